@@ -1,0 +1,304 @@
+"""BER analysis of Alamouti STBC-OFDM with I/Q imbalance in static Rayleigh fading.
+
+`exact_ber` is exact. Everything else is the approximate model of Chen et al., for one RX antenna
+and a mirror subcarrier that fades independently. SNR is ``1 / no``. IRRs are in dB, and ``inf``
+means no imbalance. SNRs, IRRs and target BERs broadcast against each other.
+
+>>> round(float(tx_snr_loss_db(18.08, num_bits_per_symbol=3)), 2)
+2.68
+"""
+
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import erfc, expit
+
+__all__ = [
+    "OutOfRangeError",
+    "ber",
+    "compensated_snr_loss_db",
+    "equivalent_snr_db",
+    "exact_ber",
+    "floor_onset_snr_db",
+    "required_irr_db",
+    "rx_floor",
+    "rx_floor_gap_db",
+    "threshold_irr_db",
+    "tx_floor",
+    "tx_snr_loss_db",
+]
+
+Floats = NDArray[np.float64]
+
+# The trapezoid rule in logit(u) for integrals over 0 < u < 1. Its nodes crowd towards both ends,
+# where these integrands change on a scale set by the SNR or the IRR.
+_STEP = 1 / 16
+_LOGITS = np.arange(-60, 36, _STEP)
+_NODES = expit(_LOGITS)
+_WEIGHTS = _STEP * _NODES * expit(-_LOGITS)
+
+
+class OutOfRangeError(ValueError):
+    """The settings are valid, but the formula asked for does not hold there."""
+
+
+def exact_ber(
+    snr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool = False, num_rx_ant: int = 1
+) -> Floats:
+    """Exact BER of Gray PSK without imbalance.
+
+    Given the previous block, differential detection is coherent detection with the noise
+    variance ``no (2 + no)``. Both are therefore PSK with ``2 num_rx_ant`` combined branches.
+
+    >>> f"{exact_ber(15, 2, coherent=True):.3e}"
+    '2.459e-03'
+    """
+    order = _order(num_bits_per_symbol)
+    if not isinstance(num_rx_ant, Integral) or num_rx_ant < 1:
+        raise ValueError(f"num_rx_ant must be a positive integer, not {num_rx_ant!r}")
+    no = _inverse_power(snr_db, "snr_db")
+    with np.errstate(divide="ignore", over="ignore"):
+        branch_snr = 1 / (2 * (no if coherent else no * (2 + no)))
+
+    gray = np.arange(order) ^ (np.arange(order) >> 1)
+    wrong_bits = [
+        np.mean([int(label).bit_count() for label in gray ^ np.roll(gray, offset)])
+        for offset in range(order // 2 + 1)
+    ]
+    total = np.zeros_like(no)
+    for index, added_bits in enumerate(np.diff(wrong_bits)):
+        # Craig's form of the chance that the phase error, either way, passes this boundary.
+        boundary = (2 * index + 1) * np.pi / order
+        span = np.pi - boundary
+        gain = (np.sin(boundary) / np.sin(span * _NODES)) ** 2
+        passed = (1 + branch_snr[..., None] * gain) ** (-2.0 * num_rx_ant) @ _WEIGHTS
+        total = total + added_bits * passed * span / np.pi
+    return total / num_bits_per_symbol
+
+
+def ber(
+    snr_db: ArrayLike,
+    num_bits_per_symbol: int,
+    tx_irr_db: ArrayLike = np.inf,
+    rx_irr_db: ArrayLike = np.inf,
+    *,
+    coherent: bool = False,
+    closed_form: bool = False,
+) -> Floats:
+    """Model BER without compensation, under TX imbalance, RX imbalance or both.
+
+    The SINR is ``s x``, with x Gamma(2, 1)-distributed and ``s = (1 - eps)^2 / (4 (no + rho_r))``.
+    The default averages the nearest-neighbour BER over x. ``closed_form=True`` gives the fit
+    ``0.2 (1 + 7 s / (M^1.9 + 1))^-2``. Coherent detection halves ``no``, ``rho_t`` and ``rho_r``.
+
+    Raises `OutOfRangeError` where `tx_snr_loss_db` does, and for the closed form with BPSK.
+    """
+    loss_db = tx_snr_loss_db(tx_irr_db, num_bits_per_symbol, coherent=coherent)
+    noise = _share(coherent) * 10 ** ((loss_db - equivalent_snr_db(snr_db, rx_irr_db)) / 10)
+    if closed_form:
+        with np.errstate(divide="ignore"):
+            return 0.2 * (1 + 7 / (4 * noise * _fit_constant(num_bits_per_symbol))) ** -2.0
+    # The average over x is the two-branch Rayleigh formula, arranged so that nothing cancels.
+    with np.errstate(divide="ignore"):
+        ratio = 4 * noise / _margin(num_bits_per_symbol)
+        one_branch = 0.5 / ((1 + 1 / ratio) * (1 + (1 + ratio) ** -0.5))
+    return _bits_per_crossing(num_bits_per_symbol) * one_branch**2 * (3 - 2 * one_branch)
+
+
+def equivalent_snr_db(snr_db: ArrayLike, rx_irr_db: ArrayLike) -> Floats:
+    """SNR at which a balanced receiver has the same model BER: ``1 / (1/SNR + 1/IRR)``."""
+    with np.errstate(divide="ignore"):
+        return -10 * np.log10(_inverse_power(snr_db, "snr_db") + _rho(rx_irr_db, "rx_irr_db"))
+
+
+def threshold_irr_db(num_bits_per_symbol: int, *, coherent: bool = False) -> float:
+    """TX IRR above which the image alone cannot cause an error, to first order in its amplitude.
+
+    The coherent threshold is 6 dB lower, not 3: what counts is the peak, and the two image terms
+    of a differential metric can add in amplitude.
+    """
+    return float(10 * np.log10((2 if coherent else 8) / _margin(num_bits_per_symbol)))
+
+
+def tx_floor(tx_irr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool = False) -> Floats:
+    """Model BER without noise under TX imbalance; zero from `threshold_irr_db` upwards.
+
+    The model takes the bounded image as Gaussian, so it is far too high just below the threshold.
+    """
+    rho = _rho(tx_irr_db, "tx_irr_db")
+    with np.errstate(divide="ignore"):
+        floor = _awgn_ber(1 / (2 * _share(coherent) * rho), num_bits_per_symbol)
+    threshold = threshold_irr_db(num_bits_per_symbol, coherent=coherent)
+    return floor * (np.asarray(tx_irr_db, dtype=float) < threshold)
+
+
+def tx_snr_loss_db(
+    tx_irr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool = False
+) -> Floats:
+    """SNR lost to TX imbalance: ``-20 log10(1 - eps)``, with ``eps = 2.5 rho_t / sin^2(pi/M)``.
+
+    Raises `OutOfRangeError` below the differential `threshold_irr_db` (3 dB less if coherent).
+    """
+    rho = _rho(tx_irr_db, "tx_irr_db")
+    eps = 2.5 * _share(coherent) * rho / _margin(num_bits_per_symbol)
+    limit = _lowest_tx_irr_db(num_bits_per_symbol, coherent)
+    if np.any(np.asarray(tx_irr_db, dtype=float) < limit):
+        reason = (
+            "the image is too strong for a first-order expansion"
+            if coherent
+            else "the BER has a floor, which no SNR loss describes"
+        )
+        raise OutOfRangeError(
+            f"the TX imbalance model needs a TX IRR of at least {limit:.2f} dB for this "
+            f"modulation; at {-10 * np.log10(rho.max()):.2f} dB (eps = {eps.max():.2f}) {reason}"
+        )
+    return 20 * np.log10(1 / (1 - eps))
+
+
+def compensated_snr_loss_db(tx_irr_db: ArrayLike) -> Floats:
+    """SNR still lost after ideal compensation of TX imbalance: ``(1 + 2 rho) / (1 - rho)^2``."""
+    rho = _rho(tx_irr_db, "tx_irr_db")
+    return 10 * np.log10((1 + 2 * rho) / (1 - rho) ** 2)
+
+
+def rx_floor(
+    rx_irr_db: ArrayLike,
+    num_bits_per_symbol: int,
+    *,
+    coherent: bool = False,
+    closed_form: bool = False,
+) -> Floats:
+    """Model BER without noise under RX imbalance, from the SINR ``F(4, 4) / (2 rho_r)``.
+
+    This lets the mirror fade, while `ber` gives it its mean power, so it is up to 1.5 times
+    `ber` at infinite SNR. ``closed_form=True`` is the closed form of `ber` at infinite SNR.
+    """
+    if closed_form:
+        return ber(
+            np.inf, num_bits_per_symbol, np.inf, rx_irr_db, coherent=coherent, closed_form=True
+        )
+    rho = _share(coherent) * _rho(rx_irr_db, "rx_irr_db")
+    # F(4, 4) is u / (1 - u) with u Beta(2, 2)-distributed.
+    with np.errstate(divide="ignore", over="ignore"):
+        sinr = np.exp(_LOGITS) / (2 * rho[..., None])
+    weights: Floats = 6 * _WEIGHTS**2 / _STEP
+    return _awgn_ber(sinr, num_bits_per_symbol) @ weights
+
+
+def floor_onset_snr_db(rx_irr_db: ArrayLike) -> Floats:
+    """SNR at which the RX floor sets in, taken as where the image is ten times the noise."""
+    return equivalent_snr_db(np.inf, rx_irr_db) + 10
+
+
+def rx_floor_gap_db(num_bits_per_symbol: int, other_num_bits_per_symbol: int) -> float:
+    """Extra RX IRR that the second modulation needs for the closed-form floor of the first."""
+    ratio = _fit_constant(other_num_bits_per_symbol) / _fit_constant(num_bits_per_symbol)
+    return float(10 * np.log10(ratio))
+
+
+def required_irr_db(
+    target_ber: ArrayLike,
+    snr_db: ArrayLike,
+    num_bits_per_symbol: int,
+    *,
+    side: Literal["both", "tx", "rx"] = "both",
+    coherent: bool = False,
+) -> Floats:
+    """Lowest IRR at which `ber` meets ``target_ber``, at one end of the link or equally at both.
+
+    Raises `OutOfRangeError` if noise alone misses the target, or if the answer lies below the
+    IRRs that the model covers.
+
+    >>> round(float(required_irr_db(1e-3, 30, 2, side="rx")), 1)
+    20.6
+    """
+    if side not in ("both", "tx", "rx"):
+        raise ValueError(f"side must be 'both', 'tx' or 'rx', not {side!r}")
+    target = np.asarray(target_ber, dtype=float)
+    if not np.all((target > 0) & (target < 0.5)):
+        raise ValueError(f"target_ber must be above 0 and below 0.5, not {target_ber!r}")
+
+    def model(irr_db: ArrayLike) -> Floats:
+        tx_irr_db = np.inf if side == "rx" else irr_db
+        rx_irr_db = np.inf if side == "tx" else irr_db
+        return ber(snr_db, num_bits_per_symbol, tx_irr_db, rx_irr_db, coherent=coherent)
+
+    best, target = np.broadcast_arrays(model(np.inf), target)
+    if np.any(missed := best >= target):
+        raise OutOfRangeError(
+            f"no IRR gives a BER of {target[missed][0]:.3g}: noise alone gives "
+            f"{best[missed][0]:.3g}, so raise the SNR or the target"
+        )
+    lowest = 1e-9 if side == "rx" else _lowest_tx_irr_db(num_bits_per_symbol, coherent)
+    if np.any(met := model(lowest) < target):
+        raise OutOfRangeError(
+            f"a BER of {target[met][0]:.3g} is already met at an IRR of {lowest:.2f} dB, the "
+            "lowest that the model covers; any IRR above that will do"
+        )
+    low, high = np.full(target.shape, lowest), np.full(target.shape, 2000.0)
+    for _ in range(50):
+        middle = (low + high) / 2
+        meets = model(middle) <= target
+        low, high = np.where(meets, low, middle), np.where(meets, middle, high)
+    return high[()]
+
+
+def _order(num_bits_per_symbol: int) -> int:
+    if not isinstance(num_bits_per_symbol, Integral) or not 1 <= num_bits_per_symbol <= 4:
+        raise ValueError(
+            f"num_bits_per_symbol must be 1 (BPSK) to 4 (16PSK), not {num_bits_per_symbol!r}"
+        )
+    return 1 << int(num_bits_per_symbol)
+
+
+def _margin(num_bits_per_symbol: int) -> float:
+    """Squared distance from a PSK point to its decision boundary."""
+    return float(np.sin(np.pi / _order(num_bits_per_symbol)) ** 2)
+
+
+def _bits_per_crossing(num_bits_per_symbol: int) -> float:
+    """BER over the chance of crossing one boundary: BPSK has one neighbour, the others two."""
+    return min(num_bits_per_symbol, 2) / num_bits_per_symbol
+
+
+def _awgn_ber(sinr: Floats, num_bits_per_symbol: int) -> Floats:
+    crossing = erfc(np.sqrt(sinr * _margin(num_bits_per_symbol))) / 2
+    return np.asarray(_bits_per_crossing(num_bits_per_symbol) * crossing)
+
+
+def _fit_constant(num_bits_per_symbol: int) -> float:
+    order = _order(num_bits_per_symbol)
+    if order == 2:
+        raise OutOfRangeError(
+            "the closed form does not hold for BPSK, where it gives half the true BER; "
+            "use the integral form"
+        )
+    return float(order**1.9 + 1)
+
+
+def _share(coherent: bool) -> float:
+    """Noise and image enter a differential metric twice, and a coherent one once."""
+    return 0.5 if coherent else 1.0
+
+
+def _lowest_tx_irr_db(num_bits_per_symbol: int, coherent: bool) -> float:
+    return threshold_irr_db(num_bits_per_symbol) + float(10 * np.log10(_share(coherent)))
+
+
+def _inverse_power(value_db: ArrayLike, name: str) -> Floats:
+    values = np.asarray(value_db, dtype=float)
+    if np.any(np.isnan(values)):
+        raise ValueError(f"{name} must be a number in dB, not NaN")
+    return np.asarray(10 ** (-values / 10))
+
+
+def _rho(irr_db: ArrayLike, name: str) -> Floats:
+    rho = _inverse_power(irr_db, name)
+    if np.any(rho >= 1):
+        raise OutOfRangeError(
+            f"{name} must be above 0 dB (inf for no imbalance): at "
+            f"{10 * np.log10(1 / rho.max()):.4g} dB the image is no weaker than the signal"
+        )
+    return rho
