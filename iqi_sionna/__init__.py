@@ -1,0 +1,10 @@
+"""Differential Alamouti STBC-OFDM with I/Q imbalance, as Keras layers on Sionna.
+
+Importing this package does not load TensorFlow; `layers`, `channels` and `links` do.
+"""
+
+from iqi_sionna._checks import ModelWarning
+from iqi_sionna.delay_profile import DelayProfile
+from iqi_sionna.imbalance import Imbalance
+
+__all__ = ["DelayProfile", "Imbalance", "ModelWarning"]

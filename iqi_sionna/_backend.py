@@ -1,0 +1,98 @@
+"""The only TensorFlow calls that the layers make; everything else is `keras.ops`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+
+Tensor: TypeAlias = Any
+State = TypeVar("State")
+
+# TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
+with contextlib.suppress(KeyError):
+    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, *gradients: list(gradients))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under XLA, traced once for each set of input shapes."""
+    return tf.function(function, jit_compile=True, autograph=False)
+
+
+def stored(x: Tensor) -> Tensor:
+    """`x`, computed once and kept in memory.
+
+    XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
+    which makes a chain of quaternion products several times slower.
+    """
+    if tf.executing_eagerly() or not tf.__internal__.get_enclosing_xla_context():
+        return x
+    (kept,) = xla.optimization_barrier(x)
+    kept.set_shape(x.shape)
+    return kept
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
+
+    Returns the last state and the stacked outputs.
+    """
+    sequences = tf.nest.flatten(inputs)
+    length = sequences[0].shape[0]
+    sources = [tf.TensorArray(x.dtype, length).unstack(x) for x in sequences]
+    # Tracing the step on its own gives the outputs' shapes, and the loop reuses the trace.
+    traced = tf.function(step, autograph=False)
+
+    def read(index: Tensor) -> Any:
+        return tf.nest.pack_sequence_as(inputs, [stored(s.read(index)) for s in sources])
+
+    outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
+    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
+
+    def body(index: Tensor, old: State, sinks: list[Any]) -> tuple[Tensor, State, list[Any]]:
+        new, output = traced(old, read(index))
+        new = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, old)
+        written = zip(sinks, tf.nest.flatten(output), strict=True)
+        return index + 1, new, [sink.write(index, x) for sink, x in written]
+
+    _, state, sinks = tf.while_loop(
+        lambda index, *_: index < length, body, (0, state, sinks), maximum_iterations=length
+    )
+    stacked = [
+        tf.ensure_shape(sink.stack(), [length, *x.shape])
+        for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
+    ]
+    return state, tf.nest.pack_sequence_as(outputs, stacked)
+
+
+def make_complex(real: Tensor, imag: Tensor) -> Tensor:
+    """A complex tensor of the same precision as its parts."""
+    return tf.complex(real, imag)
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    """A Python or NumPy value as a tensor, with no detour through single precision."""
+    return tf.constant(value, dtype)
+
+
+def flip(x: Tensor, *axes: int) -> Tensor:
+    """`x` reversed along `axes`."""
+    return tf.reverse(x, axes)
+
+
+def fft(x: Tensor) -> Tensor:
+    """The DFT along the last axis."""
+    return tf.signal.fft(x)
+
+
+def ifft(x: Tensor) -> Tensor:
+    """The inverse of `fft`."""
+    return tf.signal.ifft(x)
+
+
+def has_value(x: Tensor) -> bool:
+    """Whether `x` can be inspected now, which a traced tensor cannot."""
+    return not tf.is_symbolic_tensor(x)

@@ -1,0 +1,54 @@
+"""Argument checks, so that every part of the package words its errors alike."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class ModelWarning(UserWarning):
+    """The simulation runs, but one of its modelling assumptions does not hold."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A " Did you mean ...?" sentence, or nothing if no known word is close."""
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def known_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """`name` in lower case, if it is one of `known`."""
+    known = list(known)
+    cleaned = str(name).strip().lower()
+    if cleaned not in known:
+        raise ValueError(
+            f"unknown {kind} {name!r}.{suggestion(cleaned, known)} Known: {', '.join(known)}"
+        )
+    return cleaned
+
+
+def finite(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a float, if it is a finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    number = float(value)
+    if not low <= number <= high:
+        bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} must be {bounds}, got {number:g}")
+    return number
+
+
+def positive(name: str, value: object, high: float = math.inf) -> float:
+    """`value` as a float, if it is above zero and at most `high`."""
+    number = finite(name, value, 0, high)
+    if number == 0:
+        raise ValueError(f"{name} must be above 0")
+    return number
+
+
+def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    finite(name, value, low, high)
+    return int(value)

@@ -1,0 +1,7 @@
+"""Fading channels as Sionna `ChannelModel`s."""
+
+from iqi_sionna.channels.catalog import make_channel
+from iqi_sionna.channels.response import frequency_response
+from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
+
+__all__ = ["TappedDelayLine", "frequency_response", "make_channel"]

@@ -1,0 +1,45 @@
+"""From impulse responses to frequency responses and taps, and from coarse to fine time."""
+
+import numpy as np
+import tensorflow as tf
+
+from iqi_sionna._backend import Tensor, stored
+
+# Lagrange interpolation uses this many samples, the interval sought being the middle one.
+STENCIL = 6
+LEAD = STENCIL // 2 - 1
+
+
+def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
+    """Sionna's `cir_to_ofdm_channel(frequencies, a, tau)`, as one matrix product."""
+    phase = stored(-2 * np.pi * tau[..., None] * tf.cast(frequencies, tau.dtype))
+    return _sum_paths(a, tf.complex(tf.cos(phase), tf.sin(phase)))
+
+
+def time_taps(bandwidth: float, a: Tensor, tau: Tensor, l_min: int, l_max: int) -> Tensor:
+    """Sionna's `cir_to_time_channel(bandwidth, a, tau, l_min, l_max)`, as one matrix product."""
+    lags = tf.range(l_min, l_max + 1, dtype=tau.dtype)
+    pulses = tf.experimental.numpy.sinc(lags - tau[..., None] * bandwidth)
+    return _sum_paths(a, tf.cast(pulses, a.dtype))
+
+
+def _sum_paths(a: Tensor, kernel: Tensor) -> Tensor:
+    if len(kernel.shape) == 5:
+        return tf.einsum("brmtnpk,brtpf->brmtnkf", a, kernel)
+    return tf.einsum("brmtnpk,brmtnpf->brmtnkf", a, kernel)
+
+
+def upsample(x: Tensor, factor: int, count: int) -> Tensor:
+    """`count` values along axis -2, `factor` times as dense, starting at sample `LEAD`."""
+    nodes = np.arange(STENCIL) - LEAD
+    position = np.arange(factor)[:, None] / factor
+    intervals = x.shape[-2] - STENCIL + 1
+    parts = stored(tf.math.real(x)), stored(tf.math.imag(x))
+    real = imag = tf.zeros((), parts[0].dtype)
+    for i, node in enumerate(nodes):
+        others = np.delete(nodes, i)
+        weight = np.prod((position - others) / (node - others), axis=1, keepdims=True)
+        real += parts[0][..., i : i + intervals, None, :] * weight
+        imag += parts[1][..., i : i + intervals, None, :] * weight
+    shape = [-1, *x.shape[1:-2], intervals * factor, x.shape[-1]]
+    return tf.reshape(tf.complex(real, imag), shape)[..., :count, :]

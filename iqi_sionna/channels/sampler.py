@@ -1,0 +1,124 @@
+"""Draws any Sionna channel model at unit mean gain, and only as often as its Doppler needs."""
+
+import math
+import warnings
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
+from sionna.phy.channel.tr38901 import CDL, TDL
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import ModelWarning, known_name
+from iqi_sionna.channels.catalog import channel_config
+from iqi_sionna.channels.response import LEAD, STENCIL, upsample
+from iqi_sionna.channels.survey import max_doppler_hz, survey, without_large_scale_fading
+from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
+
+NORMALIZATIONS = ("auto", "average", "frame", "none")
+# At 16 samples for each Doppler period, interpolation errs by less than -90 dB.
+OVERSAMPLING = 16
+# The gain of one Rayleigh path has a spread of 5.6 dB, so any more must be path loss.
+PATH_LOSS_SPREAD_DB = 6.5
+
+
+class ChannelSampler:
+    """Impulse responses for frames of `num_symbols` OFDM symbols at `symbol_rate`.
+
+    `draw` gives them on a coarse time grid and `expand` fills in, to `steps_per_symbol` values a
+    symbol, whatever has been derived from them linearly.
+    """
+
+    def __init__(
+        self,
+        model: ChannelModel,
+        num_symbols: int,
+        symbol_rate: float,
+        steps_per_symbol: int,
+        normalization: str,
+        precision: str,
+    ) -> None:
+        self.model = model
+        self.compiles = type(model) in (TappedDelayLine, TDL, CDL, RayleighBlockFading)
+        normalization = known_name("normalization", normalization, NORMALIZATIONS)
+        if normalization == "auto" and channel_config(model) is not None:
+            normalization = "none"
+        frames = 4096 if normalization in ("auto", "average") else 64
+        self.survey = survey(model, symbol_rate, frames, precision)
+        self.normalization, self._mean_gain = self._calibrate(normalization)
+
+        doppler, fixed = max_doppler_hz(model), self.survey.fixed_steps
+        if fixed is not None and 1 < fixed < num_symbols:
+            raise ValueError(
+                f"the dataset has {fixed} time steps, but a frame needs 1 (static) or at least "
+                f"{num_symbols}, one for each OFDM symbol"
+            )
+        self.is_static = doppler == 0 or fixed == 1 or type(model) is RayleighBlockFading
+        rate = symbol_rate * steps_per_symbol
+        # In the time domain the channel outlasts the last symbol by its own length.
+        span = num_symbols if steps_per_symbol == 1 else (num_symbols + 8) * steps_per_symbol
+        self._factor = steps_per_symbol
+        if doppler:
+            self._factor = max(1, min(int(rate / (OVERSAMPLING * doppler)), span // 8))
+        self._rate = rate / self._factor
+        self._steps = span if self._factor == 1 else math.ceil(span / self._factor) + STENCIL - 1
+        if self.is_static:
+            self._steps = 1
+
+    def _calibrate(self, normalization: str) -> tuple[str, float]:
+        gains = self.survey.frame_gains
+        if normalization == "auto":
+            spread = np.std(10 * np.log10(gains[gains > 0]))
+            normalization = "frame" if spread > PATH_LOSS_SPREAD_DB else "average"
+            if normalization == "frame":
+                warnings.warn(
+                    f"the channel's gain varies by {spread:.0f} dB between frames, which is taken "
+                    "as path loss: each frame's paths are scaled to unit total power. Pass "
+                    "normalization='frame' to confirm this, or 'average' to keep the variation",
+                    ModelWarning,
+                    stacklevel=2,
+                )
+        if normalization != "average":
+            return normalization, 1.0
+        # A model built for unit gain should not inherit the sampling error of this estimate.
+        is_unit = abs(gains.mean() - 1) < min(4 * gains.std() / len(gains) ** 0.5, 0.1)
+        return normalization, 1.0 if is_unit else float(gains.mean())
+
+    def draw(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
+        """Sionna's `a` and `tau` on the coarse time grid."""
+        is_number = isinstance(batch_size, int)
+        if isinstance(self.model, CIRDataset) and is_number and self.model.batch_size != batch_size:
+            with tf.init_scope():
+                self.model.batch_size = batch_size
+        with without_large_scale_fading(self.model):
+            a, tau = self.model(batch_size, self._steps, self._rate)
+        if is_number and a.shape[0] not in (None, batch_size):
+            raise ValueError(
+                f"batch_size is {batch_size}, but the channel model's topology has {a.shape[0]}"
+            )
+        if self.survey.fixed_steps not in (None, 1):
+            a = self._fit_dataset(a)
+        # Graph mode loses some of the sizes that Sionna's models compute at run time.
+        a = tf.ensure_shape(a, [None, 1, self.survey.num_rx_ant, 1, 2, None, self._steps])
+        if self.normalization == "frame":
+            energy = tf.reduce_sum(tf.abs(a) ** 2, axis=5, keepdims=True)
+            gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
+            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain), a.dtype)), tau
+        return a * self._mean_gain**-0.5, tau
+
+    def _fit_dataset(self, a: Tensor) -> Tensor:
+        """Crop a dataset to the frame, or continue it in a straight line for interpolation."""
+        lead = 0 if self._factor == 1 else LEAD
+        wanted = np.arange(self._steps) - lead
+        nearest = np.clip(wanted, 0, a.shape[-1] - 1)
+        inward = nearest - np.sign(wanted - nearest)
+        edge = tf.gather(a, nearest, axis=-1)
+        return edge + (edge - tf.gather(a, inward, axis=-1)) * np.abs(wanted - nearest)
+
+    def expand(self, x: Tensor, count: int) -> Tensor:
+        """`count` fine steps along axis -2; a static channel keeps its single step."""
+        if self.is_static or self._factor == 1:
+            return x[..., :count, :]
+        return upsample(
+            x[..., : math.ceil(count / self._factor) + STENCIL - 1, :], self._factor, count
+        )

@@ -1,0 +1,54 @@
+"""Sionna's UMi and UMa models, with a new user in each frame."""
+
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel, gen_single_sector_topology
+from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna.channels.tapped_delay_line import doppler_hz
+
+
+class UrbanChannel(ChannelModel):
+    """The downlink to one outdoor user dropped in a sector, without path loss or shadowing."""
+
+    def __init__(
+        self,
+        scenario: str,
+        speed_kmh: float,
+        carrier_frequency: float,
+        ut_array: PanelArray,
+        bs_array: PanelArray,
+        precision: str | None = None,
+    ) -> None:
+        super().__init__(precision=precision)
+        self.max_doppler_hz = doppler_hz(speed_kmh, carrier_frequency)
+        self._scenario, self._speed = scenario, speed_kmh / 3.6
+        self._model = {"umi": UMi, "uma": UMa}[scenario](
+            carrier_frequency,
+            "low",
+            ut_array,
+            bs_array,
+            "downlink",
+            enable_pathloss=False,
+            enable_shadow_fading=False,
+            precision=precision,
+        )
+
+    def __call__(
+        self, batch_size: Tensor, num_time_steps: int, sampling_frequency: float
+    ) -> tuple[Tensor, Tensor]:
+        user, base, user_tilt, base_tilt, velocity, indoor = gen_single_sector_topology(
+            batch_size,
+            1,
+            self._scenario,
+            indoor_probability=0.0,
+            min_ut_velocity=self._speed,
+            max_ut_velocity=self._speed,
+            precision=self.precision,
+        )
+        # Upright antennas lose nothing to polarisation, so the mean gain stays at one.
+        upright = tf.constant([1, 0, 0], self.rdtype)
+        self._model.set_topology(
+            user, base, user_tilt * upright, base_tilt * upright, velocity, indoor
+        )
+        return self._model(num_time_steps, sampling_frequency)

@@ -1,0 +1,145 @@
+"""Where Alamouti blocks sit in a Sionna resource grid."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+from keras import ops
+from numpy.typing import NDArray
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import positive
+from iqi_sionna.alamouti import Quaternion
+
+
+@dataclass(frozen=True)
+class BlockLayout:
+    """A grid whose active subcarriers are `-half..-1` and `1..half`, two symbols to a block."""
+
+    num_ofdm_symbols: int
+    fft_size: int
+    half: int
+    cyclic_prefix_length: int
+    subcarrier_spacing: float
+
+    @classmethod
+    def of(cls, grid: "ResourceGrid | Self") -> Self:
+        """The layout of `grid`, or an error that says why Alamouti blocks do not fit it."""
+        if isinstance(grid, cls):
+            return grid
+        if not isinstance(grid, ResourceGrid):
+            raise ValueError(f"resource_grid must be a Sionna ResourceGrid, got {grid!r}")
+        size, (left, right) = int(grid.fft_size), map(int, grid.num_guard_carriers)
+        edge = 1 - size % 2
+        mend = "use dc_null=True and num_guard_carriers=" + ("(g + 1, g)" if edge else "(g, g)")
+        if not grid.dc_null or left < edge:
+            where = "index 0" if grid.dc_null else "DC"
+            raise ValueError(f"the grid has data on {where}, which is its own mirror: {mend}")
+        if left != right + edge:
+            raise ValueError(f"the grid is asymmetric, with guards ({left}, {right}): {mend}")
+        if grid.num_effective_subcarriers < 2:
+            raise ValueError("the grid's guard carriers leave no active subcarriers")
+        if grid.num_ofdm_symbols % 2:
+            raise ValueError(
+                f"num_ofdm_symbols must be even, two for each block, got {grid.num_ofdm_symbols}"
+            )
+        if grid.num_tx != 1:
+            raise ValueError(f"the grid must have one transmitter, got num_tx={grid.num_tx}")
+        if grid.pilot_pattern.pilots.shape[-1]:
+            raise ValueError("the grid must have no pilot pattern: pilot_spacing places the pilots")
+        return cls(
+            int(grid.num_ofdm_symbols),
+            size,
+            int(grid.num_effective_subcarriers) // 2,
+            grid.cyclic_prefix_length,
+            positive("subcarrier_spacing", grid.subcarrier_spacing),
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        """Plain JSON values, as stored in `.keras` files."""
+        return asdict(self)
+
+    def resource_grid(self, **kwargs: Any) -> ResourceGrid:
+        """The Sionna grid with this layout and two streams, one for each TX antenna."""
+        return ResourceGrid(
+            self.num_ofdm_symbols,
+            self.fft_size,
+            self.subcarrier_spacing,
+            num_streams_per_tx=2,
+            cyclic_prefix_length=self.cyclic_prefix_length,
+            num_guard_carriers=self._guards,
+            dc_null=True,
+            **kwargs,
+        )
+
+    @property
+    def num_blocks(self) -> int:
+        return self.num_ofdm_symbols // 2
+
+    @property
+    def num_active(self) -> int:
+        return 2 * self.half
+
+    @property
+    def bandwidth(self) -> float:
+        return self.fft_size * self.subcarrier_spacing
+
+    @property
+    def symbol_length(self) -> int:
+        """Samples in an OFDM symbol with its prefix."""
+        return self.fft_size + self.cyclic_prefix_length
+
+    @property
+    def offsets(self) -> NDArray[np.int64]:
+        """The signed distance of each active subcarrier from DC."""
+        return np.r_[-self.half : 0, 1 : self.half + 1]
+
+    @property
+    def _guards(self) -> tuple[int, int]:
+        dc = self.fft_size // 2
+        return dc - self.half, self.fft_size - dc - self.half - 1
+
+    def active(self, grid: Tensor) -> Tensor:
+        """The active subcarriers of `[..., fft_size]`."""
+        dc = self.fft_size // 2
+        sides = grid[..., dc - self.half : dc], grid[..., dc + 1 : dc + 1 + self.half]
+        return ops.concatenate(sides, axis=-1)
+
+    def with_nulls(self, active: Tensor) -> Tensor:
+        """The inverse of `active`, with zeros on DC and the guards."""
+        left, right = self._guards
+        leading = [(0, 0)] * (len(active.shape) - 1)
+        below = ops.pad(active[..., : self.half], [*leading, (left, 1)])
+        above = ops.pad(active[..., self.half :], [*leading, (0, right)])
+        return ops.concatenate([below, above], axis=-1)
+
+    def to_blocks(self, grid: Tensor) -> Quaternion:
+        """`[batch, 1, antenna, symbol, fft_size]` as blocks `[block, batch, antenna, ...]`."""
+        _, _, antennas, symbols, _ = grid.shape
+        pairs = ops.reshape(self.active(grid), (-1, antennas, symbols // 2, 2, self.num_active))
+        return Quaternion.from_pairs(ops.transpose(pairs, (2, 0, 1, 3, 4))).stored()
+
+    def to_grid(self, blocks: Quaternion) -> Tensor:
+        """The inverse of `to_blocks`."""
+        count, _, antennas, *_ = blocks.parts.shape
+        pairs = ops.transpose(blocks.pairs(), (1, 2, 0, 3, 4))
+        return self.with_nulls(ops.reshape(pairs, (-1, 1, antennas, 2 * count, self.num_active)))
+
+    def symbol_blocks(self, symbols: Tensor) -> Quaternion:
+        """Unit-power symbols `[batch, n]` as blocks of unit norm, filled symbol by symbol."""
+        count = symbols.shape[1] // (2 * self.num_active)
+        pairs = ops.reshape(symbols, (-1, count, 1, 2, self.num_active))
+        return Quaternion.from_pairs(ops.transpose(pairs, (1, 0, 2, 3, 4))) * 0.5**0.5
+
+    def to_antennas(self, blocks: Quaternion) -> Tensor:
+        """The sent grid: the first row of each block on antenna 1, the second on antenna 2."""
+        rows = ops.concatenate([blocks.parts, blocks.lower_row().parts], axis=2)
+        return self.to_grid(Quaternion(rows))
+
+    def channel_blocks(self, h: Tensor) -> Quaternion:
+        """Sionna's frequency response as `(h1, h2)`, averaged over the two symbols of a block."""
+        h = self.active(h[:, 0, :, 0])
+        if h.shape[3] > 1:
+            h = (h[:, :, :, 0::2] + h[:, :, :, 1::2]) * 0.5
+        return Quaternion.from_pairs(ops.transpose(h, (3, 0, 1, 2, 4))).stored()

@@ -1,0 +1,111 @@
+"""Gray-labelled PSK: its points, decisions and bit metrics.
+
+The labels fold the plane: the first bit is the sign of the real part, the second that of the
+imaginary part, and each later bit halves the angle again. BPSK and QPSK are thus Sionna's 2-PAM
+and 4-QAM, and a decision takes a few comparisons and no trigonometry.
+"""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from keras import ops
+from numpy.typing import NDArray
+from sionna.phy.mapping import Constellation
+
+from iqi_sionna._backend import Tensor, constant, flip
+from iqi_sionna._checks import whole
+from iqi_sionna.alamouti import PART, Quaternion
+
+MAX_BITS = 4
+
+
+def psk_points(num_bits_per_symbol: int) -> NDArray[np.complex128]:
+    """The points in the order of their labels."""
+    size = 2 ** whole("num_bits_per_symbol (BPSK to 16PSK)", num_bits_per_symbol, 1, MAX_BITS)
+    if size == 2:
+        return np.array([1, -1], complex)
+    steps = np.arange(size // 4)
+    quadrant = np.empty(size // 4, complex)
+    quadrant[steps ^ (steps >> 1)] = np.exp(1j * np.pi * (2 * steps + 1) / size)
+    return np.concatenate([quadrant, quadrant.conj(), -quadrant.conj(), -quadrant])
+
+
+def psk_constellation(num_bits_per_symbol: int, precision: str | None = None) -> Constellation:
+    """Gray-labelled BPSK to 16PSK, for Sionna's `Mapper(constellation=...)`."""
+    points = psk_points(num_bits_per_symbol)
+    return Constellation("custom", num_bits_per_symbol, points=points, precision=precision)
+
+
+class Psk:
+    """Decisions on both entries of a block, whose scale does not matter."""
+
+    def __init__(self, num_bits_per_symbol: int | None, constellation: Any = None) -> None:
+        if isinstance(num_bits_per_symbol, Constellation):
+            num_bits_per_symbol, constellation = None, num_bits_per_symbol
+        if num_bits_per_symbol is None:
+            num_bits_per_symbol = 2 if constellation is None else constellation.num_bits_per_symbol
+        if constellation is not None:
+            given = np.asarray(constellation())
+            if len(given) > 2**MAX_BITS or not _same(given, psk_points(num_bits_per_symbol)):
+                raise ValueError(
+                    "the constellation must be Gray PSK from psk_constellation(): differential "
+                    "Alamouti needs symbols of constant modulus, which rules out QAM"
+                )
+        self.points = psk_points(num_bits_per_symbol)
+        self.num_bits = int(num_bits_per_symbol)
+
+    def decide(self, metric: Quaternion) -> Quaternion:
+        """The unit-norm block of symbols `U` that maximises `metric.dot(U)`."""
+        parts = metric.parts
+        sign = 1 - 2 * ops.cast(parts < 0, parts.dtype)
+        if self.num_bits == 1:
+            return Quaternion(sign * constant([[0.5**0.5], [0.0]], parts.dtype))
+        # Within a quadrant, a part's size steps up at each boundary that its own axis passes.
+        size = len(self.points)
+        levels = [math.sin(math.pi * (2 * k + 1) / size) / 2**0.5 for k in range(size // 4)]
+        own, other = ops.abs(parts), flip(ops.abs(parts), PART)
+        level: Tensor = levels[0]
+        for k in range(1, size // 4):
+            passed = ops.cast(own > other * math.tan(2 * math.pi * k / size), parts.dtype)
+            level = level + passed * (levels[k] - levels[k - 1])
+        return Quaternion(sign * level)
+
+    def hard_bits(self, metric: Quaternion) -> Tensor:
+        """The label of each decision, `[..., 2, subcarrier, bit]`."""
+        real, imag = metric.parts[..., 0, :], metric.parts[..., 1, :]
+        x, y = ops.abs(real), ops.abs(imag)
+        near_diagonal = ops.minimum(x, y) > ops.maximum(x, y) * math.tan(math.pi / 8)
+        bits = [real < 0, imag < 0, y > x, near_diagonal][: self.num_bits]
+        return ops.stack([ops.cast(bit, real.dtype) for bit in bits], axis=-1)
+
+    def scores(self, metric: Quaternion) -> list[Tensor]:
+        """For each point, what it adds to `metric.dot(U)`: `[..., 2, 1, subcarrier]`."""
+        real, imag = metric.parts[..., :1, :], metric.parts[..., 1:, :]
+        return [real * float(p.real) + imag * float(p.imag) for p in self.points / 2**0.5]
+
+    def llrs(self, log_likelihoods: list[Tensor]) -> Tensor:
+        """`log P(1) / P(0)`, `[..., 2, subcarrier, bit]`, from values shaped like `scores`."""
+
+        def log_sum(bit: int, value: int) -> Tensor:
+            shift = self.num_bits - 1 - bit
+            terms = [x for label, x in enumerate(log_likelihoods) if (label >> shift) & 1 == value]
+            if len(terms) == 1:
+                return terms[0]
+            top = ops.stop_gradient(reduce(ops.maximum, terms))
+            return top + ops.log(sum(ops.exp(term - top) for term in terms))
+
+        ratios = [log_sum(bit, 1) - log_sum(bit, 0) for bit in range(self.num_bits)]
+        return ops.stack([ratio[..., 0, :] for ratio in ratios], axis=-1)
+
+
+def _same(given: NDArray[Any], points: NDArray[Any]) -> bool:
+    return given.shape == points.shape and np.allclose(given, points, atol=1e-5)
+
+
+def flatten_bits(bits: Tensor) -> Tensor:
+    """`[block, batch, 1, 2, subcarrier, bit]` as `[batch, n]`, in the order they were sent."""
+    blocks, _, _, _, subcarriers, width = bits.shape
+    ordered = ops.transpose(bits, (1, 0, 2, 3, 4, 5))
+    return ops.reshape(ordered, (ops.shape(ordered)[0], blocks * 2 * subcarriers * width))

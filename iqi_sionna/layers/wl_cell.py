@@ -1,0 +1,58 @@
+"""One block of the widely-linear RLS, which the compensators share."""
+
+from typing import NamedTuple
+
+from keras import ops
+
+from iqi_sionna._backend import Tensor, stored
+from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna.layers.psk import Psk
+
+# The RLS is regularised by this share of a block's power. Without it, a block with
+# `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
+REGULARISATION = 1e-6
+
+
+class Observation(NamedTuple):
+    """A received block and the one before it, each with its image."""
+
+    block: Quaternion
+    image: Quaternion
+    previous: Quaternion
+    previous_image: Quaternion
+
+
+class Regression(NamedTuple):
+    """`error = Xi + Gamma Delta` and `regressor = Delta`, for the decided symbols."""
+
+    error: Quaternion
+    regressor: Quaternion
+
+
+def regress(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
+    """Decide the symbols under `gamma`, over all antennas, and measure what is left."""
+    current = (seen.block + gamma @ seen.image).stored()
+    previous = (seen.previous + gamma @ seen.previous_image).stored()
+    metric = previous.H @ current
+    if metric.parts.shape[-4] > 1:
+        # Compensation scales each antenna's noise by 1 + |Gamma|^2.
+        metric = (metric * (1 / (1 + gamma.norm2()))).stored().sum_antennas()
+    decided = psk.decide(metric if psk.num_bits <= 2 else metric.stored()).stored()
+    return Regression(
+        (current - previous @ decided).stored(),
+        (seen.image - seen.previous_image @ decided).stored(),
+    )
+
+
+def rls_update(
+    gamma: Quaternion, energy: Tensor, fit: Regression, forgetting: float, floor: Tensor
+) -> tuple[Quaternion, Tensor]:
+    """The new `Gamma` and `R`. As `Delta Delta^H = |Delta|^2 I`, this is the full 2x2 RLS."""
+    energy = stored(forgetting * energy + fit.regressor.norm2())
+    step = stored(1 / (energy + floor + TINY))
+    return (gamma - (fit.error @ fit.regressor.H) * step).stored(), energy
+
+
+def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:
+    """`Z + Gamma bar(Z)`, scaled so that white noise keeps its variance."""
+    return (block + gamma @ image) * stored(ops.rsqrt(1 + gamma.norm2()))

@@ -1,0 +1,54 @@
+"""Sionna's 5G LDPC code and interleaver, fitted to a frame."""
+
+import math
+
+import tensorflow as tf
+from sionna.phy.fec.interleaving import Deinterleaver, RandomInterleaver
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import finite, whole
+from iqi_sionna.limits import CODERATES, CODEWORD_LENGTHS
+
+NUM_ITERATIONS = 20
+
+
+class FrameCode:
+    """Equal codewords of at most `codeword_length` bits, interleaved over a frame's `capacity`."""
+
+    def __init__(
+        self, capacity: int, coderate: float, codeword_length: int, hard_out: bool, precision: str
+    ) -> None:
+        finite("coderate", coderate, *CODERATES)
+        whole("codeword_length", codeword_length, *CODEWORD_LENGTHS)
+        self.num_codewords = math.ceil(capacity / codeword_length)
+        self.n = capacity // self.num_codewords
+        self.k = math.ceil(self.n * coderate - 1e-9)
+        if self.k < 12:
+            raise ValueError(f"{capacity} counted bits are too few for a codeword: add blocks")
+        self.coderate = self.num_codewords * self.k / capacity
+        self._encoder = LDPC5GEncoder(self.k, self.n, precision=precision)
+        self._decoder = LDPC5GDecoder(
+            self._encoder, hard_out=hard_out, num_iter=NUM_ITERATIONS, precision=precision
+        )
+        self._interleaver = RandomInterleaver(seed=0, precision=precision)
+        self._deinterleaver = Deinterleaver(self._interleaver, precision=precision)
+
+    def message(self, bits: Tensor) -> Tensor:
+        """The information bits `[batch, codeword, k]` among a frame's random bits."""
+        used = bits[:, : self.num_codewords * self.k]
+        return tf.reshape(used, [-1, self.num_codewords, self.k])
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """What is sent in place of `bits`; the few that no codeword needs stay as filler."""
+        length = self.num_codewords * self.n
+        codewords = tf.reshape(self._encoder(self.message(bits)), [-1, length])
+        return tf.reshape(
+            self._interleaver(tf.concat([codewords, bits[:, length:]], axis=1)), [-1, bits.shape[1]]
+        )
+
+    def decode(self, llrs: Tensor) -> Tensor:
+        """The estimate of `message`."""
+        ordered = self._deinterleaver(llrs)[:, : self.num_codewords * self.n]
+        decoded = self._decoder(tf.reshape(ordered, [-1, self.n]))
+        return tf.reshape(decoded, [-1, self.num_codewords, self.k])

@@ -1,0 +1,32 @@
+"""Symmetric resource grids."""
+
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._checks import positive, whole
+from iqi_sionna.layers.layout import BlockLayout
+
+
+def make_resource_grid(
+    num_blocks: int = 201,
+    fft_size: int = 64,
+    *,
+    subcarrier_spacing: float = 78_125.0,
+    cyclic_prefix_length: int | None = None,
+    guard_carriers: int = 0,
+    precision: str | None = None,
+) -> ResourceGrid:
+    """A Sionna grid for a frame of `num_blocks` Alamouti blocks in all; the paper's by default.
+
+    `guard_carriers` are left empty on each side, besides DC and the self-mirrored index 0. The
+    prefix defaults to a quarter of `fft_size`.
+    """
+    half = (whole("fft_size", fft_size, 3) - 1) // 2
+    prefix = fft_size // 4 if cyclic_prefix_length is None else cyclic_prefix_length
+    layout = BlockLayout(
+        2 * whole("num_blocks", num_blocks, 1),
+        fft_size,
+        half - whole("guard_carriers", guard_carriers, 0, half - 1),
+        whole("cyclic_prefix_length", prefix, 0, fft_size),
+        positive("subcarrier_spacing", subcarrier_spacing),
+    )
+    return layout.resource_grid(precision=precision)

@@ -1,0 +1,50 @@
+"""Bits and noise from Sionna's random stream, in a form that XLA vectorises.
+
+Sionna's `BinarySource` and `AWGN` would cost more than all the rest of a link. These take a key
+from the same generator, so `sionna.phy.config.seed` still decides everything, and expand it with
+XLA's Threefry. They must run under XLA.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.utils import complex_normal
+
+from iqi_sionna._backend import Tensor, stored
+
+
+def _random_words(count: Tensor) -> Tensor:
+    key = config.tf_rng.uniform_full_int([2], tf.int32)
+    words = tf.random.stateless_uniform([count], key, None, None, tf.uint64, alg="threefry")
+    return stored(words)
+
+
+def random_bits(batch_size: Tensor, count: int) -> Tensor:
+    """Fair bits `[batch_size, count]`, as `int8`."""
+    per_frame = math.ceil(count / 64)
+    words = tf.reshape(tf.bitcast(_random_words(batch_size * per_frame), tf.int32), [-1, 1])
+    bits = tf.bitwise.right_shift(stored(words), tf.range(32)) & 1
+    return stored(tf.reshape(tf.cast(bits, tf.int8), [batch_size, 64 * per_frame])[:, :count])
+
+
+def unit_noise(batch_size: Tensor, shape: Sequence[int], precision: str) -> Tensor:
+    """Complex Gaussian noise of unit variance, `[batch_size, *shape]`."""
+    if precision == "double":
+        return complex_normal([batch_size, *shape], precision=precision)
+    words = _random_words(batch_size * math.prod(shape))
+    high, low = tf.cast(tf.bitwise.right_shift(words, 32), tf.int32), tf.cast(words, tf.int32)
+    # Box-Muller. 31 bits of radius reach a power of 22 times the variance; the 32nd is a sign.
+    uniform = (tf.cast(high & 0x7FFFFFFF, tf.float32) + 0.5) * 2.0**-31
+    radius = tf.sqrt(tf.maximum(-tf.math.log(uniform), 0))
+    radius = stored(tf.where(high < 0, -radius, radius))
+    angle = stored(tf.cast(low, tf.float32) * (np.pi * 2.0**-32))
+    # XLA's sine is not vectorised. Within a quarter turn of zero these series are as exact.
+    cos = tf.math.polyval([(-1) ** k / math.factorial(2 * k) for k in range(6, -1, -1)], angle**2)
+    sinc = tf.math.polyval(
+        [(-1) ** k / math.factorial(2 * k + 1) for k in range(5, -1, -1)], angle**2
+    )
+    noise = stored(tf.complex(radius * cos, radius * angle * sinc))
+    return tf.reshape(noise, [batch_size, *shape])

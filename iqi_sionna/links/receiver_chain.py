@@ -1,0 +1,86 @@
+"""Builds a row of the receiver table into layers, and runs them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from iqi_sionna import layers
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import ModelWarning
+from iqi_sionna.layers.coherent_detector import FrameDetector
+from iqi_sionna.layers.iq_imbalance import mirror_grid
+from iqi_sionna.layers.layout import BlockLayout
+from iqi_sionna.layers.recurrent import DecisionLayer, Detector
+from iqi_sionna.receivers import Receiver
+
+
+def build_layers(
+    row: Receiver,
+    layout: BlockLayout,
+    num_bits_per_symbol: int,
+    options: Mapping[str, Any],
+    hard_out: bool,
+    precision: str,
+) -> list[keras.layers.Layer]:
+    """The row's layers. The first one gets `options`."""
+    chain: list[keras.layers.Layer] = []
+    for name in row.layers:
+        layer_class = getattr(layers, name)
+        arguments = {"precision": precision, **({} if chain else options)}
+        if issubclass(layer_class, DecisionLayer | FrameDetector):
+            arguments["num_bits_per_symbol"] = num_bits_per_symbol
+        if issubclass(layer_class, Detector | FrameDetector):
+            arguments["hard_out"] = hard_out
+        chain.append(layer_class(layout, **arguments))
+    return chain
+
+
+def run_layers(chain: list[Any], y: Tensor, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
+    """Bits or LLRs. Only the first layer is told what is `known`."""
+    *compensators, detector = chain
+    for compensator in compensators:
+        needs_no = getattr(compensator, "needs_no", False)
+        y, known = compensator(y, *known, *([no] if needs_no else [])), ()
+    return detector(y, *known, no)
+
+
+def warn_if_model_fails(name: str, row: Receiver, tx: layers.TxIQI, rx: layers.RxIQI) -> None:
+    """Say so if the receiver assumes a simpler imbalance than the link has."""
+    if not row.scalar_model:
+        return
+    if tx.is_selective or rx.is_selective:
+        reason = "is frequency-selective"
+    elif len(set(tx.imbalances)) > 1:
+        reason = "differs between the TX antennas"
+    else:
+        return
+    warnings.warn(
+        f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
+        f"end, and this one {reason}. Use 'wl' or 'pair'",
+        ModelWarning,
+        stacklevel=2,
+    )
+
+
+def direct_and_image(
+    h: Tensor, tx: layers.TxIQI, rx: layers.RxIQI, predistorter: layers.PreDistorter | None
+) -> tuple[Tensor, Tensor]:
+    """`P` and `Q` of `Z = P S + Q bar(S)`, shaped like the frequency response `h`."""
+
+    def then(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        (direct, image), (alpha, beta) = first, second
+        return (
+            alpha * direct + beta * tf.math.conj(mirror_grid(image)),
+            alpha * image + beta * tf.math.conj(mirror_grid(direct)),
+        )
+
+    size = h.shape[-1]
+    sent = tx.response(size)
+    if predistorter is not None:
+        alpha, beta = predistorter.mixer()
+        sent = then((alpha[:, None], beta[:, None]), sent)
+    alpha, beta = (gain[:, None, None, None] for gain in rx.response(size))
+    return then((h * sent[0][:, None], h * sent[1][:, None]), (alpha, beta))

@@ -1,0 +1,57 @@
+"""The table of receivers. It names the layers, so that reading it does not load TensorFlow."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from iqi_sionna._checks import known_name
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """A chain of layers from the received grid to bits."""
+
+    # Names in `iqi_sionna.layers`: any compensators, then a detector.
+    layers: tuple[str, ...]
+    waveform: Literal["differential", "coherent", "pilots"] = "differential"
+    # Blocks that a link leaves uncounted by default, while the receiver settles.
+    warmup_blocks: int = 0
+    # Settings that experiment files and flags pass on to the first layer.
+    options: tuple[str, ...] = ()
+    # What the first layer is told besides the grid. A blind receiver is told nothing.
+    knows: Literal["nothing", "channel", "channel and imbalance"] = "nothing"
+    # Whether its model is one number for each end, the same at every frequency and TX antenna.
+    scalar_model: bool = False
+
+
+INTERPOLATIONS = ("lin", "nn", "lin_time_avg")
+_PILOT_OPTIONS = ("pilot_spacing", "pilot_boost_db")
+
+RECEIVERS = {
+    "differential": Receiver(("DifferentialDetector",)),
+    "wl": Receiver(
+        ("WLCompensator", "DifferentialDetector"),
+        warmup_blocks=100,
+        options=("forgetting", "remove_rx_image"),
+    ),
+    "pb": Receiver(
+        ("PBCompensator", "DifferentialDetector"),
+        warmup_blocks=700,
+        options=("forgetting", "estimator"),
+        scalar_model=True,
+    ),
+    "rx-only": Receiver(
+        ("RxOnlyCompensator", "DifferentialDetector"),
+        warmup_blocks=20,
+        options=("forgetting",),
+        scalar_model=True,
+    ),
+    "genie": Receiver(("GenieCompensator", "DifferentialDetector"), knows="channel and imbalance"),
+    "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
+    "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
+    "coherent-wl": Receiver(("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS),
+}
+
+
+def find_receiver(name: str) -> Receiver:
+    """The row of this name, in any letter case."""
+    return RECEIVERS[known_name("receiver", name, RECEIVERS)]
