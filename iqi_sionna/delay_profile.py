@@ -1,12 +1,15 @@
 """Power delay profiles, and the standard ones by name."""
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from iqi_sionna._checks import finite, known_name, positive, whole
+from iqi_sionna._profile_csv import read_profile
 
 MAX_PATHS = 256
 MAX_DELAY_S = 1e-3
@@ -60,6 +63,15 @@ class DelayProfile:
         """`itu-pa`, `itu-pb`, `itu-va`, `itu-vb`, `epa`, `eva` or `etu`."""
         delays_ns, powers = STANDARD_PROFILES[known_name("profile", name, STANDARD_PROFILES)]
         return cls(tuple(delay / 1e9 for delay in delays_ns), powers)
+
+    @classmethod
+    def read_csv(cls, path: str | PathLike[str]) -> Self:
+        """From a table whose header gives the units, such as `delay_ns,power_db`."""
+        columns = read_profile(Path(path))
+        try:
+            return cls(*columns)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
 
     @classmethod
     def equal_taps(cls, num_taps: int = 8, bandwidth: float = 5e6) -> Self:

@@ -1,9 +1,11 @@
 """The table of receivers. It names the layers, so that reading it does not load TensorFlow."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from iqi_sionna._checks import known_name
+from iqi_sionna.imbalance import Imbalance
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Receiver:
 
 
 INTERPOLATIONS = ("lin", "nn", "lin_time_avg")
+PB_ESTIMATORS = ("moments", "gradient")
+PB_STARTUP_BLOCKS = 650
 _PILOT_OPTIONS = ("pilot_spacing", "pilot_boost_db")
 
 RECEIVERS = {
@@ -35,8 +39,8 @@ RECEIVERS = {
     ),
     "pb": Receiver(
         ("PBCompensator", "DifferentialDetector"),
-        warmup_blocks=700,
-        options=("forgetting", "estimator"),
+        warmup_blocks=PB_STARTUP_BLOCKS + 50,
+        options=("forgetting", "estimator", "startup_blocks"),
         scalar_model=True,
     ),
     "rx-only": Receiver(
@@ -55,3 +59,28 @@ RECEIVERS = {
 def find_receiver(name: str) -> Receiver:
     """The row of this name, in any letter case."""
     return RECEIVERS[known_name("receiver", name, RECEIVERS)]
+
+
+def doubts(
+    name: str,
+    tx: Sequence[Imbalance],
+    rx: Sequence[Imbalance],
+    warmup_blocks: int,
+    startup_blocks: int,
+) -> Iterator[str]:
+    """Reasons why this receiver's BER would not be what its name suggests."""
+    reason = None
+    if any(each.is_selective for each in (*tx, *rx)):
+        reason = "is frequency-selective"
+    elif len(set(tx)) > 1:
+        reason = "differs between the TX antennas"
+    if reason and find_receiver(name).scalar_model:
+        yield (
+            f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
+            f"end, and this one {reason}. Use 'wl' or 'pair'"
+        )
+    if warmup_blocks < startup_blocks:
+        yield (
+            f"receiver {name!r} runs as 'wl' for its first {startup_blocks} blocks, and a warm-up "
+            f"of {warmup_blocks} counts some of them. Raise warmup_blocks to measure it alone"
+        )

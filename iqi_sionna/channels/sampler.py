@@ -38,7 +38,7 @@ class ChannelSampler:
         normalization: str,
         precision: str,
     ) -> None:
-        self.model = model
+        self.model, self.steps_per_symbol = model, steps_per_symbol
         self.compiles = type(model) in (TappedDelayLine, TDL, CDL, RayleighBlockFading)
         normalization = known_name("normalization", normalization, NORMALIZATIONS)
         if normalization == "auto" and channel_config(model) is not None:

@@ -112,7 +112,7 @@ class IQImbalance(WidelyLinearLayer):
         return _complex(self.alpha), _complex(self.beta)
 
     def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
-        """`alpha(n)` and `beta(n)` of filters and mixer on a centred grid, `[antenna, fft_size]`."""
+        """`alpha(n)` and `beta(n)` of filters and mixer on a grid, `[antenna, fft_size]`."""
         direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(fft_size)))
         alpha, beta = (gain[:, None] for gain in self.mixer())
         return alpha * direct + beta * image, alpha * image + beta * direct

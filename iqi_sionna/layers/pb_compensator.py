@@ -14,8 +14,7 @@ from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.estimates import EstimatingCompensator, Parameters, Scalar, band_zeros
 from iqi_sionna.layers.pb_estimators import ESTIMATORS, Evidence
 from iqi_sionna.layers.wl_cell import REGULARISATION, Observation, compensate, regress, rls_update
-
-STARTUP_BLOCKS = 650
+from iqi_sionna.receivers import PB_STARTUP_BLOCKS
 
 
 class Side(NamedTuple):
@@ -68,7 +67,7 @@ class PBCompensator(EstimatingCompensator):
             raise ValueError(f"gamma_t must be one number for both TX antennas, got {gamma_t!r}")
         self.is_calibrated = bool(self.gamma_r and self.gamma_t)
         if startup_blocks is None:
-            startup_blocks = 0 if self.is_calibrated else STARTUP_BLOCKS
+            startup_blocks = 0 if self.is_calibrated else PB_STARTUP_BLOCKS
         self.startup_blocks = whole("startup_blocks", startup_blocks)
         if self.startup_blocks < 2 and not self.is_calibrated:
             raise ValueError(

@@ -49,7 +49,7 @@ def fresh_track(block: Quaternion) -> NoiseTrack:
 def calibrated_llrs(
     psk: Psk, evidence: Evidence, dimensions: int, track: NoiseTrack
 ) -> tuple[Tensor, NoiseTrack]:
-    """LLRs `[block, batch, 1, 2, subcarrier, bit]` from residuals of `dimensions` complex values."""
+    """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
     unit = 1 / (evidence.variance + FLOOR * evidence.energy + TINY)
     metric, energy = (evidence.metric * (2 * unit)).stored(), stored(evidence.energy * unit)
     best = stored(reduce(ops.maximum, psk.scores(metric)))

@@ -1,5 +1,6 @@
 """What differential and coherent links share."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, compiled, has_value, stored
-from iqi_sionna._checks import finite, known_name, whole
+from iqi_sionna._checks import ModelWarning, finite, known_name, whole
 from iqi_sionna.channels.catalog import channel_config, channel_from_config, make_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
 from iqi_sionna.layers.base import DTYPES, resolve_precision
@@ -25,7 +26,7 @@ from iqi_sionna.links.coding import FrameCode
 from iqi_sionna.links.grid import make_resource_grid
 from iqi_sionna.links.propagation import FrequencyDomain, TimeDomain
 from iqi_sionna.links.random import random_bits, unit_noise
-from iqi_sionna.receivers import RECEIVERS, Receiver, find_receiver
+from iqi_sionna.receivers import RECEIVERS, Receiver, doubts, find_receiver
 
 DEFAULT_BLOCKS = 100
 
@@ -106,7 +107,10 @@ class Link(keras.Model):
             self.receiver_layers = receiver_chain.build_layers(
                 self.row, self.layout, self.num_bits_per_symbol, options, not soft, precision
             )
-            receiver_chain.warn_if_model_fails(receiver, self.row, self.tx_iqi, self.rx_iqi)
+            mixers = self.tx_iqi.imbalances, self.rx_iqi.imbalances
+            startup = getattr(self.receiver_layers[0], "startup_blocks", 0)
+            for doubt in doubts(receiver, *mixers, self.warmup_blocks, startup):
+                warnings.warn(doubt, ModelWarning, stacklevel=2)
         points = psk_constellation(self.num_bits_per_symbol, precision)
         self._mapper = Mapper(constellation=points, precision=precision)
         self.encoder, data_blocks, energy = self.make_encoder(options)
@@ -191,6 +195,12 @@ class Link(keras.Model):
                 self._num_counted, coderate, length, self.hard_out, self.precision
             )
         self.coderate = self.code.coderate if self.code else 1.0
+        # The counted bits of a frame, as codewords or else as Alamouti blocks.
+        self.message_shape = (
+            (self.code.num_codewords, self.code.k)
+            if self.code
+            else (self._num_counted // self.bits_per_block, self.bits_per_block)
+        )
         self.overhead = energy / len(data_blocks) * layout.symbol_length / layout.fft_size
         duration = layout.num_ofdm_symbols * layout.symbol_length / layout.bandwidth
         self.bit_rate = self._num_sent * self.coderate / duration

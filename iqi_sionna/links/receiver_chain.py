@@ -1,6 +1,5 @@
 """Builds a row of the receiver table into layers, and runs them."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,6 @@ import tensorflow as tf
 
 from iqi_sionna import layers
 from iqi_sionna._backend import Tensor
-from iqi_sionna._checks import ModelWarning
 from iqi_sionna.layers.coherent_detector import FrameDetector
 from iqi_sionna.layers.iq_imbalance import mirror_grid
 from iqi_sionna.layers.layout import BlockLayout
@@ -45,24 +43,6 @@ def run_layers(chain: list[Any], y: Tensor, no: Tensor, known: tuple[Tensor, ...
         needs_no = getattr(compensator, "needs_no", False)
         y, known = compensator(y, *known, *([no] if needs_no else [])), ()
     return detector(y, *known, no)
-
-
-def warn_if_model_fails(name: str, row: Receiver, tx: layers.TxIQI, rx: layers.RxIQI) -> None:
-    """Say so if the receiver assumes a simpler imbalance than the link has."""
-    if not row.scalar_model:
-        return
-    if tx.is_selective or rx.is_selective:
-        reason = "is frequency-selective"
-    elif len(set(tx.imbalances)) > 1:
-        reason = "differs between the TX antennas"
-    else:
-        return
-    warnings.warn(
-        f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
-        f"end, and this one {reason}. Use 'wl' or 'pair'",
-        ModelWarning,
-        stacklevel=2,
-    )
 
 
 def direct_and_image(

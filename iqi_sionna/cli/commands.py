@@ -1,0 +1,164 @@
+"""The commands `ber`, `run` and `plot`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from iqi_sionna import ModelWarning
+from iqi_sionna.cli import display
+from iqi_sionna.cli.flags import given, with_flags
+from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
+from iqi_sionna.simulation.experiment_file import read_channel
+from iqi_sionna.simulation.results import RUN_FILE
+from iqi_sionna.simulation.runner import default_folder
+from iqi_sionna.simulation.schema import about
+from iqi_sionna.simulation.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.statistics import Stop
+from iqi_sionna.simulation.store import stem
+from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.workers import Resources
+
+DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
+_LEVELS = ("snr_db", "ebno_db")
+
+
+@with_flags(Settings, Stop, Resources, receiver=DEFAULT_RECEIVERS, snr_db=DEFAULT_SNRS)
+def ber_command(
+    out: Annotated[
+        Path | None, typer.Option(help="output folder (results/ber-<digest of the settings>)")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="decides all bits, channels and noise")] = 1,
+    theory: Annotated[
+        str | None, typer.Option(help="overlays: exact, integral, closed-form, floor")
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="of the plot")] = None,
+    **flags: Any,
+) -> None:
+    """Sweep the BER of some receivers. The same command resumes or extends its result.
+
+    Receivers, modulations and a link's numbers take lists: 20,30 or start:step:stop.
+    """
+    link = given(flags, Settings)
+    receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
+    if not link.keys() & set(_LEVELS):
+        link["snr_db"] = DEFAULT_SNRS
+    heading = title if title is not None else _title(link)
+    if "channel" in link:
+        link["channel"] = read_channel(link["channel"], Path())
+    sweep = _take_sweep(link)
+    experiment = Experiment(
+        title=heading,
+        seed=seed,
+        theory=theory or [],
+        link=link,
+        sweep=sweep,
+        curve=[{"receiver": receiver} for receiver in receivers],
+        stop=Stop(**given(flags, Stop)),
+    )
+    _run_and_report(experiment, out or default_folder(experiment), given(flags, Resources))
+
+
+def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
+    """Move the flags that have several values out of `link`. The noise level leads, if it can."""
+    numbers = {}
+    for name in sorted(link.keys() & set(NUMERIC_SETTINGS), key=NUMERIC_SETTINGS.index):
+        with about(name):
+            numbers[name] = parse_numbers(link[name])
+        link[name] = numbers[name][0]
+    swept = [name for name in numbers if len(numbers[name]) > 1]
+    sweep: dict[str, Any] = {name: numbers[name] for name in swept or list(numbers)[:1]}
+    if "," in link.get("modulation", ""):
+        sweep["modulation"] = link["modulation"].split(",")
+    for name in sweep:
+        del link[name]
+    return sweep
+
+
+def _title(link: dict[str, Any]) -> str:
+    shown = {"modulation": "qpsk", "channel": "rayleigh", "speed_kmh": "0", **link}
+    forms = {
+        "modulation": shown["modulation"].upper(),
+        "channel": Path(shown["channel"]).name,
+        "speed_kmh": f"{shown['speed_kmh']} km/h",
+        "tx_iqi": f"TX imbalance {shown.get('tx_iqi')}",
+        "rx_iqi": f"RX imbalance {shown.get('rx_iqi')}",
+    }
+    is_list = [name for name in NUMERIC_SETTINGS if set(shown.get(name, "")) & set(",:;")]
+    parts = [forms.get(name, f"{name} {shown[name]}") for name in shown if name not in is_list]
+    return ", ".join(parts)[:300]
+
+
+@with_flags(Stop, Resources)
+def run_command(
+    files: Annotated[list[Path], typer.Argument(help="experiment files, in TOML")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="output folder; several files get one each in it (results/<name>)"),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="a smoke test: few frames, the ends of each sweep")
+    ] = False,
+    seed: Annotated[int | None, typer.Option(help="in place of the file's")] = None,
+    **flags: Any,
+) -> None:
+    """Run experiment files. The same command resumes; flags for stopping overrule the file."""
+    jobs: dict[Path, Experiment] = {}
+    for file in files:
+        experiment = load_experiment(file)
+        experiment = experiment.quick() if quick else experiment
+        changes: dict[str, Any] = {} if seed is None else {"seed": seed}
+        if stop := given(flags, Stop):
+            kept = experiment.stop.model_dump(exclude={"frames"})
+            changes["stop"] = Stop(**(stop if "frames" in stop else kept | stop))
+        name = file.stem + "-quick" * quick
+        folder = out if out and len(files) == 1 else (out or Path("results")) / name
+        if folder in jobs:
+            raise ValueError(f"two files are named {file.stem}, and would share {folder}")
+        jobs[folder] = Experiment(**{**dict(experiment), **changes})
+    for folder, experiment in jobs.items():
+        _run_and_report(experiment, folder, given(flags, Resources))
+
+
+def _run_and_report(experiment: Experiment, out: Path, resources: dict[str, Any]) -> None:
+    with display.watching() as progress, warnings.catch_warnings():
+        # The result keeps them, and the display shows them.
+        warnings.simplefilter("ignore", ModelWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        result = run(experiment, out, progress=progress, **resources)
+        progress.warn(result)
+    display.say(result.title, style="bold")
+    if result.points:
+        display.console().print(display.table(result))
+    for note in display.notes(result):
+        display.say(f"Note: {note}")
+    display.say(f"Device: {result.device}")
+    display.say(f"Saved {stem(result)}.csv, {stem(result)}.png and {RUN_FILE} in {out}")
+
+
+def plot_command(
+    results: Annotated[list[Path], typer.Argument(help="result folders; several are overlaid")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="a .png, .pdf or .svg file (in the folder, or overlay.png for several)"),
+    ] = None,
+    file_format: Annotated[
+        str, typer.Option("--format", help="png, pdf or svg, if there is no --out")
+    ] = "png",
+    metric: Annotated[str | None, typer.Option(help="ber, bler or throughput")] = None,
+    title: Annotated[str | None, typer.Option(help="in place of the result's")] = None,
+) -> None:
+    """Redraw a result, or overlay several."""
+    folders = [path if path.is_dir() else path.parent for path in results]
+    names = [folder.resolve().name for folder in folders]
+    if len(set(names)) < len(names):
+        names = [str(path) for path in results]
+    loaded = {name: load_result(path) for name, path in zip(names, results, strict=True)}
+    if out is None or out.is_dir():
+        name = "overlay" if len(loaded) > 1 else (metric or stem(loaded[names[0]])).lower()
+        out = (out or (Path() if len(loaded) > 1 else folders[0])) / f"{name}.{file_format.lower()}"
+    if not out.parent.is_dir():
+        raise ValueError(f"the folder {out.parent} does not exist")
+    plot(loaded, out, metric=metric, title=title)
+    display.say(f"Saved {out}")

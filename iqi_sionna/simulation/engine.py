@@ -1,0 +1,162 @@
+"""Runs the points of an experiment stage by stage, so that they share frames and compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna._backend import Tensor, compiled
+from iqi_sionna.channels import make_channel
+from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
+from iqi_sionna.links.link import Draw, Link
+from iqi_sionna.simulation.results import Facts
+from iqi_sionna.simulation.settings import Settings, stage_keys
+from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
+
+
+def build_link(settings: Settings) -> Link:
+    """The link that these settings describe."""
+    channel = make_channel(
+        settings.channel,
+        settings.speed_kmh,
+        carrier_frequency=settings.carrier_ghz * 1e9,
+        num_rx_ant=settings.rx_antennas,
+        bandwidth=settings.bandwidth,
+        delay_spread=(settings.delay_spread_ns or 300) / 1e9,
+        antenna_correlation=settings.antenna_correlation or 0.0,
+        precision="single",
+    )
+    grid = make_resource_grid(
+        settings.frame_blocks,
+        settings.fft_size,
+        subcarrier_spacing=settings.subcarrier_spacing_khz * 1e3,
+        cyclic_prefix_length=settings.prefix,
+        guard_carriers=settings.guard_carriers,
+    )
+    return (DifferentialLink if settings.row.waveform == "differential" else CoherentLink)(
+        settings.receiver,
+        num_bits_per_symbol=settings.num_bits_per_symbol,
+        tx_iqi=settings.imbalances("tx"),
+        rx_iqi=settings.imbalances("rx"),
+        channel_model=channel,
+        resource_grid=grid,
+        warmup_blocks=settings.warmup_blocks,
+        receiver_options=settings.given(*settings.row.options),
+        coderate=settings.coderate,
+        codeword_length=settings.codeword_length or DEFAULT_CODEWORD_LENGTH,
+        domain=settings.domain,
+        cfo_hz=settings.cfo_hz or 0.0,
+        precision="single",
+    )
+
+
+def link_facts(link: Link, snr_db: float | None, ebno_db: float | None) -> Facts:
+    """The facts of one of our links, at a level given in either way."""
+    offset = 10 * float(np.log10(link.ebno_to_no(0.0)))
+    blocks, bits = link.message_shape
+    # A failed codeword has about a tenth of its bits wrong, a lost subcarrier half of its own.
+    share = 0.1 if link.code else 0.5 / link.layout.num_active
+    return Facts(
+        bits_per_frame=blocks * bits,
+        blocks_per_frame=blocks,
+        burst=max(share * blocks * bits, 1),
+        bit_rate=link.bit_rate,
+        snr_db=snr_db if ebno_db is None else ebno_db - offset,
+        ebno_db=ebno_db if snr_db is None else snr_db + offset,
+    )
+
+
+def count_errors(bits: Tensor, bits_hat: Tensor, blocks: int) -> Tensor:
+    """Bit errors and block errors, `[2, frame]`."""
+    wrong = tf.reshape(tf.not_equal(bits, bits_hat), [bits.shape[0], blocks, -1])
+    by_block = tf.reduce_sum(tf.cast(wrong, tf.int32), axis=2)
+    return tf.reduce_sum(tf.stack([by_block, tf.minimum(by_block, 1)]), axis=2)
+
+
+class Stage:
+    """One stage of a link under XLA. Once compiled for a shape, it runs in any thread."""
+
+    def __init__(self, link: Link, name: str) -> None:
+        self.link = link
+        self._run = compiled(self._score if name == "detect" else getattr(link, name))
+        self._shapes: set[Any] = set()
+
+    def _score(self, y: Tensor, no: Tensor, draw: Draw) -> Tensor:
+        link = self.link
+        estimate = link.detect(y, no, link.side_information(draw.channel))
+        return count_errors(link.message(draw.bits), estimate, link.message_shape[0])
+
+    def __call__(self, *inputs: Any) -> Any:
+        shapes = tuple(getattr(x, "shape", x) for x in tf.nest.flatten(inputs))
+        if shapes in self._shapes:
+            return self._run(*inputs)
+        with EXCLUSIVE:
+            outputs = self._run(*inputs)
+        self._shapes.add(shapes)
+        return outputs
+
+
+class StagedEngine:
+    """An `Engine` for settings that agree on the `draw` stage."""
+
+    def __init__(self, points: Sequence[Settings], shared: dict[Any, Any]) -> None:
+        self._stages = [_stages(settings, shared) for settings in points]
+        self.facts = [
+            link_facts(stages["detect"].link, settings.snr_db, settings.ebno_db)
+            for stages, settings in zip(self._stages, points, strict=True)
+        ]
+        self._no = [tf.constant(10 ** (-(f.snr_db or 0) / 10), tf.float32) for f in self.facts]
+
+    def count(self, seed: int, unit: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
+        """Bit errors and block errors, `[point, 2, frame]`."""
+
+        def score(point: int, y: Tensor, draw: Draw) -> Tensor:
+            # A blind receiver's compiled code is not even given the channel.
+            detect = self._stages[point]["detect"]
+            blind = detect.link.row.knows == "nothing"
+            return detect(
+                y, self._no[point], Draw(draw.bits, None if blind else draw.channel, None)
+            )
+
+        return np.stack(self.visit(seed, unit, batch_size, points, score))
+
+    def visit(
+        self,
+        seed: int,
+        unit: int,
+        batch_size: int,
+        points: Sequence[int],
+        use: Callable[[int, Tensor, Draw], Any],
+    ) -> list[Any]:
+        """`use(point, received grid, draw)` for each point, with no stage run twice."""
+        source = self._stages[0]["draw"]
+        with EXCLUSIVE:
+            start_stream(seed, unit)
+            draw = source(batch_size, source.link.draw_outside_xla(batch_size))
+        tree: dict[Stage, dict[tuple[Stage, float | None], list[int]]] = {}
+        for point in points:
+            stages = self._stages[point]
+            leaf = stages["receive"], self.facts[point].snr_db
+            tree.setdefault(stages["transmit"], {}).setdefault(leaf, []).append(point)
+        outputs = {}
+        for transmit, leaves in tree.items():
+            signal = transmit(draw.bits, draw.channel)
+            for (receive, _), alike in leaves.items():
+                y = receive(signal, draw.noise, self._no[alike[0]])
+                outputs.update({point: use(point, y, draw) for point in alike})
+        return [outputs[point] for point in points]
+
+    def link(self, point: int) -> Link:
+        """A link that has this point's receiver."""
+        return self._stages[point]["detect"].link
+
+
+def _stages(settings: Settings, shared: dict[Any, Any]) -> dict[str, Stage]:
+    keys = list(stage_keys(settings).items())
+    if missing := [key for key in keys if key not in shared]:
+        link = build_link(settings)
+        shared.update({key: Stage(link, key[0]) for key in missing})
+    return {key[0]: shared[key] for key in keys}

@@ -1,0 +1,93 @@
+"""The runner for links that were built in Python."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from iqi_sionna._checks import whole
+from iqi_sionna.simulation import sizing
+from iqi_sionna.simulation.devices import inspect_machine
+from iqi_sionna.simulation.results import Point, Result
+from iqi_sionna.simulation.runner import Folder, Group, Progress, fill
+from iqi_sionna.simulation.schema import about, check_keys
+from iqi_sionna.simulation.statistics import Stop
+from iqi_sionna.simulation.tasks import Engine, on_device
+from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.workers import Resources
+
+Levels = float | str | Sequence[float] | None
+
+
+def sweep(
+    links: Callable[..., Any] | Mapping[str, Callable[..., Any]],
+    *,
+    snr_db: Levels = None,
+    ebno_db: Levels = None,
+    seed: int = 1,
+    title: str = "",
+    out: Folder = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Result:
+    """Measure any links, by label, over `snr_db` or `ebno_db`.
+
+    A link is called as `link(batch_size, ebno_db) -> (bits, bits_hat)`, with one independent frame
+    in each row, and draws from Sionna's generators. A function without arguments that returns the
+    link does too, and is how a link of your own gets to workers.
+
+    `options` are `frames`, `precision` and `max_frames`, and the resources of `run`.
+    """
+    check_keys(options, [*Stop.model_fields, *Resources.model_fields])
+    stop = Stop(**{key: options.pop(key) for key in Stop.model_fields if key in options})
+    resources = Resources(**options)
+    if (snr_db is None) == (ebno_db is None):
+        raise ValueError("give either snr_db or ebno_db")
+    axis = "snr_db" if ebno_db is None else "ebno_db"
+    with about(axis):
+        levels = list(dict.fromkeys(parse_numbers(snr_db if ebno_db is None else ebno_db)))
+    result = Result(title=title, axis=axis, seed=whole("seed", seed, 0, 2**63 - 1), stop=stop)
+    sources = links if isinstance(links, Mapping) else {"link": links}
+    if not sources:
+        raise ValueError("give at least one link")
+    machine = inspect_machine("auto" if resources.scheduler else resources.device)
+    with on_device(machine.device):
+        groups = [_group(str(k), link, axis, levels, resources) for k, link in sources.items()]
+    result.points = [point for group in groups for point in group.points]
+    return fill(result, groups, out, resources, progress)
+
+
+def _group(label: str, source: Any, axis: str, levels: list[float], resources: Resources) -> Group:
+    from iqi_sionna.simulation.link_engine import LinkEngine, is_factory, portable
+
+    factory = source if is_factory(source) else None
+    link, trial_size = factory() if factory else source, resources.batch_size or 2
+    engine = LinkEngine(link, axis, levels, trial_size)
+    if resources.workers or resources.scheduler:
+        factory = factory or portable(link)
+    frame = engine.footprint()
+    if resources.batch_size:
+        # The size of a user's link is only a guess, which a stated batch size overrules.
+        room = (resources.memory_gb * 1e9 - sizing.BASE_BYTES) / (resources.batch_size + 1)
+        frame = frame._replace(bytes=min(frame.bytes, room))
+
+    def starter(is_local: bool) -> Callable[[dict[Any, Any]], Engine]:
+        if is_local:
+            return lambda shared: engine
+        return partial(_start, factory or portable(link), axis, levels, trial_size)
+
+    identity = {"link": engine.fingerprint(trial_size)}
+    mixers = {
+        f"{end}_irr_db": [None if m.irr_db > 1e3 else m.irr_db for m in layer.imbalances]
+        for end in ("tx", "rx")
+        if hasattr(layer := getattr(link, f"{end}_iqi", None), "imbalances")
+    }
+    points = [Point(label=label, x=x, settings={**identity, axis: x}, **mixers) for x in levels]
+    return Group(points, frame, starter)
+
+
+def _start(
+    factory: Callable[[], Any], axis: str, levels: list[float], size: int, shared: dict[Any, Any]
+) -> Engine:
+    from iqi_sionna.simulation.link_engine import LinkEngine
+
+    return LinkEngine(factory(), axis, levels, size)

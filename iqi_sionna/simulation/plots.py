@@ -1,0 +1,180 @@
+"""Drawing results. Users' text is never parsed as mathematics."""
+
+import io
+import textwrap
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from iqi_sionna._checks import known_name
+from iqi_sionna.simulation.overlays import FORMULAS
+from iqi_sionna.simulation.results import Point, Result
+from iqi_sionna.simulation.store import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg")
+PLOT_METRICS = {"ber": "BER", "bler": "BLER", "throughput": "Throughput (Mbit/s)"}
+AXES = {
+    "snr_db": "SNR (dB)",
+    "ebno_db": "Eb/N0 (dB)",
+    "irr_db": "IRR at both ends (dB)",
+    "tx_irr_db": "TX IRR (dB)",
+    "rx_irr_db": "RX IRR (dB)",
+    "speed_kmh": "Speed (km/h)",
+    "forgetting": "Forgetting factor for each block",
+    "cfo_hz": "Carrier frequency offset (Hz)",
+}
+# Okabe and Ito's colours, which readers with a colour deficiency can tell apart, and two more.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#7B3294")
+_MARKERS = "osD^P*X"
+_DASHES = dict(zip(FORMULAS, ((0, (5, 2)), (0, (3, 1.5)), ":", "-."), strict=True))
+_MAX_LEGEND = 32
+
+Legend = dict[str, Any]
+
+
+def plot(
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    path: str | PathLike[str] | None = None,
+    *,
+    metric: str | None = None,
+    title: str | None = None,
+) -> "Figure":
+    """Draw a result, or overlay several; a mapping's keys start their labels.
+
+    `path` ends in `.png`, `.pdf` or `.svg`. `metric` is `ber`, `bler` or `throughput`.
+    """
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    suffix = path and known_name("plot format", Path(path).suffix.lstrip("."), FORMATS)
+    named = _named(results)
+    first = next(iter(named.values()))
+    kinds = {"estimates" if result.courses else result.axis for result in named.values()}
+    if len(kinds) > 1:
+        raise ValueError(f"cannot overlay results over different axes: {', '.join(sorted(kinds))}")
+    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
+        figure = Figure(figsize=(9, 5.2), layout="constrained")
+        if first.courses:
+            legend = _draw_courses(figure, named)
+        else:
+            metric = known_name("metric", metric or first.metric, PLOT_METRICS)
+            legend = _draw_curves(figure.add_subplot(), named, metric)
+        figure.suptitle(_wrapped(first.title if title is None else title, 95), fontsize=11)
+        if len(legend) <= _MAX_LEGEND:
+            labels = [_wrapped(label, 34) for label in legend]
+            drawn = figure.legend(
+                legend.values(), ["."] * len(legend), loc="outside right center", fontsize=8
+            )
+            # Matplotlib would hide a label that starts with an underscore.
+            for text, label in zip(drawn.get_texts(), labels, strict=True):
+                text.set_text(label)
+        if path:
+            image = io.BytesIO()
+            figure.savefig(image, format=suffix, dpi=130)
+            write_atomically(Path(path), image.getvalue())
+    return figure
+
+
+def _named(results: Result | Sequence[Result] | Mapping[str, Result]) -> dict[str, Result]:
+    results = [results] if isinstance(results, Result) else results
+    if not isinstance(results, Mapping):
+        results = {f"run {number}": result for number, result in enumerate(results, 1)}
+    if not results:
+        raise ValueError("there is no result to plot")
+    return {f"{name}: " if len(results) > 1 else "": result for name, result in results.items()}
+
+
+def _wrapped(text: str, width: int) -> str:
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), width)
+
+
+def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
+    from matplotlib.lines import Line2D
+
+    curves = [(name + label, r.curve(label)) for name, r in named.items() for label in r.labels]
+    legend: Legend = {}
+    keys: Legend = {}
+    for number, (label, points) in enumerate(curves):
+        colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+        if any(point.stopped == "unfinished" for point in points) or not points:
+            label += " (unfinished)"
+        x = np.array([point.x for point in points])
+        value, low, high = np.reshape([getattr(point, metric) for point in points], (-1, 3)).T
+        if metric == "throughput":
+            value, low, high = value / 1e6, low / 1e6, high / 1e6
+        elif (is_bound := value == 0).any():
+            style = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
+            axes.plot(x[is_bound], high[is_bound], color=colour, **style)
+            keys["no errors: 95 % upper bound"] = Line2D([], [], color="grey", **style)
+            value = np.where(is_bound, np.nan, value)
+        bars = np.maximum([value - low, high - value], 0)
+        legend[label] = axes.errorbar(
+            x, value, bars, color=colour, marker=marker, markersize=4.5, lw=1.3, elinewidth=0.8
+        )
+        if metric == "ber":
+            for formula, note in _draw_theory(axes, points, colour):
+                keys[note] = Line2D([], [], color="grey", linestyle=_DASHES[formula], lw=1)
+    axis = next(iter(named.values())).axis
+    axes.set(xlabel=AXES.get(axis, axis), ylabel=f"{PLOT_METRICS[metric]}, with 95 % interval")
+    if metric == "throughput":
+        axes.set_ylim(bottom=0)
+    else:
+        estimates = [getattr(point, metric) for _, points in curves for point in points]
+        shown = [estimate.value or estimate.high for estimate in estimates] or [0.1]
+        _log_axis(axes)
+        axes.set_ylim(min(shown) / 3, min(3 * max(shown), 1.2))
+    axes.grid(which="major", alpha=0.35)
+    axes.grid(which="minor", alpha=0.1)
+    return legend | keys
+
+
+def _log_axis(axes: "Axes") -> None:
+    from matplotlib.ticker import FuncFormatter, LogFormatter
+
+    # The default labels are mathematics, which is switched off here.
+    superscripts = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(
+        FuncFormatter(lambda y, _: "10" + str(round(np.log10(y))).translate(superscripts))
+    )
+    axes.yaxis.set_minor_formatter(LogFormatter())
+
+
+def _draw_theory(axes: "Axes", points: list[Point], colour: str) -> list[tuple[str, str]]:
+    drawn = []
+    for formula in (name for name in FORMULAS if any(name in point.theory for point in points)):
+        values = [point.theory.get(formula) for point in points]
+        y = np.array([v if isinstance(v, float) and v > 0 else np.nan for v in values])
+        if not np.isnan(y).all():
+            axes.plot([p.x for p in points], y, color=colour, linestyle=_DASHES[formula], lw=1)
+            drawn.append((formula, FORMULAS[formula]))
+    return drawn
+
+
+def _draw_courses(figure: "Figure", named: dict[str, Result]) -> Legend:
+    from matplotlib.patches import Patch
+
+    names = {"gamma_r": "gamma_r", "gamma_t_squared": "gamma_t²"}
+    panels = dict(zip(names, figure.subplots(2, sharex=True), strict=True))
+    courses = [(name + c.label, c) for name, result in named.items() for c in result.courses]
+    legend: Legend = {}
+    for number, (label, course) in enumerate(courses):
+        colour = _COLOURS[number % len(_COLOURS)]
+        for name in panels.keys() & course.percentiles.keys():
+            low, median, high = course.percentiles[name]
+            blocks = np.arange(1, len(median) + 1)
+            (legend[label],) = panels[name].plot(blocks, median, color=colour, lw=1.2)
+            panels[name].fill_between(blocks, low, high, color=colour, alpha=0.15, lw=0)
+    for name, axes in panels.items():
+        _log_axis(axes)
+        axes.set(ylabel=f"Relative error of {names[name]}", ylim=(1e-3, 3))
+        axes.grid(alpha=0.35)
+    panels["gamma_t_squared"].set_xlabel("Block")
+    return legend | {"median, and 10 to 90 % of frames": Patch(color="grey", alpha=0.3, lw=0)}

@@ -1,0 +1,68 @@
+"""The base of everything that users write down, with its error messages."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from iqi_sionna._checks import known_name, suggestion
+
+
+class Schema(BaseModel):
+    """Refuses unknown keys, NaN, and `true` in place of a number."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __init__(self, /, **data: Any) -> None:
+        try:
+            super().__init__(**data)
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            check_keys(data, cls.model_fields)
+            for key, value in data.items():
+                if isinstance(value, bool) and "bool" not in str(cls.model_fields[key].annotation):
+                    raise ValueError(f"{key}: it cannot be true or false")
+        return data
+
+
+def check_keys(keys: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse the first key that is not known, and suggest the right one."""
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            longer = [name for name in known if name.startswith(f"{key}_")]
+            hint = f" Did you mean {longer[0]!r}?" if longer else suggestion(str(key), known)
+            raise ValueError(f"unknown key {key!r}." + (hint or f" Known: {', '.join(known)}"))
+
+
+def explain(error: ValidationError) -> str:
+    """The first of pydantic's complaints, in one line."""
+    first = error.errors()[0]
+    if first["type"] == "value_error":
+        reason = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        reason = "it is missing"
+    else:
+        reason = f"{first['msg'].replace('Input should', 'must')}, got {first['input']!r:.60}"
+    place = " ".join(str(part + 1 if isinstance(part, int) else part) for part in first["loc"])
+    return f"{place}: {reason}" if place else reason
+
+
+def one_of(kind: str, names: Iterable[str]) -> BeforeValidator:
+    """Accept these names in any letter case."""
+    return BeforeValidator(lambda name: known_name(kind, name, names))
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Start the message of any `ValueError` with `subject`."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}") from None

@@ -1,0 +1,99 @@
+"""How many frames go into a batch, and how many batches run at once, within a memory budget."""
+
+import os
+from typing import NamedTuple
+
+from iqi_sionna.delay_profile import STANDARD_PROFILES, DelayProfile
+from iqi_sionna.limits import MAX_BATCH_ELEMENTS, MAX_FRAME_ELEMENTS
+from iqi_sionna.simulation.settings import Settings
+
+DEFAULT_MEMORY_GB = 2.0
+# Python, TensorFlow and the compiled stages.
+BASE_BYTES = 1.1e9
+# A CPU is fastest while a batch stays in its cache, yet each block needs enough subcarriers to
+# outweigh the cost of starting a kernel.
+CPU_ELEMENTS = 420_000
+CPU_MIN_WIDTH = 250
+MAX_BATCH_SIZE = 4096
+
+
+class Footprint(NamedTuple):
+    """The size of one frame."""
+
+    # Resource elements, over all RX antennas, and those of them in one OFDM symbol.
+    elements: int
+    width: int
+    bytes: float
+
+
+def footprint(settings: Settings) -> Footprint:
+    """An upper estimate, from the peaks that `benchmarks/memory.py` measures."""
+    symbols = 2 * settings.frame_blocks
+    width = settings.fft_size * settings.rx_antennas
+    elements = symbols * width
+    per_element = 90 + 10 * settings.num_bits_per_symbol
+    if settings.row.waveform == "pilots":
+        per_element += 200
+    if settings.domain == "time":
+        per_element += 70 * _time_taps(settings)
+    size = float(elements * per_element)
+    if settings.coderate is not None:
+        counted = 2 * settings.blocks * settings.num_active * settings.num_bits_per_symbol
+        size += 600 * counted + 8 * 2**settings.num_bits_per_symbol * symbols * settings.fft_size
+    # Channel models build every ray at each of their own time steps.
+    doppler = settings.speed_kmh / 3.6 * settings.carrier_ghz / 0.3
+    duration = symbols * (settings.fft_size + settings.prefix) / settings.bandwidth
+    steps = 16 + min(32 * doppler * duration, symbols * (1 + settings.fft_size))
+    rays = 2 * settings.rx_antennas * 500 if settings.family else 32
+    size += 40 * rays * (min(steps, symbols + 16) if settings.domain == "frequency" else steps)
+    return Footprint(elements, width, size + (3e6 if settings.family else 0))
+
+
+def _time_taps(settings: Settings) -> int:
+    channel = settings.channel
+    if isinstance(channel, DelayProfile):
+        delay = max(channel.delays)
+    elif channel == "rayleigh":
+        return 8
+    elif channel in STANDARD_PROFILES:
+        delay = max(DelayProfile.named(channel).delays)
+    elif settings.family in ("tdl", "cdl"):
+        delay = (21 if channel[-1] in "de" else 10) * (settings.delay_spread_ns or 300) / 1e9
+    else:
+        delay = 2e-5
+    return int(delay * settings.bandwidth) + 14
+
+
+def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
+    """How many frames fit the budget, or an error if `wanted` do not."""
+    if frame.elements > MAX_FRAME_ELEMENTS:
+        raise ValueError(
+            f"a frame has {frame.elements:,} resource elements, and the limit is "
+            f"{MAX_FRAME_ELEMENTS:,}: lower blocks, warmup_blocks or fft_size"
+        )
+    if wanted * frame.elements > MAX_BATCH_ELEMENTS:
+        raise ValueError(f"batch_size: the limit here is {MAX_BATCH_ELEMENTS // frame.elements}")
+    count = int((memory_gb * 1e9 - BASE_BYTES) / frame.bytes)
+    if count < wanted:
+        what, lower = ("one frame", "blocks") if wanted == 1 else (f"{wanted} frames", "batch_size")
+        raise ValueError(
+            f"a batch of {what} needs about {(BASE_BYTES + wanted * frame.bytes) / 1e9:.2f} GB, "
+            f"and the limit is {memory_gb:g} GB: lower {lower}, or raise memory_gb"
+        )
+    return min(count, MAX_BATCH_ELEMENTS // frame.elements)
+
+
+def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
+    """The frames in a unit of work. It does not depend on the machine's cores or workers."""
+    most = min(fitting(frame, memory_gb), MAX_BATCH_SIZE)
+    if device == "gpu":
+        return most
+    wanted = max(CPU_ELEMENTS // frame.elements, -(-CPU_MIN_WIDTH // frame.width))
+    # Leave room for a second thread, and keep memory flat as frames grow.
+    return max(1, min(wanted, most // 2, 3 * CPU_ELEMENTS // frame.elements, 256))
+
+
+def num_threads(batch_bytes: float, memory_gb: float) -> int:
+    """How many batches one process runs side by side."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, int((memory_gb * 1e9 - BASE_BYTES) / batch_bytes)))

@@ -1,0 +1,108 @@
+"""Error counts by frame, their 95 % intervals, and when to stop.
+
+Frames are independent, but the errors within one are not: a fade brings hundreds at once. So the
+interval takes its width from the spread between frames. That spread is skewed, so the total is
+treated as gamma-distributed, as Fay and Feuer do for weighted sums of rare events.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, model_validator
+from scipy.special import gammaincinv, ndtri, stdtrit
+
+from iqi_sionna.limits import MAX_FRAMES
+from iqi_sionna.simulation.schema import Schema
+
+# Fewer frames say too little about their own spread to stop on.
+MIN_FRAMES = 30
+
+
+class Estimate(NamedTuple):
+    """A value with its 95 % interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Errors(BaseModel):
+    """Sums over frames of each frame's number of errors. Whole numbers add up in any order."""
+
+    model_config = ConfigDict(frozen=True)
+
+    total: NonNegativeInt = 0
+    squares: NonNegativeInt = 0
+    largest: NonNegativeInt = 0
+    frames_hit: NonNegativeInt = 0
+
+    def plus(self, by_frame: NDArray[Any]) -> "Errors":
+        """These sums with more frames."""
+        counts = by_frame.tolist()
+        return Errors(
+            total=self.total + sum(counts),
+            squares=self.squares + sum(count * count for count in counts),
+            largest=max(self.largest, *counts),
+            frames_hit=self.frames_hit + int(np.count_nonzero(by_frame)),
+        )
+
+    def rate(self, frames: int, per_frame: int, burst: float) -> Estimate:
+        """The error rate, where a frame has `per_frame` trials.
+
+        The upper end allows for a bad frame that has not come yet. Its size is the worst seen, or
+        `burst` while there are too few errors to tell.
+        """
+        trials = frames * per_frame
+        if not self.total:
+            return Estimate(0.0, 0.0, min(-np.log(0.05) * burst / trials, 1.0))
+        if self.total == trials:
+            return Estimate(1.0, 0.05 ** (1 / frames), 1.0)
+        if frames == 1:
+            return Estimate(self.total / trials, 0.0, 1.0)
+        student = (stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2
+        variance = student * (frames * self.squares - self.total**2) / (frames - 1)
+        unseen = max(self.largest - self.total / frames, burst / (1 + self.frames_hit))
+        low = _gamma_quantile(0.025, self.total, variance)
+        high = _gamma_quantile(0.975, self.total + unseen / 2, variance + unseen**2 / 2)
+        return Estimate(self.total / trials, low / trials, min(high / trials, 1.0))
+
+
+def _gamma_quantile(probability: float, mean: float, variance: float) -> float:
+    if variance <= 0:
+        return mean
+    return float(gammaincinv(mean * mean / variance, probability)) * variance / mean
+
+
+class Stop(Schema):
+    """When a point is finished: after `frames`, or else at `precision` or `max_frames`."""
+
+    frames: int | None = Field(
+        None, ge=1, le=MAX_FRAMES, description="frames for each point, in place of a precision"
+    )
+    precision: float = Field(
+        0.1, ge=1e-4, lt=1, description="half the 95 % interval over the value, to stop at"
+    )
+    max_frames: int = Field(
+        10_000, ge=1, le=MAX_FRAMES, description="budget for each point, if it misses the precision"
+    )
+
+    @model_validator(mode="after")
+    def _check_one_rule(self) -> Self:
+        defaults = (Stop.model_fields[name].default for name in ("precision", "max_frames"))
+        if self.frames is not None and (self.precision, self.max_frames) != tuple(defaults):
+            raise ValueError("frames fixes the count, so it cannot go with precision or max_frames")
+        return self
+
+    @property
+    def budget(self) -> int:
+        """The most frames that a point runs."""
+        return self.frames or self.max_frames
+
+    def reason(self, frames: int, width: float) -> str:
+        """`frames`, `precision`, `budget` or `unfinished`, at this relative half-width."""
+        if self.frames is None and frames >= MIN_FRAMES and width <= self.precision:
+            return "precision"
+        if frames >= self.budget:
+            return "budget" if self.frames is None else "frames"
+        return "unfinished"
