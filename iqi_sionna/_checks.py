@@ -33,8 +33,8 @@ def finite(name: str, value: object, low: float = -math.inf, high: float = math.
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     number = float(value)
     if not low <= number <= high:
-        bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-        raise ValueError(f"{name} must be {bounds}, got {number:g}")
+        bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:.10g}"
+        raise ValueError(f"{name} must be {bounds}, got {number:.12g}")
     return number
 
 

@@ -70,6 +70,12 @@ class Quaternion(NamedTuple):
         """`(-b*, a*)`, the second row of the matrix."""
         return Quaternion(_signed(flip(self.parts, ENTRY), -1, 1, 1, -1))
 
+    def rows(self) -> "Quaternion":
+        """Both rows of the matrix along the antenna axis: what each TX antenna sends."""
+        # Unlike a concatenation, this sum is vectorised.
+        first = constant(np.reshape([1, 0], (2, 1, 1, 1)), self.parts.dtype)
+        return self * first + self.lower_row() * (1 - first)
+
     @property
     def H(self) -> "Quaternion":
         """The conjugate transpose, `(a*, -b)`."""

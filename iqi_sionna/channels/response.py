@@ -29,17 +29,27 @@ def _sum_paths(a: Tensor, kernel: Tensor) -> Tensor:
     return tf.einsum("brmtnpk,brmtnpf->brmtnkf", a, kernel)
 
 
-def upsample(x: Tensor, factor: int, count: int) -> Tensor:
-    """`count` values along axis -2, `factor` times as dense, starting at sample `LEAD`."""
+def upsample(x: Tensor, factor: int) -> Tensor:
+    """Real `x` along its first axis, `factor` times as dense, starting at sample `LEAD`."""
     nodes = np.arange(STENCIL) - LEAD
     position = np.arange(factor)[:, None] / factor
-    intervals = x.shape[-2] - STENCIL + 1
-    parts = stored(tf.math.real(x)), stored(tf.math.imag(x))
-    real = imag = tf.zeros((), parts[0].dtype)
+    intervals = x.shape[0] - STENCIL + 1
+    flat = stored(tf.reshape(x, [x.shape[0], 1, -1]))
+    fine = tf.zeros((), x.dtype)
     for i, node in enumerate(nodes):
         others = np.delete(nodes, i)
         weight = np.prod((position - others) / (node - others), axis=1, keepdims=True)
-        real += parts[0][..., i : i + intervals, None, :] * weight
-        imag += parts[1][..., i : i + intervals, None, :] * weight
-    shape = [-1, *x.shape[1:-2], intervals * factor, x.shape[-1]]
-    return tf.reshape(tf.complex(real, imag), shape)[..., :count, :]
+        fine += flat[i : i + intervals] * weight
+    return tf.reshape(stored(fine), [intervals * factor, -1, *x.shape[2:]])
+
+
+def as_parts(x: Tensor) -> Tensor:
+    """Sionna's complex `[batch, 1, rx, 1, tx, step, n]` as real `[step, batch, rx, tx, 2, n]`."""
+    x = tf.transpose(x[:, 0, :, 0], (3, 0, 1, 2, 4))
+    return tf.stack([tf.math.real(x), tf.math.imag(x)], axis=-2)
+
+
+def as_sionna(parts: Tensor) -> Tensor:
+    """The inverse of `as_parts`."""
+    x = tf.complex(parts[..., 0, :], parts[..., 1, :])
+    return tf.transpose(x, (1, 2, 3, 0, 4))[:, None, :, None]

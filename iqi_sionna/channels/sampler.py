@@ -8,10 +8,10 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._backend import Tensor, stored
 from iqi_sionna._checks import ModelWarning, known_name
 from iqi_sionna.channels.catalog import channel_config
-from iqi_sionna.channels.response import LEAD, STENCIL, upsample
+from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, upsample
 from iqi_sionna.channels.survey import max_doppler_hz, survey, without_large_scale_fading
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 
@@ -115,10 +115,10 @@ class ChannelSampler:
         edge = tf.gather(a, nearest, axis=-1)
         return edge + (edge - tf.gather(a, inward, axis=-1)) * np.abs(wanted - nearest)
 
-    def expand(self, x: Tensor, count: int) -> Tensor:
-        """`count` fine steps along axis -2; a static channel keeps its single step."""
-        if self.is_static or self._factor == 1:
-            return x[..., :count, :]
-        return upsample(
-            x[..., : math.ceil(count / self._factor) + STENCIL - 1, :], self._factor, count
-        )
+    def expand(self, x: Tensor) -> Tensor:
+        """`as_parts(x)` on the fine time grid.
+
+        It may run past the frame's end. A static channel keeps its single step.
+        """
+        is_fine = self.is_static or self._factor == 1
+        return stored(as_parts(x)) if is_fine else upsample(as_parts(x), self._factor)

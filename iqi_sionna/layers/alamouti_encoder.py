@@ -7,6 +7,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor
+from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers.base import GridLayer, serializable
 from iqi_sionna.layers.pilots import Pilots
 
@@ -41,8 +42,12 @@ class AlamoutiEncoder(GridLayer):
 
     def call(self, inputs: Tensor) -> Tensor:
         self.compute_output_spec(inputs)
-        blocks = self.layout.symbol_blocks(ops.cast(inputs, self.cdtype))
-        return self.layout.to_antennas(self.pilots.insert(blocks) if self.pilots else blocks)
+        return self.layout.to_antennas(self.encode(ops.cast(inputs, self.cdtype)))
+
+    def encode(self, symbols: Tensor) -> Quaternion:
+        """The blocks of a whole frame."""
+        blocks = self.layout.symbol_blocks(symbols)
+        return self.pilots.insert(blocks) if self.pilots else blocks
 
     def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
         if tuple(inputs.shape[1:]) != (self.num_symbols,):

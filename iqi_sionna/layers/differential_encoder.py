@@ -49,6 +49,10 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     def read(self, inputs: Tensor) -> Quaternion:
         return self.layout.symbol_blocks(inputs)
 
+    def encode(self, symbols: Tensor) -> Quaternion:
+        """The blocks of a whole frame."""
+        return self.run_blocks(self.read(symbols).stored())
+
     def fresh_state(self, block: Quaternion) -> Quaternion:
         return block.identity()
 

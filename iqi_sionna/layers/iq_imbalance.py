@@ -8,9 +8,11 @@ import numpy as np
 from keras import ops
 from scipy.fft import next_fast_len
 
-from iqi_sionna._backend import Tensor, constant, fft, flip, ifft, make_complex
+from iqi_sionna._backend import Tensor, constant, fft, flip, ifft, make_complex, stored
+from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.imbalance import MAX_FILTER_TAPS, Imbalance
 from iqi_sionna.layers.base import PhyLayer, Shape, serializable
+from iqi_sionna.layers.layout import BlockLayout
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
@@ -28,7 +30,9 @@ def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
 
 def mirror_grid(x: Tensor) -> Tensor:
     """`X(-n)` on a centred grid."""
-    return flip(x, -1) if x.shape[-1] % 2 else ops.roll(flip(x, -1), 1, axis=-1)
+    if x.shape[-1] % 2:
+        return flip(x, -1)
+    return ops.concatenate([x[..., :1], flip(x[..., 1:], -1)], axis=-1)
 
 
 class WidelyLinearLayer(PhyLayer):
@@ -47,6 +51,17 @@ class WidelyLinearLayer(PhyLayer):
     def filtered(self, x: Tensor) -> Tensor:
         """The signal as it reaches the mixer."""
         return x
+
+    def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
+        """`alpha(n)` and `beta(n)` on a centred grid, `[antenna or 1, fft_size]`."""
+        alpha, beta = (ops.repeat(gain[:, None], fft_size, axis=1) for gain in self.mixer())
+        return alpha, beta
+
+    def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
+        """What `call` does to a grid, on the blocks of each antenna."""
+        gains = (layout.active(gain)[:, None, None] for gain in self.response(layout.fft_size))
+        alpha, beta = ((stored(ops.real(gain)), stored(ops.imag(gain))) for gain in gains)
+        return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).stored()
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
         """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""
@@ -112,7 +127,6 @@ class IQImbalance(WidelyLinearLayer):
         return _complex(self.alpha), _complex(self.beta)
 
     def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
-        """`alpha(n)` and `beta(n)` of filters and mixer on a grid, `[antenna, fft_size]`."""
         direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(fft_size)))
         alpha, beta = (gain[:, None] for gain in self.mixer())
         return alpha * direct + beta * image, alpha * image + beta * direct

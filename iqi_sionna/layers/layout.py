@@ -91,6 +91,10 @@ class BlockLayout:
         return self.fft_size + self.cyclic_prefix_length
 
     @property
+    def symbol_rate(self) -> float:
+        return self.bandwidth / self.symbol_length
+
+    @property
     def offsets(self) -> NDArray[np.int64]:
         """The signed distance of each active subcarrier from DC."""
         return np.r_[-self.half : 0, 1 : self.half + 1]
@@ -133,9 +137,8 @@ class BlockLayout:
         return Quaternion.from_pairs(ops.transpose(pairs, (1, 0, 2, 3, 4))) * 0.5**0.5
 
     def to_antennas(self, blocks: Quaternion) -> Tensor:
-        """The sent grid: the first row of each block on antenna 1, the second on antenna 2."""
-        rows = ops.concatenate([blocks.parts, blocks.lower_row().parts], axis=2)
-        return self.to_grid(Quaternion(rows))
+        """The sent grid of these blocks."""
+        return self.to_grid(blocks.rows())
 
     def channel_blocks(self, h: Tensor) -> Quaternion:
         """Sionna's frequency response as `(h1, h2)`, averaged over the two symbols of a block."""

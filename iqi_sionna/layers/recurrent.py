@@ -156,7 +156,17 @@ class RecurrentLayer(GridLayer):
     def _run_stream(
         self, inputs: Tensor, no: Tensor | None, packed: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        blocks = self.read(inputs)
+        outputs, packed = self._advance_stream(self.read(inputs), no, packed)
+        return self.write(outputs), packed
+
+    def run_blocks(self, blocks: Quaternion, no: Tensor | None = None) -> Any:
+        """What `advance` gives for a whole stream. Links chain this, to spare the grids between."""
+        no = self.noise_variance(no) if self.needs_no else None
+        return self._advance_stream(blocks, no, None)[0]
+
+    def _advance_stream(
+        self, blocks: Quaternion, no: Tensor | None, packed: Tensor | None
+    ) -> tuple[Any, Tensor]:
         count, _, antennas, *_ = blocks.parts.shape
         zeros = Quaternion(blocks.parts[0]).zeros()
         state, seen = self.fresh_state(zeros), zeros.parts[:, :1, :1, :1, :1]
@@ -174,7 +184,7 @@ class RecurrentLayer(GridLayer):
         outputs, state = self.advance(blocks, index, no, state)
         leaves = [seen + constant(count, self.rdtype), *keras.tree.flatten(state)]
         rows = [ops.reshape(leaf, (-1, math.prod(leaf.shape[1:]))) for leaf in leaves]
-        return self.write(outputs), ops.concatenate(rows, axis=1)
+        return outputs, ops.concatenate(rows, axis=1)
 
 
 def _single(state: Any) -> Tensor | None:

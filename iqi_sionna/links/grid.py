@@ -4,6 +4,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._checks import positive, whole
 from iqi_sionna.layers.layout import BlockLayout
+from iqi_sionna.limits import MAX_FFT_SIZE, MAX_FRAME_ELEMENTS
 
 
 def make_resource_grid(
@@ -20,10 +21,11 @@ def make_resource_grid(
     `guard_carriers` are left empty on each side, besides DC and the self-mirrored index 0. The
     prefix defaults to a quarter of `fft_size`.
     """
-    half = (whole("fft_size", fft_size, 3) - 1) // 2
+    half = (whole("fft_size", fft_size, 3, MAX_FFT_SIZE) - 1) // 2
+    most = MAX_FRAME_ELEMENTS // (2 * fft_size)
     prefix = fft_size // 4 if cyclic_prefix_length is None else cyclic_prefix_length
     layout = BlockLayout(
-        2 * whole("num_blocks", num_blocks, 1),
+        2 * whole("the number of blocks in a frame", num_blocks, 1, most),
         fft_size,
         half - whole("guard_carriers", guard_carriers, 0, half - 1),
         whole("cyclic_prefix_length", prefix, 0, fft_size),

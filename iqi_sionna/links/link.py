@@ -14,18 +14,21 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, compiled, has_value, stored
 from iqi_sionna._checks import ModelWarning, finite, known_name, whole
+from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.catalog import channel_config, channel_from_config, make_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
 from iqi_sionna.layers.base import DTYPES, resolve_precision
 from iqi_sionna.layers.iq_imbalance import ImbalanceLike
 from iqi_sionna.layers.layout import BlockLayout
 from iqi_sionna.layers.psk import Psk
-from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
+from iqi_sionna.links.chunks import in_chunks
 from iqi_sionna.links.coding import FrameCode
+from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.grid import make_resource_grid
-from iqi_sionna.links.propagation import FrequencyDomain, TimeDomain
 from iqi_sionna.links.random import random_bits, unit_noise
+from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.receivers import RECEIVERS, Receiver, doubts, find_receiver
 
 DEFAULT_BLOCKS = 100
@@ -125,7 +128,7 @@ class Link(keras.Model):
             "cfo_hz": cfo_hz,
             "normalization": normalization,
         }
-        self._run = compiled(self._run_frames)
+        self._run = compiled(self._run_batch)
         self.built = True
 
     def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
@@ -171,6 +174,8 @@ class Link(keras.Model):
         else:
             self.propagation = FrequencyDomain(*shared)
         self.num_rx_ant = self.propagation.sampler.survey.num_rx_ant
+        elements = self.num_rx_ant * self.layout.num_ofdm_symbols * self.layout.fft_size
+        self._most_frames = max(MAX_BATCH_ELEMENTS // elements, 1)
 
     def _check_mixers(self) -> None:
         for name, antennas in (("predistorter", 2), ("tx_iqi", 2), ("rx_iqi", self.num_rx_ant)):
@@ -202,7 +207,7 @@ class Link(keras.Model):
             else (self._num_counted // self.bits_per_block, self.bits_per_block)
         )
         self.overhead = energy / len(data_blocks) * layout.symbol_length / layout.fft_size
-        duration = layout.num_ofdm_symbols * layout.symbol_length / layout.bandwidth
+        duration = layout.num_ofdm_symbols / layout.symbol_rate
         self.bit_rate = self._num_sent * self.coderate / duration
 
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
@@ -228,8 +233,22 @@ class Link(keras.Model):
             raise ValueError(f"the SNR must be a number of dB, got {np.asarray(level)}")
         no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
         if has_value(batch_size):
-            batch_size = whole("batch_size", np.asarray(batch_size).item(), 1)
+            batch_size = whole("batch_size", np.asarray(batch_size).item(), 1, self._most_frames)
         return self._run(batch_size, no, self.draw_outside_xla(batch_size))
+
+    def _run_batch(self, batch_size: Tensor, no: Tensor, paths: Any) -> tuple[Tensor, Tensor]:
+        is_plain = paths is None and self.hard_out and not no.shape.rank
+        if not is_plain or tf.config.get_visible_devices("GPU"):
+            return self._run_frames(batch_size, no, paths)
+        # A CPU is twice as fast while its work stays in the cache.
+        shape = self.message_shape if self.code else [self._num_counted]
+        width = self.layout.fft_size * self.num_rx_ant
+        return in_chunks(
+            lambda size: self._run_frames(size, no, None),
+            batch_size,
+            cpu_batch_size(width * self.layout.num_ofdm_symbols, width),
+            (tf.TensorSpec(shape, self.rdtype),) * 2,
+        )
 
     def _run_frames(self, batch_size: Tensor, no: Tensor, paths: Any) -> tuple[Tensor, Tensor]:
         draw = self.draw(batch_size, paths)
@@ -250,7 +269,7 @@ class Link(keras.Model):
         return Draw(
             random_bits(batch_size, self.layout.num_blocks * self.bits_per_block),
             self.propagation.realise(a, tau),
-            unit_noise(batch_size, self.propagation.noise_shape, self.precision),
+            unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
         )
 
     def message(self, bits: Tensor) -> Tensor:
@@ -265,16 +284,12 @@ class Link(keras.Model):
             coded = self.code.encode(tf.cast(sent[:, -self._num_counted :], self.rdtype))
             sent = tf.concat([sent[:, : -self._num_counted], tf.cast(coded, sent.dtype)], axis=1)
         symbols = tf.reshape(self._mapper(sent), [-1, self.encoder.num_symbols])
-        x = stored(self.propagation.modulate(self.encoder(stored(symbols))))
-        if self.predistorter is not None:
-            x = self.predistorter(x)
-        return stored(self.propagation.apply(stored(self.tx_iqi(x)), channel))
+        mixers = [mixer for mixer in (self.predistorter, self.tx_iqi) if mixer is not None]
+        return self.propagation.transmit(self.encoder.encode(stored(symbols)), mixers, channel)
 
-    def receive(self, signal: Tensor, noise: Tensor, no: Tensor) -> Tensor:
-        """The received grid."""
-        deviation = tf.reshape(tf.sqrt(no), [-1] + [1] * (len(noise.shape) - 1))
-        noisy = stored(signal + noise * tf.cast(deviation, noise.dtype))
-        return stored(self.propagation.demodulate(self.rx_iqi(noisy)))
+    def receive(self, signal: Tensor, noise: Tensor, no: Tensor) -> Quaternion:
+        """The received blocks."""
+        return self.propagation.receive(signal, noise, no, self.rx_iqi)
 
     def side_information(self, channel: Tensor) -> tuple[Tensor, ...]:
         """What the receiver's row says that it knows: nothing, if it is blind."""
@@ -285,9 +300,9 @@ class Link(keras.Model):
             return (h,)
         return receiver_chain.direct_and_image(h, self.tx_iqi, self.rx_iqi, self.predistorter)
 
-    def detect(self, y: Tensor, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
+    def detect(self, y: Quaternion, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
         """The estimate of `message`."""
-        llrs = receiver_chain.run_layers(self.receiver_layers, y, no, known)
+        llrs = receiver_chain.run_layers(self.receiver_layers, self.layout, y, no, known)
         if tuple(llrs.shape[1:]) != (self._num_sent,):
             raise ValueError(f"the receiver must give [batch, {self._num_sent}], got {llrs.shape}")
         llrs = llrs[:, -self._num_counted :]

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.utils import complex_normal
 
 from iqi_sionna._backend import Tensor, stored
 
@@ -30,21 +29,21 @@ def random_bits(batch_size: Tensor, count: int) -> Tensor:
     return stored(tf.reshape(tf.cast(bits, tf.int8), [batch_size, 64 * per_frame])[:, :count])
 
 
-def unit_noise(batch_size: Tensor, shape: Sequence[int], precision: str) -> Tensor:
-    """Complex Gaussian noise of unit variance, `[batch_size, *shape]`."""
-    if precision == "double":
-        return complex_normal([batch_size, *shape], precision=precision)
-    words = _random_words(batch_size * math.prod(shape))
+def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:
+    """Complex Gaussian noise of unit variance. Axis -2 of `shape` is real and imaginary part."""
+    if dtype != "float32":
+        return config.tf_rng.normal(shape, stddev=0.5**0.5, dtype=dtype)
+    one_part = [*shape[:-2], 1, shape[-1]]
+    words = _random_words(math.prod(one_part))
     high, low = tf.cast(tf.bitwise.right_shift(words, 32), tf.int32), tf.cast(words, tf.int32)
     # Box-Muller. 31 bits of radius reach a power of 22 times the variance; the 32nd is a sign.
     uniform = (tf.cast(high & 0x7FFFFFFF, tf.float32) + 0.5) * 2.0**-31
     radius = tf.sqrt(tf.maximum(-tf.math.log(uniform), 0))
-    radius = stored(tf.where(high < 0, -radius, radius))
-    angle = stored(tf.cast(low, tf.float32) * (np.pi * 2.0**-32))
-    # XLA's sine is not vectorised. Within a quarter turn of zero these series are as exact.
-    cos = tf.math.polyval([(-1) ** k / math.factorial(2 * k) for k in range(6, -1, -1)], angle**2)
-    sinc = tf.math.polyval(
-        [(-1) ** k / math.factorial(2 * k + 1) for k in range(5, -1, -1)], angle**2
-    )
-    noise = stored(tf.complex(radius * cos, radius * angle * sinc))
-    return tf.reshape(noise, [batch_size, *shape])
+    radius = tf.reshape(stored(tf.where(high < 0, -radius, radius)), one_part)
+    angle = tf.reshape(stored(tf.cast(low, tf.float32) * (np.pi * 2.0**-32)), one_part)
+    # XLA's sine is not vectorised. Within a quarter turn of zero its series, and the cosine's,
+    # are as exact.
+    is_sine = np.array([[0], [1]], np.float32)
+    terms = [[[(-1) ** k / math.factorial(2 * k + odd)] for odd in (0, 1)] for k in range(7)]
+    series = tf.math.polyval([tf.constant(term) for term in terms[::-1]], angle * angle)
+    return stored(radius * series * (angle * is_sine + (1 - is_sine)))

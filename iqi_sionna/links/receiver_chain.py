@@ -7,7 +7,8 @@ import keras
 import tensorflow as tf
 
 from iqi_sionna import layers
-from iqi_sionna._backend import Tensor
+from iqi_sionna._backend import Tensor, stored
+from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers.coherent_detector import FrameDetector
 from iqi_sionna.layers.iq_imbalance import mirror_grid
 from iqi_sionna.layers.layout import BlockLayout
@@ -36,13 +37,20 @@ def build_layers(
     return chain
 
 
-def run_layers(chain: list[Any], y: Tensor, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
+def run_layers(
+    chain: list[Any], layout: BlockLayout, blocks: Quaternion, no: Tensor, known: tuple[Tensor, ...]
+) -> Tensor:
     """Bits or LLRs. Only the first layer is told what is `known`."""
     *compensators, detector = chain
-    for compensator in compensators:
-        needs_no = getattr(compensator, "needs_no", False)
-        y, known = compensator(y, *known, *([no] if needs_no else [])), ()
-    return detector(y, *known, no)
+    for layer in compensators:
+        if isinstance(layer, DecisionLayer):
+            blocks = layer.run_blocks(blocks, no)
+        else:
+            blocks = layout.to_blocks(layer(layout.to_grid(blocks), *known))
+        known = ()
+    if isinstance(detector, Detector) and not known:
+        return detector.trim(detector.write(detector.run_blocks(blocks, no)), 1)
+    return detector(stored(layout.to_grid(blocks)), *known, no)
 
 
 def direct_and_image(
@@ -60,7 +68,6 @@ def direct_and_image(
     size = h.shape[-1]
     sent = tx.response(size)
     if predistorter is not None:
-        alpha, beta = predistorter.mixer()
-        sent = then((alpha[:, None], beta[:, None]), sent)
+        sent = then(predistorter.response(size), sent)
     alpha, beta = (gain[:, None, None, None] for gain in rx.response(size))
     return then((h * sent[0][:, None], h * sent[1][:, None]), (alpha, beta))

@@ -64,7 +64,7 @@ def _percentiles(
     engine = StagedEngine([settings], shared)
     layer = engine.link(0).receiver_layers[0]
     found = [
-        engine.visit(seed, unit, size, [0], lambda _, y, draw: layer.track(y))[0]
+        engine.visit(seed, unit, size, [0], lambda _, y, draw: layer.track(layer.write(y)))[0]
         for unit in range(-(-frames // size))
     ]
 

@@ -4,16 +4,12 @@ import os
 from typing import NamedTuple
 
 from iqi_sionna.delay_profile import STANDARD_PROFILES, DelayProfile
-from iqi_sionna.limits import MAX_BATCH_ELEMENTS, MAX_FRAME_ELEMENTS
+from iqi_sionna.limits import MAX_BATCH_ELEMENTS, MAX_FRAME_ELEMENTS, cpu_batch_size
 from iqi_sionna.simulation.settings import Settings
 
 DEFAULT_MEMORY_GB = 2.0
 # Python, TensorFlow and the compiled stages.
 BASE_BYTES = 1.1e9
-# A CPU is fastest while a batch stays in its cache, yet each block needs enough subcarriers to
-# outweigh the cost of starting a kernel.
-CPU_ELEMENTS = 420_000
-CPU_MIN_WIDTH = 250
 MAX_BATCH_SIZE = 4096
 
 
@@ -88,9 +84,8 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
     most = min(fitting(frame, memory_gb), MAX_BATCH_SIZE)
     if device == "gpu":
         return most
-    wanted = max(CPU_ELEMENTS // frame.elements, -(-CPU_MIN_WIDTH // frame.width))
-    # Leave room for a second thread, and keep memory flat as frames grow.
-    return max(1, min(wanted, most // 2, 3 * CPU_ELEMENTS // frame.elements, 256))
+    # Leave room for a second thread.
+    return max(1, min(cpu_batch_size(frame.elements, frame.width), most // 2))
 
 
 def num_threads(batch_bytes: float, memory_gb: float) -> int:

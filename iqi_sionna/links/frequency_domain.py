@@ -1,0 +1,83 @@
+"""What lies between encoder and receiver, with one gain for each resource element."""
+
+import warnings
+from collections.abc import Sequence
+
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel
+
+from iqi_sionna._backend import Tensor, stored
+from iqi_sionna._checks import ModelWarning
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.channels.response import as_sionna, frequency_response
+from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.layers.iq_imbalance import WidelyLinearLayer
+from iqi_sionna.layers.layout import BlockLayout
+
+
+class FrequencyDomain:
+    """The model of Sionna's `OFDMChannel`.
+
+    Signals stay real tensors `[block, batch, antenna, symbol, part, active subcarrier]`, as the
+    encoders make them and the receivers take them. Complex grids between would cost as much again.
+    """
+
+    def __init__(
+        self, model: ChannelModel, layout: BlockLayout, normalization: str, precision: str
+    ) -> None:
+        self.layout = layout
+        self.sampler = ChannelSampler(
+            model, layout.num_ofdm_symbols, layout.symbol_rate, 1, normalization, precision
+        )
+        prefix = layout.cyclic_prefix_length / layout.bandwidth
+        late = self.sampler.survey.share_beyond(prefix)
+        if late > 1e-5:
+            warnings.warn(
+                f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
+                f"{late:.3%} of the channel's power arrives after it. The frequency-domain model "
+                "hides that interference; use the time domain or a longer prefix",
+                ModelWarning,
+                stacklevel=2,
+            )
+
+    def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
+        """The shape of the noise, with real and imaginary part on axis -2."""
+        layout = self.layout
+        antennas = self.sampler.survey.num_rx_ant
+        return [layout.num_blocks, batch_size, antennas, 2, 2, layout.num_active]
+
+    def realise(self, a: Tensor, tau: Tensor) -> Tensor:
+        """The channel in the form that `transmit` takes, from `sampler.draw`."""
+        frequencies = self.layout.offsets * self.layout.subcarrier_spacing
+        return self.sampler.expand(frequency_response(frequencies, a, tau))
+
+    def transmit(
+        self, blocks: Quaternion, mixers: Sequence[WidelyLinearLayer], channel: Tensor
+    ) -> Tensor:
+        """The signal at the receiver, before noise."""
+        sent = blocks.rows().stored()
+        for mixer in mixers:
+            sent = mixer.mix_blocks(sent, self.layout)
+        h = channel[: self.layout.num_ofdm_symbols]
+        per_block = min(h.shape[0], 2)
+        h = tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]])
+        # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
+        h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))
+        first, second = (
+            Quaternion(sent.parts[:, :, i : i + 1]).times_complex(
+                h[i, ..., :1, :], h[i, ..., 1:, :]
+            )
+            for i in (0, 1)
+        )
+        return (first + second).stored().parts
+
+    def receive(
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer
+    ) -> Quaternion:
+        """The received blocks."""
+        deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        return mixer.mix_blocks(Quaternion(signal + noise * deviation), self.layout)
+
+    def response(self, channel: Tensor) -> Tensor:
+        """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
+        return stored(self.layout.with_nulls(as_sionna(channel[: self.layout.num_ofdm_symbols])))
