@@ -49,7 +49,7 @@ RECEIVERS = {
         options=("forgetting",),
         scalar_model=True,
     ),
-    "genie": Receiver(("GenieCompensator", "DifferentialDetector"), knows="channel and imbalance"),
+    "genie": Receiver(("GenieDetector",), knows="channel and imbalance"),
     "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
     "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
     "coherent-wl": Receiver(("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS),

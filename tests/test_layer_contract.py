@@ -32,10 +32,12 @@ CASES = {
     "CoherentWLDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4}),
     "DifferentialAlamoutiEncoder": Case(("symbols",), (GRID,)),
     "DifferentialDetector": Case(("y", "no")),
-    "GenieCompensator": Case(("y", "h", "image"), (GRID,)),
+    "GenieDetector": Case(("y", "h", "image", "no")),
     "LSDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4, "interpolation": "nn"}),
+    "PBCompensator": Case(("y",), kwargs={"startup_blocks": 5}),
     "PreDistorter": Case(("x",), ([0.1j, 0.2],)),
     "RxIQI": Case(("y",), ([SEVERE, SEVERE.with_filters([1, 0.1], skew=0.1)],)),
+    "RxOnlyCompensator": Case(("y",)),
     "TxIQI": Case(("x",), (SEVERE,)),
     "WLCompensator": Case(("y",), kwargs={"forgetting": 0.9}),
 }

@@ -6,7 +6,7 @@ from iqi_sionna.layers.coherent_detector import CoherentDetector
 from iqi_sionna.layers.coherent_wl_detector import CoherentWLDetector
 from iqi_sionna.layers.differential_detector import DifferentialDetector
 from iqi_sionna.layers.differential_encoder import DifferentialAlamoutiEncoder
-from iqi_sionna.layers.genie_compensator import GenieCompensator
+from iqi_sionna.layers.genie_detector import GenieDetector
 from iqi_sionna.layers.iq_imbalance import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.ls_detector import LSDetector
 from iqi_sionna.layers.pb_compensator import PBCompensator
@@ -21,7 +21,7 @@ __all__ = [
     "CoherentWLDetector",
     "DifferentialAlamoutiEncoder",
     "DifferentialDetector",
-    "GenieCompensator",
+    "GenieDetector",
     "LSDetector",
     "PBCompensator",
     "PreDistorter",

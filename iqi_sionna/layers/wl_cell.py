@@ -11,6 +11,7 @@ from iqi_sionna.layers.psk import Psk
 # The RLS is regularised by this share of a block's power. Without it, a block with
 # `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
 REGULARISATION = 1e-6
+FALSE_LOCK = 0.7
 
 
 class Observation(NamedTuple):
@@ -51,6 +52,15 @@ def rls_update(
     energy = stored(forgetting * energy + fit.regressor.norm2())
     step = stored(1 / (energy + floor + TINY))
     return (gamma - (fit.error @ fit.regressor.H) * step).stored(), energy
+
+
+def release_false_lock(gamma: Quaternion, mirrored: Quaternion) -> Quaternion:
+    """`gamma`, or zero where both subcarriers of a pair put out the same data.
+
+    `|Gamma(n)| |Gamma(-n)|` is `rho_t` for a true pair without RX image, and 1 for such a one.
+    """
+    is_true = gamma.norm2() * mirrored.norm2() < FALSE_LOCK**2
+    return (gamma * stored(ops.cast(is_true, gamma.parts.dtype))).stored()
 
 
 def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:

@@ -11,7 +11,14 @@ from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers import rx_image
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.recurrent import DecisionLayer
-from iqi_sionna.layers.wl_cell import REGULARISATION, Observation, compensate, regress, rls_update
+from iqi_sionna.layers.wl_cell import (
+    REGULARISATION,
+    Observation,
+    compensate,
+    regress,
+    release_false_lock,
+    rls_update,
+)
 
 
 class Rls(NamedTuple):
@@ -31,8 +38,8 @@ class WLCompensator(DecisionLayer):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
     A decision-directed RLS tracks `Gamma`; `forgetting` applies once a block. `remove_rx_image`
-    first cancels the receiver's own image, which keeps a faded subcarrier from locking onto its
-    mirror's data.
+    keeps a faded subcarrier from locking onto its mirror's data: it first cancels the receiver's
+    own image, and restarts a pair that has locked all the same. Without it, this is the paper's.
 
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
     """
@@ -71,4 +78,6 @@ class WLCompensator(DecisionLayer):
         fit = fit._replace(error=fit.error * has_data)
         floor = REGULARISATION * block.norm2()
         gamma, energy = rls_update(rls.gamma, rls.energy, fit, self.forgetting, floor)
+        if self.remove_rx_image:
+            gamma = release_false_lock(gamma, gamma.mirrored())
         return Rls(gamma, energy, block, image), compensate(gamma, block, image)

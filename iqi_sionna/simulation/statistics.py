@@ -62,7 +62,7 @@ class Errors(BaseModel):
             return Estimate(self.total / trials, 0.0, 1.0)
         student = (stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2
         variance = student * (frames * self.squares - self.total**2) / (frames - 1)
-        unseen = max(self.largest - self.total / frames, burst / (1 + self.frames_hit))
+        unseen = max(self.largest - self.total / frames, burst / (1 + self.frames_hit / MIN_FRAMES))
         low = _gamma_quantile(0.025, self.total, variance)
         high = _gamma_quantile(0.975, self.total + unseen / 2, variance + unseen**2 / 2)
         return Estimate(self.total / trials, low / trials, min(high / trials, 1.0))
