@@ -19,6 +19,9 @@ from iqi_sionna.layers.soft_decisions import Evidence, calibrated_llrs, fresh_tr
 class FrameDetector(GridLayer):
     """Turns a whole frame into bits or LLRs; a subclass gives `equalise`."""
 
+    # The share of the noise that comes from an unsmoothed channel estimate.
+    reference_share = 0.0
+
     def __init__(
         self,
         resource_grid: ResourceGrid,
@@ -51,7 +54,7 @@ class FrameDetector(GridLayer):
         if self.hard_out:
             return flatten_bits(self.psk.hard_bits(matched))
         energy = matched.norm2() / (gain + no * 1e-6 + TINY) + gain
-        evidence = Evidence(matched, energy, no, ops.ones_like(gain[..., :1]))
+        evidence = Evidence(matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share)
         track = fresh_track(Quaternion(matched.parts[0]))
         return flatten_bits(calibrated_llrs(self.psk, evidence, 2, track)[0])
 

@@ -38,6 +38,9 @@ class LSDetector(PilotDetector):
         self.remember(interpolation=self.interpolation)
         grid = self.pilots.resource_grid(self.precision)
         self._estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)
+        # Sionna interpolates the pilots' error variance, which ignores what averaging gains.
+        averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
+        self.reference_share = 1 / (1 + averaged[self.interpolation] * self.pilots.power)
 
     def equalise(self, *inputs: Tensor) -> Combined:
         y, no = inputs
@@ -45,7 +48,5 @@ class LSDetector(PilotDetector):
         h = ops.reshape(h, (-1, 1, y.shape[2], 1, 2, y.shape[3], self.layout.num_active))
         channel = self.layout.channel_blocks(self.layout.with_nulls(h))
         data = self.pilots.data_positions
-        # Sionna interpolates the pilots' error variance, which ignores what averaging gains.
-        averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
-        no = no * (1 + 1 / (averaged[self.interpolation] * self.pilots.power))
+        no = no / (1 - self.reference_share)
         return combine(select(self.layout.to_blocks(y), data), select(channel, data), no)

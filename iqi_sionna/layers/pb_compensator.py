@@ -61,6 +61,7 @@ class PBCompensator(EstimatingCompensator):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.forgetting = positive("forgetting", forgetting, 1)
+        self.overfit = 0.75 * (1 - self.forgetting)
         self.estimator = known_name("estimator", estimator, ESTIMATORS)
         self.gamma_t = self.given("gamma_t", gamma_t)
         if self.gamma_t and len(self.gamma_t) > 1:

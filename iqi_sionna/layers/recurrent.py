@@ -195,6 +195,9 @@ def _single(state: Any) -> Tensor | None:
 class DecisionLayer(RecurrentLayer):
     """A receiver that decides PSK symbols. Compensators derive from it, and map grid to grid."""
 
+    # For the `DifferentialDetector` behind a compensator.
+    overfit = 0.0
+
     def __init__(
         self,
         resource_grid: ResourceGrid,

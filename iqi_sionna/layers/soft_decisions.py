@@ -1,9 +1,14 @@
 """LLRs that stay honest when more than the thermal noise disturbs a decision.
 
 Residual imbalance, Doppler and channel estimation errors all show in a block's residual
-`|Z - reference U|^2`. Each subcarrier tracks its recent mean. Where that exceeds `no`, the excess
-is treated as a variance that is itself uncertain, which turns the Gaussian likelihood into a
-Student's t: one block that fits badly then lowers its own LLRs.
+`|Z - reference U|^2`, whose recent course each subcarrier tracks. Three things follow from it:
+
+- Its excess over `no` is a variance that is itself uncertain. That turns the Gaussian likelihood
+  into a Student's t, so a block that fits badly lowers its own LLRs.
+- A residual that hardly varies is an image, which is bounded. A larger one is then less likely.
+- Against the received power, it tells how far a noisy reference can be trusted.
+
+The constants were fitted to error counts over all receivers, 0 to 30 dB and 0 to 500 km/h.
 """
 
 from functools import reduce
@@ -15,9 +20,11 @@ from iqi_sionna._backend import Tensor, scan, stored
 from iqi_sionna.alamouti import TINY, Quaternion
 from iqi_sionna.layers.psk import Psk
 
-FORGETTING = 0.9
+FORGETTING = 0.87
+# The variance is never taken below `no`, which would bias it upwards but for this factor.
+BIAS = 0.9
 # How many observations the tracked variance is worth when it is all excess.
-CONFIDENCE = 6.0
+CONFIDENCE = 7.0
 # The variance is kept above this share of the signal, near the rounding of single precision.
 FLOOR = 1e-7
 
@@ -31,19 +38,26 @@ class Evidence(NamedTuple):
     variance: Tensor
     # 1 for a block that carries data, 0 for a reference block.
     weight: Tensor
+    # The share of the residual that is noise in the reference.
+    reference_share: float = 0.0
+    # How far the input was bent towards its own decisions; see `DifferentialDetector`.
+    overfit: float = 0.0
 
 
 class NoiseTrack(NamedTuple):
-    """Fading sums of the residual, in units of `Evidence.variance`, and of the blocks seen."""
+    """Fading sums over blocks. Residual and energy are in units of `Evidence.variance`."""
 
-    residual: Tensor
     blocks: Tensor
+    residual: Tensor
+    energy: Tensor
+    # The squared relative distance of each residual from the mean before it.
+    scatter: Tensor
 
 
 def fresh_track(block: Quaternion) -> NoiseTrack:
     """The track before any block."""
     zeros = ops.zeros_like(block.parts[:, :1, :1, :1])
-    return NoiseTrack(zeros, zeros)
+    return NoiseTrack(zeros, zeros, zeros, zeros)
 
 
 def calibrated_llrs(
@@ -54,29 +68,46 @@ def calibrated_llrs(
     metric, energy = (evidence.metric * (2 * unit)).stored(), stored(evidence.energy * unit)
     best = stored(reduce(ops.maximum, psk.scores(metric)))
     least = stored(ops.maximum(energy - _sum_entries(best), 0))
+    share = evidence.reference_share
 
     def step(track: NoiseTrack, inputs: tuple[Tensor, ...]) -> tuple[NoiseTrack, Tensor]:
-        parts, best, least, weight = inputs
+        parts, best, least, energy, weight = inputs
         # The current block counts a little, so the first of a stream has something to go by.
-        prior = (track.residual + 0.1 * least) / (dimensions * (track.blocks + 0.1))
-        variance = ops.maximum(prior, 1)
+        expected = stored((track.residual + 0.1 * least) / (track.blocks + 0.1) + 1e-6)
+        variance = ops.maximum(expected * (BIAS / dimensions), 1)
+        blocks = FORGETTING * track.blocks + weight
+        energy = FORGETTING * track.energy + weight * energy
+        noisy = 2 * share * dimensions * variance * blocks / (energy + 1e-6)
+        clean = ops.clip(1 - noisy, 0.05, 1)
         freedom = CONFIDENCE / ops.maximum((1 - 1 / variance) ** 2, 0.02)
-        precision = stored((freedom + dimensions) / (freedom * variance + least))
+        precision = (freedom + dimensions) / (freedom * variance + least)
+        precision = stored(precision * clean / (1 - share + clean * share))
+        # A Gaussian residual's squared mean over its variance is `dimensions`.
+        steadiness = track.blocks / (track.scatter + 1 / dimensions) - 0.9 * dimensions
+        bounded = 1.2 * ops.maximum(steadiness, 0) * (1 - 1 / variance)
         # Wrong decisions fit too well, so average the residual over all symbols' posterior.
         gaps = [best - score for score in psk.scores(Quaternion(parts))]
         odds = [ops.exp(-gap * precision) for gap in gaps]
         extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
-        residual = FORGETTING * track.residual + weight * (least + _sum_entries(stored(extra)))
-        return NoiseTrack(residual, FORGETTING * track.blocks + weight), (precision, freedom)
+        residual = stored(least + _sum_entries(stored(extra)))
+        scatter = (ops.minimum(residual / expected, 3) - 1) ** 2
+        new = NoiseTrack(
+            blocks,
+            FORGETTING * track.residual + weight * residual,
+            energy,
+            FORGETTING * track.scatter + weight * scatter,
+        )
+        return new, (precision, freedom + dimensions, bounded, expected)
 
-    inputs = metric.parts, best, least, evidence.weight
-    track, (precision, freedom) = scan(step, track, inputs)
-    order = freedom + dimensions
-    likelihoods = [
-        stored(-order * ops.log1p((best - score) * precision / order))
-        for score in psk.scores(metric)
-    ]
-    return psk.llrs(likelihoods), track
+    inputs = metric.parts, best, least, energy, evidence.weight
+    track, (precision, order, bounded, expected) = scan(step, track, inputs)
+
+    def log_likelihood(gap: Tensor) -> Tensor:
+        beyond = ops.sqrt(ops.maximum((least + gap) / expected, 1)) - 1
+        penalty = order * ops.log1p(gap * precision / order) + bounded * beyond * beyond
+        return stored(-penalty / (1 + 2 * evidence.overfit))
+
+    return psk.llrs([log_likelihood(best - score) for score in psk.scores(metric)]), track
 
 
 def _sum_entries(x: Tensor) -> Tensor:

@@ -55,6 +55,7 @@ class WLCompensator(DecisionLayer):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.forgetting = positive("forgetting", forgetting, 1)
+        self.overfit = 1 - self.forgetting
         self.remove_rx_image = remove_rx_image
         self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
 

@@ -33,6 +33,8 @@ def build_layers(
             arguments["num_bits_per_symbol"] = num_bits_per_symbol
         if issubclass(layer_class, Detector | FrameDetector):
             arguments["hard_out"] = hard_out
+        if chain and getattr(chain[-1], "overfit", 0):
+            arguments["overfit"] = chain[-1].overfit
         chain.append(layer_class(layout, **arguments))
     return chain
 
