@@ -12,13 +12,13 @@ from iqi_sionna import Imbalance
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import (
     DifferentialAlamoutiEncoder,
+    Estimates,
     PBCompensator,
     PreDistorter,
     RxIQI,
     TxIQI,
     psk_constellation,
 )
-from iqi_sionna.layers.estimates import Estimates
 from iqi_sionna.links import make_resource_grid
 
 SNR_DB = 20

@@ -1,5 +1,6 @@
 """One contract for every layer that `iqi_sionna.layers` exports."""
 
+import functools
 from dataclasses import dataclass, field
 
 import keras
@@ -35,6 +36,7 @@ CASES = {
     "GenieDetector": Case(("y", "h", "image", "no")),
     "LSDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4, "interpolation": "nn"}),
     "PBCompensator": Case(("y",), kwargs={"startup_blocks": 5}),
+    "PairDetector": Case(("y", "no")),
     "PreDistorter": Case(("x",), ([0.1j, 0.2],)),
     "RxIQI": Case(("y",), ([SEVERE, SEVERE.with_filters([1, 0.1], skew=0.1)],)),
     "RxOnlyCompensator": Case(("y",)),
@@ -64,6 +66,9 @@ def build(name, **kwargs):
     return getattr(layers, name)(*case.args, **case.kwargs, **kwargs)
 
 
+built = functools.cache(build)
+
+
 def inputs_of(name, double=False):
     arrays = [SIGNALS[key] for key in CASES[name].inputs]
     narrow = [x.astype(np.complex64 if np.iscomplexobj(x) else np.float32) for x in arrays]
@@ -80,7 +85,7 @@ def assert_same(actual, expected, tolerance=2e-3):
 
 @pytest.fixture(scope="module", params=EXPORTED)
 def subject(request):
-    layer, inputs = build(request.param), inputs_of(request.param)
+    layer, inputs = built(request.param), inputs_of(request.param)
     return request.param, layer, inputs, layer(*inputs)
 
 
@@ -155,28 +160,24 @@ def test_hard_decisions_are_the_signs_of_the_llrs(name):
     assert np.mean(bits != (llrs > 0)) < 0.02
 
 
-def pieces(name):
-    stream, *others = inputs_of(name)
-    if len(stream.shape) == 2:
-        return tf.split(stream, [2 * ACTIVE, -1], axis=1), others
-    return tf.split(stream, [2, 12, -1], axis=3), others
-
-
 def joined(outputs):
     return tf.concat(outputs, axis=3 if len(outputs[0].shape) == 5 else 1)
 
 
 @pytest.mark.parametrize("name", RECURRENT)
 def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
-    parts, others = pieces(name)
-    layer, state, outputs = build(name, return_state=True), None, []
-    for part in parts:
-        output, state = layer(part, *others, initial_state=state)
+    stream, *others = inputs_of(name)
+    is_grid = len(stream.shape) == 5
+    blocks = tf.split(stream, BLOCKS, axis=3) if is_grid else tf.split(stream, BLOCKS - 1, axis=1)
+    layer, state, outputs = built(name), None, []
+    whole = layer(stream, *others)
+    for block in blocks:
+        output, state = layer(block, *others, initial_state=state, return_state=True)
         outputs.append(output)
-    whole, _ = layer(*inputs_of(name))
     assert_same(joined(outputs), whole)
 
     stateful = build(name, stateful=True)
+    parts = tf.split(stream, 3, axis=3) if is_grid else blocks
     compiled = tf.function(lambda x: stateful(x, *others), jit_compile=True)
     assert_same(joined([stateful(part, *others) for part in parts]), whole)
     stateful.reset_state()

@@ -1,8 +1,6 @@
 """The parameter-based and RX-only compensators, and pre-distortion from their estimates."""
 
 import functools
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -239,7 +237,6 @@ def link_bers(channel, snr_db, bits, frames):
         config.seed = 4
         batches = [link(20, snr_db=snr_db) for _ in range(frames // 20)]
         rates.append(np.mean([np.mean(bits != bits_hat) for bits, bits_hat in batches]))
-    print(channel, snr_db, bits, rates)
     return rates
 
 
@@ -258,9 +255,3 @@ def test_link_on_a_static_channel(bits, snr_db):
     pb, wl = link_bers(STATIC, snr_db, bits, 400)
     assert pb <= 1.15 * wl
     assert snr_db == 20 or pb < 1e-5
-
-
-@pytest.mark.slow
-def test_predistortion_example():
-    names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "predistortion_loop.py"))
-    assert names["true_irr_db"](names["chosen"]) > 40

@@ -22,7 +22,7 @@ def planned_courses(plan: list[Planned], stop: Stop, resources: Resources) -> li
     if resources.workers or resources.scheduler:
         raise ValueError("the metric 'estimates' runs in one process: drop workers and scheduler")
     courses = []
-    for label, x, settings, _ in plan:
+    for label, x, settings, *_ in plan:
         sizing.fitting(sizing.footprint(settings), resources.memory_gb, resources.batch_size or 1)
         if not settings.row.scalar_model or settings.irrs_db("rx")[0] is None:
             raise ValueError(

@@ -37,6 +37,8 @@ class Planned(NamedTuple):
     x: float
     settings: Settings
     theory: list[str]
+    # What the sweep's further keys add to the end of the label.
+    variant: str
 
 
 class Experiment(Schema):
@@ -122,8 +124,8 @@ class Experiment(Schema):
             settings = Settings(**{**self.link, **own, **family, **step, **rival})
             if (x := getattr(settings, self.axis)) is None:
                 raise ValueError(f"it needs {self.axis}, which is on the axis")
-            label = ", ".join([name, *(_describe(*item) for item in family.items())])
-            points.append(Planned(label, x, settings, theory))
+            variant = "".join(f", {_describe(*item)}" for item in family.items())
+            points.append(Planned(name + variant, x, settings, theory, variant))
         _refuse_idle([*own, *rivals], points)
         return points
 

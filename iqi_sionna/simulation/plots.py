@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -101,8 +101,9 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
     curves = [(name + label, r.curve(label)) for name, r in named.items() for label in r.labels]
     legend: Legend = {}
     keys: Legend = {}
-    for number, (label, points) in enumerate(curves):
-        colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+    overlays: dict[tuple[Any, ...], set[str]] = {}
+    for (label, points), look in zip(curves, _looks(curves), strict=True):
+        colour = look["color"]
         if any(point.stopped == "unfinished" for point in points) or not points:
             label += " (unfinished)"
         x = np.array([point.x for point in points])
@@ -115,12 +116,20 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
             keys["no errors: 95 % upper bound"] = Line2D([], [], color="grey", **style)
             value = np.where(is_bound, np.nan, value)
         bars = np.maximum([value - low, high - value], 0)
-        legend[label] = axes.errorbar(
-            x, value, bars, color=colour, marker=marker, markersize=4.5, lw=1.3, elinewidth=0.8
+        legend[label] = axes.errorbar(x, value, bars, markersize=5, lw=1.3, elinewidth=0.8, **look)
+        for formula in FORMULAS if metric == "ber" else ():
+            known = [
+                (p.x, y) for p in points if isinstance(y := p.theory.get(formula), float) and y
+            ]
+            if known:
+                overlays.setdefault((formula, *known), set()).add(colour)
+    for (formula, *known), colours in overlays.items():
+        # A line that belongs to several curves takes none of their colours.
+        dashes = {"linestyle": _DASHES[formula], "lw": 1}
+        axes.plot(
+            *np.transpose(known), color="grey" if len(colours) > 1 else min(colours), **dashes
         )
-        if metric == "ber":
-            for formula, note in _draw_theory(axes, points, colour):
-                keys[note] = Line2D([], [], color="grey", linestyle=_DASHES[formula], lw=1)
+        keys[FORMULAS[formula]] = Line2D([], [], color="grey", **dashes)
     axis = next(iter(named.values())).axis
     axes.set(xlabel=AXES.get(axis, axis), ylabel=f"{PLOT_METRICS[metric]}, with 95 % interval")
     if metric == "throughput":
@@ -147,15 +156,21 @@ def _log_axis(axes: "Axes") -> None:
     axes.yaxis.set_minor_formatter(LogFormatter())
 
 
-def _draw_theory(axes: "Axes", points: list[Point], colour: str) -> list[tuple[str, str]]:
-    drawn = []
-    for formula in (name for name in FORMULAS if any(name in point.theory for point in points)):
-        values = [point.theory.get(formula) for point in points]
-        y = np.array([v if isinstance(v, float) and v > 0 else np.nan for v in values])
-        if not np.isnan(y).all():
-            axes.plot([p.x for p in points], y, color=colour, linestyle=_DASHES[formula], lw=1)
-            drawn.append((formula, FORMULAS[formula]))
-    return drawn
+def _looks(curves: list[tuple[str, list[Point]]]) -> Iterator[dict[str, Any]]:
+    """A colour for each curve. Where all come in the same variants, the marker tells those."""
+    variants = [points[0].variant if points else "" for _, points in curves]
+    stems = [label.removesuffix(end) for (label, _), end in zip(curves, variants, strict=True)]
+    is_grid = len(set(variants)) > 1 and len(set(stems)) > 1
+    for number, (stem, variant) in enumerate(zip(stems, variants, strict=True)):
+        colour, marker = number, number
+        if is_grid:
+            colour = list(dict.fromkeys(stems)).index(stem)
+            marker = list(dict.fromkeys(variants)).index(variant)
+        yield {
+            "color": _COLOURS[colour % len(_COLOURS)],
+            "marker": _MARKERS[marker % len(_MARKERS)],
+            **({"markerfacecolor": "white"} if is_grid and marker % 2 else {}),
+        }
 
 
 def _draw_courses(figure: "Figure", named: dict[str, Result]) -> Legend:

@@ -54,6 +54,8 @@ class Point(BaseModel):
     """One link at one noise level. `ber`, `bler` and `throughput` are `(value, low, high)`."""
 
     label: str
+    # The end of the label, which several curves may share. Plots give it a marker.
+    variant: str = ""
     x: float
     settings: dict[str, Any]
     # One for each antenna or for all; `None` is a perfect mixer.

@@ -84,6 +84,7 @@ def _point(planned: Planned) -> Point:
     settings = planned.settings
     return Point(
         label=planned.label,
+        variant=planned.variant,
         x=planned.x,
         settings=settings.values(),
         tx_irr_db=settings.irrs_db("tx"),

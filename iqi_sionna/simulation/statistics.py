@@ -5,6 +5,7 @@ interval takes its width from the spread between frames. That spread is skewed, 
 treated as gamma-distributed, as Fay and Feuer do for weighted sums of rare events.
 """
 
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -55,12 +56,12 @@ class Errors(BaseModel):
         """
         trials = frames * per_frame
         if not self.total:
-            return Estimate(0.0, 0.0, min(-np.log(0.05) * burst / trials, 1.0))
+            return Estimate(0.0, 0.0, min(-math.log(0.05) * burst / trials, 1.0))
         if self.total == trials:
             return Estimate(1.0, 0.05 ** (1 / frames), 1.0)
         if frames == 1:
             return Estimate(self.total / trials, 0.0, 1.0)
-        student = (stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2
+        student = float(stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2
         variance = student * (frames * self.squares - self.total**2) / (frames - 1)
         unseen = max(self.largest - self.total / frames, burst / (1 + self.frames_hit / MIN_FRAMES))
         low = _gamma_quantile(0.025, self.total, variance)

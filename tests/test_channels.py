@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from scipy.special import j0
+from sionna.phy import config
+from sionna.phy.channel import cir_to_ofdm_channel, cir_to_time_channel, subcarrier_frequencies
+
+from iqi_sionna import DelayProfile, ModelWarning
+from iqi_sionna.channels import TappedDelayLine, frequency_response, make_channel
+from iqi_sionna.channels.response import as_sionna, time_taps
+from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.links import DifferentialLink
+
+DOPPLER = 200 / 3.6 * 2.5e9 / 299_792_458
+
+
+@pytest.mark.parametrize(
+    ("name", "rms_ns"),
+    [
+        ("itu-pa", 46),
+        ("itu-pb", 633),
+        ("itu-va", 370),
+        ("itu-vb", 4001),
+        ("epa", 43),
+        ("eva", 357),
+        ("etu", 991),
+    ],
+)
+def test_profiles_have_their_known_rms_delay_spread(name, rms_ns):
+    profile = DelayProfile.named(name)
+    spread = np.sqrt(np.cov(profile.delays, aweights=profile.powers, ddof=0))
+    assert spread * 1e9 == pytest.approx(rms_ns, abs=1)
+
+
+def test_paths_are_independent_and_rayleigh_with_the_profiles_powers():
+    config.seed = 1
+    a, tau = TappedDelayLine("itu-va", 200, num_rx_ant=2)(20_000, 1, 1e4)
+    gains = a.numpy().reshape(20_000, 4, 6)
+    powers = 10 ** (np.array([0, -1, -9, -10, -15, -20]) / 10)
+    np.testing.assert_allclose(np.mean(np.abs(gains) ** 2, (0, 1)), powers / powers.sum(), 0.015)
+    np.testing.assert_allclose(tau[0, 0, 0], np.array([0, 310, 710, 1090, 1730, 2510]) / 1e9, 1e-6)
+    assert np.abs(np.corrcoef(gains.reshape(-1, 24).T) - np.eye(24)).max() < 0.03
+    faded = np.mean(np.abs(gains) ** 2 < 0.05 * powers / powers.sum())
+    assert faded == pytest.approx(1 - np.exp(-0.05), rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["itu-va", "tdl-a", "cdl-a"])
+def test_the_links_interpolated_channel_moves_as_the_model_does(name):
+    config.seed = 2
+    model, rate = make_channel(name, 200), 62_500.0
+    sampler = ChannelSampler(model, 200, rate, 1, "auto", "single")
+    a, _ = sampler.draw(600)
+    assert a.shape[-1] < 40
+    h = as_sionna(sampler.expand(np.sum(a, axis=5)[..., None])[:200]).numpy().reshape(-1, 200)
+    measured = [np.mean(h[:, lag:] * h[:, : 200 - lag].conj()).real for lag in range(0, 150, 10)]
+    lags = np.arange(0, 150, 10) / rate
+    assert measured[0] == pytest.approx(1, abs=0.06)
+    # The curvature at the origin sets a differential link's floor.
+    step = np.mean(np.abs(np.diff(h)) ** 2) / measured[0]
+    if name == "cdl-a":
+        direct = np.sum(model(600, 2, rate)[0], axis=5)
+        assert step == pytest.approx(np.mean(np.abs(np.diff(direct)) ** 2), rel=0.2)
+        return
+    np.testing.assert_allclose(
+        np.divide(measured, measured[0]), j0(2 * np.pi * DOPPLER * lags), 0, 0.04
+    )
+    assert step == pytest.approx(2 * (1 - j0(2 * np.pi * DOPPLER / rate)), rel=0.05)
+
+
+def test_impulse_to_frequency_and_to_taps_equal_sionnas():
+    config.seed = 3
+    a, tau = make_channel("tdl-c", 100, num_rx_ant=2)(3, 5, 1e4)
+    frequencies = subcarrier_frequencies(64, 78_125)
+    expected = cir_to_ofdm_channel(frequencies, a, tau)
+    np.testing.assert_allclose(frequency_response(frequencies, a, tau), expected, atol=2e-5)
+    expected = cir_to_time_channel(5e6, a, tau, -6, 20)
+    np.testing.assert_allclose(time_taps(5e6, a, tau, -6, 20), expected, atol=2e-5)
+
+
+def test_a_delay_spread_beyond_the_prefix_warns():
+    with pytest.warns(ModelWarning, match="exceeds the cyclic prefix of 3.2 us"):
+        DifferentialLink(channel_model="itu-vb")
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: make_channel("itu-vc"), "unknown channel.*Known: rayleigh, itu-pa"),
+        (lambda: make_channel("itu-va", np.nan), "speed_kmh must be a finite number"),
+        (lambda: make_channel("itu-va", antenna_correlation=0.5), "tdl-a to tdl-e only"),
+        (lambda: DelayProfile([0, 310], [0, -1]), "in seconds"),
+        (lambda: DelayProfile([0, 1e-6], [0]), "2 delays but 1 powers"),
+        (lambda: DifferentialLink(channel_model=TappedDelayLine("epa", num_tx_ant=1)), "two ant"),
+    ],
+)
+def test_bad_input(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
