@@ -49,6 +49,7 @@ RECEIVERS = {
         options=("forgetting",),
         scalar_model=True,
     ),
+    "pair": Receiver(("PairDetector",), warmup_blocks=100),
     "genie": Receiver(("GenieDetector",), knows="channel and imbalance"),
     "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
     "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
