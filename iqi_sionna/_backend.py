@@ -6,18 +6,61 @@ from typing import Any, TypeAlias, TypeVar
 
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.python.eager import record
 
 Tensor: TypeAlias = Any
 State = TypeVar("State")
 
 # TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
 with contextlib.suppress(KeyError):
-    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, *gradients: list(gradients))
+    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: stored(gradient))
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under XLA, traced once for each set of input shapes."""
     return tf.function(function, jit_compile=True, autograph=False)
+
+
+def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
+
+    TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
+    program of its own, which runs `function` again.
+    """
+    forward = compiled(function)
+
+    @compiled
+    def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
+        tensors = _tensors(inputs)
+        with tf.GradientTape() as tape:
+            tape.watch([x for x in tensors if not x.dtype.is_integer])
+            outputs = tf.nest.flatten(function(*inputs))
+        return tape.gradient(outputs, (tensors, variables), upstream, "zero")
+
+    def call(*inputs: Any) -> Any:
+        if _is_compiling():
+            return function(*inputs)
+
+        @tf.custom_gradient
+        def with_gradient(*_: Tensor) -> Any:
+            def gradient(*upstream: Tensor, variables: Any = None) -> Any:
+                both = backward(inputs, list(variables or []), list(upstream))
+                return both if variables else both[0]
+
+            with record.stop_recording():
+                return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
+
+        return with_gradient(*_tensors(inputs))
+
+    return call
+
+
+def _tensors(nest: Any) -> list[Tensor]:
+    return [x for x in tf.nest.flatten(nest) if x is not None]
+
+
+def _is_compiling() -> bool:
+    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
 def stored(x: Tensor) -> Tensor:
@@ -26,7 +69,7 @@ def stored(x: Tensor) -> Tensor:
     XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
     which makes a chain of quaternion products several times slower.
     """
-    if tf.executing_eagerly() or not tf.__internal__.get_enclosing_xla_context():
+    if not _is_compiling():
         return x
     (kept,) = xla.optimization_barrier(x)
     kept.set_shape(x.shape)
@@ -43,8 +86,10 @@ def scan(
     sequences = tf.nest.flatten(inputs)
     length = sequences[0].shape[0]
     sources = [tf.TensorArray(x.dtype, length).unstack(x) for x in sequences]
-    # Tracing the step on its own gives the outputs' shapes, and the loop reuses the trace.
+    # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
+    # for a gradient, where XLA could not see through it to the constants.
     traced = tf.function(step, autograph=False)
+    in_loop = step if record.could_possibly_record() else traced
 
     def read(index: Tensor) -> Any:
         return tf.nest.pack_sequence_as(inputs, [stored(s.read(index)) for s in sources])
@@ -53,7 +98,7 @@ def scan(
     sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
 
     def body(index: Tensor, old: State, sinks: list[Any]) -> tuple[Tensor, State, list[Any]]:
-        new, output = traced(old, read(index))
+        new, output = in_loop(old, read(index))
         new = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, old)
         written = zip(sinks, tf.nest.flatten(output), strict=True)
         return index + 1, new, [sink.write(index, x) for sink, x in written]

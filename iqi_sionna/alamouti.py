@@ -110,7 +110,7 @@ class Quaternion(NamedTuple):
 
     def inverse(self) -> "Quaternion":
         """The matrix inverse, and zero for zero."""
-        return self.H * (1 / (self.norm2() + TINY))
+        return self.H * (1 / off_zero(self.norm2()))
 
     def zeros(self) -> "Quaternion":
         """Zeros of the same shape."""
@@ -129,8 +129,16 @@ class Quaternion(NamedTuple):
         return Quaternion(stored(self.parts))
 
 
-# Keeps divisors off zero. It is far below any signal power, yet its inverse fits float32.
+# It is far below any signal power, yet its inverse fits single precision.
 TINY = 1e-30
+
+
+def off_zero(x: Tensor) -> Tensor:
+    """A divisor that is not negative, made safe to divide by and to differentiate.
+
+    The gradient divides by the square, so it is dropped where that would overflow.
+    """
+    return ops.where(x > 1e-18, x, ops.stop_gradient(x)) + TINY
 
 
 def mirror(x: Tensor) -> Tensor:

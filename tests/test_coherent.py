@@ -57,4 +57,5 @@ def test_coherent_wl_has_no_floor_under_severe_imbalance():
     noisy, clean, unaware, perfect = bers(curves, 1000, blocks=32, **link)
     assert clean < 2e-6
     assert unaware > 0.02
-    assert noisy < 1.15 * perfect
+    # Estimating both channels from five pilots costs about 1.4 dB.
+    assert noisy < 1.75 * perfect

@@ -136,7 +136,7 @@ def test_zero_input_and_zero_noise_stay_finite(subject):
 
 def test_double_precision_is_kept_throughout(subject):
     name, _, _, expected = subject
-    layer, inputs = build(name, precision="double"), inputs_of(name, double=True)
+    layer, inputs = built(name, precision="double"), inputs_of(name, double=True)
     output = layer(*inputs)
     assert all(x.dtype.real_dtype == tf.float64 for x in tf.nest.flatten(output))
     assert_same(output, expected, 2e-2)
@@ -144,6 +144,25 @@ def test_double_precision_is_kept_throughout(subject):
     nudged = layer(inputs[0] * (1 + 1e-10), *inputs[1:])
     before, after = (tf.nest.flatten(x)[0].numpy() for x in (output, nudged))
     assert 0 < np.linalg.norm(after - before) < 1e-8 * np.linalg.norm(before)
+
+
+@pytest.mark.slow
+def test_the_gradient_matches_a_finite_difference(subject):
+    name, *_ = subject
+    layer, (signal, *others) = built(name, precision="double"), inputs_of(name, double=True)
+    noise = np.random.default_rng(2).normal(size=signal.shape)
+
+    def loss(angle):
+        turned = signal * tf.exp(1j * tf.cast(angle * noise, tf.complex128))
+        output = tf.nest.flatten(layer(turned, *others))[0]
+        return tf.reduce_sum(tf.tanh(tf.math.real(output) / 5))
+
+    angle = tf.constant(0.0, tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(angle)
+        value = loss(angle)
+    slope = (loss(angle + 1e-8) - value) / 1e-8
+    assert float(tape.gradient(value, angle)) == pytest.approx(float(slope), rel=1e-3, abs=1e-4)
 
 
 def test_a_wrong_shape_is_refused(subject):

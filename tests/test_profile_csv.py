@@ -34,7 +34,8 @@ def test_a_profile_reads_the_same_however_it_was_saved(read, encoding, end, mark
 @pytest.mark.parametrize(
     "text",
     [
-        "Tap,Average power (dB),Relative delay [µs]\n1,0,0\n2,\N{MINUS SIGN}1.5,0.3105\n3,-10,1.09\n,,",
+        "Tap,Average power (dB),Relative delay [µs]\n"
+        "1,0,0\n2,\N{MINUS SIGN}1.5,0.3105\n3,-10,1.09\n,,",
         '"delay_s","power_linear"\n"0","1"\n"3,105e-7","0,70794578"\n"1,09E-6","0,1"',
     ],
 )

@@ -6,7 +6,7 @@ import keras
 from keras import ops
 
 from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import TINY, Quaternion, mirror, sum_antennas
+from iqi_sionna.alamouti import Quaternion, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.base import GridLayer, serializable
 
 
@@ -22,7 +22,7 @@ def combine(
     blocks: Quaternion, direct: Quaternion, no: Tensor, image: Quaternion | None = None
 ) -> Combined:
     """Equalise `Z = P U + Q bar(U)`: by matched filter, and with `Q` by LMMSE on mirror pairs."""
-    no = no + TINY
+    no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
     weight = quietest / no
     matched = ((direct.H @ blocks) * weight).stored().sum_antennas()
@@ -55,7 +55,7 @@ class AlamoutiCombiner(GridLayer):
         blocks = self.layout.to_blocks(ops.cast(y, self.cdtype))
         channel = self.layout.channel_blocks(ops.cast(h, self.cdtype))
         matched, gain, no = combine(blocks, channel, self.noise_variance(no))
-        gain = gain + TINY
+        gain = off_zero(gain)
         x_hat = (matched * (2**0.5 / gain)).pairs()
         no_eff = ops.repeat((2 * no / gain)[..., 0, :], 2, axis=-2)
         x_hat, no_eff = (ops.reshape(ops.swapaxes(x, 0, 1), (-1, length)) for x in (x_hat, no_eff))

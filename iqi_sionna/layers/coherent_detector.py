@@ -7,8 +7,8 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna._backend import Tensor, differentiable
+from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.alamouti_combiner import Combined, combine
 from iqi_sionna.layers.base import GridLayer, serializable
 from iqi_sionna.layers.pilots import DEFAULT_SPACING, Pilots
@@ -34,7 +34,7 @@ class FrameDetector(GridLayer):
         super().__init__(resource_grid, **kwargs)
         self.psk, self.hard_out = Psk(num_bits_per_symbol, constellation), hard_out
         self.remember(num_bits_per_symbol=self.psk.num_bits, hard_out=hard_out)
-        self.detect = compiled(self._detect)
+        self.detect = differentiable(self._detect)
 
     def equalise(self, *inputs: Tensor) -> Combined:
         """The combined data blocks."""
@@ -53,7 +53,7 @@ class FrameDetector(GridLayer):
         matched, gain, no = self.equalise(*inputs)
         if self.hard_out:
             return flatten_bits(self.psk.hard_bits(matched))
-        energy = matched.norm2() / (gain + no * 1e-6 + TINY) + gain
+        energy = matched.norm2() / off_zero(gain + no * 1e-6) + gain
         evidence = Evidence(matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share)
         track = fresh_track(Quaternion(matched.parts[0]))
         return flatten_bits(calibrated_llrs(self.psk, evidence, 2, track)[0])

@@ -7,7 +7,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, constant, make_complex
-from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers import pilot_filters, rx_image
 from iqi_sionna.layers.alamouti_combiner import Combined, combine
 from iqi_sionna.layers.base import serializable
@@ -43,12 +43,12 @@ class CoherentWLDetector(PilotDetector):
         pilots = rx_image.remove_image(select(blocks, self.pilots.positions), *gamma_r)
         observed = (pilots @ self.pilots.block(self.rdtype).inverse()).stored()
 
-        power = _frame_mean(observed.norm2()) / 2 + TINY
+        power = off_zero(_frame_mean(observed.norm2()) / 2)
         noise_ratio = ops.clip(no / (self.pilots.power * power), 1e-7, 1e3)
         direct, image, direct_noise, image_noise = self._filter_frequency(observed, noise_ratio)
         doppler = _doppler_index(direct, direct_noise * power)
         direct, direct_gain = self._filter_time(direct, doppler, direct_noise)
-        image_ratio = image_noise * power / (_frame_mean(image.norm2()) / 2 + TINY)
+        image_ratio = image_noise * power / off_zero(_frame_mean(image.norm2()) / 2)
         image, image_gain = self._filter_time(image, doppler, image_ratio)
         no = no + power * (direct_noise * direct_gain + image_noise * image_gain)
         return combine(rx_image.remove_image(data, *gamma_r), direct, no, image)
@@ -100,7 +100,7 @@ def _count_below(thresholds: Any, x: Tensor) -> Tensor:
 def _doppler_index(channel: Quaternion, noise: Tensor) -> Tensor:
     """The first filter of the bank that is fast enough for the change between pilots."""
     change = Quaternion(channel.parts[1:] - channel.parts[:-1])
-    decorrelation = (_frame_mean(change.norm2()) / 4 - noise) / (
-        ops.maximum(_frame_mean(channel.norm2()) / 2 - noise, noise) + TINY
+    decorrelation = (_frame_mean(change.norm2()) / 4 - noise) / off_zero(
+        ops.maximum(_frame_mean(channel.norm2()) / 2 - noise, noise)
     )
     return _count_below(1 - pilot_filters.CORRELATIONS[:-1], decorrelation)

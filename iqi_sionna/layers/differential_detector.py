@@ -7,7 +7,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor
 from iqi_sionna._checks import finite
-from iqi_sionna.alamouti import TINY, Quaternion, sum_antennas
+from iqi_sionna.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.psk import Psk
 from iqi_sionna.layers.recurrent import Detector, delayed, last
@@ -71,7 +71,7 @@ def compare_blocks(
     if no is None:
         return psk.hard_bits(products.sum_antennas()), track
     # Weigh each antenna by its own noise, in units of the quietest one's.
-    no = no + TINY
+    no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
     evidence = Evidence(
         (products * (quietest / no)).sum_antennas(),

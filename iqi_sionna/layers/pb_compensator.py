@@ -8,7 +8,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, constant, scan, stored
 from iqi_sionna._checks import known_name, positive, whole
-from iqi_sionna.alamouti import TINY, Quaternion, mirror, sum_antennas
+from iqi_sionna.alamouti import Quaternion, mirror, off_zero, sum_antennas
 from iqi_sionna.layers import rx_image
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.estimates import EstimatingCompensator, Parameters, Scalar, band_zeros
@@ -145,7 +145,7 @@ class PBCompensator(EstimatingCompensator):
         new_weak, weak_evidence = update(weak, weak_block, weak_power, strong, strong_block)
         # R is mapped too. It measures the mirror's power, and the stronger subcarrier's own R
         # would still remember the time before a fade, making its step far too small.
-        ratio = weak_power / (strong_power + REGULARISATION * weak_power + TINY)
+        ratio = weak_power / off_zero(strong_power + REGULARISATION * weak_power)
         mapped = mirror_gamma(new_weak.gamma, square), new_weak.energy * ratio
         gamma, energy = _choose(paired, mapped, (strong.gamma, strong.energy))
         start = Side(gamma, energy, strong.block)
@@ -157,11 +157,11 @@ class PBCompensator(EstimatingCompensator):
 
 def mirror_gamma(gamma: Quaternion, square: Scalar) -> Quaternion:
     """`Gamma(-n)` from `Gamma(n)` and `gamma_t^2`, for a signal without RX image."""
-    rho2 = square.real * square.real + square.imag * square.imag + TINY
+    rho2 = off_zero(square.real * square.real + square.imag * square.imag)
     first = constant([[[1.0]], [[0.0]]], gamma.parts.dtype)
     rotated = gamma * (first * ops.sqrt(rho2)) - gamma.conj().times_complex(*square) * (1 - first)
     # The floor bounds the result at 50, where the subcarrier is all but lost anyway.
-    return rotated * stored(1 / (gamma.norm2() + 1e-4 * rho2 + TINY))
+    return rotated * stored(1 / off_zero(gamma.norm2() + 1e-4 * rho2))
 
 
 def _choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:

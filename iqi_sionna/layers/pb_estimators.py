@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from keras import ops
 
 from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import TINY, Quaternion, sum_antennas
+from iqi_sionna.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers import rx_image
 from iqi_sionna.layers.estimates import Parameters, Scalar, band_sum, band_zeros
 from iqi_sionna.layers.wl_cell import Regression
@@ -68,9 +68,9 @@ class MomentEstimator:
         gamma_r = Scalar(*rx_image.gamma_r(stored(rx + self.IMPROPERNESS * image_sums)))
         first, real, imag, energy = ops.split(state.tx, 4, axis=-1)
         # Keeps |gamma_t| at most 1 whatever the input.
-        scale = 1 / (ops.maximum(energy, ops.abs(first) + ops.abs(real) + ops.abs(imag)) + TINY)
+        scale = 1 / off_zero(ops.maximum(energy, ops.abs(first) + ops.abs(real) + ops.abs(imag)))
         real, imag = real * scale, imag * scale
-        second = ops.sqrt(real * real + imag * imag + TINY)
+        second = ops.sqrt(off_zero(real * real + imag * imag))
         gain = ops.maximum(first * scale + second, 0.0) / second
         return Parameters(gamma_r, Scalar(real * gain, imag * gain))
 
@@ -87,7 +87,7 @@ class MomentEstimator:
         noise = stored(noise * (self.NOISE / 2))
         # Pairs of unequal strength tell most about gamma_r, but the most unequal decide badly. The
         # weight comes from earlier blocks, since this block's noise in it would bias the estimate.
-        share = pair[0].energy / (pair[0].energy + pair[1].energy + TINY)
+        share = pair[0].energy / off_zero(pair[0].energy + pair[1].energy)
         weight = stored(4 * share * (1 - share) * (2 * share - 1))
         terms = [
             weight * (own[0] - other[0]),
@@ -158,7 +158,7 @@ class GradientEstimator:
         x1_real, x1_imag, x2_real, x2_imag = x.components()
 
         mirror_power = _other_side(power)
-        rate = stored(self.RX_STEP * mirror_power / (power + 1e-6 * mirror_power + TINY))
+        rate = stored(self.RX_STEP * mirror_power / off_zero(power + 1e-6 * mirror_power))
         damping = 1 / (1 + band_sum(rate))
         moved = (
             ops.clip(part + damping * band_sum(rate * error), -0.6, 0.6)
@@ -178,7 +178,7 @@ class GradientEstimator:
         modulus = ops.clip(modulus, 0.0, 1.0)
         real = state.phase.real + self.PHASE_STEP * modulus * real
         imag = state.phase.imag + self.PHASE_STEP * modulus * imag
-        unit = ops.rsqrt(real * real + imag * imag + TINY)
+        unit = ops.rsqrt(off_zero(real * real + imag * imag))
         return Iterates(Scalar(*moved), modulus, Scalar(real * unit, imag * unit))
 
 

@@ -8,7 +8,7 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, constant
+from iqi_sionna._backend import Tensor, constant, differentiable
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers.base import GridLayer, Shape
 from iqi_sionna.layers.psk import Psk, flatten_bits
@@ -33,7 +33,7 @@ class RecurrentLayer(GridLayer):
         super().__init__(resource_grid, **kwargs)
         self.return_state, self.stateful = return_state, stateful
         self.remember(return_state=return_state, stateful=stateful)
-        self._run = compiled(self._run_stream)
+        self._run = differentiable(self._run_stream)
 
     def fresh_state(self, block: Quaternion) -> Any:
         """The state before a stream, given zeros `[batch, antenna, 2, 2, subcarrier]`."""

@@ -6,7 +6,7 @@ With `c = sum z(n) z(-n)` and `p = sum |z|^2`, `gamma_r = -c / (p + sqrt(p^2 - |
 from keras import ops
 
 from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna.alamouti import Quaternion, off_zero
 
 # Bounds the estimate at an IRR of 2.8 dB, so that a degenerate input stays finite.
 _MAX_CORRELATION = 0.95
@@ -37,7 +37,7 @@ def running_sums(blocks: Quaternion, index: Tensor, sums: Tensor) -> Tensor:
 
 def gamma_r(sums: Tensor) -> tuple[Tensor, Tensor]:
     """The real and imaginary part of the estimate, as real factors."""
-    power = sums[..., 2:] + TINY
+    power = off_zero(sums[..., 2:])
     real, imag = sums[..., :1] / power, sums[..., 1:2] / power
     limit = _MAX_CORRELATION**2
     size2 = real * real + imag * imag

@@ -7,7 +7,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, scan, stored
 from iqi_sionna._checks import positive
-from iqi_sionna.alamouti import ENTRY, PART, TINY, Quaternion
+from iqi_sionna.alamouti import ENTRY, PART, Quaternion, off_zero
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.estimates import (
     EstimatingCompensator,
@@ -77,7 +77,7 @@ class RxOnlyCompensator(EstimatingCompensator):
         added = fit.regressor.norm2() + REGULARISATION * block.norm2()
         energy = self.forgetting * state.energy + band_sum(stored(added))
         slope = Quaternion(band_sum((fit.error @ fit.regressor.H).stored().parts))
-        change_real, change_imag, *_ = (slope * (has_data / (energy + TINY))).components()
+        change_real, change_imag, *_ = (slope * (has_data / off_zero(energy))).components()
         real, imag = gamma.real - change_real, gamma.imag - change_imag
         shrink = ops.rsqrt(ops.maximum((real * real + imag * imag) / _MAX_POWER, 1.0))
         parameters = Parameters(Scalar(real * shrink, imag * shrink))

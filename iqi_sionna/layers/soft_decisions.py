@@ -17,7 +17,7 @@ from typing import NamedTuple
 from keras import ops
 
 from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.psk import Psk
 
 FORGETTING = 0.87
@@ -64,7 +64,7 @@ def calibrated_llrs(
     psk: Psk, evidence: Evidence, dimensions: int, track: NoiseTrack
 ) -> tuple[Tensor, NoiseTrack]:
     """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
-    unit = 1 / (evidence.variance + FLOOR * evidence.energy + TINY)
+    unit = 1 / off_zero(evidence.variance + FLOOR * evidence.energy)
     metric, energy = (evidence.metric * (2 * unit)).stored(), stored(evidence.energy * unit)
     best = stored(reduce(ops.maximum, psk.scores(metric)))
     least = stored(ops.maximum(energy - _sum_entries(best), 0))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from keras import ops
 
 from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import TINY, Quaternion
+from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.psk import Psk
 
 # The RLS is regularised by this share of a block's power. Without it, a block with
@@ -50,7 +50,7 @@ def rls_update(
 ) -> tuple[Quaternion, Tensor]:
     """The new `Gamma` and `R`. As `Delta Delta^H = |Delta|^2 I`, this is the full 2x2 RLS."""
     energy = stored(forgetting * energy + fit.regressor.norm2())
-    step = stored(1 / (energy + floor + TINY))
+    step = stored(1 / off_zero(energy + floor))
     return (gamma - (fit.error @ fit.regressor.H) * step).stored(), energy
 
 

@@ -12,7 +12,7 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, has_value, stored
+from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, stored
 from iqi_sionna._checks import ModelWarning, finite, known_name, whole
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.catalog import channel_config, channel_from_config, make_channel
@@ -129,6 +129,7 @@ class Link(keras.Model):
             "normalization": normalization,
         }
         self._run = compiled(self._run_batch)
+        self._draw, self._soft_outputs = compiled(self.draw), differentiable(self._outputs)
         self.built = True
 
     def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
@@ -234,24 +235,26 @@ class Link(keras.Model):
         no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
         if has_value(batch_size):
             batch_size = whole("batch_size", np.asarray(batch_size).item(), 1, self._most_frames)
-        return self._run(batch_size, no, self.draw_outside_xla(batch_size))
+        paths = self.draw_outside_xla(batch_size)
+        if self.hard_out:
+            return self._run(batch_size, no, paths)
+        # A gradient runs the link again, so the random draws have to stay outside.
+        return self._soft_outputs(self._draw(batch_size, paths), no)
 
     def _run_batch(self, batch_size: Tensor, no: Tensor, paths: Any) -> tuple[Tensor, Tensor]:
-        is_plain = paths is None and self.hard_out and not no.shape.rank
-        if not is_plain or tf.config.get_visible_devices("GPU"):
-            return self._run_frames(batch_size, no, paths)
+        if paths is not None or no.shape.rank or tf.config.get_visible_devices("GPU"):
+            return self._outputs(self.draw(batch_size, paths), no)
         # A CPU is twice as fast while its work stays in the cache.
         shape = self.message_shape if self.code else [self._num_counted]
         width = self.layout.fft_size * self.num_rx_ant
         return in_chunks(
-            lambda size: self._run_frames(size, no, None),
+            lambda size: self._outputs(self.draw(size, None), no),
             batch_size,
             cpu_batch_size(width * self.layout.num_ofdm_symbols, width),
             (tf.TensorSpec(shape, self.rdtype),) * 2,
         )
 
-    def _run_frames(self, batch_size: Tensor, no: Tensor, paths: Any) -> tuple[Tensor, Tensor]:
-        draw = self.draw(batch_size, paths)
+    def _outputs(self, draw: Draw, no: Tensor) -> tuple[Tensor, Tensor]:
         y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
         return self.message(draw.bits), self.detect(y, no, self.side_information(draw.channel))
 

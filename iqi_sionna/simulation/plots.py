@@ -32,7 +32,7 @@ AXES = {
 }
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart, and two more.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#7B3294")
-_MARKERS = "osD^P*X"
+_MARKERS = "osD^x+p"
 _DASHES = dict(zip(FORMULAS, ((0, (5, 2)), (0, (3, 1.5)), ":", "-."), strict=True))
 _MAX_LEGEND = 32
 
@@ -116,7 +116,7 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
             keys["no errors: 95 % upper bound"] = Line2D([], [], color="grey", **style)
             value = np.where(is_bound, np.nan, value)
         bars = np.maximum([value - low, high - value], 0)
-        legend[label] = axes.errorbar(x, value, bars, markersize=5, lw=1.3, elinewidth=0.8, **look)
+        legend[label] = axes.errorbar(x, value, bars, markersize=6, lw=1.3, elinewidth=0.8, **look)
         for formula in FORMULAS if metric == "ber" else ():
             known = [
                 (p.x, y) for p in points if isinstance(y := p.theory.get(formula), float) and y
@@ -169,7 +169,8 @@ def _looks(curves: list[tuple[str, list[Point]]]) -> Iterator[dict[str, Any]]:
         yield {
             "color": _COLOURS[colour % len(_COLOURS)],
             "marker": _MARKERS[marker % len(_MARKERS)],
-            **({"markerfacecolor": "white"} if is_grid and marker % 2 else {}),
+            # Open markers of different shapes stay visible where curves coincide.
+            **({"markerfacecolor": "none"} if marker % 2 or not is_grid else {}),
         }
 
 

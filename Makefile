@@ -1,0 +1,39 @@
+# Each target sets up its own virtual environment. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: run test test-slow lint figures benchmarks
+
+run: $(VENV)/.installed
+	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy iqi_sionna
+
+# The paper's nine figures, into results/paper. `make figures QUICK=--quick` is a smoke test.
+figures: $(VENV)/.installed
+	$(BIN)/iqi-sionna run experiments/paper/*.toml --out results/paper $(QUICK)
+
+benchmarks: $(VENV)/.installed
+	for name in speed command_line memory; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $(VENV)/.installed $@

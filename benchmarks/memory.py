@@ -1,0 +1,50 @@
+"""Peak memory and time of the command line, as frames get more, longer and heavier."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+COMMON = (
+    "--receiver wl --channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe --snr-db 20"
+)
+CASES = {
+    "start-up alone": "--frames 1",
+    "base: 4,000 frames of 200 blocks": "--frames 4000",
+    "ten times the frames": "--frames 40000",
+    "ten times the frame length": "--frames 4000 --blocks 1900",
+    "frames of 20,000 blocks": "--frames 20 --blocks 19900",
+    "time domain, 1,000 blocks": "--frames 20 --blocks 900 --domain time",
+    "coded": "--frames 50 --coderate 0.5",
+    "2,048 subcarriers, 4 antennas": "--frames 10 --fft-size 2048 --rx-antennas 4",
+    "all receivers": "--frames 50 --receiver differential,wl,pb,pair,genie,coherent-ls,coherent-wl",
+    "CDL-C": "--frames 100 --channel cdl-c",
+}
+
+
+def measure(flags: str) -> tuple[float, float]:
+    """Peak resident memory in GB, and seconds."""
+    with tempfile.TemporaryDirectory() as out:
+        call = [sys.executable, "-m", "iqi_sionna", "ber", *f"{COMMON} {flags}".split()]
+        start, quiet = time.perf_counter(), subprocess.DEVNULL
+        process = subprocess.Popen([*call, "--out", out], stdout=quiet, stderr=quiet)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {' '.join(call)}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return usage.ru_maxrss * unit / 1e9, time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    measured: list[tuple[float, float]] = []
+    for name, flags in CASES.items():
+        measured.append(peak_and_time := measure(flags))
+        line = f"{name:34}{peak_and_time[0]:6.2f} GB{peak_and_time[1]:6.0f} s"
+        if name.startswith("ten times"):
+            (_, start_up), (base_peak, base_time) = measured[:2]
+            work = (peak_and_time[1] - start_up) / (base_time - start_up)
+            line += (
+                f"   {peak_and_time[0] / base_peak:.2f} x memory, {work:.1f} x time past start-up"
+            )
+        print(line, flush=True)

@@ -1,0 +1,118 @@
+"""The tuned links against the plain link and Sionna's `AWGN`, and the cost of each stage.
+
+It runs unchanged on a GPU, where larger `--batch-sizes` are faster.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from plain_link import PlainLink
+from sionna.phy import config
+from sionna.phy.channel import AWGN
+from timing import Case, rates
+
+from iqi_sionna import Imbalance
+from iqi_sionna.channels import make_channel
+from iqi_sionna.links import DifferentialLink, make_resource_grid
+from iqi_sionna.links.random import random_bits, unit_noise
+from iqi_sionna.simulation.devices import inspect_machine
+
+SEVERE = Imbalance.preset("severe")
+GRID = make_resource_grid(201)
+FRAME = 402 * 64
+NO = tf.constant(1e-3)
+
+
+def tuned(receiver: str, channel: str) -> DifferentialLink:
+    """QPSK at 200 km/h with severe imbalance."""
+    model = make_channel(channel, 200)
+    return DifferentialLink(
+        receiver, tx_iqi=SEVERE, rx_iqi=SEVERE, channel_model=model, resource_grid=GRID
+    )
+
+
+def fastest(name: str, candidates: dict[str, Case]) -> Case:
+    """Every rival gets its best batch size and graph mode."""
+    trial = rates(candidates, rounds=3)
+    best = max(trial, key=lambda setting: np.median(trial[setting]))
+    outputs = candidates[best].call()
+    ber = f", BER {np.mean(outputs[0] != outputs[1]):.1e}" if isinstance(outputs, tuple) else ""
+    print(f"{name}: best with {best}{ber}", flush=True)
+    return candidates[best]
+
+
+def in_both_modes(function: Any, inputs: dict[int, Any]) -> dict[str, Case]:
+    """`function(input, no)` in graph and XLA mode, for each batch size."""
+    return {
+        f"batch {size}, {mode}": Case(
+            partial(tf.function(function, jit_compile=mode == "XLA"), first, NO), size * FRAME
+        )
+        for size, first in inputs.items()
+        for mode in ("graph", "XLA")
+    }
+
+
+def compare(sizes: list[int], rounds: int) -> None:
+    """Print each rate, and the ratios between them."""
+    grids = {size: tf.zeros([size, FRAME], tf.complex64) for size in sizes}
+    candidates = {"AWGN": in_both_modes(AWGN().__call__, grids)}
+    for channel in ("itu-va", "tdl-a"):
+        plain = PlainLink(GRID, make_channel(channel, 200), SEVERE, warmup_blocks=100)
+        candidates[f"plain {channel}"] = in_both_modes(plain.__call__, {n: n for n in sizes})
+    for receiver, channel in (("wl", "itu-va"), ("wl", "tdl-a"), ("pair", "itu-va")):
+        link = tuned(receiver, channel)
+        candidates[f"{receiver} {channel}"] = {
+            f"batch {size}": Case(partial(link, size, snr_db=30.0), size * FRAME) for size in sizes
+        }
+    measured = rates({name: fastest(name, each) for name, each in candidates.items()}, rounds)
+    print("\nMillion resource elements a second")
+    for name, values in measured.items():
+        print(f"  {name:14}{np.median(values):8.2f}")
+    print("\nRatios: the median over rounds, and the quartiles")
+    for ours, other in (
+        ("wl itu-va", "plain itu-va"),
+        ("wl itu-va", "AWGN"),
+        ("wl tdl-a", "plain tdl-a"),
+        ("pair itu-va", "wl itu-va"),
+    ):
+        low, median, high = np.percentile(measured[ours] / measured[other], [25, 50, 75])
+        print(f"  {ours:12}/ {other:14}{median:6.2f}  ({low:.2f} to {high:.2f})")
+
+
+def profile(size: int, rounds: int) -> None:
+    """Print the time of each stage of the `wl` link, compiled on its own."""
+    link, cases = tuned("wl", "itu-va"), {}
+    (compensator, detector), medium = link.receiver_layers, link.propagation
+
+    def stage(name: str, function: Any, *inputs: Any) -> Any:
+        cases[name] = Case(partial(tf.function(function, jit_compile=True), *inputs), size * FRAME)
+        return cases[name].call()
+
+    bits = stage("bits", lambda: random_bits(size, 201 * link.bits_per_block))
+    channel = stage("channel draw", lambda: medium.realise(*medium.sampler.draw(size)))
+    noise = stage("noise", lambda: unit_noise(medium.noise_shape(size), "float32"))
+    signal = stage("mapper, encoder, TX mixer, channel", link.transmit, bits, channel)
+    y = stage("adding noise, RX mixer", link.receive, signal, noise, NO)
+    y = stage("WL compensator", compensator.run_blocks, y)
+    stage("detector", lambda y: detector.write(detector.run_blocks(y)), y)
+    times = {name: 1e3 / np.median(values) for name, values in rates(cases, rounds).items()}
+    print(f"\nStages at batch {size}: ns for each resource element, and share")
+    for name, value in times.items():
+        print(f"  {name:36}{value:6.1f}{value / sum(times.values()):6.0%}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--batch-sizes", type=int, nargs="+", default=[12, 48])
+    parser.add_argument("--rounds", type=int, default=15)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    tf.get_logger().setLevel("ERROR")
+    config.seed = 1
+    print(inspect_machine("auto"))
+    compare(arguments.batch_sizes, arguments.rounds)
+    profile(arguments.batch_sizes[0], arguments.rounds)
