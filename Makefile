@@ -19,9 +19,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy iqi_sionna
 
-# The paper's nine figures, into results/paper. `make figures QUICK=--quick` is a smoke test.
+# The paper's nine figures, into results/paper.
 figures: $(VENV)/.installed
-	$(BIN)/iqi-sionna run experiments/paper/*.toml --out results/paper $(QUICK)
+	$(BIN)/iqi-sionna run experiments/paper/*.toml --out results/paper
+	$(BIN)/python experiments/paper_claims.py results/paper
 
 benchmarks: $(VENV)/.installed
 	for name in speed command_line memory; do $(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -92,7 +92,7 @@ def profile(size: int, rounds: int) -> None:
         cases[name] = Case(partial(tf.function(function, jit_compile=True), *inputs), size * FRAME)
         return cases[name].call()
 
-    bits = stage("bits", lambda: random_bits(size, 201 * link.bits_per_block))
+    bits = stage("bits", lambda: random_bits(size, link.payload.num_drawn))
     channel = stage("channel draw", lambda: medium.realise(*medium.sampler.draw(size)))
     noise = stage("noise", lambda: unit_noise(medium.noise_shape(size), "float32"))
     signal = stage("mapper, encoder, TX mixer, channel", link.transmit, bits, channel)

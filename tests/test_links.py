@@ -63,7 +63,7 @@ def test_the_links_own_path_equals_its_layers_and_sionnas_channel_on_grids():
     def stages():
         draw = link.draw(3, None)
         y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, tf.constant(0.0))
-        return link.message(draw.bits), link.propagation.response(draw.channel), y
+        return link.payload.message(draw.bits), link.propagation.response(draw.channel), y
 
     bits, h, y = compiled(stages)()
     x = link.encoder(Mapper(constellation=psk_constellation(2))(bits))

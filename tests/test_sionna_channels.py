@@ -25,7 +25,7 @@ def check_snr(link, frames, batch_size):
         draw, no = link.draw(batch_size, paths), tf.constant(0.2)
         (h,) = known = link.side_information(draw.channel)
         y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, no)
-        wrong = tf.abs(link.detect(y, no, known) - link.message(draw.bits))
+        wrong = tf.abs(link.detect(y, no, known) - link.payload.message(draw.bits))
         return tf.reduce_mean(wrong), tf.reduce_sum(tf.abs(link.layout.active(h)) ** 2, axis=(2, 4))
 
     config.seed, run = 1, compiled(stages)

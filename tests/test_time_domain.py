@@ -18,7 +18,7 @@ def noiseless(link, frames=40):
     def stages():
         draw = link.draw(frames, None)
         y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, tf.constant(0.0))
-        x = link.encoder(link._mapper(draw.bits[:, -link._num_sent :]))
+        x = link.encoder(link._mapper(link.payload.sent(draw.bits)))
         h = link.propagation.response(draw.channel)[:, :, :, 0]
         return link.layout.to_grid(y), tf.reduce_sum(h * x[:, :, None], axis=3)
 

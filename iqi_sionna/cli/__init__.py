@@ -15,7 +15,7 @@ from iqi_sionna.simulation.workers import Resources
 
 __all__ = ["main"]
 
-_RESUME = "Progress is saved: the same command resumes"
+_RESUME = "What was saved is intact, and the same command resumes from it"
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _app.command("ber")(ber_command)
@@ -51,8 +51,9 @@ def main(arguments: list[str] | None = None) -> None:
         say(f"Error: {as_flags(str(error), *only)}", stderr=True, style="red")
         sys.exit(2)
     except OSError as error:
-        place = f" {error.filename}" if error.filename else ""
-        say(f"Error: cannot write{place}: {error.strerror or error}. {_RESUME}", True, "red")
+        cause = f"cannot write {error.filename}: {error.strerror}" if error.filename else error
+        resume = f". {_RESUME}" if arguments[0] in ("ber", "run") else ""
+        say(f"Error: {cause}{resume}", stderr=True, style="red")
         sys.exit(1)
     except SystemExit as stop:
         if stop.code == 130:

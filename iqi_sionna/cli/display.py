@@ -46,7 +46,7 @@ def table(result: Result, limit: int | None = None) -> Table:
     for point in points:
         value, low, high = point.ber
         grid.add_row(
-            _printable(point.label),
+            _printable(point.label + _winning_settings(point, result)),
             f"{point.x:g}",
             f"{value:.2e}" if value else "0",
             f"{low:.2e} to {high:.2e}" if value else f"below {high:.2e}",
@@ -56,6 +56,16 @@ def table(result: Result, limit: int | None = None) -> Table:
             point.stopped,
         )
     return grid
+
+
+def _winning_settings(point: Point, result: Result) -> str:
+    rivals = [p.settings for p in result.points if (p.label, p.x) == (point.label, point.x)]
+    chosen = [
+        f"{name} {value}"
+        for name, value in point.settings.items()
+        if any(rival.get(name) != value for rival in rivals)
+    ]
+    return f" ({', '.join(chosen)})" if chosen else ""
 
 
 def setup_lines(result: Result) -> list[str]:

@@ -1,7 +1,6 @@
 """What every layer shares: Sionna's precision, complex inputs and saving."""
 
 from collections.abc import Sequence
-from numbers import Number
 from typing import Any
 
 import keras
@@ -60,7 +59,9 @@ class PhyLayer(keras.layers.Layer):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Keras refuses Python numbers by position, and would round NumPy doubles.
         def as_tensor(x: Any) -> Any:
-            if isinstance(x, Number | np.ndarray) and not isinstance(x, bool):
+            if isinstance(x, int | float | complex | np.number | np.ndarray) and not isinstance(
+                x, bool
+            ):
                 return constant(x, self.cdtype if np.iscomplexobj(x) else self.rdtype)
             return x
 

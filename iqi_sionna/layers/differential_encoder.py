@@ -34,7 +34,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
             raise self.shape_error(f"symbols [batch, {whole}]", shape)
         return 1, length // per_block
 
-    def call(
+    def call(  # type: ignore[override]
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Tensor:
         if has_value(inputs):

@@ -19,7 +19,8 @@ ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
 def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
     """One imbalance for all antennas or one for each, from objects, preset names or `None`."""
-    items = list(imbalance) if isinstance(imbalance, list | tuple) else [imbalance or Imbalance()]
+    is_list = isinstance(imbalance, list | tuple)
+    items: Any = imbalance if is_list else [imbalance or Imbalance()]
     if not items or not all(isinstance(item, Imbalance | str) for item in items):
         raise ValueError(
             "an imbalance must be an Imbalance, a preset's name, or a list with one for each "

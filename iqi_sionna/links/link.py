@@ -24,9 +24,9 @@ from iqi_sionna.layers.psk import Psk
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
 from iqi_sionna.links.chunks import in_chunks
-from iqi_sionna.links.coding import FrameCode
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.grid import make_resource_grid
+from iqi_sionna.links.payload import Payload
 from iqi_sionna.links.random import random_bits, unit_noise
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.receivers import RECEIVERS, Receiver, doubts, find_receiver
@@ -50,6 +50,7 @@ class Link(keras.Model):
 
     Args:
         receiver: a name, or a layer or function `(y, no) -> [batch, n]` LLRs of all data blocks.
+            In the frequency domain, `y` is zero on DC and the guards.
         num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; QPSK by default.
         tx_iqi, rx_iqi: an `Imbalance`, a preset's name, one for each antenna, or the layer itself.
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
@@ -117,7 +118,11 @@ class Link(keras.Model):
         points = psk_constellation(self.num_bits_per_symbol, precision)
         self._mapper = Mapper(constellation=points, precision=precision)
         self.encoder, data_blocks, energy = self.make_encoder(options)
-        self._set_payload(data_blocks, energy, coderate, codeword_length)
+        self.payload = Payload(
+            *(self.layout, self.num_bits_per_symbol, data_blocks, energy, self.warmup_blocks),
+            *((coderate, codeword_length), hard_out, precision),
+        )
+        self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
 
         self._arguments = {
             "receiver": receiver,
@@ -186,34 +191,10 @@ class Link(keras.Model):
             if layer is not None and layer.precision != self.precision:
                 raise ValueError(f"{name} must have the link's precision, {self.precision!r}")
 
-    def _set_payload(
-        self, data_blocks: NDArray[np.int64], energy: float, coderate: float | None, length: int
-    ) -> None:
-        layout = self.layout
-        self.bits_per_block = 2 * layout.num_active * self.num_bits_per_symbol
-        self._num_sent = len(data_blocks) * self.bits_per_block
-        self._num_counted = int(np.sum(data_blocks > self.warmup_blocks)) * self.bits_per_block
-        if not self._num_counted:
-            raise ValueError("pilots fill all the counted blocks: add blocks")
-        self.code = None
-        if coderate is not None:
-            self.code = FrameCode(
-                self._num_counted, coderate, length, self.hard_out, self.precision
-            )
-        self.coderate = self.code.coderate if self.code else 1.0
-        # The counted bits of a frame, as codewords or else as Alamouti blocks.
-        self.message_shape = (
-            (self.code.num_codewords, self.code.k)
-            if self.code
-            else (self._num_counted // self.bits_per_block, self.bits_per_block)
-        )
-        self.overhead = energy / len(data_blocks) * layout.symbol_length / layout.fft_size
-        duration = layout.num_ofdm_symbols / layout.symbol_rate
-        self.bit_rate = self._num_sent * self.coderate / duration
-
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
         """The noise variance, with prefix, reference block and pilots charged to the data."""
-        return self.overhead / (self.num_bits_per_symbol * self.coderate) * 10 ** (-ebno_db / 10)
+        bits = self.num_bits_per_symbol * self.coderate
+        return self.payload.overhead / bits * 10 ** (-ebno_db / 10)
 
     def __call__(
         self, batch_size: Tensor, ebno_db: Tensor = None, *, snr_db: Tensor = None, **kwargs: Any
@@ -245,7 +226,7 @@ class Link(keras.Model):
         if paths is not None or no.shape.rank or tf.config.get_visible_devices("GPU"):
             return self._outputs(self.draw(batch_size, paths), no)
         # A CPU is twice as fast while its work stays in the cache.
-        shape = self.message_shape if self.code else [self._num_counted]
+        shape = self.payload.shape if self.payload.code else [self.payload.num_counted]
         width = self.layout.fft_size * self.num_rx_ant
         return in_chunks(
             lambda size: self._outputs(self.draw(size, None), no),
@@ -256,7 +237,8 @@ class Link(keras.Model):
 
     def _outputs(self, draw: Draw, no: Tensor) -> tuple[Tensor, Tensor]:
         y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
-        return self.message(draw.bits), self.detect(y, no, self.side_information(draw.channel))
+        estimate = self.detect(y, no, self.side_information(draw.channel))
+        return self.payload.message(draw.bits), estimate
 
     # The stages of `call`. The runner compiles them one by one, to share them between receivers.
 
@@ -270,23 +252,14 @@ class Link(keras.Model):
         a, tau = paths or self.propagation.sampler.draw(batch_size)
         batch_size = a.shape[0] or tf.shape(a)[0]
         return Draw(
-            random_bits(batch_size, self.layout.num_blocks * self.bits_per_block),
+            random_bits(batch_size, self.payload.num_drawn),
             self.propagation.realise(a, tau),
             unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
         )
 
-    def message(self, bits: Tensor) -> Tensor:
-        """The counted bits among those drawn."""
-        counted = tf.cast(bits[:, -self._num_counted :], self.rdtype)
-        return self.code.message(counted) if self.code else counted
-
     def transmit(self, bits: Tensor, channel: Tensor) -> Tensor:
         """The signal at the receiver, before noise."""
-        sent = bits[:, -self._num_sent :]
-        if self.code:
-            coded = self.code.encode(tf.cast(sent[:, -self._num_counted :], self.rdtype))
-            sent = tf.concat([sent[:, : -self._num_counted], tf.cast(coded, sent.dtype)], axis=1)
-        symbols = tf.reshape(self._mapper(sent), [-1, self.encoder.num_symbols])
+        symbols = tf.reshape(self._mapper(self.payload.sent(bits)), [-1, self.encoder.num_symbols])
         mixers = [mixer for mixer in (self.predistorter, self.tx_iqi) if mixer is not None]
         return self.propagation.transmit(self.encoder.encode(stored(symbols)), mixers, channel)
 
@@ -304,14 +277,9 @@ class Link(keras.Model):
         return receiver_chain.direct_and_image(h, self.tx_iqi, self.rx_iqi, self.predistorter)
 
     def detect(self, y: Quaternion, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
-        """The estimate of `message`."""
+        """The estimate of the message."""
         llrs = receiver_chain.run_layers(self.receiver_layers, self.layout, y, no, known)
-        if tuple(llrs.shape[1:]) != (self._num_sent,):
-            raise ValueError(f"the receiver must give [batch, {self._num_sent}], got {llrs.shape}")
-        llrs = llrs[:, -self._num_counted :]
-        if self.code:
-            return self.code.decode(llrs)
-        return tf.cast(llrs > 0, self.rdtype) if self.hard_out else llrs
+        return self.payload.estimate(llrs)
 
     def get_config(self) -> dict[str, Any]:
         channel = channel_config(self.channel_model)

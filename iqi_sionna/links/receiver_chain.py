@@ -33,7 +33,7 @@ def build_layers(
             arguments["num_bits_per_symbol"] = num_bits_per_symbol
         if issubclass(layer_class, Detector | FrameDetector):
             arguments["hard_out"] = hard_out
-        if chain and getattr(chain[-1], "overfit", 0):
+        if chain and isinstance(chain[-1], DecisionLayer) and chain[-1].overfit:
             arguments["overfit"] = chain[-1].overfit
         chain.append(layer_class(layout, **arguments))
     return chain

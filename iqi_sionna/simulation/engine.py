@@ -56,9 +56,9 @@ def build_link(settings: Settings) -> Link:
 def link_facts(link: Link, snr_db: float | None, ebno_db: float | None) -> Facts:
     """The facts of one of our links, at a level given in either way."""
     offset = 10 * float(np.log10(link.ebno_to_no(0.0)))
-    blocks, bits = link.message_shape
+    blocks, bits = link.payload.shape
     # A failed codeword has about a tenth of its bits wrong, a lost subcarrier half of its own.
-    share = 0.1 if link.code else 0.5 / link.layout.num_active
+    share = 0.1 if link.payload.code else 0.5 / link.layout.num_active
     return Facts(
         bits_per_frame=blocks * bits,
         blocks_per_frame=blocks,
@@ -87,7 +87,7 @@ class Stage:
     def _score(self, y: Tensor, no: Tensor, draw: Draw) -> Tensor:
         link = self.link
         estimate = link.detect(y, no, link.side_information(draw.channel))
-        return count_errors(link.message(draw.bits), estimate, link.message_shape[0])
+        return count_errors(link.payload.message(draw.bits), estimate, link.payload.shape[0])
 
     def __call__(self, *inputs: Any) -> Any:
         shapes = tuple(getattr(x, "shape", x) for x in tf.nest.flatten(inputs))

@@ -55,7 +55,7 @@ class Experiment(Schema):
     theory: Annotated[list[str], BeforeValidator(_formulas)] = Field(default_factory=list)
     link: Table = Field(default_factory=dict)
     sweep: Table = Field(default_factory=dict)
-    curve: list[Table] = Field(default_factory=lambda: [{}], min_length=1)
+    curve: list[Table] = Field([{}], min_length=1)
     stop: Stop = Stop()
 
     @model_validator(mode="before")

@@ -83,7 +83,7 @@ class LinkEngine:
             return Footprint(bits, bits, 2000.0 * bits)
         layout = self.link.layout
         width = layout.fft_size * self.link.num_rx_ant
-        heavy = self.link.code is not None or self.link.propagation.sampler.steps_per_symbol > 1
+        heavy = self.link.payload.code or self.link.propagation.sampler.steps_per_symbol > 1
         elements = width * layout.num_ofdm_symbols
         return Footprint(elements, width, elements * (2500.0 if heavy else 300.0))
 
@@ -95,7 +95,7 @@ class LinkEngine:
             arrays = self.link.get_weights()
         else:
             # Two receivers differ most where they make the most errors.
-            levels = min(self._levels), max(self._levels)
+            levels = 0.0, min(self._levels), max(self._levels)
             arrays = [x for level in levels for x in self._run(0, 0, batch_size, level)]
         for array in arrays:
             digest.update(np.asarray(array).tobytes())

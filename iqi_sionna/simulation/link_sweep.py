@@ -12,7 +12,7 @@ from iqi_sionna.simulation.runner import Folder, Group, Progress, fill
 from iqi_sionna.simulation.schema import about, check_keys
 from iqi_sionna.simulation.statistics import Stop
 from iqi_sionna.simulation.tasks import Engine, on_device
-from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.values import irrs_db, parse_numbers
 from iqi_sionna.simulation.workers import Resources
 
 Levels = float | str | Sequence[float] | None
@@ -77,9 +77,8 @@ def _group(label: str, source: Any, axis: str, levels: list[float], resources: R
 
     identity = {"link": engine.fingerprint(trial_size)}
     mixers = {
-        f"{end}_irr_db": [None if m.irr_db > 1e3 else m.irr_db for m in layer.imbalances]
+        f"{end}_irr_db": irrs_db(getattr(getattr(link, f"{end}_iqi", None), "imbalances", ()))
         for end in ("tx", "rx")
-        if hasattr(layer := getattr(link, f"{end}_iqi", None), "imbalances")
     }
     points = [Point(label=label, x=x, settings={**identity, axis: x}, **mixers) for x in levels]
     return Group(points, frame, starter)

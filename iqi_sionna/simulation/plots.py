@@ -111,7 +111,7 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
         if metric == "throughput":
             value, low, high = value / 1e6, low / 1e6, high / 1e6
         elif (is_bound := value == 0).any():
-            style = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
+            style: dict[str, Any] = {"marker": "v", "linestyle": "none", "markerfacecolor": "none"}
             axes.plot(x[is_bound], high[is_bound], color=colour, **style)
             keys["no errors: 95 % upper bound"] = Line2D([], [], color="grey", **style)
             value = np.where(is_bound, np.nan, value)
@@ -125,7 +125,7 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
                 overlays.setdefault((formula, *known), set()).add(colour)
     for (formula, *known), colours in overlays.items():
         # A line that belongs to several curves takes none of their colours.
-        dashes = {"linestyle": _DASHES[formula], "lw": 1}
+        dashes: dict[str, Any] = {"linestyle": _DASHES[formula], "lw": 1}
         axes.plot(
             *np.transpose(known), color="grey" if len(colours) > 1 else min(colours), **dashes
         )

@@ -19,7 +19,7 @@ from pydantic import (
 from iqi_sionna._text import read_text
 from iqi_sionna.limits import MAX_RESULT_BYTES
 from iqi_sionna.simulation.schema import explain
-from iqi_sionna.simulation.statistics import Errors, Estimate, Stop
+from iqi_sionna.simulation.statistics import Errors, Estimate, Reason, Stop
 
 FORMAT_VERSION = 1
 # Raise this when a change alters the counts of a seed. Older results then open, but never grow.
@@ -66,7 +66,7 @@ class Point(BaseModel):
     batch_size: NonNegativeInt = 0
     facts: Facts | None = None
     tally: Tally = Tally()
-    stopped: Literal["frames", "precision", "budget", "unfinished"] = "unfinished"
+    stopped: Reason = "unfinished"
 
     @property
     def frames(self) -> int:

@@ -1,6 +1,5 @@
 """Everything that decides one point of a curve. Flags and experiment files both come here."""
 
-import math
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
@@ -22,6 +21,7 @@ from iqi_sionna.simulation.schema import Schema, about, one_of
 from iqi_sionna.simulation.values import (
     MODULATIONS,
     imbalance_text,
+    irrs_db,
     parse_imbalances,
     parse_numbers,
 )
@@ -195,9 +195,8 @@ class Settings(Schema):
         )
 
     def irrs_db(self, end: str) -> list[float | None]:
-        """The IRR of each of `imbalances`, and `None` for a perfect mixer."""
-        irrs = [mixer.irr_db for mixer in self.imbalances(end)]
-        return [None if irr == math.inf else irr for irr in irrs]
+        """The IRR of each of `imbalances`."""
+        return irrs_db(self.imbalances(end))
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of these settings that have a value."""

@@ -6,7 +6,7 @@ treated as gamma-distributed, as Fay and Feuer do for weighted sums of rare even
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from iqi_sionna.simulation.schema import Schema
 
 # Fewer frames say too little about their own spread to stop on.
 MIN_FRAMES = 30
+
+Reason = Literal["frames", "precision", "budget", "unfinished"]
 
 
 class Estimate(NamedTuple):
@@ -100,8 +102,8 @@ class Stop(Schema):
         """The most frames that a point runs."""
         return self.frames or self.max_frames
 
-    def reason(self, frames: int, width: float) -> str:
-        """`frames`, `precision`, `budget` or `unfinished`, at this relative half-width."""
+    def reason(self, frames: int, width: float) -> Reason:
+        """Why a point has stopped, if it has, at this relative half-width."""
         if self.frames is None and frames >= MIN_FRAMES and width <= self.precision:
             return "precision"
         if frames >= self.budget:

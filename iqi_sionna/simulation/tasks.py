@@ -79,7 +79,12 @@ def perform(task: Task) -> Outcome:
                     shared[task.job.number] = task.job.start(shared), doubts
         engine, doubts = shared[task.job.number]
         start = time.perf_counter()
-        counts = [engine.count(task.seed, u, task.batch_size, task.points) for u in task.units]
+        try:
+            counts = [engine.count(task.seed, u, task.batch_size, task.points) for u in task.units]
+        except load_tensorflow().errors.ResourceExhaustedError:
+            raise ValueError(
+                f"memory_gb: the device has no room for a batch of {task.batch_size}. Lower it"
+            ) from None
     return Outcome(engine.facts, np.stack(counts), doubts, time.perf_counter() - start)
 
 

@@ -51,7 +51,7 @@ def _expand(item: str) -> list[float]:
     start, step, stop = parts
     if not float(step) or (stop - start) / step < 0:
         raise ValueError(f"the range {item!r} never reaches its end: write start:step:stop")
-    count = int(min((stop - start) / step, MAX_SWEEP_VALUES)) + 1
+    count = int(min((stop - start) / step, Decimal(MAX_SWEEP_VALUES))) + 1
     return [float(start + index * step) for index in range(count)]
 
 
@@ -85,3 +85,8 @@ def parse_imbalances(text: str, convention: str) -> tuple[Imbalance, ...]:
         else Imbalance.from_db(float(item.split(",")[0]), float(item.split(",")[1]), convention)
         for item in text.split("/")
     )
+
+
+def irrs_db(mixers: Sequence[Imbalance]) -> list[float | None]:
+    """The IRR of each mixer. JSON has no infinity, so a perfect one has `None`."""
+    return [None if mixer.irr_db == math.inf else mixer.irr_db for mixer in mixers]

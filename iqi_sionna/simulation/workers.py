@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Annotated, Any, NamedTuple, Self
@@ -110,8 +110,15 @@ def _local_cluster(devices: list[str]) -> Any:
 
 
 def _dask_pool(stack: ExitStack, address: Any, device: str) -> Pool:
-    from distributed import Client
+    from distributed import Client, KilledWorker
 
+    def explain(kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, KilledWorker):
+            raise ChildProcessError("workers keep dying on one task; is memory_gb too high?")
+        if isinstance(error, CancelledError):
+            raise ConnectionError("the connection to the scheduler was lost")
+
+    stack.push(explain)
     try:
         client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError) as error:

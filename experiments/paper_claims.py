@@ -1,0 +1,48 @@
+"""Measure the paper's numeric claims on the results of `make figures`.
+
+Usage: python experiments/paper_claims.py results/paper
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from iqi_sionna.simulation import Result, load_result
+
+figures = {int(path.name[0]): load_result(path) for path in Path(sys.argv[1]).glob("[1-9]-*")}
+
+
+def crossing(result: Result, label: str, ber: float) -> float:
+    """Where on its axis a curve falls through this BER, or NaN if it does not."""
+    points = [point for point in result.curve(label) if point.bit_errors]
+    logs = np.minimum.accumulate(np.log([point.ber.value for point in points]))
+    return float(np.interp(-np.log(ber), -logs, [point.x for point in points], np.nan, np.nan))
+
+
+def gap(figure: int, worse: str, better: str, *bers: float) -> None:
+    """Print the distance in dB between two curves."""
+    result = figures[figure]
+    gaps = [crossing(result, worse, ber) - crossing(result, better, ber) for ber in bers]
+    found = ", ".join(f"{db:.2f} dB at {ber:g}" for db, ber in zip(gaps, bers, strict=True))
+    print(f"figure {figure}: [{worse}] - [{better}]: {found}")
+
+
+for modulation in ("qpsk", "8psk"):
+    gap(1, f"TX imbalance, {modulation}", f"no imbalance, {modulation}", 1e-2, 1e-3)
+gap(3, "RX imbalance, 8psk", "RX imbalance, qpsk", 1e-3, 1e-4)
+for name, ber in (("no", 1e-3), ("TX", 1e-3), ("RX", 1e-2)):
+    gap(4, f"{name} imbalance, differential", f"{name} imbalance, coherent", ber)
+for modulation in ("qpsk", "8psk"):
+    for name in ("genie", "wl, as in the paper", "wl", "pb, gradient estimators", "pb"):
+        gap(6, f"{name}, {modulation}", f"no imbalance, {modulation}", 1e-2, 2e-3)
+for modulation, ber in (("qpsk", 1e-2), ("8psk", 4e-2)):
+    for name in ("pb, gradient estimators", "pb"):
+        gap(7, f"wl, as in the paper, {modulation}", f"{name}, {modulation}", ber)
+for label in figures[7].labels:
+    print(f"figure 7: [{label}] at 30 dB: {figures[7].curve(label)[4].ber.value:.2e}")
+for channel in ("static", "200 km/h"):
+    gap(8, f"{channel}, rx-only", f"{channel}, no imbalance", 1e-1, 1e-2, 2e-3)
+for course in figures[9].courses:
+    medians = [course.percentiles[name][1][-1] for name in ("gamma_r", "gamma_t_squared")]
+    print(f"figure 9: [{course.label}] gamma_r {medians[0]:.1%}, gamma_t^2 {medians[1]:.1%}")
