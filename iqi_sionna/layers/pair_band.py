@@ -17,7 +17,7 @@ SMALL = 1e-18
 # The noise is kept above this share of the signal, where single precision holds the covariance.
 NOISE_FLOOR = 1e-6
 NOISE_STEP, DRIFT_STEP, SHARE_STEP = 0.1, 0.3, 0.1
-DRIFT_RANGE = 0.01, 10.0
+DRIFT_RANGE = 0.02, 10.0
 # The floor lets an image that appears later be found.
 SHARE_RANGE = 0.001, 0.2
 # One subcarrier counts for no more than this many variances in a mean over the band.

@@ -7,8 +7,12 @@ from keras import ops
 
 from iqi_sionna._backend import Tensor, constant, flip, stored
 from iqi_sionna.alamouti import PART, Quaternion, mirror, sum_antennas
-from iqi_sionna.layers.pair_paths import Paths
+from iqi_sionna.layers.pair_band import band_mean
+from iqi_sionna.layers.pair_paths import Paths, motion
 from iqi_sionna.layers.psk import Psk
+
+# Fitted to error counts with QPSK and 8PSK, -5 to 30 dB, 0 to 500 km/h and 1 to 4 antennas.
+FREEDOM, BASE_SPREAD, MISFIT_SPREAD, NOISY_SPREAD = 7.5, 0.68, 0.2, 4.7
 
 
 def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Quaternion:
@@ -22,14 +26,16 @@ def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Qu
     matched = _sum_antennas(direct @ block + (image @ block).stored().bar())
     half = _sum_antennas(direct @ paths.image)
     coupling = (half + half.bar().H).stored()
-    own, copy = paths.direct.norm2() * weight, stored(paths.image.norm2() * weight)
-    energy = stored(sum_antennas(own + mirror(copy)))
+    heard, copy = paths.direct.norm2() * weight, stored(paths.image.norm2() * weight)
+    energy = stored(sum_antennas(heard + mirror(copy)))
 
-    def without_mirror(estimate: Quaternion) -> Quaternion:
-        return ((matched - coupling @ estimate.bar().stored()) * 4).stored()
+    def without_mirror(own: Quaternion, estimate: Quaternion) -> Quaternion:
+        return ((own - coupling @ estimate.bar().stored()) * 4).stored()
 
-    mean, doubt = posterior(psk, without_mirror(matched * stored(1 / (energy + 1))))
-    return without_mirror((matched * doubt + mean) * stored(1 / (energy * doubt + 1)))
+    mean, doubt = posterior(psk, without_mirror(matched, matched * stored(1 / (energy + 1))))
+    still = matched - _sum_antennas(direct @ motion(paths.direct_slope @ mean).stored())
+    estimate = (matched * doubt + mean) * stored(1 / (energy * doubt + 1))
+    return without_mirror(still, estimate)
 
 
 def _sum_antennas(x: Quaternion) -> Quaternion:
@@ -61,6 +67,21 @@ def _folded_mean(levels: Tensor, parts: Tensor) -> Tensor:
     return ops.where(parts < 0, -moment, moment) / total
 
 
-def pair_llrs(psk: Psk, metric: Quaternion, misfit: Tensor) -> Tensor:
-    """LLRs from `joint_metric` and each block's `Misfit.size`."""
-    return psk.llrs(psk.scores(metric))
+def pair_llrs(
+    psk: Psk, metric: Quaternion, misfit: Tensor, blocks: Quaternion, no: Tensor
+) -> Tensor:
+    """LLRs `[..., 2, subcarrier, bit]` from `joint_metric` and each block's `Misfit.size`.
+
+    The filter's variances leave out that its own decisions may have been wrong. So the likelihood
+    is a Student's t, which widens where a block fits badly. It also widens at low SNR, where the
+    filter takes some of the noise for signal and only `no` can tell.
+    """
+    power = band_mean(blocks.norm2())
+    is_heard = power > 2 * no
+    # The share of the power that is noise, on the best antenna.
+    share = ops.min(ops.where(is_heard, 2 * no, 1) / ops.where(is_heard, power, 1), -4, True)
+    spread = BASE_SPREAD + MISFIT_SPREAD * sum_antennas(misfit) / misfit.shape[-4]
+    scale = stored(1 / (FREEDOM * (spread + NOISY_SPREAD * share * share)))
+    scores = psk.scores(metric)
+    best = stored(reduce(ops.maximum, scores))
+    return psk.llrs([stored(-FREEDOM * ops.log1p((best - score) * scale)) for score in scores])

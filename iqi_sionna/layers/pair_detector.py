@@ -34,16 +34,12 @@ class PairDetector(Detector):
 
     The compensators null the image; this layer uses it as a second copy of the mirror's data. It
     learns the noise, the speed and the imbalance from the grid, in about 50 blocks, so it has no
-    settings. It takes `no` as the other detectors do, but neither needs nor uses it.
+    settings. The decisions do not depend on `no`, which only tempers the LLRs at low SNR.
 
-    Input: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
 
-    Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits.
+    Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
     """
-
-    @property
-    def needs_no(self) -> bool:
-        return False
 
     def fresh_state(self, block: Quaternion) -> PairState:
         tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_tie(block))
@@ -56,8 +52,10 @@ class PairDetector(Detector):
         (tracker, unit), (metric, misfit) = scan(
             self._step, (state.tracker, state.unit), (blocks, index)
         )
-        bits = self.psk.hard_bits(metric) if self.hard_out else pair_llrs(self.psk, metric, misfit)
-        return bits, PairState(tracker, sums, unit)
+        state = PairState(tracker, sums, unit)
+        if no is None:
+            return self.psk.hard_bits(metric), state
+        return pair_llrs(self.psk, metric, misfit, blocks, no), state
 
     def _step(
         self, state: tuple[Tracker, Tensor], inputs: tuple[Quaternion, Tensor]

@@ -54,6 +54,11 @@ def predict(paths: Paths, band: Band) -> Paths:
     )
 
 
+def motion(slope: Quaternion) -> Quaternion:
+    """What a turned slope adds to a block, whose two symbols lie a quarter off its middle."""
+    return slope * constant([[[-0.25]], [[0.25]]], slope.parts.dtype)
+
+
 def correct(
     paths: Paths, band: Band, block: Quaternion, symbols: Quaternion, doubt: Tensor
 ) -> tuple[Paths, Misfit]:
@@ -63,9 +68,7 @@ def correct(
     keep = stored(ops.cast(is_true, doubt.dtype))
     turned = _turn(paths, (symbols * keep).stored())
 
-    # The two OFDM symbols lie a quarter of a block before and after its middle.
-    motion = turned.direct_slope * constant([[[-0.25]], [[0.25]]], doubt.dtype)
-    innovation = (block - turned.direct - turned.image - motion).stored()
+    innovation = (block - turned.direct - turned.image - motion(turned.direct_slope)).stored()
     error = stored(innovation.norm2())
     common = 2 * turned.covariance.components()[0] + band.noise
     expected = stored(paths.direct_variance + paths.image_variance + common)
@@ -74,7 +77,7 @@ def correct(
     direct_doubt, image_doubt = doubt * direct_power, mirror(doubt) * image_power
     excess = ops.relu(error - OUTLIER * expected)
     direct_variance = paths.direct_variance + 0.5 * (direct_doubt + excess)
-    image_jump = band.image_share * (0.6 * direct_doubt + IMAGE_JUMP * excess)
+    image_jump = band.image_share * (1.2 * direct_doubt + IMAGE_JUMP * excess)
     image_variance = paths.image_variance + image_doubt + image_jump
     # A pair that starts knows nothing of the direct path, and expects the usual image.
     direct_variance = stored(ops.where(keep > 0, direct_variance, 10 * error))

@@ -55,7 +55,7 @@ def tighten(paths: Paths, band: Band, tie: Tie) -> tuple[Paths, Tie]:
     leak = [stored(x / (tie.leak_weight + SMALL)) for x in (tie.leak_real, tie.leak_imag)]
     difference = (raw - raw.identity().times_complex(*leak) * contrast).stored()
 
-    trust = stored(1 / (1 + 0.6 * ops.square(ops.square(tie.strain))))
+    trust = stored(1 / (1 + ops.square(ops.square(tie.strain))))
     pull = stored(trust * ops.minimum(PULL * band.gain, MAX_PULL))
     step = ((difference @ direct.bar().stored()) * stored(pull * precision)).stored()
     image = (paths.image + step * variance).stored()
