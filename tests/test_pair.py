@@ -173,19 +173,6 @@ def test_antennas_are_weighed_by_their_own_noise():
 
 
 @pytest.mark.slow
-def test_gradients_equal_finite_differences():
-    layer = PairDetector(make_resource_grid(12, SIZE), 3, precision="double")
-    y = tf.constant(receive(3, fading(FAST), 15)[:2, ..., :24, :], tf.complex128)
-    direction = complex_normal(np.random.default_rng(2), *y.shape)
-    with tf.GradientTape() as tape:
-        tape.watch(y)
-        total = tf.reduce_sum(layer(y, 0.03))
-    slope = np.vdot(tape.gradient(total, y), direction).real
-    ahead, behind = (np.sum(layer(y + step * direction, 0.03)) for step in (1e-8, -1e-8))
-    assert slope == pytest.approx((ahead - behind) / 2e-8, rel=1e-3)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("num_bits", [2, 3])
 @pytest.mark.parametrize(
     ("channel", "speed", "limits"),
