@@ -9,7 +9,7 @@ run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow

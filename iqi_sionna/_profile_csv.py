@@ -20,6 +20,8 @@ _PER_SECOND = {
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # 1,090 is a thousand and ninety in London, and just over one in Berlin.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's error value, such as #N/A, must not make its path vanish as a comment.
+_COMMENT = re.compile(r"\s*#(?!(N/?[AVD]|[A-Z/0]+[!?]|#+)\s*[,;|\t])", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -77,7 +79,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _find_table(lines: list[str]) -> tuple[list[str], str, list[Row]]:
     """The last line that names both columns is the header, as a title may name them too."""
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
+    numbered = [(n, line) for n, line in enumerate(lines, 1) if not _COMMENT.match(line)]
     found = [
         (position, delimiter, cells)
         for position, (_, line) in enumerate(numbered)
@@ -90,6 +92,9 @@ def _find_table(lines: list[str]) -> tuple[list[str], str, list[Row]]:
             for cell in _cells(below, delimiter)
         )
     ]
+    if not found and _COMMENT.match(lines[0]):
+        # NumPy writes its header as a comment.
+        return _find_table([lines[0].lstrip("# "), *lines[1:]])
     if not found:
         raise ValueError("it needs a header such as delay_ns,power_db, then one row for each path")
     position, delimiter, header = found[-1]

@@ -36,6 +36,7 @@ def test_a_profile_reads_the_same_however_it_was_saved(read, encoding, end, mark
     [
         "Tap,Average power (dB),Relative delay [µs]\n"
         "1,0,0\n2,\N{MINUS SIGN}1.5,0.3105\n3,-10,1.09\n,,",
+        "# delay_ns power_db\n0 0\n310.5 -1.5\n1090 -10\n",
         '"delay_s","power_linear"\n"0","1"\n"3,105e-7","0,70794578"\n"1,09E-6","0,1"',
     ],
 )
@@ -55,6 +56,7 @@ def test_other_units_and_columns(read, text):
         ("delay_ns,power_db\n0,0\n310,5,-1,5", "line 3 has more cells"),
         ("delay_ns;power_db\n0;0\n1.090;-1,5", "line 3: '1.090' is ambiguous"),
         ('delay_ns,power_db\n0,0\n"1,090",-1', "line 3: '1,090' is ambiguous"),
+        ("delay_ns,power_db\n0,0\n#N/A,-3", "line 3: expected a plain number"),
         ("delay_ns,power_db\n0,nan", "line 2: expected a plain number"),
         ("delay_ns,power_db\n0,0\n310", "line 3: expected a plain number"),
         ("delay_s,power_db\n0,0\n310,-1", "profile.csv: a delay, in seconds"),

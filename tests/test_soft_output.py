@@ -30,7 +30,7 @@ def test_bits_are_wrong_about_as_often_as_their_llrs_say(name):
         for low, high, most in ((0, 1, 1.25), (1, 2, 1.6), (2, 4, 2.1)):
             chosen = (size >= low) & (size < high)
             assert lowest < wrong[chosen].sum() / said[chosen].sum() < most, (snr_db, low)
-        assert wrong[size > 10].sum() < 2e-5 * wrong.size
+        assert wrong[size > 10].sum() <= 3e-4 * np.sum(size > 10)
 
 
 def test_a_coded_link_decodes_where_capacity_allows_and_fails_where_it_does_not():

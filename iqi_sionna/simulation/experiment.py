@@ -62,7 +62,7 @@ class Experiment(Schema):
     @classmethod
     def _check_layout(cls, data: Any) -> Any:
         if isinstance(data, Mapping):
-            if data.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            if str(data.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
                 raise ValueError(
                     f"format_version: this release reads version {FORMAT_VERSION}, "
                     f"not {data['format_version']!r}. Upgrade iqi-sionna"
