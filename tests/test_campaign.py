@@ -147,6 +147,12 @@ def test_a_link_that_breaks_the_convention_is_refused(link, message):
         measure(link=link)
 
 
+def test_a_link_of_your_own_needs_a_factory_to_reach_workers():
+    with pytest.raises(ValueError, match="pass a function without arguments"):
+        measure(workers=2)
+    assert tallies(measure(link=lambda: bpsk, frames=40)) == tallies(measure(frames=40))
+
+
 def test_a_receiver_counts_the_same_alone_as_beside_others():
     def counts(*receivers):
         link, curves = {"blocks": 4, "warmup_blocks": 0}, [{"receiver": r} for r in receivers]

@@ -58,7 +58,7 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
         address = cluster.scheduler_address
         assert tallies(run(EXPERIMENT, scheduler=address, progress=kill_a_busy_worker)) == serial
         (survivor,) = pids.keys() - killed
-        assert client.run(compilations, workers=[survivor])[survivor] == [1, 1, 1, 1]
+        assert client.run(compilations, workers=[survivor])[survivor] == [1] * 5
 
         link = DifferentialLink(num_blocks=2, tx_iqi="severe")
         settings = {"snr_db": 10, "frames": 600}

@@ -237,8 +237,8 @@ class Link(keras.Model):
 
     def _outputs(self, draw: Draw, no: Tensor) -> tuple[Tensor, Tensor]:
         y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
-        estimate = self.detect(y, no, self.side_information(draw.channel))
-        return self.payload.message(draw.bits), estimate
+        llrs = self.detect(y, no, self.side_information(draw.channel))
+        return self.payload.message(draw.bits), self.payload.estimate(llrs)
 
     # The stages of `call`. The runner compiles them one by one, to share them between receivers.
 
@@ -277,9 +277,9 @@ class Link(keras.Model):
         return receiver_chain.direct_and_image(h, self.tx_iqi, self.rx_iqi, self.predistorter)
 
     def detect(self, y: Quaternion, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
-        """The estimate of the message."""
+        """The receiver's LLRs or bits, for the counted blocks."""
         llrs = receiver_chain.run_layers(self.receiver_layers, self.layout, y, no, known)
-        return self.payload.estimate(llrs)
+        return self.payload.counted(llrs)
 
     def get_config(self) -> dict[str, Any]:
         channel = channel_config(self.channel_model)

@@ -57,11 +57,14 @@ class Payload:
         coded = self.code.encode(tf.cast(sent[:, -self.num_counted :], self._dtype))
         return tf.concat([sent[:, : -self.num_counted], tf.cast(coded, sent.dtype)], axis=1)
 
-    def estimate(self, llrs: Tensor) -> Tensor:
-        """The estimate of `message`, from what a receiver makes of `sent`."""
+    def counted(self, llrs: Tensor) -> Tensor:
+        """The part after the warm-up, of what a receiver makes of `sent`."""
         if tuple(llrs.shape[1:]) != (self.num_sent,):
             raise ValueError(f"the receiver must give [batch, {self.num_sent}], got {llrs.shape}")
-        llrs = llrs[:, -self.num_counted :]
+        return llrs[:, -self.num_counted :]
+
+    def estimate(self, llrs: Tensor) -> Tensor:
+        """The estimate of `message`, from `counted`."""
         if self.code:
             return self.code.decode(llrs)
         return tf.cast(llrs > 0, self._dtype) if self._hard_out else llrs

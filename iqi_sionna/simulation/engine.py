@@ -81,13 +81,16 @@ class Stage:
 
     def __init__(self, link: Link, name: str) -> None:
         self.link = link
-        self._run = compiled(self._score if name == "detect" else getattr(link, name))
+        own = {"detect": self._detect, "score": self._score}
+        self._run = compiled(own.get(name) or getattr(link, name))
         self._shapes: set[Any] = set()
 
-    def _score(self, y: Tensor, no: Tensor, draw: Draw) -> Tensor:
-        link = self.link
-        estimate = link.detect(y, no, link.side_information(draw.channel))
-        return count_errors(link.payload.message(draw.bits), estimate, link.payload.shape[0])
+    def _detect(self, y: Tensor, no: Tensor, channel: Tensor | None) -> Tensor:
+        return self.link.detect(y, no, self.link.side_information(channel))
+
+    def _score(self, bits: Tensor, llrs: Tensor) -> Tensor:
+        payload = self.link.payload
+        return count_errors(payload.message(bits), payload.estimate(llrs), payload.shape[0])
 
     def __call__(self, *inputs: Any) -> Any:
         shapes = tuple(getattr(x, "shape", x) for x in tf.nest.flatten(inputs))
@@ -105,7 +108,7 @@ class StagedEngine:
     def __init__(self, points: Sequence[Settings], shared: dict[Any, Any]) -> None:
         self._stages = [_stages(settings, shared) for settings in points]
         self.facts = [
-            link_facts(stages["detect"].link, settings.snr_db, settings.ebno_db)
+            link_facts(stages["score"].link, settings.snr_db, settings.ebno_db)
             for stages, settings in zip(self._stages, points, strict=True)
         ]
         self._no = [tf.constant(10 ** (-(f.snr_db or 0) / 10), tf.float32) for f in self.facts]
@@ -114,12 +117,10 @@ class StagedEngine:
         """Bit errors and block errors, `[point, 2, frame]`."""
 
         def score(point: int, y: Tensor, draw: Draw) -> Tensor:
+            stages = self._stages[point]
             # A blind receiver's compiled code is not even given the channel.
-            detect = self._stages[point]["detect"]
-            blind = detect.link.row.knows == "nothing"
-            return detect(
-                y, self._no[point], Draw(draw.bits, None if blind else draw.channel, None)
-            )
+            channel = None if self.link(point).row.knows == "nothing" else draw.channel
+            return stages["score"](draw.bits, stages["detect"](y, self._no[point], channel))
 
         return np.stack(self.visit(seed, unit, batch_size, points, score))
 

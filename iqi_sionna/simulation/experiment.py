@@ -86,7 +86,7 @@ class Experiment(Schema):
         """A smoke test of the same curves: a few frames, and only the ends of each sweep."""
         sweep = {key: _ends(values) for key, values in _choices(self.sweep).items()}
         curves = [
-            {**curve, "best_of": {k: v[:1] for k, v in _choices(curve.get("best_of", {})).items()}}
+            {**curve, "best_of": {key: [value] for key, value in _rivals(curve)[0].items()}}
             for curve in self.curve
         ]
         changes = {"sweep": sweep, "curve": curves, "stop": Stop(frames=QUICK_FRAMES)}
@@ -110,23 +110,23 @@ class Experiment(Schema):
     def _plan_curve(self, curve: Table, sweep: dict[str, list[Any]], room: int) -> list[Planned]:
         check_keys(curve, [*Settings.model_fields, *_CURVE_KEYS])
         own = {key: value for key, value in curve.items() if key not in _CURVE_KEYS}
-        rivals = _choices(curve.get("best_of", {}))
-        for key in (own.keys() | rivals.keys()) & sweep.keys() | own.keys() & rivals.keys():
+        rivals = _rivals(curve)
+        contested = {key for rival in rivals for key in rival}
+        for key in (own.keys() | contested) & sweep.keys() | own.keys() & contested:
             raise ValueError(f"{key} is given twice, among the curve, its best_of and the sweep")
-        if math.prod(map(len, [*sweep.values(), *rivals.values()])) > room:
-            raise ValueError(f"the experiment has more points than the limit of {MAX_POINTS}")
+        _check_count(math.prod(map(len, [*sweep.values(), rivals])), room)
         name = self._name(curve)
         theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
         points = []
-        for family, step, rival in itertools.product(*map(_combinations, (further, along, rivals))):
+        for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
             settings = Settings(**{**self.link, **own, **family, **step, **rival})
             if (x := getattr(settings, self.axis)) is None:
                 raise ValueError(f"it needs {self.axis}, which is on the axis")
             variant = "".join(f", {_describe(*item)}" for item in family.items())
             points.append(Planned(name + variant, x, settings, theory, variant))
-        _refuse_idle([*own, *rivals], points)
+        _refuse_idle([*own, *contested], points)
         return points
 
     def _name(self, curve: Table) -> str:
@@ -165,6 +165,19 @@ def _choices(table: Any) -> dict[str, list[Any]]:
                 raise ValueError(f"expected a list of values, got {value!r}")
         choices[key] = [each for i, each in enumerate(values) if each not in values[:i]]
     return choices
+
+
+def _rivals(curve: Table) -> list[Table]:
+    """Every combination of a curve's `best_of`, which is a table or a list of them."""
+    tables = curve.get("best_of") or {}
+    grids = [_choices(table) for table in (tables if isinstance(tables, list) else [tables])]
+    _check_count(sum(math.prod(map(len, grid.values())) for grid in grids), MAX_POINTS)
+    return [rival for grid in grids for rival in _combinations(grid)]
+
+
+def _check_count(points: int, room: int) -> None:
+    if points > room:
+        raise ValueError(f"the experiment has more points than the limit of {MAX_POINTS}")
 
 
 def _ends(values: list[Any]) -> list[Any]:

@@ -115,13 +115,10 @@ def _unnamed(config: Any) -> Any:
     return {key: _unnamed(config[key]) for key in kept if key != "shared_object_id"}
 
 
-def portable(link: Any) -> Callable[[], Any]:
-    """A function that rebuilds `link` in another process."""
+def portable(link: Any) -> Callable[[], Any] | None:
+    """A function that rebuilds `link` in another process, if it can be described."""
     if not _has_config(link):
-        raise ValueError(
-            "workers build their own copy of a link: pass a function without arguments that "
-            "returns it, in place of the link itself"
-        )
+        return None
     return partial(_rebuild, type(link), link.get_config(), link.get_weights())
 
 

@@ -60,20 +60,20 @@ def _group(label: str, source: Any, axis: str, levels: list[float], resources: R
     from iqi_sionna.simulation.link_engine import LinkEngine, is_factory, portable
 
     factory = source if is_factory(source) else None
-    link, trial_size = factory() if factory else source, resources.batch_size or 2
+    link = factory() if factory else source
+    trial_size = resources.batch_size or 2
     engine = LinkEngine(link, axis, levels, trial_size)
-    if resources.workers or resources.scheduler:
-        factory = factory or portable(link)
+    factory = factory or portable(link)
+    if factory is None and (resources.workers or resources.scheduler):
+        raise ValueError(
+            "workers build their own copy of a link: pass a function without arguments that "
+            "returns it, in place of the link itself"
+        )
     frame = engine.footprint()
     if resources.batch_size:
         # The size of a user's link is only a guess, which a stated batch size overrules.
         room = (resources.memory_gb * 1e9 - sizing.BASE_BYTES) / (resources.batch_size + 1)
         frame = frame._replace(bytes=min(frame.bytes, room))
-
-    def starter(is_local: bool) -> Callable[[dict[Any, Any]], Engine]:
-        if is_local:
-            return lambda shared: engine
-        return partial(_start, factory or portable(link), axis, levels, trial_size)
 
     identity = {"link": engine.fingerprint(trial_size)}
     mixers = {
@@ -81,7 +81,8 @@ def _group(label: str, source: Any, axis: str, levels: list[float], resources: R
         for end in ("tx", "rx")
     }
     points = [Point(label=label, x=x, settings={**identity, axis: x}, **mixers) for x in levels]
-    return Group(points, frame, starter)
+    elsewhere = partial(_start, factory, axis, levels, trial_size) if factory else None
+    return Group(points, frame, lambda shared: engine, elsewhere)
 
 
 def _start(

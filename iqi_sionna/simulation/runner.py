@@ -17,7 +17,7 @@ from iqi_sionna.simulation.experiment import Experiment, Planned
 from iqi_sionna.simulation.plots import plot
 from iqi_sionna.simulation.results import Point, Result
 from iqi_sionna.simulation.settings import Settings, stage_keys
-from iqi_sionna.simulation.tasks import Engine, Job
+from iqi_sionna.simulation.tasks import Engine, Job, Start
 from iqi_sionna.simulation.workers import Resources, open_pool
 from iqi_sionna.theory import OutOfRangeError
 
@@ -30,8 +30,9 @@ class Group(NamedTuple):
 
     points: list[Point]
     frame: sizing.Footprint
-    # Gives a `Job.start` for this process (true) or for a worker (false).
-    starter: Callable[[bool], Callable[[dict[Any, Any]], Engine]]
+    # `Job.start` for this process, and for a worker if the links can get there.
+    here: Start
+    elsewhere: Start | None
 
 
 def run(
@@ -69,7 +70,8 @@ def run(
         settings = [plan[index].settings for index in indices]
         frame = max(map(sizing.footprint, settings), key=lambda each: each.bytes)
         points = [result.points[index] for index in indices]
-        groups.append(Group(points, frame, partial(_staged_starter, settings)))
+        start = partial(_start_staged, settings)
+        groups.append(Group(points, frame, start, start))
     doubts = [doubt for planned in plan for doubt in planned.settings.doubts()]
     return fill(result, groups, out, allowed, progress, doubts, partial(_add_theory, plan))
 
@@ -90,10 +92,6 @@ def _point(planned: Planned) -> Point:
         tx_irr_db=settings.irrs_db("tx"),
         rx_irr_db=settings.irrs_db("rx"),
     )
-
-
-def _staged_starter(settings: list[Settings], is_local: bool) -> Any:
-    return partial(_start_staged, settings)
 
 
 def _start_staged(settings: list[Settings], shared: dict[Any, Any]) -> Engine:
@@ -143,14 +141,16 @@ def fill(
 
         advanced()
         if groups:
-            with open_pool(resources, threads) as pool:
+            with open_pool(resources, threads, all(g.elsewhere for g in groups)) as pool:
                 note_machine(result, pool.machine)
                 lanes = []
                 for number, group in enumerate(groups):
                     size = _batch_size(group, resources, pool.machine.device)
                     for point in group.points:
                         point.batch_size = size
-                    lanes.append(Lane(Job(group.starter(pool.is_local), number), group.points))
+                    start = group.here if pool.is_local else group.elsewhere
+                    assert start is not None
+                    lanes.append(Lane(Job(start, number), group.points))
                 run_lanes(lanes, result, pool, advanced)
     return result
 

@@ -258,12 +258,15 @@ def stage_keys(settings: Settings) -> dict[str, tuple[Any, ...]]:
     draw = pick(*_FRAME, *_CHANNEL)
     # Only the time domain builds the channel's length into the later stages.
     frame = draw if settings.domain == "time" else pick(*_FRAME)
-    code = pick("coderate", "codeword_length", "pilot_spacing", "pilot_boost_db")
+    payload = settings.row.waveform, *pick("coderate", "codeword_length", "pilot_spacing")
+    payload += pick("pilot_boost_db")
+    is_soft = settings.coderate is not None
     tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
     mixers = (tx, rx) if "imbalance" in settings.row.knows else ()
     return {
         "draw": draw,
-        "transmit": (*frame, settings.row.waveform, *code, tx),
+        "transmit": (*frame, *payload, tx),
         "receive": (*frame, rx),
-        "detect": (*frame, *code, *pick("receiver", *settings.row.options), *mixers),
+        "detect": (*frame, is_soft, *pick("receiver", *settings.row.options), *mixers),
+        "score": (*frame, *payload),
     }

@@ -31,10 +31,14 @@ class Engine(Protocol):
         """Bit errors and block errors, `[point, 2, frame]`."""
 
 
-class Job(NamedTuple):
-    """How to build an `Engine`. `start` gets a dictionary that the engines of a run share."""
+# Builds an engine, given a dictionary that the engines of a run share.
+Start = Callable[[dict[Any, Any]], Engine]
 
-    start: Callable[[dict[Any, Any]], Engine]
+
+class Job(NamedTuple):
+    """One engine of a run."""
+
+    start: Start
     number: int
 
 

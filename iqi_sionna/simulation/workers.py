@@ -59,8 +59,13 @@ class Pool(NamedTuple):
 
 
 @contextmanager
-def open_pool(resources: Resources, threads: Callable[[str], int]) -> Iterator[Pool]:
-    """The pool that `resources` ask for. `threads` sizes an in-process one for a device."""
+def open_pool(
+    resources: Resources, threads: Callable[[str], int], can_travel: bool
+) -> Iterator[Pool]:
+    """The pool that `resources` ask for. `threads` sizes an in-process one for a device.
+
+    Work that `can_travel` to other processes spreads over several GPUs without being asked.
+    """
     with ExitStack() as stack:
         if resources.scheduler:
             yield _dask_pool(stack, resources.scheduler, resources.device)
@@ -69,7 +74,7 @@ def open_pool(resources: Resources, threads: Callable[[str], int]) -> Iterator[P
         if not workers or resources.device != "cpu":
             machine = inspect_machine(resources.device)
             gpus = machine.num_gpus
-        if not workers and gpus > 1 and find_spec("distributed"):
+        if not workers and gpus > 1 and can_travel and find_spec("distributed"):
             workers = gpus
         if workers:
             cluster = stack.enter_context(_local_cluster(visible_gpus(workers, gpus)))
