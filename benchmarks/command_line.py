@@ -36,7 +36,7 @@ def command(snr_db: str, frames: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     bare = Case(partial(tuned("wl", "itu-va"), 48, snr_db=30.0), 48 * FRAME)
-    for snr_db, points, work in (("30", 1, 60), ("0:5:40", 9, 120)):
+    for snr_db, points, work in (("30", 1, 60), ("0:5:40", 9, 110)):
         before = bare_rate(bare)
         frames = int(work * before / points)
         first, total = command(snr_db, frames)

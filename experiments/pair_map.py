@@ -25,6 +25,7 @@ values = [list(dict.fromkeys(column)) for column in zip(*cells, strict=True)]
 imbalances, modulations, channels, speeds, snrs = values
 
 ratios = np.full([len(each) for each in values], np.nan)
+rest = np.zeros(2, int)
 for key, errors in cells.items():
     pair = errors.pop("pair")
     rival = min(errors.values())
@@ -32,6 +33,9 @@ for key, errors in cells.items():
         ratios[tuple(map(list.index, values, key))] = pair / max(rival, 1)
         if pair > 1.1 * rival:
             print(f"loss at {key}: {pair} errors against {rival}")
+    else:
+        rest += pair, rival
+print(f"In all the cells with too few errors, pair has {rest[0]} and its rival {rest[1]}")
 for name, block in zip(imbalances, ratios, strict=True):
     print(
         f"{name}: {np.isfinite(block).sum()} of {block.size} cells have errors enough; median "

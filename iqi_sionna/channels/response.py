@@ -40,7 +40,7 @@ def upsample(x: Tensor, factor: int) -> Tensor:
         others = np.delete(nodes, i)
         weight = np.prod((position - others) / (node - others), axis=1, keepdims=True)
         fine += flat[i : i + intervals] * weight
-    return tf.reshape(stored(fine), [intervals * factor, -1, *x.shape[2:]])
+    return stored(tf.reshape(fine, [intervals * factor, -1, *x.shape[2:]]))
 
 
 def as_parts(x: Tensor) -> Tensor:

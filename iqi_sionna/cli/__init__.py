@@ -1,5 +1,6 @@
 """The command line. Help, input errors and `theory` do not load TensorFlow."""
 
+import os
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -10,6 +11,7 @@ from iqi_sionna.cli.analysis import theory_command
 from iqi_sionna.cli.commands import ber_command, plot_command, run_command
 from iqi_sionna.cli.display import say
 from iqi_sionna.cli.flags import as_flags
+from iqi_sionna.simulation.sizing import num_cores
 from iqi_sionna.simulation.statistics import Stop
 from iqi_sionna.simulation.workers import Resources
 
@@ -42,6 +44,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    # Batches run side by side, which is faster than splitting each kernel over all the cores.
+    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(max(1, num_cores() // 4)))
     try:
         _app(arguments, prog_name="iqi-sionna")
     except ValueError as error:

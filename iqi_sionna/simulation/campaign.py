@@ -63,6 +63,11 @@ class Lane:
         units = range(first, min(first + count, end))
         return units, [index for index, unit in needs.items() if unit < units.stop]
 
+    def cancel(self) -> None:
+        """Withdraw the tasks that have not begun."""
+        for _, future in self.pending:
+            future.cancel()
+
     def collect(self, result: Result) -> bool:
         """Add the tasks that are next in order and done. Returns whether there were any."""
         added = False
@@ -107,23 +112,23 @@ def run_lanes(lanes: list[Lane], result: Result, pool: Pool, advanced: Callable[
             if sum(lane.collect(result) for lane in lanes):
                 advanced()
     finally:
+        for lane in lanes:
+            lane.cancel()
         forget(run)
 
 
 def _is_open(lane: Lane) -> bool:
     if any(point.stopped == "unfinished" for point in lane.points):
         return True
-    for _, future in lane.pending:
-        future.cancel()
+    lane.cancel()
     return False
 
 
 def _hand_out(lanes: list[Lane], run: str, result: Result, pool: Pool, size: int) -> None:
     futures = [future for lane in lanes for _, future in lane.pending]
     running = sum(not future.done() for future in futures)
-    # A remote worker has its next task waiting, to hide the round trip.
-    slots = size if pool.is_local else 2 * size
-    for _ in range(min(slots - running, BACKLOG * size - len(futures))):
+    # Each worker has its next task waiting, so that it never idles while counts are saved.
+    for _ in range(min(2 * size - running, BACKLOG * size - len(futures))):
         for lane in sorted(lanes, key=lambda lane: len(lane.pending)):
             if work := lane.next_work(result.stop.budget):
                 task = Task(run, lane.job, pool.machine.device, result.seed, lane.batch_size, *work)

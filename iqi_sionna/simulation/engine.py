@@ -81,7 +81,7 @@ class Stage:
 
     def __init__(self, link: Link, name: str) -> None:
         self.link = link
-        own = {"detect": self._detect, "score": self._score}
+        own: dict[str, Any] = {"detect": self._detect, "score": self._score}
         self._run = compiled(own.get(name) or getattr(link, name))
         self._shapes: set[Any] = set()
 

@@ -88,7 +88,13 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
     return max(1, min(cpu_batch_size(frame.elements, frame.width), most // 2))
 
 
+def num_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def num_threads(batch_bytes: float, memory_gb: float) -> int:
     """How many batches one process runs side by side."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, int((memory_gb * 1e9 - BASE_BYTES) / batch_bytes)))
+    # Random draws take turns, so one thread more keeps every core busy.
+    wanted = num_cores() + (num_cores() > 1)
+    return max(1, min(wanted, int((memory_gb * 1e9 - BASE_BYTES) / batch_bytes)))
