@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
+from sionna.phy.channel import ChannelModel
 
 from iqi_sionna._backend import Tensor, compiled
 from iqi_sionna.channels import make_channel
+from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
@@ -53,12 +55,16 @@ def build_link(settings: Settings) -> Link:
     )
 
 
-def link_facts(link: Link, snr_db: float | None, ebno_db: float | None) -> Facts:
-    """The facts of one of our links, at a level given in either way."""
+def link_facts(
+    link: Link, channel: ChannelModel, snr_db: float | None, ebno_db: float | None
+) -> Facts:
+    """The facts of one of our links on this channel, at a level given in either way."""
     offset = 10 * float(np.log10(link.ebno_to_no(0.0)))
     blocks, bits = link.payload.shape
-    # A failed codeword has about a tenth of its bits wrong, a lost subcarrier half of its own.
-    share = 0.1 if link.payload.code else 0.5 / link.layout.num_active
+    # A failed codeword has about a tenth of its bits wrong. A faded subcarrier has half of its
+    # own, for as long as the fade lasts: the frame, or half a Doppler period.
+    periods = (max_doppler_hz(channel) or 0) * 2 * link.num_blocks / link.layout.symbol_rate
+    share = 0.1 if link.payload.code else 0.5 / link.layout.num_active / max(2 * periods, 1)
     return Facts(
         bits_per_frame=blocks * bits,
         blocks_per_frame=blocks,
@@ -107,8 +113,9 @@ class StagedEngine:
 
     def __init__(self, points: Sequence[Settings], shared: dict[Any, Any]) -> None:
         self._stages = [_stages(settings, shared) for settings in points]
+        channel = self._stages[0]["draw"].link.channel_model
         self.facts = [
-            link_facts(stages["score"].link, settings.snr_db, settings.ebno_db)
+            link_facts(stages["score"].link, channel, settings.snr_db, settings.ebno_db)
             for stages, settings in zip(self._stages, points, strict=True)
         ]
         self._no = [tf.constant(10 ** (-(f.snr_db or 0) / 10), tf.float32) for f in self.facts]

@@ -42,7 +42,7 @@ class LinkEngine:
         self.link, self._axis, self._levels = link, axis, levels
         if isinstance(link, Link):
             given = [(x, None) if axis == "snr_db" else (None, x) for x in levels]
-            self.facts = [link_facts(link, *level) for level in given]
+            self.facts = [link_facts(link, link.channel_model, *level) for level in given]
             return
         if axis != "ebno_db":
             raise ValueError("only this package's links take snr_db: give ebno_db")
