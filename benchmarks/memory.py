@@ -18,7 +18,7 @@ CASES = {
     "time domain, 1,000 blocks": "--frames 20 --blocks 900 --domain time",
     "coded": "--frames 50 --coderate 0.5",
     "2,048 subcarriers, 4 antennas": "--frames 10 --fft-size 2048 --rx-antennas 4",
-    "seven receivers": "--frames 50 --receiver differential,wl,pb,pair,genie,coherent-ls,coherent-wl",
+    "7 receivers": "--frames 50 --receiver differential,wl,pb,pair,genie,coherent-ls,coherent-wl",
     "CDL-C": "--frames 100 --channel cdl-c",
 }
 
