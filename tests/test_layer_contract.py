@@ -49,6 +49,12 @@ RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), Recu
 DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 
 
+def slow_if_heavy(names):
+    """These layers take longest to compile, and share the code in question with the others."""
+    heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in heavy)) for name in names]
+
+
 def make_signals():
     rng = np.random.default_rng(1)
     symbols = psk_points(2)[rng.integers(4, size=(BATCH, (BLOCKS - 1) * 2 * ACTIVE))]
@@ -110,7 +116,7 @@ def test_a_functional_model_survives_saving(subject, tmp_path):
 def test_sequential_keeps_the_imaginary_part(subject):
     name, layer, inputs, expected = subject
     if CASES[name].inputs[1:] == ("no",):
-        layer = build(name, hard_out=True)
+        layer = built(name, hard_out=True)
         expected = layer(inputs[0])
     elif len(inputs) > 1:
         pytest.skip("Sequential passes on one tensor")
@@ -171,11 +177,11 @@ def test_a_wrong_shape_is_refused(subject):
         layer(inputs[0][0, 0], *inputs[1:])
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS))
 def test_hard_decisions_are_the_signs_of_the_llrs(name):
     inputs = inputs_of(name)
-    llrs = build(name)(*inputs[:-1], 0.01).numpy()
-    bits = build(name, hard_out=True)(*inputs[:-1], 0.01).numpy()
+    llrs = built(name)(*inputs[:-1], 0.01).numpy()
+    bits = built(name, hard_out=True)(*inputs[:-1], 0.01).numpy()
     assert np.mean(bits != (llrs > 0)) < 0.02
 
 
@@ -195,8 +201,13 @@ def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
         outputs.append(output)
     assert_same(joined(outputs), whole)
 
-    stateful = build(name, stateful=True)
-    parts = tf.split(stream, 3, axis=3) if is_grid else blocks
+
+@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT))
+def test_a_stateful_layer_carries_its_stream_until_it_is_reset(name):
+    stream, *others = inputs_of(name)
+    whole, stateful = built(name)(stream, *others), build(name, stateful=True)
+    is_grid = len(stream.shape) == 5
+    parts = tf.split(stream, 3, axis=3) if is_grid else tf.split(stream, BLOCKS - 1, axis=1)
     compiled = tf.function(lambda x: stateful(x, *others), jit_compile=True)
     assert_same(joined([stateful(part, *others) for part in parts]), whole)
     stateful.reset_state()

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import keras
 import numpy as np
 import pytest
@@ -123,7 +125,15 @@ def test_a_link_survives_saving(tmp_path):
     np.testing.assert_array_equal(*outputs)
 
 
-@pytest.mark.parametrize("receiver", ["differential", "wl"])
+def test_a_stored_link_of_the_first_release_opens_whole():
+    link = keras.saving.load_model(Path(__file__).with_name("stored") / "format-1" / "link.keras")
+    assert (link.num_bits_per_symbol, link.num_blocks, link.channel_model.speed_kmh) == (3, 7, 50)
+    assert link.receiver_layers[0].forgetting == 0.9
+    assert link.tx_iqi.imbalances[0].irr_db == pytest.approx(11.62, abs=0.01)
+    assert link.predistorter.gamma_t == pytest.approx([0.2j])
+
+
+@pytest.mark.parametrize("receiver", ["differential", pytest.param("wl", marks=pytest.mark.slow)])
 def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
     mixer = TxIQI("moderate", trainable=True, precision="double")
     link = DifferentialLink(

@@ -159,6 +159,7 @@ def test_bits_are_wrong_as_often_as_their_llrs_say(num_bits, snr_db, doppler):
     assert wrong[size > 10].sum() < 1e-5 * wrong.size
 
 
+@pytest.mark.slow
 def test_antennas_are_weighed_by_their_own_noise():
     good = receive(2, fading(FAST), 10)
     second = receive(2, fading(FAST, 1), 10, rx=OTHER, seed=1)

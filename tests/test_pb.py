@@ -136,6 +136,7 @@ def test_estimates_ignore_the_receiver_gain(gain):
     )
 
 
+@pytest.mark.slow
 def test_each_antenna_has_its_own_gamma_r_and_the_course_freezes():
     mixers = [SEVERE, Imbalance.from_irr(20, 130)]
     course = layer(PBCompensator, 2).track(received(20, rx=mixers, antennas=2))

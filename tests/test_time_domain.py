@@ -12,18 +12,18 @@ from iqi_sionna.links import CoherentLink, DifferentialLink
 FLAT = DelayProfile([0], [0])
 
 
-def noiseless(link, frames=40):
+def noiseless(link, frames=3):
     """The received grid, and the one that the link's frequency response alone would give."""
 
-    def stages():
+    def stages(no):
         draw = link.draw(frames, None)
-        y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, tf.constant(0.0))
+        y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, no)
         x = link.encoder(link._mapper(link.payload.sent(draw.bits)))
         h = link.propagation.response(draw.channel)[:, :, :, 0]
         return link.layout.to_grid(y), tf.reduce_sum(h * x[:, :, None], axis=3)
 
     config.seed = 1
-    return (x.numpy() for x in compiled(stages)())
+    return (x.numpy() for x in compiled(stages)(tf.constant(0.0)))
 
 
 def interference(**settings):

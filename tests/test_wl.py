@@ -67,6 +67,7 @@ def test_a_frame_of_100_000_blocks_keeps_its_power_and_stays_finite():
     np.testing.assert_allclose(power[:, -4000:].mean(1), power[:, 10_000:14_000].mean(1), 0.02)
 
 
+@pytest.mark.slow
 def test_frequency_selective_imbalance_is_compensated():
     mixer = Imbalance.from_db(1, 5).with_filters([1, 0.15], [1, -0.1], skew=0.1)
     settings = {"tx_iqi": mixer, "rx_iqi": mixer, "num_blocks": 30}

@@ -98,7 +98,7 @@ def run_command(
         typer.Option(help="output folder; several files get one each in it (results/<name>)"),
     ] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="a smoke test: few frames, the ends of each sweep")
+        bool, typer.Option("--quick", help="a smoke test: few frames, at the ends of the axis")
     ] = False,
     seed: Annotated[int | None, typer.Option(help="in place of the file's")] = None,
     **flags: Any,

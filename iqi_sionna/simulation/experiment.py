@@ -83,8 +83,11 @@ class Experiment(Schema):
         return next(iter(self.sweep), "ebno_db" if "ebno_db" in self.link else "snr_db")
 
     def quick(self) -> "Experiment":
-        """A smoke test of the same curves: a few frames, and only the ends of each sweep."""
-        sweep = {key: _ends(values) for key, values in _choices(self.sweep).items()}
+        """A smoke test of the same curves: a few frames, at the two ends of the axis."""
+        sweep = {
+            key: _ends(values) if key == self.axis else values[:1]
+            for key, values in _choices(self.sweep).items()
+        }
         curves = [
             {**curve, "best_of": {key: [value] for key, value in _rivals(curve)[0].items()}}
             for curve in self.curve
