@@ -30,8 +30,8 @@ def test_bits_are_wrong_about_as_often_as_their_llrs_say(name):
         for low, high, most in ((0, 1, 1.25), (1, 2, 1.6), (2, 4, 2.1)):
             chosen = (size >= low) & (size < high)
             assert lowest < wrong[chosen].sum() / said[chosen].sum() < most, (snr_db, low)
-        # Uncompensated, a faded subcarrier can carry its mirror's data and look clean.
-        share = 2e-3 if name == "differential" else 3e-4
+        # An uncompensated TX image can move a block right onto a wrong symbol.
+        share = 2e-3 if name in ("differential", "rx-only") else 3e-4
         assert wrong[size > 10].sum() <= share * np.sum(size > 10)
 
 

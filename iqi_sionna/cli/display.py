@@ -48,14 +48,19 @@ def table(result: Result, limit: int | None = None) -> Table:
         grid.add_row(
             _printable(point.label + _winning_settings(point, result)),
             f"{point.x:g}",
-            f"{value:.2e}" if value else "0",
-            f"{low:.2e} to {high:.2e}" if value else f"below {high:.2e}",
-            *[f"{point.bler.value:.2e}"] * coded,
+            _rate(value),
+            f"{_rate(low)} to {_rate(high)}" if value else f"below {_rate(high)}",
+            *[_rate(point.bler.value)] * coded,
             f"{point.throughput.value / 1e6:.2f}",
             str(point.frames),
             point.stopped,
         )
     return grid
+
+
+def _rate(value: float) -> str:
+    """Short enough for the table to fit 80 columns."""
+    return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
 
 
 def _winning_settings(point: Point, result: Result) -> str:
