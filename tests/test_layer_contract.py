@@ -50,7 +50,7 @@ DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 
 
 def slow_if_heavy(names):
-    """These layers take longest to compile, and share the code in question with the others."""
+    """These layers take longest to compile, so some of their checks run with the slow tests."""
     heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in heavy)) for name in names]
 
@@ -113,8 +113,10 @@ def test_a_functional_model_survives_saving(subject, tmp_path):
     assert_same(keras.saving.load_model(tmp_path / "model.keras")(inputs), expected)
 
 
-def test_sequential_keeps_the_imaginary_part(subject):
-    name, layer, inputs, expected = subject
+@pytest.mark.parametrize("name", slow_if_heavy(EXPORTED))
+def test_sequential_keeps_the_imaginary_part(name):
+    layer, inputs = built(name), inputs_of(name)
+    expected = layer(*inputs)
     if CASES[name].inputs[1:] == ("no",):
         layer = built(name, hard_out=True)
         expected = layer(inputs[0])
@@ -140,8 +142,9 @@ def test_zero_input_and_zero_noise_stay_finite(subject):
         assert all(np.isfinite(x).all() for x in tf.nest.flatten(layer(*arguments)))
 
 
-def test_double_precision_is_kept_throughout(subject):
-    name, _, _, expected = subject
+@pytest.mark.parametrize("name", slow_if_heavy(EXPORTED))
+def test_double_precision_is_kept_throughout(name):
+    expected = built(name)(*inputs_of(name))
     layer, inputs = built(name, precision="double"), inputs_of(name, double=True)
     output = layer(*inputs)
     assert all(x.dtype.real_dtype == tf.float64 for x in tf.nest.flatten(output))
@@ -189,7 +192,7 @@ def joined(outputs):
     return tf.concat(outputs, axis=3 if len(outputs[0].shape) == 5 else 1)
 
 
-@pytest.mark.parametrize("name", RECURRENT)
+@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT))
 def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
     stream, *others = inputs_of(name)
     is_grid = len(stream.shape) == 5

@@ -103,6 +103,7 @@ def test_each_link_is_charged_its_own_overhead():
         assert link.bit_rate == pytest.approx(data_blocks * 248 / (17 * 32e-6))
 
 
+@pytest.mark.slow
 def test_a_link_survives_saving(tmp_path):
     link = DifferentialLink(
         "rx-only",
@@ -133,7 +134,8 @@ def test_a_stored_link_of_the_first_release_opens_whole():
     assert link.predistorter.gamma_t == pytest.approx([0.2j])
 
 
-@pytest.mark.parametrize("receiver", ["differential", pytest.param("wl", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("receiver", ["differential", "wl"])
 def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
     mixer = TxIQI("moderate", trainable=True, precision="double")
     link = DifferentialLink(

@@ -47,6 +47,7 @@ def test_every_row():
     check_rows(ROWS, 0.03)
 
 
+@pytest.mark.slow
 def test_links_without_imbalance_match_exact_theory():
     curves = [
         {"receiver": "coherent", "snr_db": 12},

@@ -15,7 +15,7 @@ from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
 
 pytestmark = pytest.mark.filterwarnings("ignore:the delay spread")
-SLOW = ["tdl-b", "tdl-c", "tdl-e", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "uma"]
+SLOW = ["tdl-b", "tdl-c", "tdl-d", "tdl-e", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "uma"]
 
 
 def check_snr(link, frames, batch_size):
@@ -37,12 +37,13 @@ def check_snr(link, frames, batch_size):
 
 
 @pytest.mark.parametrize(
-    "name", ["tdl-d", "cdl-a", "umi", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)]
+    "name", ["cdl-a", "umi", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)]
 )
 def test_snr_keeps_its_meaning(name):
     check_snr(CoherentLink(channel_model=make_channel(name, 30), num_blocks=2), 800, 200)
 
 
+@pytest.mark.slow
 def test_path_loss_is_taken_out_of_a_users_own_urban_model():
     config.seed = 2
     user, base = (AntennaArray(1, n, "single", "V", "38.901", 2.5e9) for n in (1, 2))

@@ -36,7 +36,7 @@ def test_the_scalar_rls_equals_a_plain_2x2_rls():
         np.testing.assert_allclose(output[:, n], plain_rls(z[:, n], image[:, n], points, 0.9), 1e-8)
 
 
-@pytest.mark.parametrize("bits", [2, 3])
+@pytest.mark.parametrize("bits", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_no_false_lock_floor(bits):
     link = DifferentialLink("wl", num_bits_per_symbol=bits, num_blocks=20, **SEVERE)
     assert measure_ber(link, 40, 3000) < 1e-5

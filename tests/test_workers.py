@@ -27,6 +27,7 @@ def serial():
     return tallies(run(EXPERIMENT))
 
 
+@pytest.mark.slow
 def test_local_workers_count_the_same_as_one_process(serial):
     assert [stopped for _, stopped in serial] == ["precision", "budget"]
     assert tallies(run(EXPERIMENT, workers=2, device="cpu")) == serial
