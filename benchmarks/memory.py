@@ -24,7 +24,7 @@ CASES = {
 
 
 def measure(flags: str) -> tuple[float, float]:
-    """Peak resident memory in GB, and seconds."""
+    """Peak resident memory of the largest process in GB, and seconds."""
     with tempfile.TemporaryDirectory() as out:
         call = [sys.executable, "-m", "iqi_sionna", "ber", *f"{COMMON} {flags}".split()]
         start, quiet = time.perf_counter(), subprocess.DEVNULL

@@ -132,6 +132,6 @@ def _hand_out(lanes: list[Lane], run: str, result: Result, pool: Pool, size: int
         for lane in sorted(lanes, key=lambda lane: len(lane.pending)):
             if work := lane.next_work(result.stop.budget):
                 task = Task(run, lane.job, pool.machine.device, result.seed, lane.batch_size, *work)
-                lane.pending.append((task, pool.executor.submit(perform, task)))
+                lane.pending.append((task, pool.submit(perform, task)))
                 lane.next_unit = task.units.stop
                 break

@@ -1,5 +1,6 @@
 """Loading TensorFlow quietly, and choosing what it runs on."""
 
+import ctypes
 import os
 import platform
 import sys
@@ -39,6 +40,12 @@ def load_tensorflow() -> Any:
             os.close(stderr)
     tf.get_logger().setLevel("ERROR")
     return tf
+
+
+def release_free_memory() -> None:
+    """Return what the compiler has freed. glibc would keep it, once for each thread."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def inspect_machine(device: str) -> Machine:

@@ -14,6 +14,7 @@ from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
+from iqi_sionna.simulation.devices import release_free_memory
 from iqi_sionna.simulation.results import Facts
 from iqi_sionna.simulation.settings import Settings, stage_keys
 from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
@@ -104,6 +105,7 @@ class Stage:
             return self._run(*inputs)
         with EXCLUSIVE:
             outputs = self._run(*inputs)
+        release_free_memory()
         self._shapes.add(shapes)
         return outputs
 

@@ -7,8 +7,9 @@ from typing import Any
 from iqi_sionna._checks import whole
 from iqi_sionna.simulation import sizing
 from iqi_sionna.simulation.devices import inspect_machine
+from iqi_sionna.simulation.groups import Group
 from iqi_sionna.simulation.results import Point, Result
-from iqi_sionna.simulation.runner import Folder, Group, Progress, fill
+from iqi_sionna.simulation.runner import Folder, Progress, fill
 from iqi_sionna.simulation.schema import about, check_keys
 from iqi_sionna.simulation.statistics import Stop
 from iqi_sionna.simulation.tasks import Engine, on_device

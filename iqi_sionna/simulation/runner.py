@@ -7,32 +7,23 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from iqi_sionna._checks import ModelWarning
 from iqi_sionna.simulation import overlays, sizing, store
 from iqi_sionna.simulation.campaign import Lane, run_lanes, update_stop
 from iqi_sionna.simulation.devices import Machine, inspect_machine
 from iqi_sionna.simulation.experiment import Experiment, Planned
+from iqi_sionna.simulation.groups import Group, group_points
 from iqi_sionna.simulation.plots import plot
 from iqi_sionna.simulation.results import Point, Result
-from iqi_sionna.simulation.settings import Settings, stage_keys
-from iqi_sionna.simulation.tasks import Engine, Job, Start
+from iqi_sionna.simulation.shifts import plan_shifts
+from iqi_sionna.simulation.tasks import Job
 from iqi_sionna.simulation.workers import Resources, open_pool
 from iqi_sionna.theory import OutOfRangeError
 
 Folder = str | PathLike[str] | None
 Progress = Callable[[Result], None] | None
-
-
-class Group(NamedTuple):
-    """Points that share their frames."""
-
-    points: list[Point]
-    frame: sizing.Footprint
-    # `Job.start` for this process, and for a worker if the links can get there.
-    here: Start
-    elsewhere: Start | None
 
 
 def run(
@@ -62,16 +53,7 @@ def run(
         return result
 
     result.points = [_point(planned) for planned in plan]
-    shared: dict[Any, list[int]] = {}
-    for index, planned in enumerate(plan):
-        shared.setdefault(stage_keys(planned.settings)["draw"], []).append(index)
-    groups = []
-    for indices in shared.values():
-        settings = [plan[index].settings for index in indices]
-        frame = max(map(sizing.footprint, settings), key=lambda each: each.bytes)
-        points = [result.points[index] for index in indices]
-        start = partial(_start_staged, settings)
-        groups.append(Group(points, frame, start, start))
+    groups = group_points([(p, each.settings) for p, each in zip(result.points, plan, strict=True)])
     doubts = [doubt for planned in plan for doubt in planned.settings.doubts()]
     return fill(result, groups, out, allowed, progress, doubts, partial(_add_theory, plan))
 
@@ -92,12 +74,6 @@ def _point(planned: Planned) -> Point:
         tx_irr_db=settings.irrs_db("tx"),
         rx_irr_db=settings.irrs_db("rx"),
     )
-
-
-def _start_staged(settings: list[Settings], shared: dict[Any, Any]) -> Engine:
-    from iqi_sionna.simulation.engine import StagedEngine
-
-    return StagedEngine(settings, shared)
 
 
 def _add_theory(plan: list[Planned], result: Result) -> None:
@@ -135,36 +111,31 @@ def fill(
             if progress:
                 progress(result)
 
-        def threads(device: str) -> int:
-            largest = max(_batch_size(g, resources, device) * g.frame.bytes for g in groups)
-            return 1 if device == "gpu" else sizing.num_threads(largest, resources.memory_gb)
-
         advanced()
-        if groups:
-            with open_pool(resources, threads, all(g.elsewhere for g in groups)) as pool:
+        shifts = plan_shifts(groups, resources) if groups else []
+        can_travel = all(group.elsewhere for group in groups)
+        for shift in shifts:
+            threads = partial(_num_threads, groups, resources, shift.code_bytes)
+            with open_pool(resources, threads, can_travel, fresh=len(shifts) > 1) as pool:
                 note_machine(result, pool.machine)
-                lanes = []
-                for number, group in enumerate(groups):
-                    size = _batch_size(group, resources, pool.machine.device)
+                for group in groups:
+                    size = group.batch_size(resources, pool.machine.device)
                     for point in group.points:
                         point.batch_size = size
-                    start = group.here if pool.is_local else group.elsewhere
+                lanes = []
+                for number, part in enumerate(shift.parts):
+                    start = part.here if pool.is_local else part.elsewhere
                     assert start is not None
-                    lanes.append(Lane(Job(start, number), group.points))
+                    lanes.append(Lane(Job(start, number), part.points))
                 run_lanes(lanes, result, pool, advanced)
     return result
 
 
-def _batch_size(group: Group, resources: Resources, device: str) -> int:
-    """A result keeps the batch size that it began with, as that shapes its random stream."""
-    saved = group.points[0].batch_size if any(point.frames for point in group.points) else None
-    if saved and resources.batch_size not in (None, saved):
-        raise ValueError(f"batch_size: this result began with {saved}, and has to keep it")
-    size = saved or resources.batch_size
-    if size is None:
-        return sizing.batch_size(group.frame, resources.memory_gb, device)
-    sizing.fitting(group.frame, resources.memory_gb, size)
-    return size
+def _num_threads(groups: list[Group], resources: Resources, code_bytes: float, device: str) -> int:
+    if device == "gpu":
+        return 1
+    largest = max(group.batch_size(resources, device) * group.frame.bytes for group in groups)
+    return sizing.num_threads(largest, resources.memory_gb - code_bytes / 1e9)
 
 
 def note_machine(result: Result, machine: Machine) -> None:

@@ -8,7 +8,7 @@ from iqi_sionna.limits import MAX_BATCH_ELEMENTS, MAX_FRAME_ELEMENTS, cpu_batch_
 from iqi_sionna.simulation.settings import Settings
 
 DEFAULT_MEMORY_GB = 2.0
-# Python, TensorFlow and the compiled stages.
+# Python, TensorFlow and the compiler's working memory.
 BASE_BYTES = 1.1e9
 MAX_BATCH_SIZE = 4096
 
@@ -35,7 +35,7 @@ def footprint(settings: Settings) -> Footprint:
     size = float(elements * per_element)
     if settings.coderate is not None:
         counted = 2 * settings.blocks * settings.num_active * settings.num_bits_per_symbol
-        size += 600 * counted + 8 * 2**settings.num_bits_per_symbol * symbols * settings.fft_size
+        size += 150 * counted + 8 * 2**settings.num_bits_per_symbol * symbols * settings.fft_size
     # Channel models build every ray at each of their own time steps.
     doppler = settings.speed_kmh / 3.6 * settings.carrier_ghz / 0.3
     duration = symbols * (settings.fft_size + settings.prefix) / settings.bandwidth
@@ -58,6 +58,20 @@ def _time_taps(settings: Settings) -> int:
     else:
         delay = 2e-5
     return int(delay * settings.bandwidth) + 14
+
+
+def code_bytes(settings: Settings, stage: str) -> float:
+    """What a compiled stage keeps, as measured on x86-64 and rounded up."""
+    is_coded = settings.coderate is not None
+    detect = 80 if settings.receiver in ("pb", "pair", "coherent-wl") else 25
+    megabytes = {
+        "draw": 45 if settings.family == "cdl" else 15,
+        "transmit": 10,
+        "receive": 3,
+        "detect": detect + is_coded * 8 * settings.num_bits_per_symbol,
+        "score": 18 if is_coded else 2,
+    }
+    return megabytes[stage] * 1e6
 
 
 def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
@@ -86,6 +100,12 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
         return most
     # Leave room for a second thread.
     return max(1, min(cpu_batch_size(frame.elements, frame.width), most // 2))
+
+
+def room_for_code(batch_bytes: float, memory_gb: float) -> float:
+    """What is left for compiled stages once threads have taken up to half the budget's room."""
+    room = memory_gb * 1e9 - BASE_BYTES
+    return room - max(batch_bytes, min(num_threads(batch_bytes, memory_gb) * batch_bytes, room / 2))
 
 
 def num_cores() -> int:

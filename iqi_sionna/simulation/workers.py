@@ -1,16 +1,19 @@
-"""Where tasks run: threads of this process, local Dask workers, or a Dask cluster."""
+"""Where tasks run: threads of this process or a fresh one, local Dask workers, or a cluster."""
 
 import logging
+import operator
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.util import find_spec
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from iqi_sionna.limits import MAX_LOCAL_WORKERS
+from iqi_sionna.simulation.child import Child
 from iqi_sionna.simulation.devices import DEVICES, Machine, inspect_machine
 from iqi_sionna.simulation.schema import Schema, one_of
 from iqi_sionna.simulation.sizing import DEFAULT_MEMORY_GB, MAX_BATCH_SIZE
@@ -51,7 +54,8 @@ class Resources(Schema):
 
 
 class Pool(NamedTuple):
-    executor: Executor
+    # `submit(function, *arguments)`.
+    submit: Callable[..., Future[Any]]
     machine: Machine
     # How many tasks can run at once. A cluster grows and shrinks.
     size: Callable[[], int]
@@ -60,30 +64,37 @@ class Pool(NamedTuple):
 
 @contextmanager
 def open_pool(
-    resources: Resources, threads: Callable[[str], int], can_travel: bool
+    resources: Resources, threads: Callable[[str], int], can_travel: bool, fresh: bool
 ) -> Iterator[Pool]:
-    """The pool that `resources` ask for. `threads` sizes an in-process one for a device.
+    """The pool that `resources` ask for. `threads` sizes a single process for a device.
 
-    Work that `can_travel` to other processes spreads over several GPUs without being asked.
+    Work that `can_travel` to other processes spreads over several GPUs without being asked. A
+    `fresh` pool compiles nothing in this process.
     """
     with ExitStack() as stack:
         if resources.scheduler:
             yield _dask_pool(stack, resources.scheduler, resources.device)
             return
         workers, gpus = resources.workers, 0
+        child = Child() if fresh else None
+        call: Callable[..., Any] = child.call if child else operator.call
+        if child:
+            stack.callback(child.close)
         if not workers or resources.device != "cpu":
-            machine = inspect_machine(resources.device)
+            machine = call(inspect_machine, resources.device)
             gpus = machine.num_gpus
         if not workers and gpus > 1 and can_travel and find_spec("distributed"):
             workers = gpus
         if workers:
+            stack.close()
             cluster = stack.enter_context(_local_cluster(visible_gpus(workers, gpus)))
             yield _dask_pool(stack, cluster, "gpu" if gpus else "cpu")
             return
         count = threads(machine.device)
         executor = ThreadPoolExecutor(count)
-        stack.callback(executor.shutdown, cancel_futures=True)
-        yield Pool(executor, machine, lambda: count, is_local=True)
+        # Threads that only wait for the child end when it is closed.
+        stack.callback(executor.shutdown, wait=not fresh, cancel_futures=True)
+        yield Pool(partial(executor.submit, call), machine, lambda: count, is_local=not fresh)
 
 
 def visible_gpus(workers: int, gpus: int) -> list[str]:
@@ -131,4 +142,4 @@ def _dask_pool(stack: ExitStack, address: Any, device: str) -> Pool:
     executor = client.get_executor(pure=False)
     stack.callback(executor.shutdown, wait=False)
     machine = executor.submit(inspect_machine, device).result()
-    return Pool(executor, machine, lambda: max(sum(client.nthreads().values()), 1), is_local=False)
+    return Pool(executor.submit, machine, lambda: max(sum(client.nthreads().values()), 1), False)
