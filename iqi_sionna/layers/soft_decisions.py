@@ -1,16 +1,19 @@
 """LLRs that stay honest when more than the thermal noise disturbs a decision.
 
 Residual imbalance, Doppler and channel estimation errors all show in a block's residual
-`|Z - reference U|^2`, whose recent course each subcarrier tracks. Three things follow from it:
+`|Z - reference U|^2`, whose recent course each subcarrier tracks. Four things follow from it:
 
 - Its excess over `no` is a variance that is itself uncertain. That turns the Gaussian likelihood
   into a Student's t, so a block that fits badly lowers its own LLRs.
+- An image is alike on all RX antennas, so summing them does not average the excess out.
 - A residual that hardly varies is an image, which is bounded. A larger one is then less likely.
 - Against the received power, it tells how far a noisy reference can be trusted.
 
-The constants were fitted to error counts over all receivers, 0 to 30 dB and 0 to 500 km/h.
+The constants were fitted to error counts on Vehicular A: all receivers and modulations, 3 to 30 dB,
+3 and 300 km/h, and 1 to 4 antennas. `experiments/llr_calibration.py` checks them on EVA.
 """
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,7 +27,7 @@ FORGETTING = 0.87
 # The variance is never taken below `no`, which would bias it upwards but for this factor.
 BIAS = 0.9
 # How many observations the tracked variance is worth when it is all excess.
-CONFIDENCE = 7.0
+CONFIDENCE = 4.5
 # The variance is kept above this share of the signal, near the rounding of single precision.
 FLOOR = 1e-7
 
@@ -69,6 +72,8 @@ def calibrated_llrs(
     best = stored(reduce(ops.maximum, psk.scores(metric)))
     least = stored(ops.maximum(energy - _sum_entries(best), 0))
     share = evidence.reference_share
+    # What the precision is worth when the variance is all excess.
+    excess_worth = 1.2 * (2 / dimensions) ** 0.75
 
     def step(track: NoiseTrack, inputs: tuple[Tensor, ...]) -> tuple[NoiseTrack, Tensor]:
         parts, best, least, energy, weight = inputs
@@ -79,12 +84,13 @@ def calibrated_llrs(
         energy = FORGETTING * track.energy + weight * energy
         noisy = 2 * share * dimensions * variance * blocks / (energy + 1e-6)
         clean = ops.clip(1 - noisy, 0.05, 1)
-        freedom = CONFIDENCE / ops.maximum((1 - 1 / variance) ** 2, 0.02)
+        excess = 1 - 1 / variance
+        freedom = CONFIDENCE / (excess * excess + 0.05)
         precision = (freedom + dimensions) / (freedom * variance + least)
         precision = stored(precision * clean / (1 - share + clean * share))
-        # A Gaussian residual's squared mean over its variance is `dimensions`.
-        steadiness = track.blocks / (track.scatter + 1 / dimensions) - 0.9 * dimensions
-        bounded = 1.2 * ops.maximum(steadiness, 0) * (1 - 1 / variance)
+        # The residual's squared mean over its variance.
+        steadiness = track.blocks / (track.scatter + 1 / dimensions)
+        bounded = 1.3 * (1 - share) ** 2 * steadiness * excess
         # Wrong decisions fit too well, so average the residual over all symbols' posterior.
         gaps = [best - score for score in psk.scores(Quaternion(parts))]
         odds = [ops.exp(-gap * precision) for gap in gaps]
@@ -97,6 +103,7 @@ def calibrated_llrs(
             energy,
             FORGETTING * track.scatter + weight * scatter,
         )
+        precision = precision * ops.exp(excess * math.log(excess_worth))
         return new, (precision, freedom + dimensions, bounded, expected)
 
     inputs = metric.parts, best, least, energy, evidence.weight
