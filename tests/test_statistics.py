@@ -6,6 +6,8 @@ from scipy.special import erfc
 from support import complex_normal
 
 from iqi_sionna import theory
+from iqi_sionna.links import CoherentLink
+from iqi_sionna.simulation import sweep
 from iqi_sionna.simulation.statistics import Errors, Stop
 
 
@@ -64,3 +66,15 @@ def test_intervals_cover_the_exact_ber_90_to_99_percent_of_the_time(snr_db, taps
             width = (high - low) / (2 * value) if value else np.inf
         covered += low <= pool.mean() / 24_800 <= high
     assert 0.9 <= covered / runs <= 0.99
+
+
+@pytest.mark.slow
+def test_whole_runs_of_a_link_cover_the_exact_ber_90_to_99_percent_of_the_time():
+    link, snrs_db, runs = CoherentLink(num_blocks=20), np.array([5, 15]), 400
+    exact, covered = theory.exact_ber(snrs_db, 2, coherent=True), np.zeros(2)
+    for seed in range(runs):
+        points = sweep(link, snr_db=list(snrs_db), seed=seed, precision=0.2, batch_size=12).points
+        assert {point.stopped for point in points} == {"precision"}
+        covered += [p.ber.low <= ber <= p.ber.high for p, ber in zip(points, exact, strict=True)]
+    print("coverage:", covered / runs)
+    assert np.all((covered >= 0.9 * runs) & (covered <= 0.99 * runs))
