@@ -10,6 +10,7 @@ from iqi_sionna._checks import finite, known_name, positive, whole
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
 from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile
+from iqi_sionna.limits import DEFAULT_DELAY_SPREAD_NS
 
 
 def make_channel(
@@ -19,7 +20,7 @@ def make_channel(
     carrier_frequency: float = 2.5e9,
     num_rx_ant: int = 1,
     bandwidth: float = 5e6,
-    delay_spread: float = 300e-9,
+    delay_spread: float = DEFAULT_DELAY_SPREAD_NS / 1e9,
     antenna_correlation: float = 0.0,
     precision: str | None = None,
 ) -> ChannelModel:

@@ -28,7 +28,7 @@ def build_link(settings: Settings) -> Link:
         carrier_frequency=settings.carrier_ghz * 1e9,
         num_rx_ant=settings.rx_antennas,
         bandwidth=settings.bandwidth,
-        delay_spread=(settings.delay_spread_ns or 300) / 1e9,
+        delay_spread=settings.delay_spread,
         antenna_correlation=settings.antenna_correlation or 0.0,
         precision="single",
     )

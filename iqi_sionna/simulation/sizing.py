@@ -54,7 +54,7 @@ def _time_taps(settings: Settings) -> int:
     elif channel in STANDARD_PROFILES:
         delay = max(DelayProfile.named(channel).delays)
     elif settings.family in ("tdl", "cdl"):
-        delay = (21 if channel[-1] in "de" else 10) * (settings.delay_spread_ns or 300) / 1e9
+        delay = (21 if channel[-1] in "de" else 10) * settings.delay_spread
     else:
         delay = 2e-5
     return int(delay * settings.bandwidth) + 14
