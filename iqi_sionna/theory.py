@@ -234,8 +234,8 @@ def required_irr_db(
     lowest = 1e-9 if side == "rx" else _lowest_tx_irr_db(num_bits_per_symbol, coherent)
     if np.any(met := model(lowest) < target):
         raise OutOfRangeError(
-            f"a BER of {target[met][0]:.3g} is already met at an IRR of {lowest:.2f} dB, the "
-            "lowest that the model covers; any IRR above that will do"
+            f"the model has a BER of {target[met][0]:.3g} already met at {lowest:.2f} dB, the "
+            "lowest IRR that it covers and where it is least accurate: simulate this case"
         )
     low, high = np.full(target.shape, lowest), np.full(target.shape, 2000.0)
     for _ in range(50):

@@ -78,6 +78,7 @@ def theory_command(
     console().print(curves, figures)
     for reason, number in reasons.items():
         say(f"[{number}] {reason}")
+    say("All but the exact BER is the paper's approximation: check a design with 'iqi-sionna ber'")
 
 
 def _figures(settings: Settings, coherent: bool, cell: Callable[..., str]) -> dict[str, str]:
