@@ -70,12 +70,12 @@ def doubts(
     startup_blocks: int,
 ) -> Iterator[str]:
     """Reasons why this receiver's BER would not be what its name suggests."""
-    reason = None
+    row, reason = find_receiver(name), None
     if any(each.is_selective for each in (*tx, *rx)):
         reason = "is frequency-selective"
     elif len(set(tx)) > 1:
         reason = "differs between the TX antennas"
-    if reason and find_receiver(name).scalar_model:
+    if reason and row.scalar_model:
         yield (
             f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
             f"end, and this one {reason}. Use 'wl' or 'pair'"
@@ -84,4 +84,9 @@ def doubts(
         yield (
             f"receiver {name!r} runs as 'wl' for its first {startup_blocks} blocks, and a warm-up "
             f"of {warmup_blocks} counts some of them. Raise warmup_blocks to measure it alone"
+        )
+    elif not startup_blocks and warmup_blocks < row.warmup_blocks / 2:
+        yield (
+            f"receiver {name!r} is still settling after a warm-up of {warmup_blocks} blocks, "
+            f"which adds errors. Raise warmup_blocks to {row.warmup_blocks} for its steady state"
         )

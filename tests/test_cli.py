@@ -74,6 +74,11 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         ("ber --receiver wl,lms", "--receiver: unknown receiver 'lms'. Known: differential, wl"),
         ("ber --modulation 16qam", "Known: bpsk, qpsk, 8psk, 16psk"),
         ("ber --snr-db nan", "--snr-db: expected finite numbers"),
+        ("ber --snr-db 0:30:5", "Did you mean 0:5:30?"),
+        ("ber --coderate 1/2", "as in 0.5 for 1/2"),
+        ("ber --max-frames 1e12", "less than or equal to 1000000000"),
+        ("ber --frames 1.5e0", "--frames: must be a valid integer"),
+        (f"plot {STORED}/ber.csv", "give the folder"),
         ("ber --snr-db 1 --ebno-db 1", "either --snr-db or --ebno-db"),
         ("ber --tx-iqi 1", "--tx-iqi: expected none, moderate, severe or two finite numbers"),
         ("ber --rx-iqi 0,90", "--rx-iqi: this imbalance cannot be inverted"),
@@ -135,6 +140,13 @@ def test_plot_redraws_and_overlays(cli):
     assert Path("a/ber.pdf").read_bytes().startswith(b"%PDF")
     assert cli("plot", "a", "b/run.json", "--out", "both.svg", "--metric", "bler")[0] == 0
     assert "b: differential" in Path("both.svg").read_text()
+
+
+def test_an_overlay_does_not_put_one_results_title_on_another():
+    result = load_result(STORED)
+    slow, fast = (result.model_copy(update={"title": title}) for title in ("slow", "fast"))
+    assert plot({"a": slow, "b": fast}).get_suptitle() == "a: slow\nb: fast"
+    assert plot({"a": slow, "b": slow}).get_suptitle() == "slow"
 
 
 def test_users_text_stays_text_and_no_errors_plot_as_a_bound(cli):

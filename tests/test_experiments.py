@@ -136,3 +136,13 @@ SNR = "[link]\nsnr_db = 10\n"
 def test_mistakes_are_named(load, text, message):
     with pytest.raises(ValueError, match=f"experiment.toml: .*{message}"):
         load(text)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "warmup_blocks", "is_doubted"),
+    [("wl", 0, True), ("pair", 49, True), ("wl", 50, False), ("differential", 0, False)],
+)
+def test_a_warm_up_too_short_to_settle_in_is_pointed_out(receiver, warmup_blocks, is_doubted):
+    link = {"receiver": receiver, "warmup_blocks": warmup_blocks, "snr_db": 10}
+    (planned,) = Experiment(link=link).plan()
+    assert any("still settling" in doubt for doubt in planned.settings.doubts()) == is_doubted

@@ -81,7 +81,8 @@ def setup_lines(result: Result) -> list[str]:
         shown = ["no imbalance" if irr == "inf" else f"{irr} dB" for irr in irrs]
         if shown:
             shown = shown if len(shown) <= 6 else [*shown[:2], "...", shown[-1]]
-            lines.append(f"{end.upper()} IRR: {', '.join(shown)}")
+            several = ", in different points" * (len(shown) > 1)
+            lines.append(f"{end.upper()} IRR{several}: {', '.join(shown)}")
     return lines
 
 

@@ -35,6 +35,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#
 _MARKERS = "osD^x+p"
 _DASHES = dict(zip(FORMULAS, ((0, (5, 2)), (0, (3, 1.5)), ":", "-."), strict=True))
 _MAX_LEGEND = 32
+_MAX_TITLES = 4
 
 Legend = dict[str, Any]
 
@@ -66,7 +67,8 @@ def plot(
         else:
             metric = known_name("metric", metric or first.metric, PLOT_METRICS)
             legend = _draw_curves(figure.add_subplot(), named, metric)
-        figure.suptitle(_wrapped(first.title if title is None else title, 95), fontsize=11)
+        lines = _titles(named) if title is None else [title]
+        figure.suptitle("\n".join(_wrapped(line, 95) for line in lines), fontsize=11)
         if len(legend) <= _MAX_LEGEND:
             labels = [_wrapped(label, 34) for label in legend]
             drawn = figure.legend(
@@ -89,6 +91,15 @@ def _named(results: Result | Sequence[Result] | Mapping[str, Result]) -> dict[st
     if not results:
         raise ValueError("there is no result to plot")
     return {f"{name}: " if len(results) > 1 else "": result for name, result in results.items()}
+
+
+def _titles(named: dict[str, Result]) -> list[str]:
+    """The title that all results share, or else each one's own while they fit."""
+    titles = {result.title for result in named.values()}
+    if len(titles) == 1:
+        return list(titles)
+    own = [name + result.title for name, result in named.items() if result.title]
+    return own if len(own) <= _MAX_TITLES else []
 
 
 def _wrapped(text: str, width: int) -> str:

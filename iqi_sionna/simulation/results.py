@@ -157,6 +157,8 @@ class Result(BaseModel):
 def load_result(path: str | PathLike[str]) -> Result:
     """The result in a folder, or in its `run.json`. The file is data: nothing in it is run."""
     file = Path(path, RUN_FILE) if Path(path).is_dir() else Path(path)
+    if file.suffix.lower() in (".csv", ".png"):
+        raise ValueError(f"a result is read from its {RUN_FILE}: give the folder, {file.parent}")
     text = read_text(file, MAX_RESULT_BYTES)
     try:
         data = json.loads(text)

@@ -6,11 +6,12 @@ treated as gamma-distributed, as Fay and Feuer do for weighted sums of rare even
 """
 
 import math
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, model_validator
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, field_validator, model_validator
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from iqi_sionna.limits import MAX_FRAMES
@@ -89,6 +90,14 @@ class Stop(Schema):
     max_frames: int = Field(
         10_000, ge=1, le=MAX_FRAMES, description="budget for each point, if it misses the precision"
     )
+
+    @field_validator("frames", "max_frames", mode="before")
+    @classmethod
+    def _read_exponent(cls, value: Any) -> Any:
+        """Pydantic takes 1e6 as a whole number, but not as a flag's text."""
+        with suppress(ValueError):
+            return float(value) if isinstance(value, str) and "e" in value.lower() else value
+        return value
 
     @model_validator(mode="after")
     def _check_one_rule(self) -> Self:

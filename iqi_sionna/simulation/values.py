@@ -45,12 +45,18 @@ def _expand(item: str) -> list[float]:
     except InvalidOperation:
         parts = []
     if len(parts) not in (1, 3) or not all(p.is_finite() and math.isfinite(p) for p in parts):
-        raise ValueError(f"expected finite numbers, as in 20,30 or start:step:stop, got {item!r}")
+        example = "0.5 for 1/2" if "/" in item else "20,30 or start:step:stop"
+        raise ValueError(f"expected finite numbers, as in {example}, got {item!r}")
     if len(parts) == 1:
         return [float(parts[0])]
     start, step, stop = parts
     if not float(step) or (stop - start) / step < 0:
         raise ValueError(f"the range {item!r} never reaches its end: write start:step:stop")
+    if 0 < (stop - start) / step < 1:
+        raise ValueError(
+            f"the range {item!r} steps past its end: the order is start:step:stop. "
+            f"Did you mean {start}:{stop}:{step}?"
+        )
     count = int(min((stop - start) / step, Decimal(MAX_SWEEP_VALUES))) + 1
     return [float(start + index * step) for index in range(count)]
 
