@@ -87,6 +87,6 @@ def doubts(
         )
     elif not startup_blocks and warmup_blocks < row.warmup_blocks / 2:
         yield (
-            f"receiver {name!r} is still settling after a warm-up of {warmup_blocks} blocks, "
+            f"receiver {name!r} is still settling after a warm-up of {warmup_blocks}, "
             f"which adds errors. Raise warmup_blocks to {row.warmup_blocks} for its steady state"
         )
