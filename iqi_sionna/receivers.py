@@ -23,6 +23,8 @@ class Receiver:
     knows: Literal["nothing", "channel", "channel and imbalance"] = "nothing"
     # Whether its model is one number for each end, the same at every frequency and TX antenna.
     scalar_model: bool = False
+    # The memory that its compiled code keeps, with hard decisions.
+    compiled_mb: int = 25
 
 
 INTERPOLATIONS = ("lin", "nn", "lin_time_avg")
@@ -42,6 +44,7 @@ RECEIVERS = {
         warmup_blocks=PB_STARTUP_BLOCKS + 50,
         options=("forgetting", "estimator", "startup_blocks"),
         scalar_model=True,
+        compiled_mb=80,
     ),
     "rx-only": Receiver(
         ("RxOnlyCompensator", "DifferentialDetector"),
@@ -49,11 +52,13 @@ RECEIVERS = {
         options=("forgetting",),
         scalar_model=True,
     ),
-    "pair": Receiver(("PairDetector",), warmup_blocks=100),
+    "pair": Receiver(("PairDetector",), warmup_blocks=100, compiled_mb=80),
     "genie": Receiver(("GenieDetector",), knows="channel and imbalance"),
     "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
     "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
-    "coherent-wl": Receiver(("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS),
+    "coherent-wl": Receiver(
+        ("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS, compiled_mb=80
+    ),
 }
 
 

@@ -73,7 +73,7 @@ def _group(label: str, source: Any, axis: str, levels: list[float], resources: R
     frame = engine.footprint()
     if resources.batch_size:
         # The size of a user's link is only a guess, which a stated batch size overrules.
-        room = (resources.memory_gb * 1e9 - sizing.BASE_BYTES) / (resources.batch_size + 1)
+        room = sizing.spare_bytes(resources.memory_gb) / (resources.batch_size + 1)
         frame = frame._replace(bytes=min(frame.bytes, room))
 
     identity = {"link": engine.fingerprint(trial_size)}

@@ -9,7 +9,6 @@ from iqi_sionna import limits
 from iqi_sionna._checks import known_name
 from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile
 from iqi_sionna.imbalance import CONVENTIONS, Imbalance
-from iqi_sionna.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna.receivers import (
     INTERPOLATIONS,
     PB_ESTIMATORS,
@@ -98,7 +97,7 @@ class Settings(Schema):
     speed_kmh: float = _field(0.0, "speed of the receiver", 0, le=30_000)
     carrier_ghz: float = _field(2.5, "carrier frequency", gt=0, le=1000)
     delay_spread_ns: float | None = _field(
-        None, f"of TDL and CDL ({DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
+        None, f"of TDL and CDL ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
     )
     antenna_correlation: float | None = _field(None, "of TDL, at both ends (0)", 0, le=0.999)
     rx_antennas: int = _field(1, "number of RX antennas", 1, le=limits.MAX_RX_ANTENNAS)
@@ -168,7 +167,7 @@ class Settings(Schema):
     @property
     def delay_spread(self) -> float:
         """In seconds."""
-        return (self.delay_spread_ns or DEFAULT_DELAY_SPREAD_NS) / 1e9
+        return (self.delay_spread_ns or limits.DEFAULT_DELAY_SPREAD_NS) / 1e9
 
     @property
     def bandwidth(self) -> float:

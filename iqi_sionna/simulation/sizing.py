@@ -63,15 +63,19 @@ def _time_taps(settings: Settings) -> int:
 def code_bytes(settings: Settings, stage: str) -> float:
     """What a compiled stage keeps, as measured on x86-64 and rounded up."""
     is_coded = settings.coderate is not None
-    detect = 80 if settings.receiver in ("pb", "pair", "coherent-wl") else 25
     megabytes = {
         "draw": 45 if settings.family == "cdl" else 15,
         "transmit": 10,
         "receive": 3,
-        "detect": detect + is_coded * 8 * settings.num_bits_per_symbol,
+        "detect": settings.row.compiled_mb + is_coded * 8 * settings.num_bits_per_symbol,
         "score": 18 if is_coded else 2,
     }
     return megabytes[stage] * 1e6
+
+
+def spare_bytes(memory_gb: float) -> float:
+    """What the budget leaves for frames and compiled stages."""
+    return memory_gb * 1e9 - BASE_BYTES
 
 
 def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
@@ -83,7 +87,7 @@ def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
         )
     if wanted * frame.elements > MAX_BATCH_ELEMENTS:
         raise ValueError(f"batch_size: the limit here is {MAX_BATCH_ELEMENTS // frame.elements}")
-    count = int((memory_gb * 1e9 - BASE_BYTES) / frame.bytes)
+    count = int(spare_bytes(memory_gb) / frame.bytes)
     if count < wanted:
         what, lower = ("one frame", "blocks") if wanted == 1 else (f"{wanted} frames", "batch_size")
         raise ValueError(
@@ -104,7 +108,7 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
 
 def room_for_code(batch_bytes: float, memory_gb: float) -> float:
     """What is left for compiled stages once threads have taken up to half the budget's room."""
-    room = memory_gb * 1e9 - BASE_BYTES
+    room = spare_bytes(memory_gb)
     return room - max(batch_bytes, min(num_threads(batch_bytes, memory_gb) * batch_bytes, room / 2))
 
 
@@ -117,4 +121,4 @@ def num_threads(batch_bytes: float, memory_gb: float) -> int:
     """How many batches one process runs side by side."""
     # Random draws take turns, so one thread more keeps every core busy.
     wanted = num_cores() + (num_cores() > 1)
-    return max(1, min(wanted, int((memory_gb * 1e9 - BASE_BYTES) / batch_bytes)))
+    return max(1, min(wanted, int(spare_bytes(memory_gb) / batch_bytes)))

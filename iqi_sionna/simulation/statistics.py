@@ -95,8 +95,9 @@ class Stop(Schema):
     @classmethod
     def _read_exponent(cls, value: Any) -> Any:
         """Pydantic takes 1e6 as a whole number, but not as a flag's text."""
-        with suppress(ValueError):
-            return float(value) if isinstance(value, str) and "e" in value.lower() else value
+        if isinstance(value, str) and "e" in value.lower():
+            with suppress(ValueError):
+                return float(value)
         return value
 
     @model_validator(mode="after")

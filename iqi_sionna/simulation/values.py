@@ -50,14 +50,14 @@ def _expand(item: str) -> list[float]:
     if len(parts) == 1:
         return [float(parts[0])]
     start, step, stop = parts
-    if not float(step) or (stop - start) / step < 0:
+    if not float(step) or (steps := (stop - start) / step) < 0:
         raise ValueError(f"the range {item!r} never reaches its end: write start:step:stop")
-    if 0 < (stop - start) / step < 1:
+    if 0 < steps < 1:
         raise ValueError(
             f"the range {item!r} steps past its end: the order is start:step:stop. "
             f"Did you mean {start}:{stop}:{step}?"
         )
-    count = int(min((stop - start) / step, Decimal(MAX_SWEEP_VALUES))) + 1
+    count = int(min(steps, Decimal(MAX_SWEEP_VALUES))) + 1
     return [float(start + index * step) for index in range(count)]
 
 

@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib.util import find_spec
 from typing import Annotated, Any, NamedTuple, Self
@@ -76,16 +76,16 @@ def open_pool(
             yield _dask_pool(stack, resources.scheduler, resources.device)
             return
         workers, gpus = resources.workers, 0
-        child = Child() if fresh else None
-        call: Callable[..., Any] = child.call if child else operator.call
-        if child:
-            stack.callback(child.close)
+        call: Callable[..., Any] = operator.call
         if not workers or resources.device != "cpu":
+            if fresh:
+                call = stack.enter_context(closing(Child())).call
             machine = call(inspect_machine, resources.device)
             gpus = machine.num_gpus
         if not workers and gpus > 1 and can_travel and find_spec("distributed"):
             workers = gpus
         if workers:
+            # A child that only looked for GPUs has done its job.
             stack.close()
             cluster = stack.enter_context(_local_cluster(visible_gpus(workers, gpus)))
             yield _dask_pool(stack, cluster, "gpu" if gpus else "cpu")
