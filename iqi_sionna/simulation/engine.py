@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
-from sionna.phy.channel import ChannelModel
 
 from iqi_sionna._backend import Tensor, compiled
 from iqi_sionna.channels import make_channel
-from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
 from iqi_sionna.simulation.devices import release_free_memory
-from iqi_sionna.simulation.results import Facts
+from iqi_sionna.simulation.facts import link_facts
 from iqi_sionna.simulation.settings import Settings, stage_keys
 from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
 
@@ -53,26 +51,6 @@ def build_link(settings: Settings) -> Link:
         domain=settings.domain,
         cfo_hz=settings.cfo_hz or 0.0,
         precision="single",
-    )
-
-
-def link_facts(
-    link: Link, channel: ChannelModel, snr_db: float | None, ebno_db: float | None
-) -> Facts:
-    """The facts of one of our links on this channel, at a level given in either way."""
-    offset = 10 * float(np.log10(link.ebno_to_no(0.0)))
-    blocks, bits = link.payload.shape
-    # A failed codeword has about a tenth of its bits wrong. A faded subcarrier has half of its
-    # own, for as long as the fade lasts: the frame, or half a Doppler period.
-    periods = (max_doppler_hz(channel) or 0) * 2 * link.num_blocks / link.layout.symbol_rate
-    share = 0.1 if link.payload.code else 0.5 / link.layout.num_active / max(2 * periods, 1)
-    return Facts(
-        bits_per_frame=blocks * bits,
-        blocks_per_frame=blocks,
-        burst=max(share * blocks * bits, 1),
-        bit_rate=link.bit_rate,
-        snr_db=snr_db if ebno_db is None else ebno_db - offset,
-        ebno_db=ebno_db if snr_db is None else snr_db + offset,
     )
 
 
@@ -115,9 +93,9 @@ class StagedEngine:
 
     def __init__(self, points: Sequence[Settings], shared: dict[Any, Any]) -> None:
         self._stages = [_stages(settings, shared) for settings in points]
-        channel = self._stages[0]["draw"].link.channel_model
+        channel_link = self._stages[0]["draw"].link
         self.facts = [
-            link_facts(stages["score"].link, channel, settings.snr_db, settings.ebno_db)
+            link_facts(stages["score"].link, channel_link, settings.snr_db, settings.ebno_db)
             for stages, settings in zip(self._stages, points, strict=True)
         ]
         self._no = [tf.constant(10 ** (-(f.snr_db or 0) / 10), tf.float32) for f in self.facts]

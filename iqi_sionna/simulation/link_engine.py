@@ -16,7 +16,8 @@ from iqi_sionna._backend import Tensor
 from iqi_sionna.channels.catalog import channel_config
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.links.link import Link
-from iqi_sionna.simulation.engine import count_errors, link_facts
+from iqi_sionna.simulation.engine import count_errors
+from iqi_sionna.simulation.facts import link_facts
 from iqi_sionna.simulation.results import Facts
 from iqi_sionna.simulation.sizing import Footprint
 from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
@@ -42,7 +43,7 @@ class LinkEngine:
         self.link, self._axis, self._levels = link, axis, levels
         if isinstance(link, Link):
             given = [(x, None) if axis == "snr_db" else (None, x) for x in levels]
-            self.facts = [link_facts(link, link.channel_model, *level) for level in given]
+            self.facts = [link_facts(link, link, *level) for level in given]
             return
         if axis != "ebno_db":
             raise ValueError("only this package's links take snr_db: give ebno_db")
