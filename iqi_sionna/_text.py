@@ -1,6 +1,7 @@
 """Reading text files however they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from iqi_sionna.limits import MAX_INPUT_BYTES
@@ -45,6 +46,11 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def plain_minus(text: str) -> str:
+    """`text` with a word processor's minus signs, hyphens and dashes made plain."""
+    return re.sub(r"[\u2010-\u2015\N{MINUS SIGN}\N{FULLWIDTH HYPHEN-MINUS}]", "-", text)
+
+
 def plain_number(text: str) -> str:
     """`text` with a word processor's minus sign and spaces made plain."""
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").strip()
+    return plain_minus(text).strip()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqi_sionna._checks import finite, known_name, positive, whole
-from iqi_sionna._profile_csv import read_profile
+from iqi_sionna._profile_table import read_profile
 
 MAX_PATHS = 256
 MAX_DELAY_S = 1e-3
@@ -42,12 +42,16 @@ CHANNEL_NAMES = (
 class DelayProfile:
     """Path delays in seconds and relative powers in dB.
 
+    `line_of_sight` is the index of the one path that does not fade, if there is one. The others
+    are Rayleigh, so a Rician tap is two paths of the same delay.
+
     >>> DelayProfile([0, 1e-6], [3, 3]).powers
     array([0.5, 0.5])
     """
 
     delays: tuple[float, ...]
     powers_db: tuple[float, ...]
+    line_of_sight: int | None = None
 
     def __post_init__(self) -> None:
         delays = tuple(finite("a delay, in seconds,", d, 0, MAX_DELAY_S) for d in self.delays)
@@ -55,6 +59,9 @@ class DelayProfile:
         if len(delays) != len(powers):
             raise ValueError(f"got {len(delays)} delays but {len(powers)} powers")
         whole("the number of paths", len(delays), 1, MAX_PATHS)
+        if self.line_of_sight is not None:
+            index = whole("line_of_sight, a path's index,", self.line_of_sight, 0, len(delays) - 1)
+            object.__setattr__(self, "line_of_sight", index)
         object.__setattr__(self, "delays", delays)
         object.__setattr__(self, "powers_db", powers)
 
@@ -66,7 +73,7 @@ class DelayProfile:
 
     @classmethod
     def read_csv(cls, path: str | PathLike[str]) -> Self:
-        """From a table whose header gives the units, such as `delay_ns,power_db`."""
+        """From a table that gives its units, such as `delay_ns,power_db`. See docs/profiles.md."""
         columns = read_profile(Path(path))
         try:
             return cls(*columns)
@@ -85,3 +92,9 @@ class DelayProfile:
         """Linear path powers that sum to one."""
         linear = 10 ** (np.array(self.powers_db) / 10)
         return linear / linear.sum()
+
+
+def channel_family(channel: str | DelayProfile) -> str:
+    """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, and nothing for ours."""
+    start = channel[:3] if isinstance(channel, str) else ""
+    return start if start in ("tdl", "cdl", "umi", "uma") else ""

@@ -35,7 +35,8 @@ def load_experiment(path: str | PathLike[str]) -> Experiment:
 
 def read_channel(value: Any, folder: Path) -> Any:
     """The profile in the file that `value` names, or else `value` itself."""
-    if isinstance(value, str) and value.strip().lower().endswith((".csv", ".tsv", ".txt")):
+    # No channel's name has a suffix, so any suffix marks a file.
+    if isinstance(value, str) and re.search(r"\.[A-Za-z]\w*$", value.strip()):
         return DelayProfile.read_csv(folder / value.strip())
     return value
 
