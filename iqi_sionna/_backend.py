@@ -11,6 +11,10 @@ from tensorflow.python.eager import record
 Tensor: TypeAlias = Any
 State = TypeVar("State")
 
+# A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
+# switch is read when XLA compiles, which may be long after a layer was called, so it is global.
+tf.config.experimental.enable_tensor_float_32_execution(False)
+
 # TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
 with contextlib.suppress(KeyError):
     tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: stored(gradient))
@@ -27,7 +31,7 @@ def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
     TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
     program of its own, which runs `function` again.
     """
-    forward = compiled(function)
+    forward: Any = compiled(function)
 
     @compiled
     def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
@@ -38,7 +42,7 @@ def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
         return tape.gradient(outputs, (tensors, variables), upstream, "zero")
 
     def call(*inputs: Any) -> Any:
-        if _is_compiling():
+        if is_compiling():
             return function(*inputs)
 
         @tf.custom_gradient
@@ -47,6 +51,10 @@ def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
                 both = backward(inputs, list(variables or []), list(upstream))
                 return both if variables else both[0]
 
+            if record.could_possibly_record() or not tf.executing_eagerly():
+                # TensorFlow finds the variables by their reads, which a cached trace makes none of.
+                for variable in forward.get_concrete_function(*inputs).trainable_variables:
+                    variable.read_value()
             with record.stop_recording():
                 return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
 
@@ -59,7 +67,8 @@ def _tensors(nest: Any) -> list[Tensor]:
     return [x for x in tf.nest.flatten(nest) if x is not None]
 
 
-def _is_compiling() -> bool:
+def is_compiling() -> bool:
+    """Whether this code is being traced for XLA."""
     return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
@@ -69,7 +78,7 @@ def stored(x: Tensor) -> Tensor:
     XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
     which makes a chain of quaternion products several times slower.
     """
-    if not _is_compiling():
+    if not is_compiling():
         return x
     (kept,) = xla.optimization_barrier(x)
     kept.set_shape(x.shape)
@@ -136,6 +145,14 @@ def fft(x: Tensor) -> Tensor:
 def ifft(x: Tensor) -> Tensor:
     """The inverse of `fft`."""
     return tf.signal.ifft(x)
+
+
+def is_on_gpu() -> bool:
+    """Whether an operation made here and now runs on a GPU."""
+    if not tf.config.get_visible_devices("GPU"):
+        return False
+    # In a graph, an empty device leaves the choice to TensorFlow, which prefers the GPU.
+    return "CPU" not in tf.zeros([2]).device
 
 
 def has_value(x: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Bounds on sizes, shared by the links and by the settings that are checked before them."""
 
-CODERATES = (0.2, 0.92)
+# Up to 5G's 948/1024, as it is usually rounded.
+CODERATES = (0.2, 0.926)
 CODEWORD_LENGTHS = (128, 8192)
 DEFAULT_DELAY_SPREAD_NS = 300
 DEFAULT_CODEWORD_LENGTH = 1024

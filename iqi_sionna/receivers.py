@@ -23,8 +23,6 @@ class Receiver:
     knows: Literal["nothing", "channel", "channel and imbalance"] = "nothing"
     # Whether its model is one number for each end, the same at every frequency and TX antenna.
     scalar_model: bool = False
-    # The memory that its compiled code keeps, with hard decisions.
-    compiled_mb: int = 25
 
 
 INTERPOLATIONS = ("lin", "nn", "lin_time_avg")
@@ -44,7 +42,6 @@ RECEIVERS = {
         warmup_blocks=PB_STARTUP_BLOCKS + 50,
         options=("forgetting", "estimator", "startup_blocks"),
         scalar_model=True,
-        compiled_mb=80,
     ),
     "rx-only": Receiver(
         ("RxOnlyCompensator", "DifferentialDetector"),
@@ -52,13 +49,11 @@ RECEIVERS = {
         options=("forgetting",),
         scalar_model=True,
     ),
-    "pair": Receiver(("PairDetector",), warmup_blocks=100, compiled_mb=80),
+    "pair": Receiver(("PairDetector",), warmup_blocks=100),
     "genie": Receiver(("GenieDetector",), knows="channel and imbalance"),
     "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
     "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
-    "coherent-wl": Receiver(
-        ("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS, compiled_mb=80
-    ),
+    "coherent-wl": Receiver(("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS),
 }
 
 
@@ -73,6 +68,7 @@ def doubts(
     rx: Sequence[Imbalance],
     warmup_blocks: int,
     startup_blocks: int,
+    cfo_hz: float,
 ) -> Iterator[str]:
     """Reasons why this receiver's BER would not be what its name suggests."""
     row, reason = find_receiver(name), None
@@ -84,6 +80,11 @@ def doubts(
         yield (
             f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
             f"end, and this one {reason}. Use 'wl' or 'pair'"
+        )
+    if cfo_hz and row.knows != "nothing":
+        yield (
+            f"receiver {name!r} is told the carrier offset, as a part of the true channel. Blind "
+            "and pilot-aided receivers are not, so a comparison with them favours it"
         )
     if warmup_blocks < startup_blocks:
         yield (

@@ -4,6 +4,8 @@ import errno
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from sionna.phy import config
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sizing, sweep
+from iqi_sionna.simulation.memory import MemoryMeter
 from iqi_sionna.simulation.settings import Settings
 
 STORED = Path(__file__).with_name("stored")
@@ -44,9 +47,9 @@ def test_any_link_runs_and_each_point_says_why_it_stopped():
 
 
 def test_counts_depend_on_the_seed_but_not_on_threads_or_other_points(monkeypatch):
-    monkeypatch.setattr(sizing, "num_threads", lambda *_: 1)
+    monkeypatch.setattr(MemoryMeter, "threads", lambda _: 1)
     serial = tallies(measure())
-    monkeypatch.setattr(sizing, "num_threads", lambda *_: 7)
+    monkeypatch.setattr(MemoryMeter, "threads", lambda _: 7)
     assert tallies(measure()) == serial
     assert tallies(measure(ebno_db=[4])) == serial[1:]
     assert tallies(measure(seed=2)) != serial
@@ -120,6 +123,34 @@ def test_our_links_are_known_again_by_their_arguments(tmp_path):
     assert tallies(sweep(link(3), snr_db=10, frames=20, out=tmp_path)) == tallies(first)
     with pytest.raises(ValueError, match="its link is"):
         sweep(link(4), snr_db=10, frames=20, out=tmp_path)
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_flock_still_admits_one_run_at_a_time(tmp_path, monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.raises(ValueError, match=r"another run is using.*delete .*\.running"):
+        measure(tmp_path, frames=16, progress=lambda _: measure(tmp_path, frames=16))
+    killed = (
+        "import filelock, os; (lock := filelock.SoftFileLock('.running')).acquire(); os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", killed], cwd=tmp_path, check=True)
+    assert (tmp_path / ".running").exists()
+    assert measure(tmp_path, frames=16).points[0].frames == 16
+
+
+def test_a_save_outlasts_a_reader_that_blocks_it_as_on_windows(tmp_path, monkeypatch):
+    replace, refusals = os.replace, [PermissionError(errno.EACCES, "in use")] * 2
+
+    def sometimes(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", sometimes)
+    assert tallies(measure(tmp_path, frames=16)) == tallies(load_result(tmp_path))
 
 
 def test_a_second_live_run_and_a_strangers_files_are_refused(tmp_path):

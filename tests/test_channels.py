@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from scipy.special import j0
+import tensorflow as tf
+from scipy import stats
+from scipy.special import erfc, j0
 from sionna.phy import config
 from sionna.phy.channel import cir_to_ofdm_channel, cir_to_time_channel, subcarrier_frequencies
 
@@ -9,6 +11,7 @@ from iqi_sionna.channels import TappedDelayLine, frequency_response, make_channe
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.links import DifferentialLink
+from iqi_sionna.simulation import Experiment, run
 
 DOPPLER = 200 / 3.6 * 2.5e9 / 299_792_458
 
@@ -64,6 +67,44 @@ def test_the_links_interpolated_channel_moves_as_the_model_does(name):
         np.divide(measured, measured[0]), j0(2 * np.pi * DOPPLER * lags), 0, 0.04
     )
     assert step == pytest.approx(2 * (1 - j0(2 * np.pi * DOPPLER / rate)), rel=0.05)
+
+
+def test_interpolation_errs_by_less_than_90_db():
+    model, rate = make_channel("itu-va", 200), 62_500.0
+    sampler = ChannelSampler(model, 200, rate, 1, "auto", "single")
+    config.seed = 2
+    fine = as_sionna(sampler.expand(np.sum(sampler.draw(50)[0], axis=5)[..., None])[:200])[..., 0]
+    config.seed = 2
+    # The frame starts two coarse steps, of eight symbols each, into the model's own time.
+    exact = np.sum(model(50, 216, rate)[0], axis=5)[..., 16:]
+    assert np.mean(np.abs(fine - exact) ** 2) < 1e-9
+    # A GPU would otherwise round the matrix products on the way to -69 dB.
+    assert not tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+def test_a_line_of_sight_keeps_its_modulus_and_turns_at_its_doppler_shift():
+    config.seed = 1
+    profile = DelayProfile([1e-7, 0, 0], [-6, 0, -6], line_of_sight=1)
+    a = make_channel(profile, 200, num_rx_ant=2)(4000, 2, 1e4)[0].numpy().reshape(4000, 4, 3, 2)
+    direct = a[:, :, 1]
+    np.testing.assert_allclose(np.abs(direct) ** 2, profile.powers[1], rtol=1e-5)
+    turn = np.angle(direct[..., 1] / direct[..., 0])
+    np.testing.assert_allclose(turn, 2 * np.pi * DOPPLER * 0.5**0.5 / 1e4, rtol=1e-3)
+    assert abs(direct.mean()) < 0.04
+    np.testing.assert_allclose(np.mean(np.abs(a) ** 2, axis=(0, 1, 3)), profile.powers, rtol=0.03)
+
+
+def test_a_rician_profile_has_the_ber_of_its_noncentral_gain_and_no_rayleigh_overlay():
+    channel = {"delays_ns": [0, 0], "powers_db": [0, -6], "line_of_sight": 0}
+    link = {"receiver": "coherent", "channel": channel, "blocks": 2, "warmup_blocks": 0}
+    experiment = Experiment(link=link, sweep={"snr_db": 9}, stop={"frames": 8000}, theory="exact")
+    (point,) = run(experiment).points
+    direct, scattered = DelayProfile([0, 0], [0, -6]).powers
+    gain = stats.ncx2(4, 4 * direct / scattered, scale=scattered / 2)
+    exact = gain.expect(lambda g: erfc(np.sqrt(g * 10**0.9 / 4)) / 2)
+    assert point.ber.value == pytest.approx(exact, rel=0.06)
+    assert "Rayleigh" in point.theory["exact"]
+    assert point.settings["channel"]["line_of_sight"] == 0
 
 
 def test_impulse_to_frequency_and_to_taps_equal_sionnas():

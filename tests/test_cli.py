@@ -76,6 +76,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         ("ber --snr-db nan", "--snr-db: expected finite numbers"),
         ("ber --snr-db 0:30:5", "Did you mean 0:5:30?"),
         ("ber --coderate 1/2", "as in 0.5 for 1/2"),
+        ("ber --coderate 948/1024", "as in 0.92578125 for 948/1024"),
         ("ber --max-frames 1e12", "less than or equal to 1000000000"),
         ("ber --frames 1.5e0", "--frames: must be a valid integer"),
         (f"plot {STORED}/ber.csv", "give the folder"),
@@ -140,6 +141,13 @@ def test_plot_redraws_and_overlays(cli):
     assert Path("a/ber.pdf").read_bytes().startswith(b"%PDF")
     assert cli("plot", "a", "b/run.json", "--out", "both.svg", "--metric", "bler")[0] == 0
     assert "b: differential" in Path("both.svg").read_text()
+
+
+def test_a_notebook_shows_the_plot():
+    from IPython.core.formatters import DisplayFormatter
+
+    data, _ = DisplayFormatter().format(plot(load_result(STORED), title="$x^$"))
+    assert data["image/png"].startswith(b"\x89PNG")
 
 
 def test_an_overlay_does_not_put_one_results_title_on_another():

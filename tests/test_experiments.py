@@ -145,4 +145,4 @@ def test_mistakes_are_named(load, text, message):
 def test_a_warm_up_too_short_to_settle_in_is_pointed_out(receiver, warmup_blocks, is_doubted):
     link = {"receiver": receiver, "warmup_blocks": warmup_blocks, "snr_db": 10}
     (planned,) = Experiment(link=link).plan()
-    assert any("still settling" in doubt for doubt in planned.settings.doubts()) == is_doubted
+    assert any("still settling" in doubt for doubt in planned.settings.warnings()) == is_doubted

@@ -17,6 +17,7 @@ from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.random import random_bits, unit_noise
+from iqi_sionna.links.stream import reserve
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,8 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     config.seed = 5
     np.testing.assert_array_equal(link(3, 10), first)
     assert link._run.experimental_get_tracing_count() == 1
-    hlo = link._run.experimental_get_compiler_ir(3, tf.constant(0.1), None)(stage="hlo")
+    arguments = 3, tf.constant(0.1), None, reserve(0), [], None
+    hlo = link._run.experimental_get_compiler_ir(*arguments)(stage="hlo")
     assert "while" in hlo
     assert not any(word in hlo for word in ("outfeed", "infeed", "host_compute", "py_func"))
 
@@ -157,8 +159,30 @@ def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
     assert len(link.trainable_weights) == 2
     before, gradient = loss()
     mixer.beta.assign_add(np.array([[1e-7, 0]]))
-    assert float(gradient[0, 0]) == pytest.approx(float(loss()[0] - before) / 1e-7, rel=1e-3)
+    after, second_gradient = loss()
+    assert float(gradient[0, 0]) == pytest.approx(float(after - before) / 1e-7, rel=1e-3)
     assert abs(float(gradient[0, 0])) > 1e-3
+    np.testing.assert_allclose(second_gradient, gradient, rtol=1e-3)
+
+
+def test_every_eager_step_has_the_gradients_of_the_link_and_of_a_users_variable():
+    scale, grid = tf.Variable(0.5), make_resource_grid(2, 8)
+    link = DifferentialLink(
+        lambda y, no: scale * tf.tile(tf.math.real(y[:, 0, 0, 2, 1:2]), [1, 24]),
+        predistorter=PreDistorter(0.1, trainable=True),
+        resource_grid=grid,
+        channel_model="epa",
+        hard_out=False,
+    )
+    steps = []
+    for _ in range(3):
+        config.seed = 1
+        with tf.GradientTape() as tape:
+            total = tf.reduce_sum(link(2, snr_db=15.0)[1])
+        steps.append(tape.gradient(total, [scale, link.predistorter.gamma]))
+        assert float(steps[-1][0]) == pytest.approx(float(total) / 0.5, rel=1e-4)
+        np.testing.assert_array_equal(steps[-1][1], steps[0][1])
+    assert np.all(steps[0][1] != 0)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from iqi_sionna.simulation.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
+SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -76,11 +77,14 @@ def test_the_manual_lists_every_setting():
     assert [name for name in Settings.model_fields if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize(
-    "module", ["imbalance", "delay_profile", "simulation.values", "simulation.experiment"]
-)
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"iqi_sionna.{module}"))
+def has_examples(path):
+    return ">>> " in path.read_text()
+
+
+@pytest.mark.parametrize("source", sorted(filter(has_examples, SOURCES)), ids=by_name)
+def test_docstring_examples(source):
+    name = ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    failed, attempted = doctest.testmod(importlib.import_module(name))
     assert attempted > failed == 0
 
 

@@ -1,4 +1,8 @@
-"""The parameter-based and RX-only compensators, and pre-distortion from their estimates."""
+"""The parameter-based and RX-only compensators, and pre-distortion from their estimates.
+
+The BERs of `wl` are held here too, on the frames that `pb` gets. A test that compiles `pb` or
+`rx-only` is marked slow.
+"""
 
 import functools
 
@@ -35,31 +39,52 @@ def layer(kind, *args, **kwargs):
 
 
 @functools.cache
-def fading(channel, antennas):
-    config.seed = 1
-    model = make_channel(*channel, num_rx_ant=antennas)
-    return GenerateOFDMChannel(model, GRID)(FRAMES).numpy()[:, 0, :, 0]
+def generator(channel, antennas):
+    grid = make_resource_grid(1) if channel == STATIC else GRID
+    return GenerateOFDMChannel(make_channel(*channel, num_rx_ant=antennas), grid)
+
+
+@functools.cache
+def fading(channel, antennas, batch):
+    config.seed = 1 + batch
+    h = generator(channel, antennas)(FRAMES).numpy()[:, 0, :, 0]
+    return h[..., :1, :] if channel == STATIC else h
 
 
 @functools.cache
 def sent(bits):
     labels = np.random.default_rng(2).integers(2**bits, size=(FRAMES, 124 * (STARTUP + COUNTED)))
     x = layer(DifferentialAlamoutiEncoder)(psk_points(bits)[labels].astype(np.complex64))
-    return x, ((labels[..., None] >> np.arange(bits)[::-1]) & 1).reshape(FRAMES, -1)
+    return x, ((labels[..., None] >> np.arange(bits)[::-1]) & 1).reshape(FRAMES, -1).astype(bool)
 
 
-def received(snr_db, channel=STATIC, tx=SEVERE, rx=SEVERE, bits=2, antennas=1, gamma_t=0j):
-    x = TxIQI(tx)(PreDistorter(gamma_t)(sent(bits)[0])).numpy()
-    y = np.sum(fading(channel, antennas) * x, axis=2)[:, None]
-    noise = np.random.default_rng(3).standard_normal((*y.shape, 2), np.float32)
-    return RxIQI(rx)(y + noise.view(np.complex64)[..., 0] * (10 ** (-snr_db / 10) / 2) ** 0.5)
+@functools.lru_cache(4)
+def transmitted(bits, tx, gamma_t):
+    return TxIQI(tx)(PreDistorter(gamma_t)(sent(bits)[0])).numpy()
+
+
+@functools.lru_cache(4)
+def unit_noise(shape, batch):
+    parts = np.random.default_rng(3 + batch).standard_normal((*shape, 2), np.float32)
+    return parts.view(np.complex64)[..., 0] * 0.5**0.5
+
+
+def received(snr_db, channel=STATIC, tx=SEVERE, rx=SEVERE, bits=2, antennas=1, gamma_t=0j, batch=0):
+    y = np.sum(fading(channel, antennas, batch) * transmitted(bits, tx, gamma_t), axis=2)[:, None]
+    return RxIQI(rx)(y + unit_noise(y.shape, batch) * 10 ** (-snr_db / 20))
 
 
 def ber(y, kind=None, bits=2, skip=STARTUP, **options):
     if kind:
         y = layer(kind, bits, **options)(y)
-    wrong = layer(DifferentialDetector, bits, hard_out=True)(y).numpy() != sent(bits)[1]
-    return wrong[:, skip * 124 * bits :].mean()
+    found = layer(DifferentialDetector, bits, hard_out=True)(y).numpy()
+    return np.mean(found[:, skip * 124 * bits :] != sent(bits)[1][:, skip * 124 * bits :])
+
+
+def mean_bers(kinds, batches, snr_db, channel=STATIC, bits=2, **mixers):
+    """The BER behind each kind of compensator, on the same `batches` of frames."""
+    grids = (received(snr_db, channel, bits=bits, batch=k, **mixers) for k in range(batches))
+    return np.mean([[ber(y, kind, bits) for kind in kinds] for y in grids], axis=0).tolist()
 
 
 def estimates(y, kind=PBCompensator, **options):
@@ -74,25 +99,22 @@ def errors(found):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channel", "snr_db"), [(STATIC, 20), (FAST, 30)])
-def test_every_frame_estimates_both_parameters_within_5_percent(channel, snr_db):
+def test_every_frame_estimates_both_parameters_within_3_percent(channel, snr_db):
     found = estimates(received(snr_db, channel))
-    assert max(error.max() for error in errors(found)) < 0.05
+    assert max(error.max() for error in errors(found)) < 0.03
     np.testing.assert_allclose(found.tx_irr_db, SEVERE.irr_db, atol=0.2)
     np.testing.assert_allclose(found.rx_irr_db, SEVERE.irr_db, atol=0.2)
 
 
-def test_static_channel_pb_is_no_worse_than_wl_and_has_no_floor():
-    y = received(20)
-    assert ber(y, PBCompensator) < ber(y, WLCompensator)
-    assert ber(received(40), PBCompensator) < 3e-6
-
-
+@pytest.mark.slow
 def test_fast_channel_pb_beats_wl():
     y = received(30, FAST)
-    assert ber(y, PBCompensator) < 0.6 * ber(y, WLCompensator)
+    assert ber(y, PBCompensator) < 0.45 * ber(y, WLCompensator)
 
 
+@pytest.mark.slow
 def test_start_up_is_the_wl_receiver():
     y = received(30, FAST)
     pb, wl = (layer(kind, 2)(y) for kind in (PBCompensator, WLCompensator))
@@ -103,6 +125,7 @@ def test_start_up_is_the_wl_receiver():
     assert rates[0] == pytest.approx(rates[1], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tx", [None, Imbalance.from_irr(35)])
 def test_pb_loses_nothing_to_wl_without_tx_imbalance(tx):
     y = received(20, tx=tx)
@@ -110,13 +133,15 @@ def test_pb_loses_nothing_to_wl_without_tx_imbalance(tx):
     assert np.all(estimates(y).tx_irr_db > 32)
 
 
+@pytest.mark.slow
 def test_given_parameters_need_no_start_up_and_no_sign():
     y = received(30, FAST)
     given = {"gamma_r": SEVERE.gamma_r, "gamma_t": -SEVERE.gamma_t}
     assert ber(y, PBCompensator, **given) == pytest.approx(ber(y, PBCompensator), rel=0.1)
-    assert ber(y, PBCompensator, skip=20, **given) < 0.6 * ber(y, WLCompensator, skip=20)
+    assert ber(y, PBCompensator, skip=20, **given) < 0.45 * ber(y, WLCompensator, skip=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [PBCompensator, RxOnlyCompensator])
 def test_degenerate_input_stays_finite(kind):
     clean = received(np.inf, tx=None, rx=None).numpy()
@@ -128,6 +153,7 @@ def test_degenerate_input_stays_finite(kind):
         assert np.isfinite(output).all() and np.isfinite(state).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [1e-5, 1e5])
 def test_estimates_ignore_the_receiver_gain(gain):
     y = received(20)
@@ -147,19 +173,22 @@ def test_each_antenna_has_its_own_gamma_r_and_the_course_freezes():
     assert np.all(course.gamma_t_squared[:, STARTUP:] == course.gamma_t_squared[:, -1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", [STATIC, FAST])
 @pytest.mark.parametrize("snr_db", [10, 22])
-def test_rx_only_is_within_0_3_db_of_no_imbalance(channel, snr_db):
+def test_rx_only_is_within_0_1_db_of_no_imbalance(channel, snr_db):
     compensated = ber(received(snr_db, channel, tx=None), RxOnlyCompensator, skip=20)
-    assert compensated < ber(received(snr_db - 0.3, channel, tx=None, rx=None), skip=20)
+    assert compensated < ber(received(snr_db - 0.1, channel, tx=None, rx=None), skip=20)
 
 
+@pytest.mark.slow
 def test_rx_only_reports_gamma_r_alone():
     found = estimates(received(30, tx=None), RxOnlyCompensator)
     assert errors(found)[0].max() < 0.02
     assert np.isnan(found.tx_irr_db).all()
 
 
+@pytest.mark.slow
 def test_probe_finds_the_sign_that_cancels_the_tx_image():
     root = estimates(received(20)).gamma_t[0]
     right = min(root, -root, key=lambda candidate: abs(candidate - SEVERE.gamma_t))
@@ -199,11 +228,18 @@ def test_default_warm_up_covers_the_start_up():
 
 
 @pytest.mark.slow
+def test_gradient_estimator_has_a_lower_ber_at_200_kmh():
+    grids = [received(30, FAST, batch=batch) for batch in range(4)]
+    gradient = np.mean([ber(y, PBCompensator, estimator="gradient") for y in grids])
+    assert gradient / np.mean([ber(y, WLCompensator) for y in grids]) < 0.28
+
+
+@pytest.mark.slow
 def test_gradient_estimator_converges_but_is_far_coarser():
     y = received(20)
     pairs = zip(errors(estimates(y, estimator="gradient")), errors(estimates(y)), strict=True)
     for coarse, fine in pairs:
-        assert 5 * np.median(fine) < np.median(coarse) < 0.6
+        assert 5 * np.median(fine) < np.median(coarse) < 0.35
 
 
 @pytest.mark.slow
@@ -218,41 +254,44 @@ def test_rx_only_with_a_given_gamma_r_undoes_the_mixer():
 def test_four_antennas(kind):
     y = received(9, tx=SEVERE if kind is PBCompensator else None, antennas=4)
     # Compensating the transmitter has an SNR cost of its own.
-    cost_db = 2.5 if kind is PBCompensator else 0.3
+    cost_db = 1.8 if kind is PBCompensator else 0.1
     assert ber(y, kind) < ber(received(9 - cost_db, tx=None, rx=None, antennas=4))
 
 
-def link_bers(channel, snr_db, bits, frames):
-    """`pb` and `wl` on the same frames."""
-    rates = []
-    for receiver in ("pb", "wl"):
-        link = DifferentialLink(
-            receiver,
-            num_bits_per_symbol=bits,
-            tx_iqi=SEVERE,
-            rx_iqi=SEVERE,
-            channel_model=make_channel(*channel),
-            warmup_blocks=700,
-            num_blocks=300,
-        )
-        config.seed = 4
-        batches = [link(20, snr_db=snr_db) for _ in range(frames // 20)]
-        rates.append(np.mean([np.mean(bits != bits_hat) for bits, bits_hat in batches]))
-    return rates
+@pytest.mark.parametrize(
+    ("kind", "bits", "snr_db", "loss_db"),
+    [
+        (WLCompensator, 2, 14.5, 1.5),
+        pytest.param(WLCompensator, 3, 18.8, 1.5, marks=pytest.mark.slow),
+        pytest.param(PBCompensator, 2, 14.5, 1.4, marks=pytest.mark.slow),
+        pytest.param(PBCompensator, 3, 18.8, 1.4, marks=pytest.mark.slow),
+    ],
+)
+def test_the_snr_loss_at_a_ber_of_1e_2(kind, bits, snr_db, loss_db):
+    (ideal,) = mean_bers([None], 3, snr_db, bits=bits, tx=None, rx=None)
+    (compensated,) = mean_bers([kind], 3, snr_db + loss_db, bits=bits)
+    # Half a dB is over 15 % here.
+    assert compensated == pytest.approx(ideal, rel=0.06)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bits", "published"), [(2, 1.9e-3), (3, 1.3e-2)])
-def test_link_at_200_kmh(bits, published):
-    pb, wl = link_bers(FAST, 30, bits, 200)
-    assert pb < 0.6 * wl
-    assert 0.6 * published < pb < 1.05 * published
+@pytest.mark.parametrize(("bits", "stated"), [(2, [1.27e-3, 2.88e-3]), (3, [1.18e-2, 2.58e-2])])
+def test_the_manuals_bers_at_200_kmh(bits, stated):
+    pb, wl = mean_bers([PBCompensator, WLCompensator], 8, 30, FAST, bits)
+    assert pb == pytest.approx(stated[0], rel=0.12)
+    assert wl == pytest.approx(stated[1], rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "most"), [(2, 0.94), (3, 1.03)])
+def test_pb_matches_wl_on_a_static_channel_at_20_db(bits, most):
+    pb, wl = mean_bers([PBCompensator, WLCompensator], 10, 20, bits=bits)
+    assert pb / wl < most
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bits", [2, 3])
-@pytest.mark.parametrize("snr_db", [20, 40])
-def test_link_on_a_static_channel(bits, snr_db):
-    pb, wl = link_bers(STATIC, snr_db, bits, 400)
-    assert pb <= 1.15 * wl
-    assert snr_db == 20 or pb < 1e-5
+def test_a_static_channel_at_40_db_has_a_ber_below_2e_6(bits):
+    """240 frames are too few to show a floor below that."""
+    pb, wl = mean_bers([PBCompensator, WLCompensator], 20, 40, bits=bits)
+    assert max(pb, wl) < 2e-6

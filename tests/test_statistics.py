@@ -1,14 +1,24 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erfc
+from sionna.phy import config
 from support import complex_normal
 
 from iqi_sionna import theory
+from iqi_sionna.delay_profile import CHANNEL_NAMES
 from iqi_sionna.links import CoherentLink
 from iqi_sionna.simulation import sweep
+from iqi_sionna.simulation.engine import build_link
+from iqi_sionna.simulation.facts import link_facts
+from iqi_sionna.simulation.settings import Settings
 from iqi_sionna.simulation.statistics import Errors, Stop
+
+STUDY = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "interval_coverage.py"))
 
 
 @given(st.lists(st.integers(0, 1000), min_size=2, max_size=60), st.integers(1, 59))
@@ -66,6 +76,36 @@ def test_intervals_cover_the_exact_ber_90_to_99_percent_of_the_time(snr_db, taps
             width = (high - low) / (2 * value) if value else np.inf
         covered += low <= pool.mean() / 24_800 <= high
     assert 0.9 <= covered / runs <= 0.99
+
+
+@pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"channel": "tdl-a", "delay_spread_ns": 30},
+        *(pytest.param({"channel": name}, marks=pytest.mark.slow) for name in CHANNEL_NAMES),
+    ],
+    ids=lambda case: "-".join(map(str, case.values())),
+)
+def test_short_runs_cover_92_percent_of_the_time_on_every_named_channel(case):
+    config.seed = 7
+    link = build_link(Settings(receiver="coherent", snr_db=0, **case))
+    pools = STUDY["computed_errors"](link, np.random.default_rng(7), frames=4000)
+    facts, checked = link_facts(link, link, 0, None), 0
+    for snr_db, pool in zip(STUDY["SNRS_DB"], pools, strict=True):
+        if np.count_nonzero(pool) < STUDY["ENOUGH"]:
+            continue
+        truth, checked = pool.mean() / facts.bits_per_frame, checked + 1
+        if case["channel"] == "tdl-a" and snr_db <= 18:
+            assert truth == pytest.approx(theory.exact_ber(snr_db, 2, coherent=True), rel=0.2)
+        for frames in (24, 48, 200):
+            value, low, high, _ = STUDY["runs"](
+                pool, Stop(frames=frames), facts.bits_per_frame, facts.burst
+            )
+            assert np.mean((low <= truth) & (truth <= high)) >= 0.92, (snr_db, frames)
+            if snr_db <= 12 and frames == 200 and np.all(value):
+                assert np.median(high - low) < 1.6 * STUDY["narrowest"](value, truth)
+    assert checked >= 2
 
 
 @pytest.mark.slow

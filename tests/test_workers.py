@@ -4,13 +4,16 @@ import logging
 import os
 import signal
 import socket
+import threading
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
+from sionna.phy import config
 
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.simulation import Experiment, run, sweep, workers
+from iqi_sionna.simulation import Experiment, cluster, run, sweep
 
+OPTIONS = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
 EXPERIMENT = Experiment(
     link={"blocks": 8, "warmup_blocks": 0, "rx_iqi": "moderate"},
     sweep={"snr_db": [5, 25]},
@@ -28,24 +31,18 @@ def serial():
 
 
 @pytest.mark.slow
-def test_local_workers_count_the_same_as_one_process(serial):
-    assert [stopped for _, stopped in serial] == ["precision", "budget"]
-    assert tallies(run(EXPERIMENT, workers=2, device="cpu")) == serial
-
-
 def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
+    assert [stopped for _, stopped in serial] == ["precision", "budget"]
+
     def compilations():
         from iqi_sionna.simulation import tasks
 
-        stages = [
-            s for shared in tasks._runs.values() for s in shared.values() if hasattr(s, "link")
-        ]
+        stages = [stage for each in tasks._runs.values() for stage in each.stages.values()]
         return [stage._run.experimental_get_tracing_count() for stage in stages]
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        LocalCluster(n_workers=2, threads_per_worker=1, **OPTIONS) as local,
+        Client(local, set_as_default=False) as client,
     ):
         pids, killed = client.run(os.getpid), []
 
@@ -56,7 +53,7 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
                     os.kill(pids[address], signal.SIGKILL)
                     killed.append(address)
 
-        address = cluster.scheduler_address
+        address = local.scheduler_address
         assert tallies(run(EXPERIMENT, scheduler=address, progress=kill_a_busy_worker)) == serial
         (survivor,) = pids.keys() - killed
         assert client.run(compilations, workers=[survivor])[survivor] == [1] * 5
@@ -69,16 +66,53 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):
-    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(ValueError, match=r"scheduler: cannot reach tcp://127\.0\.0\.1"):
             run(EXPERIMENT, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
 
 
-def test_each_worker_gets_one_of_the_allowed_gpus(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
-    assert workers.visible_gpus(2, 3) == ["2", "5"]
-    assert workers.visible_gpus(2, 0) == ["-1", "-1"]
-    with pytest.raises(ValueError, match="each needs its own GPU"):
-        workers.visible_gpus(4, 3)
+@pytest.fixture
+def impatient(monkeypatch):
+    for name, seconds in (("POLL", 0.1), ("FIRST_NOTICE", 0.3), ("PAUSED", 2.5)):
+        monkeypatch.setattr(cluster, f"{name}_SECONDS", seconds)
+
+
+def small_cluster(workers):
+    options = {**OPTIONS, "processes": False, "protocol": "tcp://", "memory_limit": 0}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, **options)
+
+
+def pause(worker):
+    worker.loop.add_callback(setattr, worker, "status", Status.paused)
+
+
+def coin(batch_size, ebno_db):
+    return config.np_rng.integers(2, size=(2, batch_size, 8))
+
+
+def flip_coins(local=None, **options):
+    address = local and local.scheduler_address
+    return sweep(lambda: coin, ebno_db=0, frames=400, batch_size=2, scheduler=address, **options)
+
+
+def test_a_run_without_a_worker_says_so_and_goes_on_when_one_comes(impatient):
+    with small_cluster(0) as local, pytest.warns(RuntimeWarning, match="no working worker"):
+        threading.Timer(1.5, local.scale, [1]).start()
+        assert tallies(flip_coins(local)) == tallies(flip_coins())
+
+
+def test_a_paused_worker_loses_its_tasks_and_the_last_one_ends_the_run(impatient):
+    with small_cluster(2) as local:
+        first, second = local.workers.values()
+
+        def pausing(worker):
+            return lambda result: pause(worker) if result.points[0].frames > 20 else None
+
+        assert tallies(flip_coins(local, progress=pausing(first))) == tallies(flip_coins())
+        with (
+            pytest.warns(RuntimeWarning, match="paused them"),
+            pytest.raises(ChildProcessError, match="--memory-limit 0"),
+        ):
+            flip_coins(local, progress=pausing(second))

@@ -1,20 +1,82 @@
 """Channels by name."""
 
-from dataclasses import asdict
 from typing import Any
 
 from sionna.phy.channel import ChannelModel, exp_corr_mat
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 
 from iqi_sionna._checks import finite, known_name, positive, whole
+from iqi_sionna._warnings import warn
+from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
+from iqi_sionna.channels.recipe import attach_recipe
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
-from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile
+from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
 from iqi_sionna.limits import DEFAULT_DELAY_SPREAD_NS
 
 
 def make_channel(
     name: str | DelayProfile = "rayleigh",
+    speed_kmh: float = 0.0,
+    *,
+    carrier_frequency: float | None = None,
+    num_rx_ant: int = 1,
+    bandwidth: float | None = None,
+    delay_spread: float | None = None,
+    antenna_correlation: float = 0.0,
+    precision: str | None = None,
+) -> ChannelModel:
+    """A channel from two TX antennas with a mean gain of one.
+
+    An argument that has no effect on the chosen channel gets a warning.
+
+    Args:
+        name: `rayleigh`, a standard profile such as `itu-va`, `tdl-a` to `tdl-e`, `cdl-a` to
+            `cdl-e`, `umi`, `uma`, or a `DelayProfile`.
+        speed_kmh: of the receiver.
+        carrier_frequency: in Hz, 2.5e9 by default. With the speed it sets the Doppler shift.
+        num_rx_ant: the number of RX antennas.
+        bandwidth: in Hz, 5e6 by default. The taps of `rayleigh` are one sample of it apart.
+        delay_spread: of TDL and CDL, in seconds; 300e-9 by default.
+        antenna_correlation: of a TDL's scattered paths, between neighbours at both ends.
+        precision: `single`, `double`, or `None` for Sionna's setting.
+
+    Returns:
+        A Sionna `ChannelModel`. It gives `a`, `[batch, 1, num_rx_ant, 1, 2, paths, steps]`, and
+        `tau`, `[batch, 1, 1, paths]`.
+
+    >>> a, tau = make_channel("itu-va", speed_kmh=200)(4, 10, 62_500.0)
+    >>> a.shape.as_list()
+    [4, 1, 1, 1, 2, 6, 10]
+    """
+    optional = {
+        "carrier_frequency": carrier_frequency,
+        "bandwidth": bandwidth,
+        "delay_spread": delay_spread,
+    }
+    given: dict[str, Any] = {key: x for key, x in optional.items() if x is not None}
+    model = build_channel(
+        name,
+        speed_kmh,
+        num_rx_ant=num_rx_ant,
+        antenna_correlation=antenna_correlation,
+        precision=precision,
+        **given,
+    )
+    name = name if isinstance(name, DelayProfile) else name.strip().lower()
+    family = channel_family(name)
+    for key, is_used, need in (
+        ("carrier_frequency", speed_kmh or family in ("umi", "uma"), "a speed above 0"),
+        ("bandwidth", name == "rayleigh", "the channel 'rayleigh'"),
+        ("delay_spread", family in ("tdl", "cdl"), "a TDL or CDL channel"),
+    ):
+        if key in given and not is_used:
+            warn(f"{key} has no effect here: it needs {need}")
+    return model
+
+
+def build_channel(
+    name: str | DelayProfile,
     speed_kmh: float = 0.0,
     *,
     carrier_frequency: float = 2.5e9,
@@ -24,22 +86,17 @@ def make_channel(
     antenna_correlation: float = 0.0,
     precision: str | None = None,
 ) -> ChannelModel:
-    """A channel from two TX antennas with a mean gain of one, in SI units but for the speed.
-
-    `bandwidth` spaces the taps of `rayleigh`, `delay_spread` scales TDL and CDL, and
-    `antenna_correlation` is that of neighbouring antennas at both ends of a TDL.
-    """
+    """`make_channel` without its warnings, for callers that pass on every argument."""
     recipe = {key: value for key, value in locals().items() if key != "precision"}
     doppler_hz(speed_kmh, carrier_frequency)
     whole("num_rx_ant", num_rx_ant, 1)
     positive("delay_spread", delay_spread)
-    family = ""
     if not isinstance(name, DelayProfile):
         name = known_name("channel", name, CHANNEL_NAMES)
-        family = name[:3]
+    family = channel_family(name)
     if finite("antenna_correlation", antenna_correlation, 0, 0.999) and family != "tdl":
         raise ValueError("antenna_correlation applies to the channels tdl-a to tdl-e only")
-    if isinstance(name, DelayProfile) or family not in ("tdl", "cdl", "umi", "uma"):
+    if isinstance(name, DelayProfile) or not family:
         profile = DelayProfile.equal_taps(8, bandwidth) if name == "rayleigh" else name
         return TappedDelayLine(profile, speed_kmh, carrier_frequency, num_rx_ant, 2, precision)
 
@@ -51,10 +108,16 @@ def make_channel(
             1, size, "single", "V", "omni", carrier_frequency, None, wavelengths, precision
         )
 
-    shared = {"min_speed": speed_kmh / 3.6, "precision": precision}
+    shared = {
+        "model": name[-1].upper(),
+        "delay_spread": delay_spread,
+        "carrier_frequency": carrier_frequency,
+        "min_speed": speed_kmh / 3.6,
+        "precision": precision,
+    }
     if family == "tdl":
-        model = TDL(
-            *(name[-1].upper(), delay_spread, carrier_frequency),
+        is_rician = antenna_correlation and name in ("tdl-d", "tdl-e")
+        model = (CorrelatedRicianTDL if is_rician else TDL)(
             num_rx_ant=num_rx_ant,
             num_tx_ant=2,
             rx_corr_mat=correlation(num_rx_ant),
@@ -63,27 +126,17 @@ def make_channel(
         )
     else:
         # A base station sees a narrow spread of angles, so its antennas stand far apart.
-        arrays = array(num_rx_ant, 0.5), array(2, 4.0)
+        user, base = array(num_rx_ant, 0.5), array(2, 4.0)
         if family == "cdl":
-            model = CDL(
-                name[-1].upper(), delay_spread, carrier_frequency, *arrays, "downlink", **shared
-            )
+            model = CDL(ut_array=user, bs_array=base, direction="downlink", **shared)
         else:
-            model = UrbanChannel(name, speed_kmh, carrier_frequency, *arrays, precision)
-    model.iqi_recipe = recipe
+            model = UrbanChannel(name, speed_kmh, carrier_frequency, user, base, precision)
+    attach_recipe(model, recipe)
     return model
-
-
-def channel_config(model: ChannelModel) -> dict[str, Any] | None:
-    """JSON values that rebuild `model`, or `None` if it is not one of ours."""
-    if type(model) is not TappedDelayLine:
-        return getattr(model, "iqi_recipe", None)
-    arguments = ("speed_kmh", "carrier_frequency", "num_rx_ant")
-    return {"name": asdict(model.profile), **{key: getattr(model, key) for key in arguments}}
 
 
 def channel_from_config(config: dict[str, Any], precision: str) -> ChannelModel:
     """The inverse of `channel_config`."""
     name = config["name"]
     profile = name if isinstance(name, str) else DelayProfile(**name)
-    return make_channel(**{**config, "name": profile}, precision=precision)
+    return build_channel(**{**config, "name": profile}, precision=precision)

@@ -1,25 +1,38 @@
 """Draws any Sionna channel model at unit mean gain, and only as often as its Doppler needs."""
 
 import math
-import warnings
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._checks import ModelWarning, known_name
-from iqi_sionna.channels.catalog import channel_config
+from iqi_sionna._backend import Tensor, is_compiling, stored
+from iqi_sionna._checks import known_name
+from iqi_sionna._warnings import warn
+from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
+from iqi_sionna.channels.monitor import ChannelMonitor
+from iqi_sionna.channels.recipe import Snapshot, channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, upsample
-from iqi_sionna.channels.survey import max_doppler_hz, survey, without_large_scale_fading
+from iqi_sionna.channels.survey import (
+    FULL_SURVEY,
+    max_doppler_hz,
+    random_numbers_used,
+    survey,
+    without_large_scale_fading,
+)
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
+from iqi_sionna.channels.urban import UrbanChannel
 
 NORMALIZATIONS = ("auto", "average", "frame", "none")
 # At 16 samples for each Doppler period, interpolation errs by less than -90 dB.
 OVERSAMPLING = 16
 # The gain of one Rayleigh path has a spread of 5.6 dB, so any more must be path loss.
 PATH_LOSS_SPREAD_DB = 6.5
+# Sionna's models keep their phase in single precision, which errs by -60 dB after this many turns.
+MAX_DOPPLER_PERIODS = 3000
+# Their delays and mean powers are fixed, and XLA compiles them.
+_STATIONARY = (TappedDelayLine, TDL, CorrelatedRicianTDL, CDL, RayleighBlockFading)
 
 
 class ChannelSampler:
@@ -39,13 +52,21 @@ class ChannelSampler:
         precision: str,
     ) -> None:
         self.model, self.steps_per_symbol = model, steps_per_symbol
-        self.compiles = type(model) in (TappedDelayLine, TDL, CDL, RayleighBlockFading)
+        self.compiles = type(model) in _STATIONARY
         normalization = known_name("normalization", normalization, NORMALIZATIONS)
-        if normalization == "auto" and channel_config(model) is not None:
+        is_named = channel_config(model) is not None
+        if normalization == "auto" and is_named:
             normalization = "none"
-        frames = 4096 if normalization in ("auto", "average") else 64
+        frames = FULL_SURVEY
+        if normalization not in ("auto", "average"):
+            # Random delays set the time domain's length, but only a warning in the other.
+            frames = 64 if self.compiles else FULL_SURVEY if steps_per_symbol > 1 else 512
         self.survey = survey(model, symbol_rate, frames, precision)
         self.normalization, self._mean_gain = self._calibrate(normalization)
+        self.monitor = ChannelMonitor(self.survey, is_named or self.normalization == "average")
+        self._snapshot = Snapshot(model) if self.compiles else None
+        one, two = (random_numbers_used(model, size) if self.compiles else 0 for size in (1, 2))
+        self._numbers_per_frame, self._numbers_per_call = two - one, 2 * one - two
 
         doppler, fixed = max_doppler_hz(model), self.survey.fixed_steps
         if fixed is not None and 1 < fixed < num_symbols:
@@ -64,6 +85,21 @@ class ChannelSampler:
         self._steps = span if self._factor == 1 else math.ceil(span / self._factor) + STENCIL - 1
         if self.is_static:
             self._steps = 1
+        periods = (doppler or 0) * num_symbols / symbol_rate
+        is_rounded = precision == "single" and not isinstance(model, TappedDelayLine)
+        if is_rounded and periods > MAX_DOPPLER_PERIODS:
+            warn(
+                f"a frame lasts {periods:.0f} Doppler periods, over which Sionna's single "
+                "precision adds phase noise to the channel. Use shorter frames, or a delay profile"
+            )
+
+    def describes(self, model: ChannelModel) -> bool:
+        """Whether the survey, and code compiled from this sampler, hold for `model` as it is."""
+        return model is self.model and not (self._snapshot and self._snapshot.changes(model))
+
+    def random_numbers(self, batch_size: Tensor) -> Tensor:
+        """How many a compiled `draw` takes from Sionna's generator."""
+        return self._numbers_per_call + self._numbers_per_frame * batch_size
 
     def _calibrate(self, normalization: str) -> tuple[str, float]:
         gains = self.survey.frame_gains
@@ -71,18 +107,40 @@ class ChannelSampler:
             spread = np.std(10 * np.log10(gains[gains > 0]))
             normalization = "frame" if spread > PATH_LOSS_SPREAD_DB else "average"
             if normalization == "frame":
-                warnings.warn(
+                warn(
                     f"the channel's gain varies by {spread:.0f} dB between frames, which is taken "
                     "as path loss: each frame's paths are scaled to unit total power. Pass "
-                    "normalization='frame' to confirm this, or 'average' to keep the variation",
-                    ModelWarning,
-                    stacklevel=2,
+                    "normalization='frame' to confirm this, or 'average' to keep the variation"
                 )
         if normalization != "average":
             return normalization, 1.0
         # A model built for unit gain should not inherit the sampling error of this estimate.
         is_unit = abs(gains.mean() - 1) < min(4 * gains.std() / len(gains) ** 0.5, 0.1)
         return normalization, 1.0 if is_unit else float(gains.mean())
+
+    def draw_monitored(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
+        """`draw` for a model that is not compiled with the link, in any mode that it allows."""
+        if tf.executing_eagerly():
+            a, tau = self.draw(batch_size)
+            self.monitor.add(a, tau)
+            return a, tau
+        needs_python = isinstance(self.model, CIRDataset | UrbanChannel)
+        if is_compiling():
+            if needs_python:
+                raise ValueError(
+                    "XLA cannot compile the draws of umi, uma or a CIRDataset. Call the link "
+                    "eagerly or in a plain tf.function (graph_mode=None or 'graph'): it compiles "
+                    "all the rest by itself"
+                )
+            return self.draw(batch_size)
+        if not needs_python:
+            a, tau = self.draw(batch_size)
+            tf.numpy_function(self.monitor.add, [a, tau], [])
+            return a, tau
+        dtypes = [self.model.cdtype, self.model.rdtype]
+        a, tau = tf.py_function(lambda size: self.draw_monitored(int(size)), [batch_size], dtypes)
+        size = batch_size if isinstance(batch_size, int) else None
+        return self._with_shape(a, size), tf.ensure_shape(tau, [size, 1, 1, None])
 
     def draw(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
         """Sionna's `a` and `tau` on the coarse time grid."""
@@ -98,13 +156,16 @@ class ChannelSampler:
             )
         if self.survey.fixed_steps not in (None, 1):
             a = self._fit_dataset(a)
-        # Graph mode loses some of the sizes that Sionna's models compute at run time.
-        a = tf.ensure_shape(a, [None, 1, self.survey.num_rx_ant, 1, 2, None, self._steps])
+        a = self._with_shape(a, None)
         if self.normalization == "frame":
             energy = tf.reduce_sum(tf.abs(a) ** 2, axis=5, keepdims=True)
             gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
             return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain), a.dtype)), tau
         return a * self._mean_gain**-0.5, tau
+
+    def _with_shape(self, a: Tensor, batch_size: int | None) -> Tensor:
+        """Graph mode loses some of the sizes that Sionna's models compute at run time."""
+        return tf.ensure_shape(a, [batch_size, 1, self.survey.num_rx_ant, 1, 2, None, self._steps])
 
     def _fit_dataset(self, a: Tensor) -> Tensor:
         """Crop a dataset to the frame, or continue it in a straight line for interpolation."""

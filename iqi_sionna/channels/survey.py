@@ -1,8 +1,12 @@
 """What a link needs to know about any Sionna channel model, found by drawing from it."""
 
+import itertools
+import json
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +16,19 @@ from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
 
 from iqi_sionna._backend import Tensor
+from iqi_sionna.channels.catalog import channel_from_config
+from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.channels.urban import UrbanChannel
 
+# Enough frames for the mean gain to 0.1 dB, and for the late paths of a model with random delays.
+FULL_SURVEY = 4096
 _BATCH_SIZE = 256
 _MAX_DRAWS = 64
+# A dataset may be sorted, as along a route, so it is read to its end. An endless or slow one is
+# left at either of these bounds, and only watched from there on.
+_DATASET_PATHS, _DATASET_SECONDS = 2**20, 2.0
+
+Paths = tuple[Tensor, Tensor]
 
 
 def max_doppler_hz(model: ChannelModel) -> float | None:
@@ -51,6 +65,13 @@ def _own_random_stream() -> Iterator[None]:
         config.tf_rng.reset(state)
 
 
+def random_numbers_used(model: ChannelModel, batch_size: int) -> int:
+    """How far a call advances Sionna's generator, in the units of its `skip`."""
+    with _own_random_stream():
+        model(batch_size, 1, 1.0)
+        return int(config.tf_rng.state.numpy()[0]) // 256
+
+
 @dataclass(frozen=True)
 class Survey:
     """Statistics of a sample of frames."""
@@ -65,13 +86,29 @@ class Survey:
 
     def share_beyond(self, delay: float) -> float:
         """The share of the power that arrives later than `delay`."""
-        return float(self.shares[self.delays > delay * (1 + 1e-6) + 1e-15].sum())
+        return float(self.shares[is_later(self.delays, delay)].sum())
 
     @property
     def max_delay(self) -> float:
         """The delay by which all but 1e-5 of the power has arrived."""
         order = np.argsort(self.delays)
         return float(self.delays[order][np.searchsorted(np.cumsum(self.shares[order]), 1 - 1e-5)])
+
+
+def is_later(delays: NDArray[Any], limit: float) -> NDArray[Any]:
+    """Whether each delay passes `limit` by more than its rounding."""
+    return delays > limit * (1 + 1e-6) + 1e-15
+
+
+def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each path's part of its frame's gain, and its delay: both `[frame, path]`."""
+    power = np.mean(np.abs(np.asarray(a)).astype(float) ** 2, axis=-1) / (2 * a.shape[2])
+    delay = np.asarray(tau, float)
+    if delay.ndim == 4:
+        power = power.sum(axis=(2, 4))
+    return power.reshape(len(power), -1), np.broadcast_to(delay, power.shape).reshape(
+        len(power), -1
+    )
 
 
 def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) -> Survey:
@@ -82,26 +119,54 @@ def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) ->
         raise ValueError(f"the channel model must have the link's precision, {precision!r}")
     if isinstance(model, SystemLevelChannel) and not model._set_topology_called:
         raise ValueError("call set_topology() on the channel model first, or use make_channel()")
-    powers: list[NDArray[Any]] = []
-    delays = []
+    if isinstance(model, UrbanChannel) and (recipe := channel_config(model)):
+        return _survey_named(json.dumps(recipe, default=np.generic.item), num_frames, precision)
+    return _survey(model, rate, num_frames)
+
+
+@lru_cache(maxsize=8)
+def _survey_named(recipe: str, num_frames: int, precision: str) -> Survey:
+    """A survey that takes seconds is made once for all links on that channel."""
+    return _survey(channel_from_config(json.loads(recipe), precision), 1.0, num_frames)
+
+
+def _survey(model: ChannelModel, rate: float, num_frames: int) -> Survey:
+    is_dataset = type(model) is CIRDataset
+    batches = []
     with _own_random_stream(), without_large_scale_fading(model):
-        while len(powers) < _MAX_DRAWS and sum(map(len, powers)) < num_frames:
-            a, tau = model(min(num_frames, _BATCH_SIZE), 1, rate)
+        for a, tau in _read(model) if is_dataset else _draw(model, rate, num_frames):
             _check_shape(a)
-            power = np.mean(np.abs(np.asarray(a, complex)) ** 2, axis=-1)
-            delay = np.asarray(tau, float)
-            delay = delay[:, :, None, :, None] if delay.ndim == 4 else delay
-            powers.append(power.reshape(len(power), -1) / (2 * a.shape[2]))
-            delays.append(np.broadcast_to(delay, power.shape).reshape(len(power), -1))
-    power = np.concatenate(powers)
+            batches.append(path_powers(a, tau))
+    if not batches:
+        raise ValueError("the dataset's generator gives no frames")
+    power, delays = map(np.concatenate, zip(*batches, strict=True))
     gains = power.sum(axis=1)
     if not np.all(np.isfinite(gains)) or not gains.any():
         raise ValueError("the channel model gives paths that are all zero, or not finite")
     shares = power[gains > 0] / gains[gains > 0, None] / np.count_nonzero(gains)
     steps = a.shape[-1] if isinstance(model, CIRDataset) else None
-    return Survey(
-        a.shape[2], steps, gains, np.concatenate(delays)[gains > 0].ravel(), shares.ravel()
-    )
+    return Survey(a.shape[2], steps, gains, delays[gains > 0].ravel(), shares.ravel())
+
+
+def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[Paths]:
+    drawn = 0
+    for _ in range(_MAX_DRAWS):
+        a, tau = model(min(num_frames, _BATCH_SIZE), 1, rate)
+        yield a, tau
+        if (drawn := drawn + a.shape[0]) >= num_frames:
+            return
+
+
+def _read(dataset: CIRDataset) -> Iterator[Paths]:
+    """One pass over the generator itself, as the dataset repeats it without telling where."""
+    frames, read, paths = iter(dataset._cir_generator()), 0, 0
+    deadline = time.monotonic() + _DATASET_SECONDS
+    while batch := list(itertools.islice(frames, _BATCH_SIZE)):
+        a, tau = (np.stack(part) for part in zip(*batch, strict=True))
+        yield a, tau
+        read, paths = read + len(a), paths + tau.size
+        if read >= FULL_SURVEY and (paths > _DATASET_PATHS or time.monotonic() > deadline):
+            return
 
 
 def _check_shape(a: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Rayleigh paths with a Jakes Doppler spectrum."""
+"""Rayleigh paths with a Jakes Doppler spectrum, and a line of sight."""
 
 import numpy as np
 import tensorflow as tf
@@ -9,6 +9,7 @@ from sionna.phy.utils import complex_normal
 
 from iqi_sionna._backend import Tensor, stored
 from iqi_sionna._checks import finite, positive, whole
+from iqi_sionna.channels.line_of_sight import line_of_sight, phasor
 from iqi_sionna.delay_profile import DelayProfile
 
 NUM_SINUSOIDS = 32
@@ -26,9 +27,24 @@ class TappedDelayLine(ChannelModel):
     Each path is a sum of sinusoids with Gaussian amplitudes, so it is exactly Rayleigh at every
     instant, and its autocorrelation over frames is exactly `J0(2 pi f_d t)`.
 
-    `profile` is a `DelayProfile` or the name of a standard one. A call gives Sionna's `a`,
-    `[batch, 1, num_rx_ant, 1, num_tx_ant, num_paths, num_time_steps]`, and `tau`,
+    The profile's line of sight, if it has one, does not fade: it has one random phase for all
+    antennas, and 0.7 of the largest Doppler shift.
+
+    Args:
+        profile: a `DelayProfile`, or the name of a standard one.
+        speed_kmh, carrier_frequency: together they set the Doppler shift; the carrier is in Hz.
+        num_rx_ant, num_tx_ant: the numbers of antennas. A link needs two at the transmitter.
+        precision: `single`, `double`, or `None` for Sionna's setting.
+
+    Inputs: `batch_size`, `num_time_steps` and `sampling_frequency`, as for any Sionna model.
+
+    Outputs: `a`, `[batch, 1, num_rx_ant, 1, num_tx_ant, num_paths, num_time_steps]`, and `tau`,
     `[batch, 1, 1, num_paths]`.
+
+    >>> rician = DelayProfile([0, 0, 1e-6], [0, -10, -13], line_of_sight=0)
+    >>> a, tau = TappedDelayLine(rician, speed_kmh=50)(4, 10, 62_500.0)
+    >>> round(float(abs(a[0, 0, 0, 0, 0, 0, 9]) ** 2), 2)
+    0.87
     """
 
     def __init__(
@@ -43,9 +59,18 @@ class TappedDelayLine(ChannelModel):
         super().__init__(precision=precision)
         self.profile = profile if isinstance(profile, DelayProfile) else DelayProfile.named(profile)
         self.speed_kmh, self.carrier_frequency = speed_kmh, carrier_frequency
-        self.max_doppler_hz = doppler_hz(speed_kmh, carrier_frequency)
+        doppler_hz(speed_kmh, carrier_frequency)
         self.num_rx_ant = whole("num_rx_ant", num_rx_ant, 1)
         self.num_tx_ant = whole("num_tx_ant", num_tx_ant, 1)
+
+    @property
+    def max_doppler_hz(self) -> float:
+        """The largest Doppler shift. Setting it sets the speed."""
+        return doppler_hz(self.speed_kmh, self.carrier_frequency)
+
+    @max_doppler_hz.setter
+    def max_doppler_hz(self, value: float) -> None:
+        self.speed_kmh = value / doppler_hz(1, self.carrier_frequency)
 
     def __call__(
         self, batch_size: Tensor, num_time_steps: int, sampling_frequency: float
@@ -61,14 +86,18 @@ class TappedDelayLine(ChannelModel):
             gains = tf.tile(gains, [1, 1, num_time_steps])
         shape = [batch_size, 1, self.num_rx_ant, 1, self.num_tx_ant, paths, num_time_steps]
         delays = tf.constant(self.profile.delays, self.rdtype)
-        return tf.reshape(gains, shape), tf.broadcast_to(delays, [batch_size, 1, 1, paths])
+        a = tf.reshape(gains, shape)
+        if (index := self.profile.line_of_sight) is not None:
+            direct = line_of_sight(
+                batch_size, num_time_steps, sampling_frequency, self.max_doppler_hz, self.rdtype
+            )
+            amplitude = float(self.profile.powers[index]) ** 0.5
+            a = tf.where(np.arange(paths)[:, None] == index, direct * amplitude, a)
+        return a, tf.broadcast_to(delays, [batch_size, 1, 1, paths])
 
     def _sinusoids(self, batch_size: Tensor, steps: int, rate: float) -> Tensor:
         # One angle of arrival from each equal sector keeps a single frame close to Jakes too.
         jitter = config.tf_rng.uniform([batch_size, NUM_SINUSOIDS, 1], dtype=tf.float64)
         angles = (np.arange(NUM_SINUSOIDS)[:, None] + jitter) * (np.pi / NUM_SINUSOIDS)
         times = tf.range(steps, dtype=tf.float64) / tf.cast(rate, tf.float64)
-        # Whole turns go in double precision, or a long frame would gain phase noise.
-        turns = stored(self.max_doppler_hz * tf.cos(angles)) * times
-        phase = stored(tf.cast(2 * np.pi * (turns - tf.floor(turns)), self.rdtype))
-        return tf.complex(tf.cos(phase), tf.sin(phase))
+        return phasor(stored(self.max_doppler_hz * tf.cos(angles)) * times, self.rdtype)

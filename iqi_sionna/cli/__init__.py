@@ -8,12 +8,13 @@ from typing import Annotated
 import typer
 
 from iqi_sionna.cli.analysis import theory_command
+from iqi_sionna.cli.check import check_command
 from iqi_sionna.cli.commands import ber_command, plot_command, run_command
 from iqi_sionna.cli.display import say
 from iqi_sionna.cli.flags import as_flags
-from iqi_sionna.simulation.sizing import num_cores
+from iqi_sionna.simulation.resources import Resources
 from iqi_sionna.simulation.statistics import Stop
-from iqi_sionna.simulation.workers import Resources
+from iqi_sionna.simulation.workers import thread_settings
 
 __all__ = ["main"]
 
@@ -24,6 +25,7 @@ _app.command("ber")(ber_command)
 _app.command("run")(run_command)
 _app.command("theory")(theory_command)
 _app.command("plot")(plot_command)
+_app.command("check")(check_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,8 +46,7 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    # Batches run side by side, which is faster than splitting each kernel over all the cores.
-    os.environ.setdefault("TF_NUM_INTRAOP_THREADS", str(max(1, num_cores() // 4)))
+    os.environ.update(thread_settings())
     try:
         _app(arguments, prog_name="iqi-sionna")
     except ValueError as error:

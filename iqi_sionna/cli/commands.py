@@ -1,16 +1,15 @@
 """The commands `ber`, `run` and `plot`."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from iqi_sionna import ModelWarning
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given, with_flags
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
 from iqi_sionna.simulation.experiment_file import read_channel
+from iqi_sionna.simulation.resources import Resources
 from iqi_sionna.simulation.results import RUN_FILE
 from iqi_sionna.simulation.runner import default_folder
 from iqi_sionna.simulation.schema import about
@@ -18,7 +17,6 @@ from iqi_sionna.simulation.settings import NUMERIC_SETTINGS, Settings
 from iqi_sionna.simulation.statistics import Stop
 from iqi_sionna.simulation.store import stem
 from iqi_sionna.simulation.values import parse_numbers
-from iqi_sionna.simulation.workers import Resources
 
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
 _LEVELS = ("snr_db", "ebno_db")
@@ -122,10 +120,7 @@ def run_command(
 
 
 def _run_and_report(experiment: Experiment, out: Path, resources: dict[str, Any]) -> None:
-    with display.watching() as progress, warnings.catch_warnings():
-        # The result keeps them, and the display shows them.
-        warnings.simplefilter("ignore", ModelWarning)
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+    with display.watching() as progress:
         result = run(experiment, out, progress=progress, **resources)
         progress.warn(result)
     display.say(result.title, style="bold")

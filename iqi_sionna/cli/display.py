@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from iqi_sionna import ModelWarning
 from iqi_sionna.simulation import Point, Result
 from iqi_sionna.simulation.tables import irr_text
 
@@ -48,9 +50,9 @@ def table(result: Result, limit: int | None = None) -> Table:
         grid.add_row(
             _printable(point.label + _winning_settings(point, result)),
             f"{point.x:g}",
-            _rate(value),
-            f"{_rate(low)} to {_rate(high)}" if value else f"below {_rate(high)}",
-            *[_rate(point.bler.value)] * coded,
+            rate_text(value),
+            f"{rate_text(low)} to {rate_text(high)}" if value else f"below {rate_text(high)}",
+            *[rate_text(point.bler.value)] * coded,
             f"{point.throughput.value / 1e6:.2f}",
             str(point.frames),
             point.stopped,
@@ -58,7 +60,7 @@ def table(result: Result, limit: int | None = None) -> Table:
     return grid
 
 
-def _rate(value: float) -> str:
+def rate_text(value: float) -> str:
     """Short enough for the table to fit 80 columns."""
     return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
 
@@ -117,7 +119,7 @@ class _Watcher:
     def __init__(self, screen: Console, live: Live) -> None:
         self._screen, self._live = screen, live
         self._start, self._shown_at = time.monotonic(), -math.inf
-        self._introduced = False
+        self.introduced = False
         self._warned: set[str] = set()
 
     def warn(self, result: Result) -> None:
@@ -125,13 +127,17 @@ class _Watcher:
         for warning in result.warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
-                self._screen.print(f"Warning: {_printable(warning)}", style="yellow")
+                self.show_warning(warning)
+
+    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """A `warnings.showwarning` that leaves out the source code."""
+        self._screen.print(f"Warning: {_printable(str(message))}", style="yellow")
 
     def __call__(self, result: Result) -> None:
         now = time.monotonic()
         self.warn(result)
-        if not self._introduced:
-            self._introduced = True
+        if not self.introduced:
+            self.introduced = True
             saved = sum(point.frames for point in result.points)
             resumed = [f"Resuming from {saved} saved frames"] if saved else []
             for line in [*setup_lines(result), *resumed]:
@@ -163,7 +169,13 @@ def watching() -> Iterator[_Watcher]:
     """A `progress` function: a live table on a terminal, and a line now and then elsewhere."""
     screen = console(stderr=True)
     live = Live(console=screen, auto_refresh=False, transient=True, redirect_stdout=False)
+    watcher = _Watcher(screen, live)
     try:
-        yield _Watcher(screen, live)
+        with warnings.catch_warnings():
+            # The result keeps them, and the watcher shows them.
+            warnings.simplefilter("ignore", ModelWarning)
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            warnings.showwarning = watcher.show_warning
+            yield watcher
     finally:
         live.stop()

@@ -54,7 +54,7 @@ class AlamoutiCombiner(GridLayer):
         length = self.compute_output_spec(y, h, no)[0].shape[1]
         blocks = self.layout.to_blocks(ops.cast(y, self.cdtype))
         channel = self.layout.channel_blocks(ops.cast(h, self.cdtype))
-        matched, gain, no = combine(blocks, channel, self.noise_variance(no))
+        matched, gain, no = combine(blocks, channel, self.noise_variance(no, None, y.shape[2]))
         gain = off_zero(gain)
         x_hat = (matched * (2**0.5 / gain)).pairs()
         no_eff = ops.repeat((2 * no / gain)[..., 0, :], 2, axis=-2)

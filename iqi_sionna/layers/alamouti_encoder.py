@@ -7,6 +7,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor
+from iqi_sionna._warnings import warn
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers.base import GridLayer, serializable
 from iqi_sionna.layers.pilots import Pilots
@@ -37,6 +38,8 @@ class AlamoutiEncoder(GridLayer):
         if pilot_spacing is not None:
             self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
             blocks = len(self.pilots.data_positions)
+        elif pilot_boost_db:
+            warn("pilot_boost_db has no effect here: it needs a pilot_spacing")
         self.num_symbols = blocks * 2 * self.layout.num_active
         self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
 

@@ -13,7 +13,7 @@ from iqi_sionna.layers.alamouti_combiner import Combined, combine
 from iqi_sionna.layers.base import GridLayer, serializable
 from iqi_sionna.layers.pilots import DEFAULT_SPACING, Pilots
 from iqi_sionna.layers.psk import Psk, flatten_bits
-from iqi_sionna.layers.soft_decisions import Evidence, calibrated_llrs, fresh_track
+from iqi_sionna.layers.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
 
 
 class FrameDetector(GridLayer):
@@ -45,18 +45,21 @@ class FrameDetector(GridLayer):
         length = blocks * 2 * self.layout.num_active * self.psk.num_bits
         return keras.KerasTensor((batch_size, length), self.rdtype)
 
-    def noise_or_default(self, no: Tensor | None, default: float) -> Tensor:
+    def noise_or_default(self, no: Tensor | None, y: Tensor, default: float) -> Tensor:
         """Hard decisions can do without `no`."""
-        return self.noise_variance(ops.array(default) if no is None and self.hard_out else no)
+        no = ops.array(default) if no is None and self.hard_out else no
+        return self.noise_variance(no, None, y.shape[2])
 
     def _detect(self, *inputs: Tensor) -> Tensor:
         matched, gain, no = self.equalise(*inputs)
         if self.hard_out:
             return flatten_bits(self.psk.hard_bits(matched))
         energy = matched.norm2() / off_zero(gain + no * 1e-6) + gain
-        evidence = Evidence(matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share)
+        likelihood = BlockLikelihood(
+            matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share
+        )
         track = fresh_track(Quaternion(matched.parts[0]))
-        return flatten_bits(calibrated_llrs(self.psk, evidence, 2, track)[0])
+        return flatten_bits(calibrated_llrs(self.psk, likelihood, 2, track)[0])
 
 
 @serializable
@@ -71,7 +74,7 @@ class CoherentDetector(FrameDetector):
     def call(self, y: Tensor, h: Tensor, no: Tensor | None = None) -> Tensor:
         self.compute_output_spec(y, h)
         y, h = ops.cast(y, self.cdtype), ops.cast(h, self.cdtype)
-        return self.detect(y, h, self.noise_or_default(no, 1.0))
+        return self.detect(y, h, self.noise_or_default(no, y, 1.0))
 
     def compute_output_spec(
         self, y: Tensor, h: Tensor, no: Tensor | None = None
@@ -102,7 +105,7 @@ class PilotDetector(FrameDetector):
 
     def call(self, y: Tensor, no: Tensor | None = None) -> Tensor:
         self.compute_output_spec(y)
-        return self.detect(ops.cast(y, self.cdtype), self.noise_or_default(no, 1e-3))
+        return self.detect(ops.cast(y, self.cdtype), self.noise_or_default(no, y, 1e-3))
 
     def compute_output_spec(self, y: Tensor, no: Tensor | None = None) -> keras.KerasTensor:
         if self.check_received(y.shape)[1] != self.layout.num_blocks:

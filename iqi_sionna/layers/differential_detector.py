@@ -11,7 +11,12 @@ from iqi_sionna.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.psk import Psk
 from iqi_sionna.layers.recurrent import Detector, delayed, last
-from iqi_sionna.layers.soft_decisions import Evidence, NoiseTrack, calibrated_llrs, fresh_track
+from iqi_sionna.layers.soft_decisions import (
+    BlockLikelihood,
+    NoiseTrack,
+    calibrated_llrs,
+    fresh_track,
+)
 
 
 class DetectorState(NamedTuple):
@@ -73,7 +78,7 @@ def compare_blocks(
     # Weigh each antenna by its own noise, in units of the quietest one's.
     no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
-    evidence = Evidence(
+    likelihood = BlockLikelihood(
         (products * (quietest / no)).sum_antennas(),
         sum_antennas((current.norm2() + previous.norm2()) * (quietest / no)),
         2 * quietest,
@@ -81,4 +86,4 @@ def compare_blocks(
         reference_share=0.5,
         overfit=overfit,
     )
-    return calibrated_llrs(psk, evidence, 2 * current.parts.shape[2], track)
+    return calibrated_llrs(psk, likelihood, 2 * current.parts.shape[2], track)

@@ -29,7 +29,7 @@ class GenieDetector(FrameDetector):
     def call(self, y: Tensor, direct: Tensor, image: Tensor, no: Tensor | None = None) -> Tensor:
         self.compute_output_spec(y, direct, image)
         signals = (ops.cast(x, self.cdtype) for x in (y, direct, image))
-        return self.detect(*signals, self.noise_or_default(no, 1.0))
+        return self.detect(*signals, self.noise_or_default(no, y, 1.0))
 
     def compute_output_spec(
         self, y: Tensor, direct: Tensor, image: Tensor, no: Tensor | None = None

@@ -1,20 +1,39 @@
 """I/Q imbalance at the transmitter and the receiver, and pre-distortion against it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import keras
 import numpy as np
 from keras import ops
-from scipy.fft import next_fast_len
 
-from iqi_sionna._backend import Tensor, constant, fft, flip, ifft, make_complex, stored
+from iqi_sionna._backend import Tensor, constant, flip, make_complex, stored
 from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.imbalance import MAX_FILTER_TAPS, Imbalance
-from iqi_sionna.layers.base import PhyLayer, Shape, serializable
+from iqi_sionna.imbalance import Imbalance
+from iqi_sionna.layers import branch_filters
+from iqi_sionna.layers.base import PhyLayer, Shape, serializable, single_state
 from iqi_sionna.layers.layout import BlockLayout
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
+
+_weight_values: ContextVar[Mapping[int, Tensor] | None] = ContextVar("weight_values", default=None)
+
+
+@contextmanager
+def weights_as(weights: Sequence[keras.Variable], values: Sequence[Tensor]) -> Iterator[None]:
+    """Within, mixers use these values, since XLA cannot read a variable of another device."""
+    token = _weight_values.set(dict(zip(map(id, weights), values, strict=False)))
+    try:
+        yield
+    finally:
+        _weight_values.reset(token)
+
+
+def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
+    value = (_weight_values.get() or {}).get(id(weight), weight)
+    return value[:, 0], value[:, 1]
 
 
 def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
@@ -49,10 +68,6 @@ class WidelyLinearLayer(PhyLayer):
         """`alpha` and `beta`, complex, one for each antenna or one for all."""
         raise NotImplementedError
 
-    def filtered(self, x: Tensor) -> Tensor:
-        """The signal as it reaches the mixer."""
-        return x
-
     def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
         """`alpha(n)` and `beta(n)` on a centred grid, `[antenna or 1, fft_size]`."""
         alpha, beta = (ops.repeat(gain[:, None], fft_size, axis=1) for gain in self.mixer())
@@ -75,7 +90,9 @@ class WidelyLinearLayer(PhyLayer):
 
     def call(self, inputs: Tensor) -> Tensor:
         self._check(inputs.shape)
-        x = self.filtered(ops.cast(inputs, self.cdtype))
+        return self._mix(ops.cast(inputs, self.cdtype))
+
+    def _mix(self, x: Tensor) -> Tensor:
         shape = (-1,) + (1,) * (len(x.shape) - 3)
         alpha, beta = (ops.reshape(gain, shape) for gain in self.mixer())
         return alpha * x + beta * ops.conj(mirror_grid(x) if len(x.shape) == 5 else x)
@@ -96,14 +113,25 @@ class WidelyLinearLayer(PhyLayer):
 
 
 def _complex(weight: keras.Variable) -> Tensor:
-    return make_complex(weight[:, 0], weight[:, 1])
+    return make_complex(*_parts(weight))
 
 
 class IQImbalance(WidelyLinearLayer):
-    """Applies an `Imbalance`. With `trainable=True`, its `alpha` and `beta` can be learnt."""
+    """Applies an `Imbalance`. With `trainable=True`, its `alpha` and `beta` can be learnt.
+
+    Branch filters remember earlier samples. For a stream in pieces, carry that over as in the
+    other layers: with `return_state` and `initial_state`, or `stateful`. A skew also looks ahead,
+    so such a stream comes out `stream_delay` samples late.
+    """
 
     def __init__(
-        self, imbalance: ImbalanceLike = None, *, trainable: bool = False, **kwargs: Any
+        self,
+        imbalance: ImbalanceLike = None,
+        *,
+        trainable: bool = False,
+        return_state: bool = False,
+        stateful: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self._initial = as_imbalances(imbalance)
@@ -112,7 +140,12 @@ class IQImbalance(WidelyLinearLayer):
         self.alpha = self.add_complex_weight("alpha", [each.alpha for each in self._initial])
         self.beta = self.add_complex_weight("beta", [each.beta for each in self._initial])
         self.trainable = trainable
+        self.return_state, self.stateful = return_state, stateful
+        self.stream_delay = branch_filters.stream_delay(self._initial)
+        self._taps = branch_filters.stream_taps(self._initial)
         self.remember(imbalance=[each.get_config() for each in self._initial])
+        # Results know a link again by its config, which so has to stay as it was without these.
+        self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
@@ -132,18 +165,52 @@ class IQImbalance(WidelyLinearLayer):
         alpha, beta = (gain[:, None] for gain in self.mixer())
         return alpha * direct + beta * image, alpha * image + beta * direct
 
-    def filtered(self, x: Tensor) -> Tensor:
+    def build(self, input_shape: Shape) -> None:
+        if self.stateful:
+            self._check(input_shape)
+            self.state = self.add_state(input_shape[0], self._state_size(input_shape))
+
+    def call(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        self.compute_output_spec(inputs, initial_state)
+        x, state = ops.cast(inputs, self.cdtype), single_state(initial_state)
+        return_state = return_state or self.return_state
+        if not (return_state or self.stateful or state is not None):
+            return self._mix(self._filtered(x))
+        size = self._state_size(x.shape)
+        if state is None:
+            fresh = ops.zeros((ops.shape(x)[0], size), self.rdtype)
+            state = ops.convert_to_tensor(self.state) if self.stateful else fresh
+        if size:
+            x, state = branch_filters.filter_piece(x, self._taps, ops.cast(state, self.rdtype))
+        else:
+            x = self._filtered(x)
+        if self.stateful:
+            self.state.assign(state)
+        return (self._mix(x), state) if return_state else self._mix(x)
+
+    def compute_output_spec(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        output, size = super().compute_output_spec(inputs), self._state_size(inputs.shape)
+        self.check_state(single_state(initial_state), inputs.shape[0], size)
+        if not (return_state or self.return_state):
+            return output
+        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+
+    def _state_size(self, shape: Any) -> int:
+        if len(shape) == 5 or not self.is_selective:
+            return 0
+        return 2 * shape[1] * shape[2] * (self._taps.shape[-1] - 1)
+
+    def _filtered(self, x: Tensor) -> Tensor:
         if not self.is_selective:
             return x
-        length = x.shape[-1]
-        if len(x.shape) == 5:
-            direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(length)))
-            return direct[:, None] * x + image[:, None] * ops.conj(mirror_grid(x))
-        # A skew is a fractional delay, so filter by DFT, padded against wrapping round.
-        size = next_fast_len(length + 2 * MAX_FILTER_TAPS)
-        x = ops.pad(x, [(0, 0)] * 3 + [(0, size - length)])
-        direct, image = self._branches(np.fft.fftfreq(size))
-        return ifft(direct * fft(x) + image * fft(ops.conj(x)))[..., :length]
+        if len(x.shape) == 4:
+            return branch_filters.filter_burst(x, self._branches)
+        direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(x.shape[-1])))
+        return direct[:, None] * x + image[:, None] * ops.conj(mirror_grid(x))
 
     def _branches(self, frequencies: Any) -> tuple[Tensor, Tensor]:
         gains = np.array([each.branch_response(frequencies) for each in self._initial])
@@ -201,7 +268,7 @@ class PreDistorter(WidelyLinearLayer):
         self.gamma.assign(constant(np.stack([values.real, values.imag], -1), self.rdtype))
 
     def mixer(self) -> tuple[Tensor, Tensor]:
-        real, imag = self.gamma[:, 0], self.gamma[:, 1]
+        real, imag = _parts(self.gamma)
         gain = ops.rsqrt(1 + real * real + imag * imag)
         return make_complex(gain, ops.zeros_like(gain)), make_complex(-gain * real, -gain * imag)
 

@@ -3,6 +3,9 @@
 The size of the innovations gives the noise. Their correlation from block to block gives the
 drift: it is positive when the filter lags behind the channel, and negative when it follows noise.
 Powers are in units of the stream's first block.
+
+The search that gave the pair receiver's constants, here and in the other `pair_*` files, was not
+kept. `experiments/fit_constants.py` checks and re-derives the values.
 """
 
 from typing import NamedTuple
@@ -16,19 +19,37 @@ from iqi_sionna.alamouti import SUBCARRIER, Quaternion
 SMALL = 1e-18
 # The noise is kept above this share of the signal, where single precision holds the covariance.
 NOISE_FLOOR = 1e-6
-NOISE_STEP, DRIFT_STEP, SHARE_STEP = 0.1, 0.3, 0.1
-DRIFT_RANGE = 0.02, 10.0
-# The floor lets an image that appears later be found.
-SHARE_RANGE = 0.001, 0.2
-# One subcarrier counts for no more than this many variances in a mean over the band.
+# The step sizes of the three estimates. Higher follows a change sooner; lower gives less jitter.
+NOISE_STEP = 0.1
+DRIFT_STEP = 0.3
+SHARE_STEP = 0.1
+# A stream's first steps are longer by this many steps. Higher settles sooner, but may overshoot.
+STARTUP_BOOST = 4.0
+# The boost has halved after 1 / this many blocks. Higher calms down sooner; lower searches longer.
+STARTUP_DECAY = 0.1
+# Higher recovers sooner from wrong decisions; lower averages longer on a static channel.
+MIN_DRIFT = 0.02
+# Higher follows faster fading at high SNR; lower always keeps some averaging.
+MAX_DRIFT = 10.0
+# Higher finds an image that appears later sooner; lower costs less where there is none.
+MIN_SHARE = 0.001
+# Higher admits a stronger image; lower keeps false locks from inflating the share.
+MAX_SHARE = 0.2
+# One subcarrier counts for no more than this many variances in a mean over the band. Higher lets
+# outliers raise the mean; lower biases it downwards.
 MAX_MISFIT = 4.0
+# The first guess, from which every case is reached soon: 15 dB SNR, fast fading, a strong image.
+# Higher values start more cautiously; lower ones suit a clean, slow link.
+INITIAL_NOISE = 0.03
+INITIAL_DRIFT = 0.3
+INITIAL_SHARE = 0.07
 
 
 class Band(NamedTuple):
     """One value for each example and antenna."""
 
     noise: Tensor
-    # The variance that a block adds to the direct path, over the noise.
+    # The process noise: the variance that a block adds to the direct path, over the noise.
     drift: Tensor
     # The power of the image over that of the direct path.
     image_share: Tensor
@@ -50,9 +71,9 @@ class Misfit(NamedTuple):
 
 
 def fresh_band(block: Quaternion) -> Band:
-    """A guess from which every case is reached soon: 15 dB SNR, fast fading, a strong image."""
+    """The guess before any block."""
     ones = ops.ones_like(block.parts[..., :1, :1, :1])
-    return Band(0.03 * ones, 0.3 * ones, 0.07 * ones)
+    return Band(INITIAL_NOISE * ones, INITIAL_DRIFT * ones, INITIAL_SHARE * ones)
 
 
 def band_mean(x: Tensor) -> Tensor:
@@ -62,14 +83,14 @@ def band_mean(x: Tensor) -> Tensor:
 
 def learn(band: Band, misfit: Misfit, index: Tensor) -> Band:
     """`band` after block `index` of its stream. The first blocks take longer steps."""
-    haste = 1 + 4 / (1 + 0.1 * index)
+    startup_factor = 1 + STARTUP_BOOST / (1 + STARTUP_DECAY * index)
     size = band_mean(ops.minimum(misfit.size, MAX_MISFIT))
     direct, image = band_mean(misfit.direct_power), band_mean(misfit.image_power)
-    noise = band.noise * ops.exp(haste * NOISE_STEP * (size - 1))
-    drift = band.drift * ops.exp(haste * DRIFT_STEP * band_mean(misfit.correlation))
-    share = SHARE_RANGE[0] + ops.minimum(image / (direct + SMALL), SHARE_RANGE[1])
+    noise = band.noise * ops.exp(startup_factor * NOISE_STEP * (size - 1))
+    drift = band.drift * ops.exp(startup_factor * DRIFT_STEP * band_mean(misfit.correlation))
+    share = MIN_SHARE + ops.minimum(image / (direct + SMALL), MAX_SHARE)
     return Band(
         ops.maximum(noise, NOISE_FLOOR * direct + SMALL),
-        ops.clip(drift, *DRIFT_RANGE),
+        ops.clip(drift, MIN_DRIFT, MAX_DRIFT),
         band.image_share + SHARE_STEP * (share - band.image_share),
     )

@@ -12,7 +12,16 @@ from iqi_sionna.layers.pair_paths import Paths, motion
 from iqi_sionna.layers.psk import Psk
 
 # Fitted to error counts with QPSK and 8PSK, -5 to 30 dB, 0 to 500 km/h and 1 to 4 antennas.
-FREEDOM, BASE_SPREAD, MISFIT_SPREAD, NOISY_SPREAD = 7.5, 0.68, 0.2, 4.7
+# `experiments/fit_constants.py` checks and re-derives them.
+# Of the Student's t. Higher gives a more Gaussian likelihood, with larger LLRs; lower caps them.
+FREEDOM = 7.5
+# The t's width on any block. Higher gives more cautious LLRs throughout; lower gives surer ones.
+BASE_SPREAD = 0.68
+# Its growth with the misfit. Higher distrusts a block that fits badly; lower treats all alike.
+MISFIT_SPREAD = 0.2
+# Its growth with the noise's share of the power. Higher is more cautious at low SNR; lower needs
+# `no` less.
+NOISY_SPREAD = 4.7
 
 
 def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Quaternion:
@@ -32,9 +41,11 @@ def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Qu
     def without_mirror(own: Quaternion, estimate: Quaternion) -> Quaternion:
         return ((own - coupling @ estimate.bar().stored()) * 4).stored()
 
-    mean, doubt = posterior(psk, without_mirror(matched, matched * stored(1 / (energy + 1))))
+    mean, symbol_variance = posterior(
+        psk, without_mirror(matched, matched * stored(1 / (energy + 1)))
+    )
     still = matched - _sum_antennas(direct @ motion(paths.direct_slope @ mean).stored())
-    estimate = (matched * doubt + mean) * stored(1 / (energy * doubt + 1))
+    estimate = (matched * symbol_variance + mean) * stored(1 / (energy * symbol_variance + 1))
     return without_mirror(still, estimate)
 
 

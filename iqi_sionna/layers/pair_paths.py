@@ -12,16 +12,42 @@ from iqi_sionna._backend import Tensor, constant, stored
 from iqi_sionna.alamouti import Quaternion, mirror
 from iqi_sionna.layers.pair_band import Band, Misfit
 
-# The image drifts, and jumps on an outlier, by this many times its share of the power.
-IMAGE_DRIFT, IMAGE_JUMP = 5.0, 3.0
-# How much of each slope, and of the image itself, outlives a block.
-DIRECT_SLOPE_MEMORY, IMAGE_SLOPE_MEMORY, IMAGE_MEMORY = 0.975, 0.93, 0.993
-# A slope takes this share of its path's correction, times the filter's gain.
-DIRECT_SLOPE_GAIN, IMAGE_SLOPE_GAIN = 0.55, 0.275
+# `experiments/fit_constants.py` checks and re-derives these constants.
+# The image drifts by this many times its share of the power. Higher follows it faster; lower
+# gives a quieter estimate.
+IMAGE_DRIFT = 5.0
+# How much of each slope outlives a block. Higher predicts steady motion better; lower forgets a
+# wrong slope sooner.
+DIRECT_SLOPE_MEMORY = 0.975
+IMAGE_SLOPE_MEMORY = 0.93
+# The same for the image. Higher biases it less towards zero; lower sheds a false image sooner.
+IMAGE_MEMORY = 0.993
+# A slope takes this share of its path's correction, times the filter's gain. Higher lags less in
+# fast fading; lower adds less noise in slow fading.
+DIRECT_SLOPE_GAIN = 0.55
+IMAGE_SLOPE_GAIN = 0.275
+# The slopes learn less once the prior has widened by this factor. Higher lets jumps into them;
+# lower slows them whenever symbols are unsure.
+SLOPE_GATE = 1.5
 # An innovation beyond this many variances is put down to a wrong decision or a new channel.
+# Higher recovers later from those; lower takes noise for them, and so averages less.
 OUTLIER = 2.0
+# The share of an outlier, and of the power that unsure symbols leave open, that widens the direct
+# path's prior. Higher falls back to differential detection sooner; lower lets errors propagate.
+DIRECT_JUMP = 0.5
+# The same two for the image, in multiples of its share of the power. Higher learns a wrong image
+# anew sooner; lower keeps a right one through a wrong decision.
+IMAGE_JUMP = 3.0
+IMAGE_UNSURE_JUMP = 1.2
+# A starting pair's direct variance, over its block's power. Higher takes the whole block for the
+# direct path; lower leaves more of it to the image.
+START_DIRECT_VARIANCE = 10.0
+# Added to that power for its image variance. Higher lets a faded subcarrier expect a strong
+# mirror; lower keeps noise out of the image.
+START_IMAGE_POWER = 0.14
 # `|H|^2 |bar(H)|^2 / (|G|^2 |bar(G)|^2)` is `rho_t^2` for a true pair, and 1 for a false lock.
-FALSE_LOCK = 0.8
+# A pair restarts at this ratio. Higher leaves locks for longer; lower restarts true pairs in fades.
+RESTART_POWER_RATIO = 0.8
 
 
 class Paths(NamedTuple):
@@ -35,7 +61,7 @@ class Paths(NamedTuple):
     image_variance: Tensor
     covariance: Quaternion
     # The latest innovation, over its standard deviation.
-    surprise: Quaternion
+    normalised_innovation: Quaternion
 
 
 def fresh_paths(block: Quaternion) -> Paths:
@@ -60,12 +86,13 @@ def motion(slope: Quaternion) -> Quaternion:
 
 
 def correct(
-    paths: Paths, band: Band, block: Quaternion, symbols: Quaternion, doubt: Tensor
+    paths: Paths, band: Band, block: Quaternion, symbols: Quaternion, symbol_variance: Tensor
 ) -> tuple[Paths, Misfit]:
     """The predicted `paths` after `block`, given its symbols' posterior mean and variance."""
     direct_power, image_power = stored(paths.direct.norm2()), stored(paths.image.norm2())
-    is_true = image_power * mirror(image_power) < FALSE_LOCK * direct_power * mirror(direct_power)
-    keep = stored(ops.cast(is_true, doubt.dtype))
+    limit = RESTART_POWER_RATIO * direct_power * mirror(direct_power)
+    is_true = image_power * mirror(image_power) < limit
+    keep = stored(ops.cast(is_true, symbol_variance.dtype))
     turned = _turn(paths, (symbols * keep).stored())
 
     innovation = (block - turned.direct - turned.image - motion(turned.direct_slope)).stored()
@@ -74,23 +101,27 @@ def correct(
     expected = stored(paths.direct_variance + paths.image_variance + common)
 
     # Unsure symbols and outliers widen the prior, which draws the direct path to the block itself.
-    direct_doubt, image_doubt = doubt * direct_power, mirror(doubt) * image_power
+    direct_unsure = symbol_variance * direct_power
+    image_unsure = mirror(symbol_variance) * image_power
     excess = ops.relu(error - OUTLIER * expected)
-    direct_variance = paths.direct_variance + 0.5 * (direct_doubt + excess)
-    image_jump = band.image_share * (1.2 * direct_doubt + IMAGE_JUMP * excess)
-    image_variance = paths.image_variance + image_doubt + image_jump
+    direct_variance = paths.direct_variance + DIRECT_JUMP * (direct_unsure + excess)
+    image_jump = band.image_share * (IMAGE_UNSURE_JUMP * direct_unsure + IMAGE_JUMP * excess)
+    image_variance = paths.image_variance + image_unsure + image_jump
     # A pair that starts knows nothing of the direct path, and expects the usual image.
-    direct_variance = stored(ops.where(keep > 0, direct_variance, 10 * error))
-    image_variance = stored(ops.where(keep > 0, image_variance, band.image_share * (error + 0.14)))
+    direct_variance = stored(ops.where(keep > 0, direct_variance, START_DIRECT_VARIANCE * error))
+    usual_image = band.image_share * (error + START_IMAGE_POWER)
+    image_variance = stored(ops.where(keep > 0, image_variance, usual_image))
     precision = stored(1 / (direct_variance + image_variance + common))
 
     prior = turned._replace(direct_variance=direct_variance, image_variance=image_variance)
     # A jump says nothing about the slopes.
-    steady = stored(keep * band.gain * ops.minimum(1.5 * expected * precision, 1))
-    surprise = (innovation * stored(keep * ops.sqrt(precision))).stored()
-    updated = _update(prior, innovation, precision, steady)._replace(surprise=surprise)
-    size = ops.where(keep > 0, (error + direct_doubt + image_doubt) / expected, 1)
-    return updated, Misfit(stored(size), surprise.dot(turned.surprise), direct_power, image_power)
+    steady = stored(keep * band.gain * ops.minimum(SLOPE_GATE * expected * precision, 1))
+    normalised = (innovation * stored(keep * ops.sqrt(precision))).stored()
+    updated = _update(prior, innovation, precision, steady)
+    updated = updated._replace(normalised_innovation=normalised)
+    size = ops.where(keep > 0, (error + direct_unsure + image_unsure) / expected, 1)
+    correlation = normalised.dot(turned.normalised_innovation)
+    return updated, Misfit(stored(size), correlation, direct_power, image_power)
 
 
 def _turn(paths: Paths, symbols: Quaternion) -> Paths:
@@ -101,7 +132,7 @@ def _turn(paths: Paths, symbols: Quaternion) -> Paths:
         direct_slope=(paths.direct_slope @ symbols).stored(),
         image_slope=(paths.image_slope @ images).stored(),
         covariance=(symbols.H @ (paths.covariance @ images).stored()).stored(),
-        surprise=(paths.surprise @ symbols).stored(),
+        normalised_innovation=(paths.normalised_innovation @ symbols).stored(),
     )
 
 

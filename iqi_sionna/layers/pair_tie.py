@@ -16,9 +16,17 @@ from iqi_sionna.alamouti import Quaternion, mirror
 from iqi_sionna.layers.pair_band import MAX_MISFIT, SMALL, Band, band_mean
 from iqi_sionna.layers.pair_paths import Paths
 
-PHASE_MEMORY, LEAK_MEMORY = 0.95, 0.9
+# `experiments/fit_constants.py` checks and re-derives these constants.
+# Of the sums for `gamma_t^2` and `epsilon`. Higher gives quieter estimates; lower forgets the
+# cold start sooner.
+PHASE_MEMORY = 0.95
+LEAK_MEMORY = 0.9
 # The share of the difference that a block removes: this times the filter's gain, up to a limit.
-PULL, MAX_PULL = 1.6, 0.55
+# Higher gains more where the model holds; lower does less harm where it nearly does.
+PULL = 1.6
+MAX_PULL = 0.55
+# How far the image's slope moves to the one that the direct path implies. Higher lags less in
+# fast fading; lower takes over less of that path's noise.
 SLOPE_PULL = 0.7
 
 
@@ -33,7 +41,7 @@ class Tie(NamedTuple):
     leak_imag: Tensor
     leak_weight: Tensor
     # The power of the latest difference over what the errors of the images explain.
-    strain: Tensor
+    mismatch: Tensor
 
 
 def fresh_tie(block: Quaternion) -> Tie:
@@ -55,7 +63,7 @@ def tighten(paths: Paths, band: Band, tie: Tie) -> tuple[Paths, Tie]:
     leak = [stored(x / (tie.leak_weight + SMALL)) for x in (tie.leak_real, tie.leak_imag)]
     difference = (raw - raw.identity().times_complex(*leak) * contrast).stored()
 
-    trust = stored(1 / (1 + ops.square(ops.square(tie.strain))))
+    trust = stored(1 / (1 + ops.square(ops.square(tie.mismatch))))
     pull = stored(trust * ops.minimum(PULL * band.gain, MAX_PULL))
     step = ((difference @ direct.bar().stored()) * stored(pull * precision)).stored()
     image = (paths.image + step * variance).stored()

@@ -12,9 +12,13 @@ from iqi_sionna.alamouti import Quaternion, mirror, off_zero, sum_antennas
 from iqi_sionna.layers import rx_image
 from iqi_sionna.layers.base import serializable
 from iqi_sionna.layers.estimates import EstimatingCompensator, Parameters, Scalar, band_zeros
-from iqi_sionna.layers.pb_estimators import ESTIMATORS, Evidence
+from iqi_sionna.layers.pb_estimators import ESTIMATORS, SubcarrierFit
 from iqi_sionna.layers.wl_cell import REGULARISATION, Observation, compensate, regress, rls_update
 from iqi_sionna.receivers import PB_STARTUP_BLOCKS
+
+# `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
+# ones. `experiments/fit_constants.py` checks and re-derives it.
+OVERFIT_FACTOR = 0.75
 
 
 class Side(NamedTuple):
@@ -61,7 +65,7 @@ class PBCompensator(EstimatingCompensator):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.forgetting = positive("forgetting", forgetting, 1)
-        self.overfit = 0.75 * (1 - self.forgetting)
+        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
         self.estimator = known_name("estimator", estimator, ESTIMATORS)
         self.gamma_t = self.given("gamma_t", gamma_t)
         if self.gamma_t and len(self.gamma_t) > 1:
@@ -106,9 +110,9 @@ class PBCompensator(EstimatingCompensator):
         if not self.is_calibrated:
             parameters = self._with_given(estimator.parameters(learnt, image_sums))
         block = rx_image.remove_image(block, *parameters.gamma_r)
-        rls, evidence = self._update_pairs(state.rls, block, index, parameters.gamma_t_squared)
+        rls, fits = self._update_pairs(state.rls, block, index, parameters.gamma_t_squared)
         if not self.is_calibrated:
-            updated = estimator.update(learnt, evidence, parameters.gamma_r, index)
+            updated = estimator.update(learnt, fits, parameters.gamma_r, index)
             learnt = _choose((index > 0) & (index < self.startup_blocks), updated, learnt)
         output = compensate(rls.gamma, block, block.bar().stored())
         return PBState(rls, parameters, learnt, image_sums), (output, parameters)
@@ -123,7 +127,7 @@ class PBCompensator(EstimatingCompensator):
 
     def _update_pairs(
         self, rls: Side, block: Quaternion, index: Tensor, square: Any
-    ) -> tuple[Side, list[Evidence]]:
+    ) -> tuple[Side, list[SubcarrierFit]]:
         half = self.layout.half
         power = stored(block.norm2())
         total = sum_antennas(power)
@@ -134,25 +138,25 @@ class PBCompensator(EstimatingCompensator):
 
         def update(
             side: Side, now: Quaternion, power: Tensor, other: Side, other_now: Quaternion
-        ) -> tuple[Side, Evidence]:
+        ) -> tuple[Side, SubcarrierFit]:
             seen = Observation(now, other_now.conj(), side.block, other.block.conj())
             fit = regress(self.psk, side.gamma, seen)
             fit = fit._replace(error=fit.error * has_data)
             floor = REGULARISATION * power
             gamma, energy = rls_update(side.gamma, side.energy, fit, self.forgetting, floor)
-            return Side(gamma, energy, now), Evidence(side.gamma, side.energy, fit, power)
+            return Side(gamma, energy, now), SubcarrierFit(side.gamma, side.energy, fit, power)
 
-        new_weak, weak_evidence = update(weak, weak_block, weak_power, strong, strong_block)
+        new_weak, weak_fit = update(weak, weak_block, weak_power, strong, strong_block)
         # R is mapped too. It measures the mirror's power, and the stronger subcarrier's own R
         # would still remember the time before a fade, making its step far too small.
         ratio = weak_power / off_zero(strong_power + REGULARISATION * weak_power)
         mapped = mirror_gamma(new_weak.gamma, square), new_weak.energy * ratio
         gamma, energy = _choose(paired, mapped, (strong.gamma, strong.energy))
         start = Side(gamma, energy, strong.block)
-        new_strong, strong_evidence = update(start, strong_block, strong_power, weak, weak_block)
+        new_strong, strong_fit = update(start, strong_block, strong_power, weak, weak_block)
         back = _choose(paired, mirror_gamma(new_strong.gamma, square), new_weak.gamma)
         gamma, energy = _join(swap, (back, new_weak.energy), new_strong[:2])
-        return Side(gamma, energy, block), [weak_evidence, strong_evidence]
+        return Side(gamma, energy, block), [weak_fit, strong_fit]
 
 
 def mirror_gamma(gamma: Quaternion, square: Scalar) -> Quaternion:

@@ -14,8 +14,20 @@ from iqi_sionna.layers import rx_image
 from iqi_sionna.layers.estimates import Parameters, Scalar, band_sum, band_zeros
 from iqi_sionna.layers.wl_cell import Regression
 
+# `experiments/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
+# The weight of the improperness sums. They carry the first blocks, and channels on which the two
+# subcarriers of a pair are equally strong, where the first equation says nothing. Higher is safer
+# there; lower lets TX imbalance bias `gamma_r` less.
+IMPROPERNESS_WEIGHT = 0.2
+# The share of the RLS residual taken off |Delta|^2 as noise. Higher is right at high SNR, and lower
+# at low SNR, where wrong decisions shrink the left-hand side as well.
+NOISE_SHARE = 0.5
+# Bounds each part of the gradient estimate of `gamma_r`, so that its modulus stays below 1. Higher
+# admits a worse mixer; lower amplifies less when the estimate runs away.
+MAX_GAMMA_R_PART = 0.6
 
-class Evidence(NamedTuple):
+
+class SubcarrierFit(NamedTuple):
     """One subcarrier of each pair in one block: the RLS before it, its fit and its power."""
 
     gamma: Quaternion
@@ -31,7 +43,7 @@ class Estimator(Protocol):
     def parameters(self, state: Any, image_sums: Tensor) -> Parameters:
         """The estimates, given also the running sums of `rx_image`."""
 
-    def update(self, state: Any, pair: list[Evidence], gamma_r: Scalar, index: Tensor) -> Any:
+    def update(self, state: Any, pair: list[SubcarrierFit], gamma_r: Scalar, index: Tensor) -> Any:
         """The state after block `index`, from which the RX image was removed with `gamma_r`."""
 
 
@@ -53,19 +65,12 @@ class MomentEstimator:
     Block k has the weight k, so that the errors of the cold start fade.
     """
 
-    # The weight of the improperness sums. They carry the first blocks, and channels on which the
-    # two subcarriers of a pair are equally strong, where the first equation says nothing.
-    IMPROPERNESS = 0.2
-    # The share of the RLS residual taken off |Delta|^2 as noise. All of it is right at high SNR
-    # and none at low SNR, where wrong decisions shrink the left-hand side as well.
-    NOISE = 0.5
-
     def fresh(self, block: Quaternion) -> Moments:
         return Moments(rx_image.empty_sums(block), ops.repeat(band_zeros(block)[:, :1], 4, axis=-1))
 
     def parameters(self, state: Moments, image_sums: Tensor) -> Parameters:
         rx = ops.concatenate([state.rx[..., :2], ops.maximum(state.rx[..., 2:], 0.0)], axis=-1)
-        gamma_r = Scalar(*rx_image.gamma_r(stored(rx + self.IMPROPERNESS * image_sums)))
+        gamma_r = Scalar(*rx_image.gamma_r(stored(rx + IMPROPERNESS_WEIGHT * image_sums)))
         first, real, imag, energy = ops.split(state.tx, 4, axis=-1)
         # Keeps |gamma_t| at most 1 whatever the input.
         scale = 1 / off_zero(ops.maximum(energy, ops.abs(first) + ops.abs(real) + ops.abs(imag)))
@@ -75,7 +80,7 @@ class MomentEstimator:
         return Parameters(gamma_r, Scalar(real * gain, imag * gain))
 
     def update(
-        self, state: Moments, pair: list[Evidence], gamma_r: Scalar, index: Tensor
+        self, state: Moments, pair: list[SubcarrierFit], gamma_r: Scalar, index: Tensor
     ) -> Moments:
         xi = [(side.fit.error - side.gamma @ side.fit.regressor).stored() for side in pair]
         own, other = (
@@ -84,7 +89,7 @@ class MomentEstimator:
         )
         energy = [stored(side.fit.regressor.norm2()) for side in pair]
         noise = sum(side.fit.error.norm2() / (1 + side.gamma.norm2()) for side in pair)
-        noise = stored(noise * (self.NOISE / 2))
+        noise = stored(noise * (NOISE_SHARE / 2))
         # Pairs of unequal strength tell most about gamma_r, but the most unequal decide badly. The
         # weight comes from earlier blocks, since this block's noise in it would bias the estimate.
         share = pair[0].energy / off_zero(pair[0].energy + pair[1].energy)
@@ -144,7 +149,7 @@ class GradientEstimator:
         return Parameters(state.gamma_r, Scalar(*(state.modulus * part for part in state.phase)))
 
     def update(
-        self, state: Iterates, pair: list[Evidence], gamma_r: Scalar, index: Tensor
+        self, state: Iterates, pair: list[SubcarrierFit], gamma_r: Scalar, index: Tensor
     ) -> Iterates:
         gamma = Quaternion(ops.concatenate([side.gamma.parts for side in pair], axis=-1))
         power = ops.concatenate([side.power for side in pair], axis=-1)
@@ -161,7 +166,7 @@ class GradientEstimator:
         rate = stored(self.RX_STEP * mirror_power / off_zero(power + 1e-6 * mirror_power))
         damping = 1 / (1 + band_sum(rate))
         moved = (
-            ops.clip(part + damping * band_sum(rate * error), -0.6, 0.6)
+            ops.clip(part + damping * band_sum(rate * error), -MAX_GAMMA_R_PART, MAX_GAMMA_R_PART)
             for part, error in zip(gamma_r, (omega1_real, omega1_imag), strict=True)
         )
 

@@ -10,7 +10,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, constant, differentiable
 from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.layers.base import GridLayer, Shape
+from iqi_sionna.layers.base import GridLayer, Shape, single_state
 from iqi_sionna.layers.psk import Psk, flatten_bits
 
 
@@ -75,21 +75,9 @@ class RecurrentLayer(GridLayer):
         return False
 
     def build(self, input_shape: Shape) -> None:
-        if not self.stateful:
-            return
-        if input_shape[0] is None:
-            raise ValueError("stateful=True needs a fixed batch size: use Input(batch_shape=...)")
-        antennas, _ = self.count_inputs(input_shape, streaming=True)
-        # All zeros stands for a stream that has not begun.
-        shape = (input_shape[0], self._state_size(antennas))
-        self.state = self.add_weight(
-            shape=shape, initializer="zeros", dtype=self.rdtype, trainable=False, name="state"
-        )
-
-    def reset_state(self) -> None:
-        """Make the next call of a `stateful` layer start a new stream."""
-        if self.stateful and self.built:
-            self.state.assign(ops.zeros_like(self.state))
+        if self.stateful:
+            antennas, _ = self.count_inputs(input_shape, streaming=True)
+            self.state = self.add_state(input_shape[0], self._state_size(antennas))
 
     def call(
         self,
@@ -98,13 +86,13 @@ class RecurrentLayer(GridLayer):
         initial_state: Tensor | None = None,
         return_state: bool = False,
     ) -> Any:
-        state = _single(initial_state)
+        state = single_state(initial_state)
         starts: Tensor = int(state is None)
         if state is None and self.stateful:
             state = ops.convert_to_tensor(self.state)
             starts = ops.cast(ops.equal(state[0, 0], 0), "int32")
-        self._check(inputs.shape, state, return_state)
-        no = self.noise_variance(no) if self.needs_no else None
+        antennas = self._check(inputs.shape, state, return_state)
+        no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
         if self.stateful:
             self.state.assign(state)
@@ -118,7 +106,7 @@ class RecurrentLayer(GridLayer):
         initial_state: Tensor | None = None,
         return_state: bool = False,
     ) -> Any:
-        state = _single(initial_state)
+        state = single_state(initial_state)
         antennas = self._check(inputs.shape, state, return_state)
         starts = None if self.stateful and state is None else state is None
         output = self.output_spec(inputs.shape, starts)
@@ -147,10 +135,7 @@ class RecurrentLayer(GridLayer):
         streaming = self.stateful or self.return_state or return_state or state is not None
         antennas, _ = self.count_inputs(tuple(shape), streaming)
         if state is not None:
-            size = self._state_size(antennas)
-            batches = {shape[0], state.shape[0]} - {None} if len(state.shape) == 2 else set()
-            if tuple(state.shape[1:]) != (size,) or len(batches) > 1:
-                raise self.shape_error(f"a state [{shape[0]}, {size}] for this input", state.shape)
+            self.check_state(state, shape[0], self._state_size(antennas))
         return antennas
 
     def _run_stream(
@@ -161,7 +146,7 @@ class RecurrentLayer(GridLayer):
 
     def run_blocks(self, blocks: Quaternion, no: Tensor | None = None) -> Any:
         """What `advance` gives for a whole stream. Links chain this, to spare the grids between."""
-        no = self.noise_variance(no) if self.needs_no else None
+        no = self.noise_variance(no, *blocks.parts.shape[1:3]) if self.needs_no else None
         return self._advance_stream(blocks, no, None)[0]
 
     def _advance_stream(
@@ -185,11 +170,6 @@ class RecurrentLayer(GridLayer):
         leaves = [seen + constant(count, self.rdtype), *keras.tree.flatten(state)]
         rows = [ops.reshape(leaf, (-1, math.prod(leaf.shape[1:]))) for leaf in leaves]
         return outputs, ops.concatenate(rows, axis=1)
-
-
-def _single(state: Any) -> Tensor | None:
-    """Keras passes RNN states as a list; ours has one element."""
-    return state[0] if isinstance(state, list | tuple) and len(state) == 1 else state
 
 
 class DecisionLayer(RecurrentLayer):

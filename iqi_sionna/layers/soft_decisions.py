@@ -10,7 +10,8 @@ Residual imbalance, Doppler and channel estimation errors all show in a block's 
 - Against the received power, it tells how far a noisy reference can be trusted.
 
 The constants were fitted to error counts on Vehicular A: all receivers and modulations, 3 to 30 dB,
-3 and 300 km/h, and 1 to 4 antennas. `experiments/llr_calibration.py` checks them on EVA.
+3 and 300 km/h, and 1 to 4 antennas. That search was not kept. `experiments/fit_constants.py` checks
+and re-derives the values, and `experiments/llr_calibration.py` checks the LLRs on EVA.
 """
 
 import math
@@ -23,16 +24,41 @@ from iqi_sionna._backend import Tensor, scan, stored
 from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.psk import Psk
 
+# Of the track. Higher gives a steadier variance; lower follows a fade sooner.
 FORGETTING = 0.87
+# What the current block counts for, so that a stream's first has something to go by. Higher
+# reacts sooner; lower keeps a block's own noise out of its variance.
+CURRENT_WEIGHT = 0.1
 # The variance is never taken below `no`, which would bias it upwards but for this factor.
+# Higher gives more cautious LLRs; lower misses a small excess.
 BIAS = 0.9
-# How many observations the tracked variance is worth when it is all excess.
+# How many observations the tracked variance is worth when it is all excess. Higher gives a more
+# Gaussian likelihood, with larger LLRs; lower gives heavier tails.
 CONFIDENCE = 4.5
+# Stands in for the squared excess where there is none. Higher keeps heavy tails in plain noise;
+# lower trusts `no` more.
+EXCESS_FLOOR = 0.05
+# The least share of a reference that counts as signal. Higher is too sure in a deep fade; lower
+# all but erases its bits.
+MIN_CLEAN_SHARE = 0.05
+# What the precision is worth when the variance is all excess, on one antenna. Higher gives larger
+# LLRs under an image; lower gives more cautious ones.
+EXCESS_WORTH = 1.2
+# That worth falls with this power of the antennas: 1 if all see the same excess, 0 if independent.
+EXCESS_ANTENNA_EXPONENT = 0.75
+# Penalises a residual beyond a steady one. Higher is surer that an image is bounded; lower is
+# safer where it is not.
+BOUNDED_WEIGHT = 1.3
+# A residual counts for at most this many means in the scatter. Higher lets one outlier end a
+# steady spell; lower takes noise for an image.
+MAX_RESIDUAL_RATIO = 3.0
+# How strongly a compensator's `overfit` shrinks the LLRs. Higher gives more cautious ones.
+OVERFIT_WEIGHT = 2.0
 # The variance is kept above this share of the signal, near the rounding of single precision.
 FLOOR = 1e-7
 
 
-class Evidence(NamedTuple):
+class BlockLikelihood(NamedTuple):
     """Blocks with `residual(U) = energy - 2 metric.dot(U)`, summed over the antennas."""
 
     metric: Quaternion
@@ -48,7 +74,7 @@ class Evidence(NamedTuple):
 
 
 class NoiseTrack(NamedTuple):
-    """Fading sums over blocks. Residual and energy are in units of `Evidence.variance`."""
+    """Fading sums over blocks. Residual and energy are in units of `BlockLikelihood.variance`."""
 
     blocks: Tensor
     residual: Tensor
@@ -64,39 +90,39 @@ def fresh_track(block: Quaternion) -> NoiseTrack:
 
 
 def calibrated_llrs(
-    psk: Psk, evidence: Evidence, dimensions: int, track: NoiseTrack
+    psk: Psk, likelihood: BlockLikelihood, dimensions: int, track: NoiseTrack
 ) -> tuple[Tensor, NoiseTrack]:
     """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
-    unit = 1 / off_zero(evidence.variance + FLOOR * evidence.energy)
-    metric, energy = (evidence.metric * (2 * unit)).stored(), stored(evidence.energy * unit)
+    unit = 1 / off_zero(likelihood.variance + FLOOR * likelihood.energy)
+    metric, energy = (likelihood.metric * (2 * unit)).stored(), stored(likelihood.energy * unit)
     best = stored(reduce(ops.maximum, psk.scores(metric)))
     least = stored(ops.maximum(energy - _sum_entries(best), 0))
-    share = evidence.reference_share
+    share = likelihood.reference_share
     # What the precision is worth when the variance is all excess.
-    excess_worth = 1.2 * (2 / dimensions) ** 0.75
+    excess_worth = EXCESS_WORTH * (2 / dimensions) ** EXCESS_ANTENNA_EXPONENT
 
     def step(track: NoiseTrack, inputs: tuple[Tensor, ...]) -> tuple[NoiseTrack, Tensor]:
         parts, best, least, energy, weight = inputs
-        # The current block counts a little, so the first of a stream has something to go by.
-        expected = stored((track.residual + 0.1 * least) / (track.blocks + 0.1) + 1e-6)
+        total = track.residual + CURRENT_WEIGHT * least
+        expected = stored(total / (track.blocks + CURRENT_WEIGHT) + 1e-6)
         variance = ops.maximum(expected * (BIAS / dimensions), 1)
         blocks = FORGETTING * track.blocks + weight
         energy = FORGETTING * track.energy + weight * energy
         noisy = 2 * share * dimensions * variance * blocks / (energy + 1e-6)
-        clean = ops.clip(1 - noisy, 0.05, 1)
+        clean = ops.clip(1 - noisy, MIN_CLEAN_SHARE, 1)
         excess = 1 - 1 / variance
-        freedom = CONFIDENCE / (excess * excess + 0.05)
+        freedom = CONFIDENCE / (excess * excess + EXCESS_FLOOR)
         precision = (freedom + dimensions) / (freedom * variance + least)
         precision = stored(precision * clean / (1 - share + clean * share))
         # The residual's squared mean over its variance.
         steadiness = track.blocks / (track.scatter + 1 / dimensions)
-        bounded = 1.3 * (1 - share) ** 2 * steadiness * excess
+        bounded = BOUNDED_WEIGHT * (1 - share) ** 2 * steadiness * excess
         # Wrong decisions fit too well, so average the residual over all symbols' posterior.
         gaps = [best - score for score in psk.scores(Quaternion(parts))]
         odds = [ops.exp(-gap * precision) for gap in gaps]
         extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
         residual = stored(least + _sum_entries(stored(extra)))
-        scatter = (ops.minimum(residual / expected, 3) - 1) ** 2
+        scatter = (ops.minimum(residual / expected, MAX_RESIDUAL_RATIO) - 1) ** 2
         new = NoiseTrack(
             blocks,
             FORGETTING * track.residual + weight * residual,
@@ -106,13 +132,13 @@ def calibrated_llrs(
         precision = precision * ops.exp(excess * math.log(excess_worth))
         return new, (precision, freedom + dimensions, bounded, expected)
 
-    inputs = metric.parts, best, least, energy, evidence.weight
+    inputs = metric.parts, best, least, energy, likelihood.weight
     track, (precision, order, bounded, expected) = scan(step, track, inputs)
 
     def log_likelihood(gap: Tensor) -> Tensor:
         beyond = ops.sqrt(ops.maximum((least + gap) / expected, 1)) - 1
         penalty = order * ops.log1p(gap * precision / order) + bounded * beyond * beyond
-        return stored(-penalty / (1 + 2 * evidence.overfit))
+        return stored(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
 
     return psk.llrs([log_likelihood(best - score) for score in psk.scores(metric)]), track
 

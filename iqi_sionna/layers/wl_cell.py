@@ -11,7 +11,9 @@ from iqi_sionna.layers.psk import Psk
 # The RLS is regularised by this share of a block's power. Without it, a block with
 # `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
 REGULARISATION = 1e-6
-FALSE_LOCK = 0.7
+# A pair restarts at this `|Gamma(n)| |Gamma(-n)|`. Higher leaves false locks for longer; lower
+# restarts true pairs in fades. `experiments/fit_constants.py` checks and re-derives it.
+RESTART_GAMMA_PRODUCT = 0.7
 
 
 class Observation(NamedTuple):
@@ -59,7 +61,7 @@ def release_false_lock(gamma: Quaternion, mirrored: Quaternion) -> Quaternion:
 
     `|Gamma(n)| |Gamma(-n)|` is `rho_t` for a true pair without RX image, and 1 for such a one.
     """
-    is_true = gamma.norm2() * mirrored.norm2() < FALSE_LOCK**2
+    is_true = gamma.norm2() * mirrored.norm2() < RESTART_GAMMA_PRODUCT**2
     return (gamma * stored(ops.cast(is_true, gamma.parts.dtype))).stored()
 
 

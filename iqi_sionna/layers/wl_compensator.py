@@ -20,6 +20,10 @@ from iqi_sionna.layers.wl_cell import (
     rls_update,
 )
 
+# `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
+# ones. `experiments/fit_constants.py` checks and re-derives it.
+OVERFIT_FACTOR = 1.0
+
 
 class Rls(NamedTuple):
     gamma: Quaternion
@@ -55,7 +59,7 @@ class WLCompensator(DecisionLayer):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.forgetting = positive("forgetting", forgetting, 1)
-        self.overfit = 1 - self.forgetting
+        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
         self.remove_rx_image = remove_rx_image
         self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
 

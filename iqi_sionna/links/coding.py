@@ -3,14 +3,16 @@
 import math
 
 import tensorflow as tf
-from sionna.phy.fec.interleaving import Deinterleaver, RandomInterleaver
+from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._backend import Tensor, compiled
 from iqi_sionna._checks import finite, whole
 from iqi_sionna.limits import CODERATES, CODEWORD_LENGTHS
 
 NUM_ITERATIONS = 20
+# 5G's highest rate. A message is rounded up to whole bits, but not past this.
+HIGHEST_RATE = 948 / 1024
 
 
 class FrameCode:
@@ -24,6 +26,8 @@ class FrameCode:
         self.num_codewords = math.ceil(capacity / codeword_length)
         self.n = capacity // self.num_codewords
         self.k = math.ceil(self.n * coderate - 1e-9)
+        if coderate > 0.92:
+            self.k = min(self.k, math.floor(self.n * HIGHEST_RATE))
         if self.k < 12:
             raise ValueError(f"{capacity} counted bits are too few for a codeword: add blocks")
         self.coderate = self.num_codewords * self.k / capacity
@@ -36,8 +40,11 @@ class FrameCode:
             num_iter=NUM_ITERATIONS,
             precision=precision,
         )
-        self._interleaver = RandomInterleaver(seed=0, precision=precision)
-        self._deinterleaver = Deinterleaver(self._interleaver, precision=precision)
+        # Sionna's own inverse sorts the positions as float32, which is wrong beyond 2^24 bits.
+        interleaver = RandomInterleaver(seed=0, precision=precision)
+        with tf.init_scope():
+            self._order = compiled(lambda: interleaver(tf.range(capacity)[None])[0])()
+            self._inverse = tf.math.invert_permutation(self._order)
 
     def message(self, bits: Tensor) -> Tensor:
         """The information bits `[batch, codeword, k]` among a frame's random bits."""
@@ -48,12 +55,10 @@ class FrameCode:
         """What is sent in place of `bits`; the few that no codeword needs stay as filler."""
         length = self.num_codewords * self.n
         codewords = tf.reshape(self._encoder(self.message(bits)), [-1, length])
-        return tf.reshape(
-            self._interleaver(tf.concat([codewords, bits[:, length:]], axis=1)), [-1, bits.shape[1]]
-        )
+        return tf.gather(tf.concat([codewords, bits[:, length:]], axis=1), self._order, axis=1)
 
     def decode(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`."""
-        ordered = self._deinterleaver(llrs)[:, : self.num_codewords * self.n]
+        ordered = tf.gather(llrs, self._inverse[: self.num_codewords * self.n], axis=1)
         decoded = self._decoder(tf.reshape(ordered, [-1, self.n]))
         return tf.reshape(decoded, [-1, self.num_codewords, self.k])

@@ -1,13 +1,11 @@
 """What lies between encoder and receiver, with one gain for each resource element."""
 
-import warnings
 from collections.abc import Sequence
 
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
 from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._checks import ModelWarning
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -30,15 +28,13 @@ class FrequencyDomain:
             model, layout.num_ofdm_symbols, layout.symbol_rate, 1, normalization, precision
         )
         prefix = layout.cyclic_prefix_length / layout.bandwidth
-        late = self.sampler.survey.share_beyond(prefix)
-        if late > 1e-5:
-            warnings.warn(
-                f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
-                f"{late:.3%} of the channel's power arrives after it. The frequency-domain model "
-                "hides that interference; use the time domain or a longer prefix",
-                ModelWarning,
-                stacklevel=2,
-            )
+        self.sampler.monitor.limit_delay(
+            prefix,
+            tolerance=1e-5,
+            text=f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
+            "{:.3%} of the channel's power arrives after it. The frequency-domain model "
+            "hides that interference; use the time domain or a longer prefix",
+        )
 
     def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
         """The shape of the noise, with real and imaginary part on axis -2."""

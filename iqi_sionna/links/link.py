@@ -1,7 +1,7 @@
 """What differential and coherent links share."""
 
-import warnings
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import keras
@@ -12,26 +12,38 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, stored
-from iqi_sionna._checks import ModelWarning, finite, known_name, whole
+from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, is_on_gpu, stored
+from iqi_sionna._checks import finite, known_name, whole
+from iqi_sionna._warnings import recorded, warn
 from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.channels.catalog import channel_config, channel_from_config, make_channel
+from iqi_sionna.channels.catalog import build_channel, channel_from_config
+from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
-from iqi_sionna.layers.base import DTYPES, resolve_precision
-from iqi_sionna.layers.iq_imbalance import ImbalanceLike
+from iqi_sionna.layers.base import DTYPES, resolve_precision, warn_of_late_setting
+from iqi_sionna.layers.iq_imbalance import ImbalanceLike, weights_as
 from iqi_sionna.layers.layout import BlockLayout
 from iqi_sionna.layers.psk import Psk
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
-from iqi_sionna.links.chunks import in_chunks
+from iqi_sionna.links.chunks import in_chunks, split
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.grid import make_resource_grid
 from iqi_sionna.links.payload import Payload
-from iqi_sionna.links.random import random_bits, unit_noise
+from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
+from iqi_sionna.links.saving import part_config, part_from_config
+from iqi_sionna.links.stream import drawing_from, reserve, skipped
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.receivers import RECEIVERS, Receiver, doubts, find_receiver
 
 DEFAULT_BLOCKS = 100
+_PARTS = ("tx_iqi", "rx_iqi", "predistorter")
+_SETTINGS = (
+    *_PARTS,
+    *("num_bits_per_symbol", "resource_grid", "num_blocks", "warmup_blocks"),
+    *("coderate", "hard_out", "precision", "receiver", "domain", "cfo_hz"),
+)
+
+Paths = tuple[Tensor, Tensor] | None
 
 
 class Draw(NamedTuple):
@@ -102,29 +114,7 @@ class Link(keras.Model):
         self.predistorter = predistorter
         self.tx_iqi = tx_iqi if isinstance(tx_iqi, TxIQI) else TxIQI(tx_iqi, precision=precision)
         self.rx_iqi = rx_iqi if isinstance(rx_iqi, RxIQI) else RxIQI(rx_iqi, precision=precision)
-        self._set_channel(channel_model, domain, cfo_hz, normalization)
-        self._check_mixers()
-
-        self.receiver_layers: list[Any] = [receiver]
-        if isinstance(receiver, str):
-            soft = coderate is not None or not hard_out
-            self.receiver_layers = receiver_chain.build_layers(
-                self.row, self.layout, self.num_bits_per_symbol, options, not soft, precision
-            )
-            mixers = self.tx_iqi.imbalances, self.rx_iqi.imbalances
-            startup = getattr(self.receiver_layers[0], "startup_blocks", 0)
-            for doubt in doubts(receiver, *mixers, self.warmup_blocks, startup):
-                warnings.warn(doubt, ModelWarning, stacklevel=2)
-        points = psk_constellation(self.num_bits_per_symbol, precision)
-        self._mapper = Mapper(constellation=points, precision=precision)
-        self.encoder, data_blocks, energy = self.make_encoder(options)
-        self.payload = Payload(
-            *(self.layout, self.num_bits_per_symbol, data_blocks, energy, self.warmup_blocks),
-            *((coderate, codeword_length), hard_out, precision),
-        )
-        self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
-
-        self._arguments = {
+        self._arguments: dict[str, Any] = {
             "receiver": receiver,
             "receiver_options": options,
             "coderate": coderate,
@@ -133,9 +123,52 @@ class Link(keras.Model):
             "cfo_hz": cfo_hz,
             "normalization": normalization,
         }
-        self._run = compiled(self._run_batch)
-        self._draw, self._soft_outputs = compiled(self.draw), differentiable(self._outputs)
+        self._set_channel(channel_model)
+
+        self.receiver_layers: list[Any] = [receiver]
+        if isinstance(receiver, str):
+            soft = coderate is not None or not hard_out
+            self.receiver_layers = receiver_chain.build_layers(
+                self.row, self.layout, self.num_bits_per_symbol, options, not soft, precision
+            )
+        points = psk_constellation(self.num_bits_per_symbol, precision)
+        self._mapper = Mapper(constellation=points, precision=precision)
+        self.encoder, data_blocks, energy = self.make_encoder(options)
+        self.payload = Payload(
+            *(self.layout, self.num_bits_per_symbol, data_blocks, energy, self.warmup_blocks),
+            *((coderate, codeword_length), hard_out, precision),
+        )
+        self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
+        for message in self._setting_warnings():
+            warn(message)
         self.built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTINGS and vars(self).get("built"):
+            warn_of_late_setting(self, name)
+        super().__setattr__(name, value)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a user should know before trusting this link's BER."""
+        return [*self._channel_warnings, *self._setting_warnings()]
+
+    def _setting_warnings(self) -> list[str]:
+        given, found = self._arguments, list[str]()
+        if isinstance(given["receiver"], str):
+            found += doubts(
+                given["receiver"],
+                self.tx_iqi.imbalances,
+                self.rx_iqi.imbalances,
+                self.warmup_blocks,
+                getattr(self.receiver_layers[0], "startup_blocks", 0),
+                given["cfo_hz"],
+            )
+        elif given["receiver_options"] and self.row.waveform == "differential":
+            found.append("receiver_options has no effect here: it needs a receiver by name")
+        if given["coderate"] is None and given["codeword_length"] != DEFAULT_CODEWORD_LENGTH:
+            found.append("codeword_length has no effect here: it needs a coderate")
+        return found
 
     def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
         """The encoder, the blocks that carry data, and the frame's energy in data blocks."""
@@ -168,20 +201,30 @@ class Link(keras.Model):
                 f"(warmup_blocks) + {blocks or 'at least 1'} (num_blocks): change one of the three"
             )
 
-    def _set_channel(self, model: Any, domain: str, cfo_hz: float, normalization: str) -> None:
+    def _set_channel(self, model: Any) -> None:
         if isinstance(model, str):
-            model = make_channel(model, bandwidth=self.layout.bandwidth, precision=self.precision)
-        self.channel_model = model
-        shared = model, self.layout, normalization, self.precision
-        if known_name("domain", domain, ("frequency", "time")) == "time":
-            self.propagation: FrequencyDomain | TimeDomain = TimeDomain(*shared, cfo_hz)
-        elif finite("cfo_hz", cfo_hz):
-            raise ValueError("cfo_hz needs domain='time'")
-        else:
-            self.propagation = FrequencyDomain(*shared)
+            model = build_channel(model, bandwidth=self.layout.bandwidth, precision=self.precision)
+        self.channel_model, given = model, self._arguments
+        shared = model, self.layout, given["normalization"], self.precision
+        with recorded() as log, tf.init_scope():
+            if known_name("domain", given["domain"], ("frequency", "time")) == "time":
+                self.propagation: Any = TimeDomain(*shared, given["cfo_hz"])
+            elif finite("cfo_hz", given["cfo_hz"]):
+                raise ValueError("cfo_hz needs domain='time'")
+            else:
+                self.propagation = FrequencyDomain(*shared)
+        self._channel_warnings = tuple(log)
         self.num_rx_ant = self.propagation.sampler.survey.num_rx_ant
         elements = self.num_rx_ant * self.layout.num_ofdm_symbols * self.layout.fft_size
         self._most_frames = max(MAX_BATCH_ELEMENTS // elements, 1)
+        self._check_mixers()
+        self._run = compiled(self._run_batch)
+        self._draw, self._soft_outputs = compiled(self.draw), differentiable(self._outputs)
+
+    def follow_channel(self) -> None:
+        """Survey and compile anew if the channel model has been changed or replaced."""
+        if not self.propagation.sampler.describes(self.channel_model):
+            self._set_channel(self.channel_model)
 
     def _check_mixers(self) -> None:
         for name, antennas in (("predistorter", 2), ("tx_iqi", 2), ("rx_iqi", self.num_rx_ant)):
@@ -213,49 +256,73 @@ class Link(keras.Model):
         )
         if has_value(level) and not np.all(np.asarray(level) > -np.inf):
             raise ValueError(f"the SNR must be a number of dB, got {np.asarray(level)}")
-        no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
+        self.follow_channel()
         if has_value(batch_size):
             batch_size = whole("batch_size", np.asarray(batch_size).item(), 1, self._most_frames)
+        level = _one_or_one_each(level, batch_size)
+        no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
         paths = self.draw_outside_xla(batch_size)
+        values = [tf.convert_to_tensor(weight) for weight in self._mixer_weights()]
+        most = None
+        if self.hard_out and paths is None and not no.shape.rank and not is_on_gpu():
+            # A CPU is twice as fast while its work stays in the cache.
+            width = self.layout.fft_size * self.num_rx_ant
+            most = cpu_batch_size(width * self.layout.num_ofdm_symbols, width)
+        count, size = split(batch_size, most)
+        stream = reserve(count * self.random_numbers(size))
         if self.hard_out:
-            return self._run(batch_size, no, paths)
+            return self._run(batch_size, no, paths, stream, values, most)
         # A gradient runs the link again, so the random draws have to stay outside.
-        return self._soft_outputs(self._draw(batch_size, paths), no)
+        return self._soft_outputs(self._draw(batch_size, paths, stream), no, values)
 
-    def _run_batch(self, batch_size: Tensor, no: Tensor, paths: Any) -> tuple[Tensor, Tensor]:
-        if paths is not None or no.shape.rank or tf.config.get_visible_devices("GPU"):
-            return self._outputs(self.draw(batch_size, paths), no)
-        # A CPU is twice as fast while its work stays in the cache.
+    def _mixer_weights(self) -> list[keras.Variable]:
+        mixers = (getattr(self, name) for name in _PARTS)
+        return [weight for mixer in mixers if mixer is not None for weight in mixer.weights]
+
+    def _run_batch(
+        self,
+        batch_size: Tensor,
+        no: Tensor,
+        paths: Paths,
+        stream: Tensor | None = None,
+        values: Sequence[Tensor] = (),
+        most: int | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+            own = None if stream is None else skipped(stream, index * self.random_numbers(size))
+            return self._outputs(self.draw(size, paths, own), no, values)
+
         shape = self.payload.shape if self.payload.code else [self.payload.num_counted]
-        width = self.layout.fft_size * self.num_rx_ant
-        return in_chunks(
-            lambda size: self._outputs(self.draw(size, None), no),
-            batch_size,
-            cpu_batch_size(width * self.layout.num_ofdm_symbols, width),
-            (tf.TensorSpec(shape, self.rdtype),) * 2,
-        )
+        return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.rdtype),) * 2)
 
-    def _outputs(self, draw: Draw, no: Tensor) -> tuple[Tensor, Tensor]:
-        y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
-        llrs = self.detect(y, no, self.side_information(draw.channel))
+    def _outputs(self, draw: Draw, no: Tensor, values: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        with weights_as(self._mixer_weights(), values):
+            y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
+            llrs = self.detect(y, no, self.side_information(draw.channel))
         return self.payload.message(draw.bits), self.payload.estimate(llrs)
 
     # The stages of `call`. The runner compiles them one by one, to share them between receivers.
 
-    def draw_outside_xla(self, batch_size: Tensor) -> tuple[Tensor, Tensor] | None:
+    def draw_outside_xla(self, batch_size: Tensor) -> Paths:
         """The paths of a channel model that XLA cannot compile, such as a dataset."""
         sampler = self.propagation.sampler
-        return None if sampler.compiles else sampler.draw(batch_size)
+        return None if sampler.compiles else sampler.draw_monitored(batch_size)
 
-    def draw(self, batch_size: Tensor, paths: tuple[Tensor, Tensor] | None) -> Draw:
+    def random_numbers(self, batch_size: Tensor) -> Tensor:
+        """How many `draw` takes from the stream."""
+        own = numbers_used(self.propagation.noise_shape(batch_size), self.rdtype)
+        return own + self.propagation.sampler.random_numbers(batch_size)
+
+    def draw(self, batch_size: Tensor, paths: Paths, stream: Tensor | None = None) -> Draw:
         """Bits for every block, the channel, and noise of unit variance."""
-        a, tau = paths or self.propagation.sampler.draw(batch_size)
-        batch_size = a.shape[0] or tf.shape(a)[0]
-        return Draw(
-            random_bits(batch_size, self.payload.num_drawn),
-            self.propagation.realise(a, tau),
-            unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
-        )
+        with drawing_from(stream):
+            a, tau = paths or self.propagation.sampler.draw(batch_size)
+            batch_size = a.shape[0] or tf.shape(a)[0]
+            return Draw(
+                random_bits(batch_size, self.payload.num_drawn),
+                self.propagation.realise(a, tau),
+                unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
+            )
 
     def transmit(self, bits: Tensor, channel: Tensor) -> Tensor:
         """The signal at the receiver, before noise."""
@@ -285,12 +352,13 @@ class Link(keras.Model):
         channel = channel_config(self.channel_model)
         if channel is None:
             raise ValueError(
-                "a link can only be saved whole with a channel from make_channel() or a "
-                "TappedDelayLine, as Sionna's models cannot be stored: use save_weights()"
+                "a link can only be saved whole with a TappedDelayLine, or a channel as "
+                "make_channel() gave it, since Sionna's models cannot be stored: use save_weights()"
             )
-        parts = {name: getattr(self, name) for name in ("tx_iqi", "rx_iqi", "predistorter")}
+        parts = {name: getattr(self, name) for name in _PARTS}
         return {
-            **keras.saving.serialize_keras_object({**self._arguments, **parts}),
+            **keras.saving.serialize_keras_object({**self._arguments, **parts, "receiver": None}),
+            "receiver": part_config(self._arguments["receiver"]),
             "name": self.name,
             "num_bits_per_symbol": self.num_bits_per_symbol,
             "channel_model": channel,
@@ -302,6 +370,22 @@ class Link(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
-        config = keras.saving.deserialize_keras_object(config)
+        receiver = part_from_config(config["receiver"])
+        config = keras.saving.deserialize_keras_object({**config, "receiver": None})
+        config["receiver"] = receiver
         config["channel_model"] = channel_from_config(config["channel_model"], config["precision"])
         return cls(**{**config, "resource_grid": BlockLayout(**config["resource_grid"])})
+
+
+def _one_or_one_each(level: Tensor, batch_size: Tensor) -> Tensor:
+    """`level`, if it is one for all frames or one for each."""
+    shape = level.shape.as_list()
+    if None not in shape and math.prod(shape) == 1:
+        return level
+    known = {shape[0], batch_size if isinstance(batch_size, int) else None} - {None}
+    if len(known) > 1 or any(size != 1 for size in shape[1:]):
+        raise ValueError(
+            f"give one SNR, or one for each of the batch's frames: got {shape} for a batch_size "
+            f"of {batch_size}. To run several SNRs, call the link for each"
+        )
+    return tf.broadcast_to(level, [batch_size, *shape[1:]])

@@ -19,6 +19,8 @@ from iqi_sionna.limits import MAX_TIME_TAPS
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
 PULSE_TAPS = 6
+# The share of the power that a channel may lose to fit the limit on taps, rather than be refused.
+MOST_CUT = 1e-3
 
 
 class TimeDomain:
@@ -47,13 +49,23 @@ class TimeDomain:
         # A path that falls on a sample has no sinc tails.
         tails = 0 if np.allclose(lags, np.round(lags), rtol=0, atol=1e-4) else PULSE_TAPS
         spread = math.ceil(survey.max_delay * layout.bandwidth - 1e-4)
+        most = min(MAX_TIME_TAPS, 8 * layout.symbol_length)
+        longest = most - 2 * tails - 1
+        if spread > longest and survey.share_beyond(longest / layout.bandwidth) > MOST_CUT:
+            raise ValueError(
+                f"the channel needs {spread + 2 * tails + 1} taps, but the time domain takes at "
+                f"most {MAX_TIME_TAPS}, and 8 symbols' worth"
+            )
+        spread = min(spread, longest)
         self._lags = -tails, spread + tails
         taps = spread + 2 * tails + 1
-        if taps > min(MAX_TIME_TAPS, 8 * layout.symbol_length):
-            raise ValueError(
-                f"the channel needs {taps} taps, but the time domain takes at most "
-                f"{MAX_TIME_TAPS}, and 8 symbols' worth"
-            )
+        last = (spread + tails) / layout.bandwidth
+        self.sampler.monitor.limit_delay(
+            last,
+            tolerance=MOST_CUT / 10,
+            text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
+            "{:.3%} of its power, and hides the interference that this would bring",
+        )
         # The FFT window starts early by as much of the leading tails as the prefix has room for.
         self._early = min(max((prefix - spread + 1) // 2, 0), tails)
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length

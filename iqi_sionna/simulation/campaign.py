@@ -1,22 +1,21 @@
-"""Hands out units until every point has stopped, and adds their counts in order.
+"""Hands out batches until every point has stopped, and adds their counts in order.
 
-Counts are added unit by unit in order of number, and a point stops at the first unit that meets
-its rule. Later units that were already under way are dropped. So the result does not depend on how
-many workers there were, or on which was faster.
+Counts are added batch by batch in order of number, and a point stops at the first batch that meets
+its rule. Later batches that were already under way are dropped. So the result does not depend on
+how many workers there were, or on which was faster.
 """
 
-import time
-import uuid
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
 
+from iqi_sionna.simulation.groups import Group
+from iqi_sionna.simulation.memory import Budget
 from iqi_sionna.simulation.results import Point, Result, Tally
-from iqi_sionna.simulation.tasks import Job, Outcome, Task, forget, perform
+from iqi_sionna.simulation.tasks import Outcome, Task
 from iqi_sionna.simulation.workers import Pool
 
 # A task takes about this long: short enough to lose, and long enough to hide its overhead.
@@ -25,67 +24,67 @@ TASK_SECONDS = 1.0
 BACKLOG = 16
 
 
-def update_stop(point: Point, result: Result) -> None:
-    """Set why the point has stopped, if it has."""
-    # Precision is judged after whole units only, as a run without interruption would.
-    whole = point.frames >= result.stop.budget or not point.frames % (point.batch_size or 1)
-    width = point.width(result.metric) if whole and result.stop.frames is None else 1.0
-    point.stopped = result.stop.reason(point.frames, width)
+def needs_frames(point: Point) -> bool:
+    """Whether the point is to grow. One that another release counted differently never does."""
+    return point.stopped == "unfinished" and point.counts_version is None
 
 
-@dataclass
-class Lane:
-    """The points of one job, and its tasks in order."""
+class _Queue:
+    """The tasks of one group, in order."""
 
-    job: Job
-    points: list[Point]
-    next_unit: int = 0
-    unit_seconds: float = TASK_SECONDS
-    pending: deque[tuple[Task, Future[Outcome]]] = field(default_factory=deque)
+    def __init__(self, group: Group, template: Task) -> None:
+        self.group, self.template = group, template
+        self.pending: deque[tuple[Task, Future[Outcome]]] = deque()
+        self._next_batch, self._batch_seconds, self._threads = 0, TASK_SECONDS, 1
+        # The points that a worker had no room for.
+        self._left: set[int] = set()
 
-    @property
-    def batch_size(self) -> int:
-        return self.points[0].batch_size
+    def open_points(self) -> list[int]:
+        points = enumerate(self.group.points)
+        return [i for i, point in points if needs_frames(point) and i not in self._left]
 
-    def next_work(self, budget: int) -> tuple[range, list[int]] | None:
-        """The next units, and the points that need them."""
-        needs = {
-            index: point.frames // self.batch_size
-            for index, point in enumerate(self.points)
-            if point.stopped == "unfinished"
-        }
-        end = -(-budget // self.batch_size)
-        first = max(self.next_unit, min(needs.values(), default=end))
+    def next_task(self, budget: int) -> Task | None:
+        """The next batches, for the points that need them."""
+        size = self.template.batch_size
+        needs = {index: self.group.points[index].frames // size for index in self.open_points()}
+        end = -(-budget // size)
+        first = max(self._next_batch, min(needs.values(), default=end))
         if first >= end:
             return None
         # Tasks grow slowly, so that little is wasted on a point that stops early.
-        count = max(1, min(int(TASK_SECONDS / self.unit_seconds), first // 8))
-        units = range(first, min(first + count, end))
-        return units, [index for index, unit in needs.items() if unit < units.stop]
+        count = min(int(TASK_SECONDS / self._batch_seconds), first // 8)
+        self._next_batch = min(first + max(count // self._threads, 1) * self._threads, end)
+        points = [index for index, batch in needs.items() if batch < self._next_batch]
+        return self.template._replace(points=points, batches=range(first, self._next_batch))
 
     def cancel(self) -> None:
-        """Withdraw the tasks that have not begun."""
-        for _, future in self.pending:
-            future.cancel()
+        """Withdraw all tasks. Their batches will be handed out again if they are still needed."""
+        while self.pending:
+            self.pending.pop()[1].cancel()
+        self._next_batch = 0
 
-    def collect(self, result: Result) -> bool:
-        """Add the tasks that are next in order and done. Returns whether there were any."""
-        added = False
-        while self.pending and self.pending[0][1].done():
+    def has_outcome(self) -> bool:
+        return bool(self.pending) and self.pending[0][1].done()
+
+    def collect(self, result: Result) -> None:
+        """Add the tasks that are next in order and done."""
+        while self.has_outcome():
             task, future = self.pending.popleft()
             outcome = future.result()
-            self.unit_seconds = max(outcome.seconds / len(task.units), 1e-6)
-            result.warnings = list(dict.fromkeys(result.warnings + outcome.warnings))
-            for unit, counts in zip(task.units, outcome.counts, strict=True):
-                for index, by_frame in zip(task.points, counts, strict=True):
-                    self.points[index].facts = outcome.facts[index]
-                    _add(self.points[index], unit, by_frame, result)
-            added = True
-        return added
+            self._left.update(set(task.points) - outcome.facts.keys())
+            self._batch_seconds = max(outcome.seconds / len(task.batches), 1e-6)
+            self._threads = outcome.threads
+            self.group.seconds += outcome.seconds
+            self.group.timed_frames += len(outcome.counts) * task.batch_size
+            result.add_warnings(outcome.warnings)
+            for batch, counts in zip(task.batches, outcome.counts, strict=False):
+                for (index, facts), by_frame in zip(outcome.facts.items(), counts, strict=True):
+                    self.group.points[index].facts = facts
+                    _add(self.group.points[index], batch, by_frame, result)
 
 
-def _add(point: Point, unit: int, counts: NDArray[Any], result: Result) -> None:
-    start = unit * point.batch_size
+def _add(point: Point, batch: int, counts: NDArray[Any], result: Result) -> None:
+    start = batch * point.batch_size
     if point.stopped != "unfinished" or not start <= point.frames < start + point.batch_size:
         return
     bits, blocks = counts[:, point.frames - start : result.stop.budget - start]
@@ -95,43 +94,64 @@ def _add(point: Point, unit: int, counts: NDArray[Any], result: Result) -> None:
         bits=tally.bits.plus(bits),
         blocks=tally.blocks.plus(blocks),
     )
-    update_stop(point, result)
+    result.update_stop(point)
 
 
-def run_lanes(lanes: list[Lane], result: Result, pool: Pool, advanced: Callable[[], None]) -> None:
-    """Fill the lanes' points. `advanced` is called whenever counts have been added."""
-    run, size, sized_at = uuid.uuid4().hex, pool.size(), time.monotonic()
+def run_groups(
+    groups: list[Group],
+    result: Result,
+    pool: Pool,
+    budget: Budget | None,
+    advanced: Callable[[], None],
+) -> None:
+    """Finish all points that the pool has room for. `advanced` is called as counts come in."""
+    queues = []
+    for number, group in enumerate(groups):
+        make_counter = group.here if pool.is_this_process else group.elsewhere
+        assert make_counter is not None
+        template = Task(
+            run=pool.run,
+            group=number,
+            make_counter=make_counter,
+            points=[],
+            required=None if number else [*map(needs_frames, group.points)].index(True),
+            batches=range(0),
+            batch_size=group.points[0].batch_size,
+            seed=result.seed,
+            device=pool.machine.device,
+            budget=budget,
+        )
+        queues.append(_Queue(group, template))
     try:
-        while lanes := [lane for lane in lanes if _is_open(lane)]:
-            if time.monotonic() - sized_at > 5:
-                size, sized_at = pool.size(), time.monotonic()
-            _hand_out(lanes, run, result, pool, size)
-            futures = [future for lane in lanes for _, future in lane.pending]
-            if not any(lane.pending and lane.pending[0][1].done() for lane in lanes):
-                wait([f for f in futures if not f.done()], 1.0, FIRST_COMPLETED)
-            if sum(lane.collect(result) for lane in lanes):
+        while queues := [queue for queue in queues if _is_open(queue)]:
+            if pool.has_stranded_tasks():
+                for queue in queues:
+                    queue.cancel()
+            _hand_out(queues, result, pool)
+            if not any(queue.has_outcome() for queue in queues):
+                futures = [future for queue in queues for _, future in queue.pending]
+                wait([future for future in futures if not future.done()], 1.0, FIRST_COMPLETED)
+            if ready := [queue for queue in queues if queue.has_outcome()]:
+                for queue in ready:
+                    queue.collect(result)
                 advanced()
     finally:
-        for lane in lanes:
-            lane.cancel()
-        forget(run)
+        for queue in queues:
+            queue.cancel()
 
 
-def _is_open(lane: Lane) -> bool:
-    if any(point.stopped == "unfinished" for point in lane.points):
-        return True
-    lane.cancel()
-    return False
+def _is_open(queue: _Queue) -> bool:
+    if not (is_open := bool(queue.open_points())):
+        queue.cancel()
+    return is_open
 
 
-def _hand_out(lanes: list[Lane], run: str, result: Result, pool: Pool, size: int) -> None:
-    futures = [future for lane in lanes for _, future in lane.pending]
-    running = sum(not future.done() for future in futures)
+def _hand_out(queues: list[_Queue], result: Result, pool: Pool) -> None:
+    futures = [future for queue in queues for _, future in queue.pending]
+    running, size = sum(not future.done() for future in futures), pool.size()
     # Each worker has its next task waiting, so that it never idles while counts are saved.
     for _ in range(min(2 * size - running, BACKLOG * size - len(futures))):
-        for lane in sorted(lanes, key=lambda lane: len(lane.pending)):
-            if work := lane.next_work(result.stop.budget):
-                task = Task(run, lane.job, pool.machine.device, result.seed, lane.batch_size, *work)
-                lane.pending.append((task, pool.submit(perform, task)))
-                lane.next_unit = task.units.stop
+        for queue in sorted(queues, key=lambda queue: len(queue.pending)):
+            if task := queue.next_task(result.stop.budget):
+                queue.pending.append((task, pool.submit(task)))
                 break

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from iqi_sionna._warnings import recorded
 from iqi_sionna.simulation import sizing
+from iqi_sionna.simulation.devices import on_device
 from iqi_sionna.simulation.experiment import Planned
+from iqi_sionna.simulation.memory import MemoryMeter
+from iqi_sionna.simulation.resources import Resources
 from iqi_sionna.simulation.results import Course, Result
 from iqi_sionna.simulation.statistics import Stop
-from iqi_sionna.simulation.tasks import collected_doubts, on_device
-from iqi_sionna.simulation.workers import Resources
 
 # Percentiles need every frame's course in memory.
 MAX_VALUES = 2_000_000
@@ -40,13 +42,13 @@ def planned_courses(plan: list[Planned], stop: Stop, resources: Resources) -> li
 def measure_courses(result: Result, plan: list[Planned], resources: Resources, device: str) -> None:
     """Fill in the percentiles, of the first RX antenna."""
     shared: dict[Any, Any] = {}
-    with on_device(device), collected_doubts() as doubts:
+    with on_device(device), recorded(mute=True) as log:
         measured = [
             _percentiles(planned, result.seed, course.frames, resources, shared)
             for planned, course in zip(plan, result.courses, strict=True)
         ]
-    # The start-up phase is what is being watched here, so a short warm-up is no cause for doubt.
-    result.warnings = [doubt for doubt in dict.fromkeys(doubts) if "warm-up" not in doubt]
+    # The start-up phase is what is being watched here, so a short warm-up is no cause to warn.
+    result.add_warnings(message for message in log if "warm-up" not in message)
     result.courses = [
         course.model_copy(update={"percentiles": percentiles})
         for course, percentiles in zip(result.courses, measured, strict=True)
@@ -56,16 +58,17 @@ def measure_courses(result: Result, plan: list[Planned], resources: Resources, d
 def _percentiles(
     planned: Planned, seed: int, frames: int, resources: Resources, shared: dict[Any, Any]
 ) -> dict[str, Any]:
-    from iqi_sionna.simulation.engine import StagedEngine
+    from iqi_sionna.simulation.engine import StageCounter
 
     settings = planned.settings
     frame = sizing.footprint(settings)
     size = resources.batch_size or sizing.batch_size(frame, resources.memory_gb, "cpu")
-    engine = StagedEngine([settings], shared)
-    layer = engine.link(0).receiver_layers[0]
+    counter = StageCounter([settings], shared)
+    counter.prepare(0, size, MemoryMeter(None), must=True)
+    layer = counter.link(0).receiver_layers[0]
     found = [
-        engine.visit(seed, unit, size, [0], lambda _, y, draw: layer.track(layer.write(y)))[0]
-        for unit in range(-(-frames // size))
+        counter.visit(seed, batch, size, [0], lambda _, y, draw: layer.track(layer.write(y)))[0]
+        for batch in range(-(-frames // size))
     ]
 
     def gathered(name: str) -> Any:

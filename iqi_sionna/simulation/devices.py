@@ -1,6 +1,5 @@
 """Loading TensorFlow quietly, and choosing what it runs on."""
 
-import ctypes
 import os
 import platform
 import sys
@@ -14,7 +13,7 @@ _PACKAGES = ("iqi-sionna", "sionna", "tensorflow", "keras", "numpy", "scipy")
 
 
 class Machine(NamedTuple):
-    """Where units run."""
+    """Where batches run."""
 
     device: str
     name: str
@@ -24,10 +23,15 @@ class Machine(NamedTuple):
 
 def load_tensorflow() -> Any:
     """The module, without the lines that it writes past its own log level as it loads."""
-    if "tensorflow" in sys.modules or os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0":
+    # Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses the GPU.
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    if (
+        "tensorflow" in sys.modules
+        or sys.stderr is None
+        or os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
+    ):
         return import_module("tensorflow")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     sys.stderr.flush()
     stderr = os.dup(2)
     with tempfile.TemporaryFile() as muted:
@@ -42,10 +46,9 @@ def load_tensorflow() -> Any:
     return tf
 
 
-def release_free_memory() -> None:
-    """Return what the compiler has freed. glibc would keep it, once for each thread."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+def on_device(device: str) -> Any:
+    """A context that keeps a CPU run off the GPU. TensorFlow prefers a GPU by itself."""
+    return load_tensorflow().device("/CPU:0" if device == "cpu" else None)
 
 
 def inspect_machine(device: str) -> Machine:

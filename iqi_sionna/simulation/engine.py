@@ -8,19 +8,21 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna.channels import make_channel
+from iqi_sionna.channels.catalog import build_channel
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
-from iqi_sionna.simulation.devices import release_free_memory
+from iqi_sionna.links.stream import reserve
 from iqi_sionna.simulation.facts import link_facts
+from iqi_sionna.simulation.memory import MemoryMeter
+from iqi_sionna.simulation.results import Facts
 from iqi_sionna.simulation.settings import Settings, stage_keys
-from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
+from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream, stream_state
 
 
 def build_link(settings: Settings) -> Link:
     """The link that these settings describe."""
-    channel = make_channel(
+    channel = build_channel(
         settings.channel,
         settings.speed_kmh,
         carrier_frequency=settings.carrier_ghz * 1e9,
@@ -68,7 +70,6 @@ class Stage:
         self.link = link
         own: dict[str, Any] = {"detect": self._detect, "score": self._score}
         self._run = compiled(own.get(name) or getattr(link, name))
-        self._shapes: set[Any] = set()
 
     def _detect(self, y: Tensor, no: Tensor, channel: Tensor | None) -> Tensor:
         return self.link.detect(y, no, self.link.side_information(channel))
@@ -78,56 +79,68 @@ class Stage:
         return count_errors(payload.message(bits), payload.estimate(llrs), payload.shape[0])
 
     def __call__(self, *inputs: Any) -> Any:
-        shapes = tuple(getattr(x, "shape", x) for x in tf.nest.flatten(inputs))
-        if shapes in self._shapes:
-            return self._run(*inputs)
-        with EXCLUSIVE:
-            outputs = self._run(*inputs)
-        release_free_memory()
-        self._shapes.add(shapes)
-        return outputs
+        return self._run(*inputs)
 
 
-class StagedEngine:
-    """An `Engine` for settings that agree on the `draw` stage."""
+class StageCounter:
+    """A `Counter` for settings that agree on the `draw` stage."""
 
-    def __init__(self, points: Sequence[Settings], shared: dict[Any, Any]) -> None:
-        self._stages = [_stages(settings, shared) for settings in points]
-        channel_link = self._stages[0]["draw"].link
-        self.facts = [
-            link_facts(stages["score"].link, channel_link, settings.snr_db, settings.ebno_db)
-            for stages, settings in zip(self._stages, points, strict=True)
-        ]
-        self._no = [tf.constant(10 ** (-(f.snr_db or 0) / 10), tf.float32) for f in self.facts]
+    def __init__(self, points: Sequence[Settings], shared: dict[Any, Stage]) -> None:
+        self._settings, self._shared = points, shared
+        self._stages: dict[int, dict[str, Stage]] = {}
+        self._facts: dict[int, Facts] = {}
+        self._no: dict[int, Tensor] = {}
+        self._compiled: set[tuple[Any, ...]] = set()
 
-    def count(self, seed: int, unit: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
-        """Bit errors and block errors, `[point, 2, frame]`."""
+    def prepare(self, point: int, batch_size: int, meter: MemoryMeter, must: bool) -> Facts | None:
+        if point in self._facts:
+            return self._facts[point]
+        settings = self._settings[point]
+        keys = tuple(stage_keys(settings).items())
+        missing = [key for key in keys if key not in self._shared]
+        is_new = keys not in self._compiled
+        only_channel = all(name == "draw" for name, _ in missing)
+        if is_new and not (must or meter.has_room(only_channel)):
+            return None
+        if missing:
+            link = build_link(settings)
+            self._shared.update({key: Stage(link, key[0]) for key in missing})
+        stages = self._stages[point] = {key[0]: self._shared[key] for key in keys}
+        facts = link_facts(
+            stages["score"].link, stages["draw"].link, settings.snr_db, settings.ebno_db
+        )
+        self._facts[point] = facts
+        self._no[point] = tf.constant(10 ** (-(facts.snr_db or 0) / 10), tf.float32)
+        if is_new:
+            # XLA compiles on the first run, which must not share the process with another.
+            self.count(0, 0, batch_size, [point])
+            self._compiled.add(keys)
+            meter.note_compilation()
+        return facts
 
+    def count(self, seed: int, batch: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
         def score(point: int, y: Tensor, draw: Draw) -> Tensor:
             stages = self._stages[point]
             # A blind receiver's compiled code is not even given the channel.
             channel = None if self.link(point).row.knows == "nothing" else draw.channel
             return stages["score"](draw.bits, stages["detect"](y, self._no[point], channel))
 
-        return np.stack(self.visit(seed, unit, batch_size, points, score))
+        return np.stack(self.visit(seed, batch, batch_size, points, score))
 
     def visit(
         self,
         seed: int,
-        unit: int,
+        batch: int,
         batch_size: int,
         points: Sequence[int],
         use: Callable[[int, Tensor, Draw], Any],
     ) -> list[Any]:
-        """`use(point, received grid, draw)` for each point, with no stage run twice."""
-        source = self._stages[0]["draw"]
-        with EXCLUSIVE:
-            start_stream(seed, unit)
-            draw = source(batch_size, source.link.draw_outside_xla(batch_size))
+        """`use(point, received grid, draw)` for each prepared point, with no stage run twice."""
+        draw = _draw(self._stages[points[0]]["draw"], seed, batch, batch_size)
         tree: dict[Stage, dict[tuple[Stage, float | None], list[int]]] = {}
         for point in points:
             stages = self._stages[point]
-            leaf = stages["receive"], self.facts[point].snr_db
+            leaf = stages["receive"], self._facts[point].snr_db
             tree.setdefault(stages["transmit"], {}).setdefault(leaf, []).append(point)
         outputs = {}
         for transmit, leaves in tree.items():
@@ -142,9 +155,10 @@ class StagedEngine:
         return self._stages[point]["detect"].link
 
 
-def _stages(settings: Settings, shared: dict[Any, Any]) -> dict[str, Stage]:
-    keys = list(stage_keys(settings).items())
-    if missing := [key for key in keys if key not in shared]:
-        link = build_link(settings)
-        shared.update({key: Stage(link, key[0]) for key in missing})
-    return {key[0]: shared[key] for key in keys}
+def _draw(stage: Stage, seed: int, batch: int, batch_size: int) -> Draw:
+    if stage.link.propagation.sampler.compiles:
+        return stage(batch_size, None, tf.constant(stream_state(seed, batch)))
+    with EXCLUSIVE:
+        start_stream(seed, batch)
+        paths, stream = stage.link.draw_outside_xla(batch_size), reserve(0)
+    return stage(batch_size, paths, stream)

@@ -110,6 +110,16 @@ class Experiment(Schema):
         _refuse_idle([*self.link, *sweep], points)
         return _with_warmup(points)
 
+    def warnings(self, plan: list[Planned]) -> list[str]:
+        """What a user should know before trusting the points of `plan`."""
+        found = [message for point in plan for message in point.settings.warnings()]
+        tables = [self.link, self.sweep, *self.curve, *(r for c in self.curve for r in _rivals(c))]
+        for key in dict.fromkeys(key for table in tables for key in table):
+            needs = {point.settings.unused(key) for point in plan}
+            if None not in needs:
+                found.append(f"{key} has no effect here: it needs {needs.pop()}")
+        return list(dict.fromkeys(found))
+
     def _plan_curve(self, curve: Table, sweep: dict[str, list[Any]], room: int) -> list[Planned]:
         check_keys(curve, [*Settings.model_fields, *_CURVE_KEYS])
         own = {key: value for key, value in curve.items() if key not in _CURVE_KEYS}

@@ -1,28 +1,31 @@
-"""Points that share their frames, and so a batch size and an engine."""
+"""Points that share their frames, and so a batch size and a counter."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from iqi_sionna.simulation import sizing
+from iqi_sionna.simulation.resources import Resources
 from iqi_sionna.simulation.results import Point
 from iqi_sionna.simulation.settings import Settings, stage_keys
-from iqi_sionna.simulation.tasks import Engine, Start
-from iqi_sionna.simulation.workers import Resources
+from iqi_sionna.simulation.tasks import Counter, MakeCounter
 
 
-class Group(NamedTuple):
+@dataclass
+class Group:
     points: list[Point]
     frame: sizing.Footprint
-    # `Job.start` for this process, and for another if the links can get there.
-    here: Start
-    elsewhere: Start | None
-    # Each point's settings. A link that was built in Python has none.
-    settings: Sequence[Settings] = ()
+    # For this process, and for another if the links can get there.
+    here: MakeCounter
+    elsewhere: MakeCounter | None
+    # What workers have spent on it, compiling aside, and on how many frames.
+    seconds: float = 0.0
+    timed_frames: int = 0
 
     def batch_size(self, resources: Resources, device: str) -> int:
         """A result keeps the batch size that it began with, as that shapes its random stream."""
-        saved = self.points[0].batch_size if any(point.frames for point in self.points) else None
+        saved = next((point.batch_size for point in self.points if point.frames), None)
         if saved and resources.batch_size not in (None, saved):
             raise ValueError(f"batch_size: this result began with {saved}, and has to keep it")
         size = saved or resources.batch_size
@@ -41,12 +44,12 @@ def group_points(points: Sequence[tuple[Point, Settings]]) -> list[Group]:
     for members in alike.values():
         all_settings = [settings for _, settings in members]
         frame = max(map(sizing.footprint, all_settings), key=lambda each: each.bytes)
-        start = partial(_start_staged, all_settings)
-        groups.append(Group([point for point, _ in members], frame, start, start, all_settings))
+        make = partial(_stage_counter, all_settings)
+        groups.append(Group([point for point, _ in members], frame, here=make, elsewhere=make))
     return groups
 
 
-def _start_staged(settings: list[Settings], shared: dict[Any, Any]) -> Engine:
-    from iqi_sionna.simulation.engine import StagedEngine
+def _stage_counter(settings: list[Settings], stages: dict[Any, Any]) -> Counter:
+    from iqi_sionna.simulation.engine import StageCounter
 
-    return StagedEngine(settings, shared)
+    return StageCounter(settings, stages)

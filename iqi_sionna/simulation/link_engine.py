@@ -13,12 +13,14 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna._backend import Tensor
-from iqi_sionna.channels.catalog import channel_config
+from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.links.link import Link
 from iqi_sionna.simulation.engine import count_errors
 from iqi_sionna.simulation.facts import link_facts
+from iqi_sionna.simulation.memory import MemoryMeter
 from iqi_sionna.simulation.results import Facts
+from iqi_sionna.simulation.revisions import Revision, latest_revision
 from iqi_sionna.simulation.sizing import Footprint
 from iqi_sionna.simulation.tasks import EXCLUSIVE, start_stream
 
@@ -36,12 +38,13 @@ def is_factory(source: Callable[..., Any]) -> bool:
     return True
 
 
-class LinkEngine:
-    """An `Engine` for one link at several noise levels, which see the same frames."""
+class LinkCounter:
+    """A `Counter` for one link at several noise levels, which see the same frames."""
 
     def __init__(self, link: Any, axis: str, levels: Sequence[float], batch_size: int) -> None:
         self.link, self._axis, self._levels = link, axis, levels
         if isinstance(link, Link):
+            link.follow_channel()
             given = [(x, None) if axis == "snr_db" else (None, x) for x in levels]
             self.facts = [link_facts(link, link, *level) for level in given]
             return
@@ -54,15 +57,17 @@ class LinkEngine:
             for x in levels
         ]
 
-    def count(self, seed: int, unit: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
-        """Bit errors and block errors, `[point, 2, frame]`."""
+    def prepare(self, point: int, batch_size: int, meter: MemoryMeter, must: bool) -> Facts:
+        return self.facts[point]
+
+    def count(self, seed: int, batch: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
         blocks = self.facts[0].blocks_per_frame
-        runs = (self._run(seed, unit, batch_size, self._levels[point]) for point in points)
+        runs = (self._run(seed, batch, batch_size, self._levels[point]) for point in points)
         return np.stack([count_errors(*run, blocks) for run in runs])
 
-    def _run(self, seed: int, unit: int, batch_size: int, level: float) -> tuple[Tensor, Tensor]:
+    def _run(self, seed: int, batch: int, batch_size: int, level: float) -> tuple[Tensor, Tensor]:
         with EXCLUSIVE:
-            start_stream(seed, unit)
+            start_stream(seed, batch)
             if isinstance(self.link, Link):
                 bits, estimate = self.link(batch_size, **{self._axis: level})
                 return bits, estimate if self.link.hard_out else tf.cast(estimate > 0, bits.dtype)
@@ -87,6 +92,18 @@ class LinkEngine:
         heavy = self.link.payload.code or self.link.propagation.sampler.steps_per_symbol > 1
         elements = width * layout.num_ofdm_symbols
         return Footprint(elements, width, elements * (2500.0 if heavy else 300.0))
+
+    def revision(self) -> Revision:
+        """When the counts of such a link last changed."""
+        if not isinstance(self.link, Link):
+            return None
+        channel, payload = channel_config(self.link.channel_model) or {}, self.link.payload
+        return latest_revision(
+            channel.get("name"),
+            channel.get("antenna_correlation", 0),
+            "time" if self.link.propagation.sampler.steps_per_symbol > 1 else "frequency",
+            coded_bits=payload.num_counted if payload.code else 0,
+        )
 
     def fingerprint(self, batch_size: int) -> str:
         """Tells this link from another: by its arguments and weights, or else by what it does."""

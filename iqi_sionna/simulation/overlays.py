@@ -18,6 +18,7 @@ def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     """The BER by this formula, or `OutOfRangeError` with the reason why it does not apply."""
     bits, coherent = settings.num_bits_per_symbol, settings.row.waveform != "differential"
     rayleigh = settings.family == "" or settings.channel in ("tdl-a", "tdl-b", "tdl-c")
+    rayleigh = rayleigh and getattr(settings.channel, "line_of_sight", None) is None
     _require(rayleigh and not settings.antenna_correlation, "uncorrelated Rayleigh fading")
     _require(settings.coderate is None, "an uncoded link")
     if formula == "exact":

@@ -52,7 +52,8 @@ def plot(
     `path` ends in `.png`, `.pdf` or `.svg`. `metric` is `ber`, `bler` or `throughput`.
     """
     import matplotlib
-    from matplotlib.figure import Figure
+
+    from iqi_sionna.simulation.figure import PLAIN_TEXT, NotebookFigure
 
     suffix = path and known_name("plot format", Path(path).suffix.lstrip("."), FORMATS)
     named = _named(results)
@@ -60,8 +61,8 @@ def plot(
     kinds = {"estimates" if result.courses else result.axis for result in named.values()}
     if len(kinds) > 1:
         raise ValueError(f"cannot overlay results over different axes: {', '.join(sorted(kinds))}")
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        figure = Figure(figsize=(9, 5.2), layout="constrained")
+    with matplotlib.rc_context(PLAIN_TEXT):
+        figure = NotebookFigure(figsize=(9, 5.2), layout="constrained")
         if first.courses:
             legend = _draw_courses(figure, named)
         else:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -22,8 +23,8 @@ from iqi_sionna.simulation.schema import explain
 from iqi_sionna.simulation.statistics import Errors, Estimate, Reason, Stop
 
 FORMAT_VERSION = 1
-# Raise this when a change alters the counts of a seed. Older results then open, but never grow.
-COUNTS_VERSION = 1
+# Raise this when a change alters the counts of a seed, and say in `revisions.py` for which points.
+COUNTS_VERSION = 2
 RUN_FILE = "run.json"
 
 
@@ -67,6 +68,8 @@ class Point(BaseModel):
     facts: Facts | None = None
     tally: Tally = Tally()
     stopped: Reason = "unfinished"
+    # Set if the counts are of a version that this release does not continue.
+    counts_version: int | None = None
 
     @property
     def frames(self) -> int:
@@ -141,6 +144,17 @@ class Result(BaseModel):
     @property
     def labels(self) -> list[str]:
         return list(dict.fromkeys(point.label for point in self.points))
+
+    def add_warnings(self, warnings: Iterable[str]) -> None:
+        """Keep each warning once."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+
+    def update_stop(self, point: Point) -> None:
+        """Set why the point has stopped, if it has."""
+        # Precision is judged after whole batches only, as a run without interruption would.
+        whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
+        width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
+        point.stopped = self.stop.reason(point.frames, width)
 
     def curve(self, label: str) -> list[Point]:
         """A curve's measured points along the axis; of rivals in a `best_of`, the best."""

@@ -1,25 +1,28 @@
 """The Monte Carlo runner: an experiment or any links in, a result out."""
 
 import hashlib
-import warnings
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna._checks import ModelWarning
+from iqi_sionna._warnings import warn
 from iqi_sionna.simulation import overlays, sizing, store
-from iqi_sionna.simulation.campaign import Lane, run_lanes, update_stop
+from iqi_sionna.simulation.campaign import needs_frames, run_groups
 from iqi_sionna.simulation.devices import Machine, inspect_machine
 from iqi_sionna.simulation.experiment import Experiment, Planned
 from iqi_sionna.simulation.groups import Group, group_points
+from iqi_sionna.simulation.memory import Budget
 from iqi_sionna.simulation.plots import plot
+from iqi_sionna.simulation.resources import Resources
 from iqi_sionna.simulation.results import Point, Result
-from iqi_sionna.simulation.shifts import plan_shifts
-from iqi_sionna.simulation.tasks import Job
-from iqi_sionna.simulation.workers import Resources, open_pool
+from iqi_sionna.simulation.revisions import Revision, latest_revision
+from iqi_sionna.simulation.settings import Settings
+from iqi_sionna.simulation.workers import Pool, open_pool
 from iqi_sionna.theory import OutOfRangeError
 
 Folder = str | PathLike[str] | None
@@ -46,16 +49,33 @@ def run(
         from iqi_sionna.simulation.convergence import measure_courses, planned_courses
 
         result.courses = planned_courses(plan, experiment.stop, allowed)
-        with saving(result, out):
+        with saving(result, out, revisions=()):
             if not result.courses[0].percentiles:
                 note_machine(result, machine := inspect_machine(allowed.device))
                 measure_courses(result, plan, allowed, machine.device)
         return result
 
-    result.points = [_point(planned) for planned in plan]
-    groups = group_points([(p, each.settings) for p, each in zip(result.points, plan, strict=True)])
-    doubts = [doubt for planned in plan for doubt in planned.settings.doubts()]
-    return fill(result, groups, out, allowed, progress, doubts, partial(_add_theory, plan))
+    result.points = [new_point(planned) for planned in plan]
+    result.add_warnings(experiment.warnings(plan))
+    return fill(
+        result,
+        group_points([(p, each.settings) for p, each in zip(result.points, plan, strict=True)]),
+        out,
+        allowed,
+        progress,
+        revisions=[_revision(planned.settings) for planned in plan],
+        annotate=partial(_add_theory, plan),
+    )
+
+
+def _revision(settings: Settings) -> Revision:
+    bits = 2 * settings.blocks * settings.num_active * settings.num_bits_per_symbol
+    return latest_revision(
+        settings.channel,
+        settings.antenna_correlation or 0,
+        settings.domain,
+        coded_bits=bits if settings.coderate else 0,
+    )
 
 
 def default_folder(experiment: Experiment) -> Path:
@@ -64,7 +84,8 @@ def default_folder(experiment: Experiment) -> Path:
     return Path("results", f"ber-{hashlib.sha256(identity.encode()).hexdigest()[:8]}")
 
 
-def _point(planned: Planned) -> Point:
+def new_point(planned: Planned) -> Point:
+    """The point before its first frame."""
     settings = planned.settings
     return Point(
         label=planned.label,
@@ -93,17 +114,13 @@ def fill(
     out: Folder,
     resources: Resources,
     progress: Progress,
-    doubts: Sequence[str] = (),
+    revisions: Sequence[Revision] = (),
     annotate: Callable[[Result], None] = lambda result: None,
 ) -> Result:
     """Simulate whatever the result's points still lack."""
     for group in groups:
         sizing.fitting(group.frame, resources.memory_gb, resources.batch_size or 1)
-    with saving(result, out) as save:
-        result.warnings = list(dict.fromkeys([*result.warnings, *doubts]))
-        for point in result.points:
-            update_stop(point, result)
-        groups = [g for g in groups if any(p.stopped == "unfinished" for p in g.points)]
+    with saving(result, out, revisions) as save:
 
         def advanced() -> None:
             annotate(result)
@@ -112,30 +129,37 @@ def fill(
                 progress(result)
 
         advanced()
-        shifts = plan_shifts(groups, resources) if groups else []
-        can_travel = all(group.elsewhere for group in groups)
-        for shift in shifts:
-            threads = partial(_num_threads, groups, resources, shift.code_bytes)
-            with open_pool(resources, threads, can_travel, fresh=len(shifts) > 1) as pool:
-                note_machine(result, pool.machine)
-                for group in groups:
-                    size = group.batch_size(resources, pool.machine.device)
-                    for point in group.points:
-                        point.batch_size = size
-                lanes = []
-                for number, part in enumerate(shift.parts):
-                    start = part.here if pool.is_local else part.elsewhere
-                    assert start is not None
-                    lanes.append(Lane(Job(start, number), part.points))
-                run_lanes(lanes, result, pool, advanced)
+        # Only a process that ends gives back its compiled code, so this one is used only if it has
+        # paid for TensorFlow already. Each further round has fresh workers.
+        start_here = "tensorflow" in sys.modules
+        while groups := [group for group in groups if any(map(needs_frames, group.points))]:
+            can_travel = all(group.elsewhere for group in groups)
+            frames_before = sum(point.frames for point in result.points)
+            try:
+                with open_pool(resources, can_travel, start_here or not can_travel) as pool:
+                    note_machine(result, pool.machine)
+                    run_groups(groups, result, pool, _size(groups, resources, pool), advanced)
+            except BrokenExecutor:
+                if sum(point.frames for point in result.points) == frames_before:
+                    raise ChildProcessError(
+                        "the process that ran the links has died; is memory_gb too high?"
+                    ) from None
+            start_here = False
     return result
 
 
-def _num_threads(groups: list[Group], resources: Resources, code_bytes: float, device: str) -> int:
-    if device == "gpu":
-        return 1
-    largest = max(group.batch_size(resources, device) * group.frame.bytes for group in groups)
-    return sizing.num_threads(largest, resources.memory_gb - code_bytes / 1e9)
+def _size(groups: list[Group], resources: Resources, pool: Pool) -> Budget | None:
+    """Set the points' batch sizes, and give each worker its budget."""
+    largest = 1.0
+    for group in groups:
+        size = group.batch_size(resources, pool.machine.device)
+        # A GPU's batch is in its own memory, where it takes no room from the code.
+        largest = max(largest, group.frame.bytes * (1 if pool.machine.device == "gpu" else size))
+        for point in group.points:
+            point.batch_size = size
+    if resources.scheduler:
+        return None
+    return Budget(resources.memory_gb, largest, max(1, sizing.num_cores() // pool.size()))
 
 
 def note_machine(result: Result, machine: Machine) -> None:
@@ -150,7 +174,9 @@ def note_machine(result: Result, machine: Machine) -> None:
 
 
 @contextmanager
-def saving(result: Result, out: Folder) -> Iterator[Callable[[], None]]:
+def saving(
+    result: Result, out: Folder, revisions: Sequence[Revision]
+) -> Iterator[Callable[[], None]]:
     """Gives a function that saves progress. All files are written at the end, also of a Ctrl-C."""
     folder = None if out is None else Path(out)
 
@@ -165,12 +191,12 @@ def saving(result: Result, out: Folder) -> Iterator[Callable[[], None]]:
                 store.save_table(folder, result)
                 plot(result, folder / f"{store.stem(result)}.png")
 
-    with store.claim(folder, result) if folder else nullcontext():
+    with store.claim(folder, result, revisions) if folder else nullcontext():
         try:
             yield save
         except KeyboardInterrupt:
             save(everything=True)
             raise
         save(everything=True)
-    for doubt in result.warnings:
-        warnings.warn(doubt, ModelWarning, stacklevel=4)
+    for message in result.warnings:
+        warn(message)

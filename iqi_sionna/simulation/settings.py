@@ -7,7 +7,7 @@ from pydantic.functional_serializers import PlainSerializer
 
 from iqi_sionna import limits
 from iqi_sionna._checks import known_name
-from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile
+from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
 from iqi_sionna.imbalance import CONVENTIONS, Imbalance
 from iqi_sionna.receivers import (
     INTERPOLATIONS,
@@ -32,6 +32,7 @@ RECEIVER_OPTIONS = {option for row in RECEIVERS.values() for option in row.optio
 class _ProfileTable(Schema):
     delays_ns: list[float]
     powers_db: list[float]
+    line_of_sight: int | None = None
 
 
 def _read_channel(value: Any) -> str | DelayProfile:
@@ -40,14 +41,17 @@ def _read_channel(value: Any) -> str | DelayProfile:
     if not isinstance(value, dict):
         return known_name("channel", value, CHANNEL_NAMES)
     table = _ProfileTable(**value)
-    return DelayProfile(tuple(delay / 1e9 for delay in table.delays_ns), tuple(table.powers_db))
+    delays = tuple(delay / 1e9 for delay in table.delays_ns)
+    return DelayProfile(delays, tuple(table.powers_db), table.line_of_sight)
 
 
 def _write_channel(channel: str | DelayProfile) -> Any:
     if isinstance(channel, str):
         return channel
     delays_ns = [round(delay * 1e9, 6) for delay in channel.delays]
-    return {"delays_ns": delays_ns, "powers_db": list(channel.powers_db)}
+    table = {"delays_ns": delays_ns, "powers_db": list(channel.powers_db)}
+    index = channel.line_of_sight
+    return table if index is None else {**table, "line_of_sight": index}
 
 
 def _field(default: Any, description: str, low: float | None = None, **bounds: float) -> Any:
@@ -180,8 +184,7 @@ class Settings(Schema):
     @property
     def family(self) -> str:
         """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, and nothing for ours."""
-        start = self.channel[:3] if isinstance(self.channel, str) else ""
-        return start if start in ("tdl", "cdl", "umi", "uma") else ""
+        return channel_family(self.channel)
 
     @property
     def settling_blocks(self) -> int:
@@ -226,12 +229,22 @@ class Settings(Schema):
             needs["codeword_length"] = "a coderate"
         return needs
 
-    def doubts(self) -> list[str]:
+    def unused(self, name: str) -> str | None:
+        """What a setting would need, if it has no effect here but is accepted all the same."""
+        if name == "carrier_ghz" and not self.speed_kmh and self.family not in ("umi", "uma"):
+            return "a speed above 0"
+        if name == "iqi_convention" and "," not in self.tx_iqi + self.rx_iqi:
+            return "an imbalance given as dB,degrees"
+        return None
+
+    def warnings(self) -> list[str]:
         """What a user should know before trusting this point."""
         has_startup = "startup_blocks" in self.row.options
         startup = (self.startup_blocks or PB_STARTUP_BLOCKS) if has_startup else 0
         mixers = self.imbalances("tx"), self.imbalances("rx")
-        return list(doubts(self.receiver, *mixers, self.warmup_blocks or 0, startup))
+        return list(
+            doubts(self.receiver, *mixers, self.warmup_blocks or 0, startup, self.cfo_hz or 0)
+        )
 
     def values(self) -> dict[str, Any]:
         """As JSON values. `None` is left out, so that a new setting changes no stored result."""

@@ -1,4 +1,4 @@
-"""How many frames go into a batch, and how many batches run at once, within a memory budget."""
+"""How many frames go into a batch, within a memory budget."""
 
 import os
 from typing import NamedTuple
@@ -60,19 +60,6 @@ def _time_taps(settings: Settings) -> int:
     return int(delay * settings.bandwidth) + 14
 
 
-def code_bytes(settings: Settings, stage: str) -> float:
-    """What a compiled stage keeps, as measured on x86-64 and rounded up."""
-    is_coded = settings.coderate is not None
-    megabytes = {
-        "draw": 45 if settings.family == "cdl" else 15,
-        "transmit": 10,
-        "receive": 3,
-        "detect": settings.row.compiled_mb + is_coded * 8 * settings.num_bits_per_symbol,
-        "score": 18 if is_coded else 2,
-    }
-    return megabytes[stage] * 1e6
-
-
 def spare_bytes(memory_gb: float) -> float:
     """What the budget leaves for frames and compiled stages."""
     return memory_gb * 1e9 - BASE_BYTES
@@ -98,7 +85,7 @@ def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
 
 
 def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
-    """The frames in a unit of work. It does not depend on the machine's cores or workers."""
+    """The frames in a batch. It does not depend on the machine's cores or workers."""
     most = min(fitting(frame, memory_gb), MAX_BATCH_SIZE)
     if device == "gpu":
         return most
@@ -106,19 +93,6 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
     return max(1, min(cpu_batch_size(frame.elements, frame.width), most // 2))
 
 
-def room_for_code(batch_bytes: float, memory_gb: float) -> float:
-    """What is left for compiled stages once threads have taken up to half the budget's room."""
-    room = spare_bytes(memory_gb)
-    return room - max(batch_bytes, min(num_threads(batch_bytes, memory_gb) * batch_bytes, room / 2))
-
-
 def num_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def num_threads(batch_bytes: float, memory_gb: float) -> int:
-    """How many batches one process runs side by side."""
-    # Random draws take turns, so one thread more keeps every core busy.
-    wanted = num_cores() + (num_cores() > 1)
-    return max(1, min(wanted, int(spare_bytes(memory_gb) / batch_bytes)))

@@ -20,6 +20,15 @@ from iqi_sionna.simulation.schema import Schema
 # Fewer frames say too little about their own spread to stop on.
 MIN_FRAMES = 30
 
+# These are fitted with experiments/interval_coverage.py.
+# How far an unseen frame may pass the worst one: coverage of short runs against their width.
+RECORD_STEP = 4.0
+# The variance over the squared mean at which half of that step is taken. Less would widen the
+# intervals at low SNR; more would lose coverage where the frames seen look alike by chance.
+HALF_UNEVEN = 2.0
+# The most of a frame that the step aims at. More would prolong runs of links that we do not know.
+DEEPEST_FADE = 0.2
+
 Reason = Literal["frames", "precision", "budget", "unfinished"]
 
 
@@ -54,8 +63,8 @@ class Errors(BaseModel):
     def rate(self, frames: int, per_frame: int, burst: float) -> Estimate:
         """The error rate, where a frame has `per_frame` trials.
 
-        The upper end allows for a bad frame that has not come yet. Its size is the worst seen, or
-        `burst` while there are too few errors to tell.
+        The upper end allows for a bad frame that has not come yet. It is as bad as the worst seen,
+        worse if a few frames hold most errors, and brings `burst` while there are too few to tell.
         """
         trials = frames * per_frame
         if not self.total:
@@ -64,12 +73,30 @@ class Errors(BaseModel):
             return Estimate(1.0, 0.05 ** (1 / frames), 1.0)
         if frames == 1:
             return Estimate(self.total / trials, 0.0, 1.0)
-        student = float(stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2
-        variance = student * (frames * self.squares - self.total**2) / (frames - 1)
-        unseen = max(self.largest - self.total / frames, burst / (1 + self.frames_hit / MIN_FRAMES))
+        mean = self.total / frames
+        spread = (frames * self.squares - self.total**2) / (frames * (frames - 1))
+        variance = float(stdtrit(frames - 1, 0.975) / ndtri(0.975)) ** 2 * frames * spread
+        worst = self.largest - mean
+        # The next record lies somewhere between the worst frame so far and a deep fade.
+        step = RECORD_STEP * math.sqrt(worst * min(burst, DEEPEST_FADE * per_frame))
+        record = min(worst + step * _unevenness(mean, spread), per_frame - mean)
+        unseen = max(record, burst / (1 + self.frames_hit / MIN_FRAMES))
         low = _gamma_quantile(0.025, self.total, variance)
-        high = _gamma_quantile(0.975, self.total + unseen / 2, variance + unseen**2 / 2)
+        high = _upper_end(self.total, variance, unseen)
+        if mean > per_frame / 2:
+            # Where most blocks fail, it is the good frame that is rare and may not have come yet.
+            lucky = mean * _unevenness(per_frame - mean, spread)
+            low = min(low, max(trials - _upper_end(trials - self.total, variance, lucky), 0.0))
         return Estimate(self.total / trials, low / trials, min(high / trials, 1.0))
+
+
+def _unevenness(mean: float, variance: float) -> float:
+    """From 0 if all frames are alike, to 1 if a few hold all of the count."""
+    return variance / (variance + HALF_UNEVEN * mean**2)
+
+
+def _upper_end(total: float, variance: float, unseen: float) -> float:
+    return _gamma_quantile(0.975, total + unseen / 2, variance + unseen**2 / 2)
 
 
 def _gamma_quantile(probability: float, mean: float, variance: float) -> float:

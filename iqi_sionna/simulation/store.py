@@ -1,17 +1,16 @@
 """A result's folder: one live run at a time, whole files only, and never two runs mixed."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from iqi_sionna.simulation.results import COUNTS_VERSION, RUN_FILE, Result, load_result
+from iqi_sionna.simulation.lock import ELSEWHERE, locked
+from iqi_sionna.simulation.results import RUN_FILE, Result, load_result
+from iqi_sionna.simulation.revisions import Revision, mark_outdated
 from iqi_sionna.simulation.tables import csv_text
-
-_ELSEWHERE = "Choose another output folder; nothing was changed"
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -22,11 +21,20 @@ def write_atomically(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    # Windows refuses while another program, such as a virus scanner, has the file open.
+    for pause in (0.01, 0.1, 1):
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    return os.replace(draft, path)
 
 
 def stem(result: Result) -> str:
@@ -35,26 +43,16 @@ def stem(result: Result) -> str:
 
 
 @contextmanager
-def claim(folder: Path, result: Result) -> Iterator[None]:
+def claim(folder: Path, result: Result, revisions: Sequence[Revision]) -> Iterator[None]:
     """Hold the folder for this run, and fill `result` with the progress saved there."""
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise ValueError(f"another run is using {folder} right now. {_ELSEWHERE}") from None
-    except OSError as error:
-        raise ValueError(f"cannot use {folder} as the output folder: {error.strerror}") from None
-    try:
+    with locked(folder):
         if (folder / RUN_FILE).exists():
-            _adopt(load_result(folder), result, folder)
+            _adopt(load_result(folder), result, folder, revisions)
         else:
             for name in (f"{stem(result)}.csv", f"{stem(result)}.png"):
                 if (folder / name).exists():
-                    raise ValueError(f"{folder} has a {name} but no {RUN_FILE}. {_ELSEWHERE}")
+                    raise ValueError(f"{folder} has a {name} but no {RUN_FILE}. {ELSEWHERE}")
         yield
-    finally:
-        lock.release()
 
 
 def save_progress(folder: Path, result: Result) -> None:
@@ -67,18 +65,30 @@ def save_table(folder: Path, result: Result) -> None:
     write_atomically(folder / f"{stem(result)}.csv", csv_text(result).encode())
 
 
-def _adopt(saved: Result, result: Result, folder: Path) -> None:
+def _adopt(saved: Result, result: Result, folder: Path, revisions: Sequence[Revision]) -> None:
     if difference := _difference(saved, result):
-        raise ValueError(f"{folder} holds a run with other settings: {difference}. {_ELSEWHERE}")
-    if saved.counts_version != COUNTS_VERSION:
-        raise ValueError(
-            f"{folder} was simulated by iqi-sionna {saved.versions.get('iqi-sionna')}, whose "
-            f"counts differ from this release's. It can be plotted, but not extended. {_ELSEWHERE}"
-        )
+        raise ValueError(f"{folder} holds a run with other settings: {difference}. {ELSEWHERE}")
+    is_same_rule = (saved.stop, saved.metric) == (result.stop, result.metric)
     for old, new in zip(saved.points, result.points, strict=True):
         new.batch_size, new.facts, new.tally = old.batch_size, old.facts, old.tally
+        # What has finished stays so, though a later release may draw its interval wider.
+        if is_same_rule and old.stopped != "unfinished":
+            new.stopped = old.stopped
+        else:
+            result.update_stop(new)
+    versions = [
+        saved.counts_version if p.counts_version is None else p.counts_version for p in saved.points
+    ]
+    outdated = mark_outdated(result.points, versions, revisions)
+    unfinished = [point for point in result.points if point.stopped == "unfinished"]
+    if unfinished and all(point.counts_version is not None for point in unfinished):
+        raise ValueError(f"{folder}: {outdated[0]}. Nothing was changed")
+    for old, new in zip(saved.points, result.points, strict=True):
+        if new.counts_version is not None:
+            new.stopped = old.stopped
     result.courses = saved.courses
-    result.device, result.versions, result.warnings = saved.device, saved.versions, saved.warnings
+    result.device, result.versions = saved.device, saved.versions
+    result.add_warnings([*saved.warnings, *outdated])
 
 
 def _difference(saved: Result, result: Result) -> str | None:

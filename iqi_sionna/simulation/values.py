@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,11 @@ def _expand(item: str) -> list[float]:
     except InvalidOperation:
         parts = []
     if len(parts) not in (1, 3) or not all(p.is_finite() and math.isfinite(p) for p in parts):
-        example = "0.5 for 1/2" if "/" in item else "20,30 or start:step:stop"
+        example = "20,30 or start:step:stop"
+        if "/" in item:
+            example = "0.5 for 1/2"
+            with suppress(ValueError, ArithmeticError):
+                example = f"{float(Fraction(item[:40])):.10g} for {item.strip()}"
         raise ValueError(f"expected finite numbers, as in {example}, got {item!r}")
     if len(parts) == 1:
         return [float(parts[0])]

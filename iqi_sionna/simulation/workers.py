@@ -1,100 +1,95 @@
-"""Where tasks run: threads of this process or a fresh one, local Dask workers, or a cluster."""
+"""Where tasks run: in this process, in fresh ones on this machine, or on a Dask cluster."""
 
-import logging
-import operator
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from functools import partial
-from importlib.util import find_spec
-from typing import Annotated, Any, NamedTuple, Self
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
-from pydantic import Field, model_validator
-
-from iqi_sionna.limits import MAX_LOCAL_WORKERS
-from iqi_sionna.simulation.child import Child
-from iqi_sionna.simulation.devices import DEVICES, Machine, inspect_machine
-from iqi_sionna.simulation.schema import Schema, one_of
-from iqi_sionna.simulation.sizing import DEFAULT_MEMORY_GB, MAX_BATCH_SIZE
-
-CONNECT_SECONDS = 10
+from iqi_sionna.simulation.devices import Machine, inspect_machine
+from iqi_sionna.simulation.processes import fresh_process
+from iqi_sionna.simulation.resources import Resources
+from iqi_sionna.simulation.sizing import num_cores
+from iqi_sionna.simulation.tasks import Outcome, Task, forget, perform
 
 
-class Resources(Schema):
-    """What a run may use."""
+class Pool:
+    """Workers that each run one task at a time."""
 
-    device: Annotated[str, one_of("device", DEVICES)] = Field(
-        "auto", description="auto, cpu or gpu"
-    )
-    workers: int | None = Field(
-        None,
-        ge=1,
-        le=MAX_LOCAL_WORKERS,
-        description="local Dask processes (none, or one for each of several GPUs)",
-    )
-    scheduler: str | None = Field(None, min_length=1, description="address of a Dask scheduler")
-    memory_gb: float = Field(
-        DEFAULT_MEMORY_GB, ge=1.2, le=10_000, description="memory budget of each process"
-    )
-    batch_size: int | None = Field(
-        None, ge=1, le=MAX_BATCH_SIZE, description="frames in a unit of work (from the budget)"
-    )
+    def __init__(
+        self, executors: Sequence[Executor], machine: Machine, is_this_process: bool = False
+    ) -> None:
+        self.machine, self.is_this_process = machine, is_this_process
+        # Tells the compiled links of this run from those of another.
+        self.run = uuid.uuid4().hex
+        self._tasks: dict[Executor, list[Future[Outcome]]] = {each: [] for each in executors}
 
-    @model_validator(mode="after")
-    def _check_dask(self) -> Self:
-        if self.workers and self.scheduler:
-            raise ValueError("give either workers or scheduler")
-        if (self.workers or self.scheduler) and not find_spec("distributed"):
-            raise ValueError(
-                "workers and scheduler need Dask: install this package with its extra, "
-                "as in pip install '.[cluster]'"
-            )
-        return self
+    def submit(self, task: Task) -> Future[Outcome]:
+        """Give the task to the worker that has the fewest."""
+        for futures in self._tasks.values():
+            futures[:] = [future for future in futures if not future.done()]
+        executor = min(self._tasks, key=lambda each: len(self._tasks[each]))
+        self._tasks[executor].append(future := executor.submit(perform, task))
+        return future
 
+    def size(self) -> int:
+        """How many tasks can run at once."""
+        return len(self._tasks)
 
-class Pool(NamedTuple):
-    # `submit(function, *arguments)`.
-    submit: Callable[..., Future[Any]]
-    machine: Machine
-    # How many tasks can run at once. A cluster grows and shrinks.
-    size: Callable[[], int]
-    is_local: bool
+    def has_stranded_tasks(self) -> bool:
+        """Whether tasks wait on a worker that has stopped, and should be handed out again."""
+        return False
 
 
 @contextmanager
-def open_pool(
-    resources: Resources, threads: Callable[[str], int], can_travel: bool, fresh: bool
-) -> Iterator[Pool]:
-    """The pool that `resources` ask for. `threads` sizes a single process for a device.
+def open_pool(resources: Resources, can_travel: bool, start_here: bool) -> Iterator[Pool]:
+    """The pool that `resources` ask for.
 
-    Work that `can_travel` to other processes spreads over several GPUs without being asked. A
-    `fresh` pool compiles nothing in this process.
+    Work that `can_travel` to other processes spreads over several GPUs without being asked. With
+    `start_here`, a single worker is this process.
     """
+    workers, gpus = resources.workers, 0
     with ExitStack() as stack:
         if resources.scheduler:
-            yield _dask_pool(stack, resources.scheduler, resources.device)
+            from iqi_sionna.simulation.cluster import cluster_pool
+
+            yield stack.enter_context(cluster_pool(resources.scheduler, resources.device))
             return
-        workers, gpus = resources.workers, 0
-        call: Callable[..., Any] = operator.call
         if not workers or resources.device != "cpu":
-            if fresh:
-                call = stack.enter_context(closing(Child())).call
-            machine = call(inspect_machine, resources.device)
-            gpus = machine.num_gpus
-        if not workers and gpus > 1 and can_travel and find_spec("distributed"):
-            workers = gpus
-        if workers:
-            # A child that only looked for GPUs has done its job.
+            pool = stack.enter_context(_one_worker(resources.device, start_here))
+            gpus = pool.machine.num_gpus
+            if not workers and (gpus <= 1 or not can_travel):
+                yield pool
+                return
+            # It has only served to count the GPUs.
             stack.close()
-            cluster = stack.enter_context(_local_cluster(visible_gpus(workers, gpus)))
-            yield _dask_pool(stack, cluster, "gpu" if gpus else "cpu")
-            return
-        count = threads(machine.device)
-        executor = ThreadPoolExecutor(count)
-        # Threads that only wait for the child end when it is closed.
-        stack.callback(executor.shutdown, wait=not fresh, cancel_futures=True)
-        yield Pool(partial(executor.submit, call), machine, lambda: count, is_local=not fresh)
+        executors = [
+            stack.enter_context(fresh_process({**thread_settings(), "CUDA_VISIBLE_DEVICES": gpu}))
+            for gpu in visible_gpus(workers or gpus, gpus)
+        ]
+        machines = [each.submit(inspect_machine, "gpu" if gpus else "cpu") for each in executors]
+        yield Pool(executors, machines[0].result())
+
+
+@contextmanager
+def _one_worker(device: str, is_this_process: bool) -> Iterator[Pool]:
+    if not is_this_process:
+        with fresh_process(thread_settings()) as process:
+            yield Pool([process], process.submit(inspect_machine, device).result())
+        return
+    # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
+    pool = Pool([thread := ThreadPoolExecutor(1)], inspect_machine(device), is_this_process=True)
+    try:
+        yield pool
+    finally:
+        thread.shutdown(cancel_futures=True)
+        forget(pool.run)
+
+
+def thread_settings() -> dict[str, str]:
+    """Batches run side by side, which is faster than splitting each kernel over all the cores."""
+    name = "TF_NUM_INTRAOP_THREADS"
+    return {name: os.environ.get(name, str(max(1, num_cores() // 4)))}
 
 
 def visible_gpus(workers: int, gpus: int) -> list[str]:
@@ -108,38 +103,3 @@ def visible_gpus(workers: int, gpus: int) -> list[str]:
         )
     allowed = os.environ.get("CUDA_VISIBLE_DEVICES")
     return (allowed.split(",") if allowed else [str(gpu) for gpu in range(gpus)])[:workers]
-
-
-def _local_cluster(devices: list[str]) -> Any:
-    from distributed import Nanny, Scheduler, SpecCluster
-
-    # Sizing keeps to the memory budget, so Dask has no need to pause or kill a worker.
-    options = {"nthreads": 1, "host": "127.0.0.1", "memory_limit": 0, "dashboard": False}
-    options["silence_logs"] = logging.CRITICAL
-    workers = {
-        number: {"cls": Nanny, "options": {**options, "env": {"CUDA_VISIBLE_DEVICES": device}}}
-        for number, device in enumerate(devices)
-    }
-    listen = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    scheduler = {"cls": Scheduler, "options": listen}
-    return SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
-
-
-def _dask_pool(stack: ExitStack, address: Any, device: str) -> Pool:
-    from distributed import Client, KilledWorker
-
-    def explain(kind: Any, error: BaseException | None, traceback: Any) -> None:
-        if isinstance(error, KilledWorker):
-            raise ChildProcessError("workers keep dying on one task; is memory_gb too high?")
-        if isinstance(error, CancelledError):
-            raise ConnectionError("the connection to the scheduler was lost")
-
-    stack.push(explain)
-    try:
-        client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
-    except (OSError, ValueError) as error:
-        raise ValueError(f"scheduler: cannot reach {address}: {error}") from None
-    executor = client.get_executor(pure=False)
-    stack.callback(executor.shutdown, wait=False)
-    machine = executor.submit(inspect_machine, device).result()
-    return Pool(executor.submit, machine, lambda: max(sum(client.nthreads().values()), 1), False)

@@ -1,0 +1,43 @@
+"""What a channel model was made from, and whether it has been changed since."""
+
+from dataclasses import asdict
+from typing import Any
+
+from sionna.phy.channel import ChannelModel
+
+from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
+
+
+class Snapshot:
+    """The attributes of a model at one time."""
+
+    def __init__(self, model: ChannelModel) -> None:
+        self._attributes = dict(vars(model))
+
+    def changes(self, model: ChannelModel) -> set[str]:
+        """The attributes that have been given another value."""
+
+        def same(old: Any, new: Any) -> bool:
+            return old is new or (type(old) is type(new) is float and old == new)
+
+        now = vars(model)
+        return {name for name, old in self._attributes.items() if not same(old, now.get(name))}
+
+
+def attach_recipe(model: ChannelModel, arguments: dict[str, Any]) -> None:
+    """Note the arguments of `make_channel` on one of Sionna's models, which cannot list them."""
+    model.iqi_snapshot, model.iqi_recipe = Snapshot(model), arguments
+
+
+def channel_config(model: ChannelModel) -> dict[str, Any] | None:
+    """JSON values that rebuild `model` as it is now, or `None` if there are none."""
+    if type(model) is TappedDelayLine:
+        profile = {key: x for key, x in asdict(model.profile).items() if x is not None}
+        arguments = ("speed_kmh", "carrier_frequency", "num_rx_ant")
+        return {"name": profile, **{key: getattr(model, key) for key in arguments}}
+    if not hasattr(model, "iqi_recipe"):
+        return None
+    changes = model.iqi_snapshot.changes(model)
+    if changes == {"_delay_spread"}:
+        return {**model.iqi_recipe, "delay_spread": float(model.delay_spread)}
+    return None if changes else model.iqi_recipe

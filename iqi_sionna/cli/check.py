@@ -1,0 +1,52 @@
+"""The command `check`."""
+
+from typing import Any
+
+import typer
+from rich import box
+from rich.table import Table
+
+from iqi_sionna.cli import display
+from iqi_sionna.cli.flags import given, with_flags
+from iqi_sionna.simulation.resources import Resources
+from iqi_sionna.simulation.self_check import Finding, check
+
+
+@with_flags(Resources)
+def check_command(**flags: Any) -> None:
+    """Check this machine: every receiver's BER against a reference, and that a seed repeats.
+
+    It takes about two minutes, and exits with 1 on a mismatch.
+    """
+    with display.watching() as progress:
+        # The cases' IRRs are of no interest here.
+        progress.introduced = True
+        findings, result = check(Resources(**given(flags, Resources)), progress)
+    display.console().print(_table(findings))
+    versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
+    display.say("QPSK on Vehicular A at 200 km/h. Rates are million resource elements a second")
+    display.say(f"Device: {result.device}, with {versions}")
+    if failed := [finding.name for finding in findings if not finding.passes]:
+        display.say(
+            f"FAILED: {', '.join(failed)}. Do not trust results from this set-up", style="red"
+        )
+        raise typer.Exit(1)
+    display.say(f"Passed: all {len(findings)} cases match their reference and repeat")
+
+
+def _table(findings: list[Finding]) -> Table:
+    table = Table("case", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for header in ("BER", "reference", "off by", "allowed", "repeats", "rate", "verdict"):
+        table.add_column(header, justify="right", no_wrap=True)
+    for finding in findings:
+        table.add_row(
+            finding.name,
+            display.rate_text(finding.ber),
+            display.rate_text(finding.reference),
+            f"{finding.ber / finding.reference - 1:+.1%}",
+            f"{finding.tolerance:.1%}",
+            "yes" if finding.repeats else "NO",
+            f"{finding.rate / 1e6:.1f}",
+            "ok" if finding.passes else "MISMATCH",
+        )
+    return table

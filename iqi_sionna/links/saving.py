@@ -1,0 +1,55 @@
+"""A user's own parts in a `.keras` file, which holds no code."""
+
+import uuid
+from typing import Any
+
+import keras
+
+from iqi_sionna._warnings import warn
+
+# What this process has saved and Keras could not find again, by a token that the file holds.
+_own_parts: dict[str, Any] = {}
+
+
+def part_config(part: Any) -> Any:
+    """JSON values for a layer, a name, or any other callable."""
+    if part is None or isinstance(part, str) or hasattr(part, "get_config"):
+        return keras.saving.serialize_keras_object(part)
+    if part in keras.saving.get_custom_objects().values():
+        return keras.saving.serialize_keras_object(part)
+    name = getattr(part, "__name__", type(part).__name__)
+    known = (token for token, each in _own_parts.items() if each is part)
+    token = next(known, uuid.uuid4().hex)
+    _own_parts[token] = part
+    warn(
+        f"a saved link holds only the name of {name!r}, not its code. To load it in another "
+        f"program, pass custom_objects={{{name!r}: ...}} to load_model"
+    )
+    return {"own_part": name, "token": token}
+
+
+def part_from_config(config: Any) -> Any:
+    """The inverse of `part_config`."""
+    if not isinstance(config, dict):
+        return config
+    if "own_part" in config:
+        name = config["own_part"]
+        part = keras.saving.get_registered_object(name) or _own_parts.get(config["token"])
+    elif config.get("class_name") == "function" and isinstance(config["config"], str):
+        name = config["config"]
+        part = keras.saving.get_registered_object(name) or _keras_function(config)
+    else:
+        return keras.saving.deserialize_keras_object(config)
+    if part is None:
+        raise ValueError(
+            f"this link needs {name!r}, and a file holds no code: pass "
+            f"custom_objects={{{name!r}: ...}} to load_model"
+        )
+    return part
+
+
+def _keras_function(config: dict[str, Any]) -> Any:
+    try:
+        return keras.saving.deserialize_keras_object(config)
+    except (TypeError, ValueError):
+        return None

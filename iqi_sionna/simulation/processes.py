@@ -1,0 +1,75 @@
+"""A process of our own, which gives all its memory back when it ends.
+
+Unlike `multiprocessing` and Dask, loky does not import the user's script again, and sets the
+environment before any module loads. It runs on Linux, macOS and Windows.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker as multiprocessing_tracker
+
+import psutil
+
+# loky would take compiled code for a leak, and restart the process after every task.
+_KEEP_MEMORY = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+
+
+@contextmanager
+def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
+    """An executor of one process, which ends on leaving the context or with its parent."""
+    from loky import ProcessPoolExecutor
+
+    with _quiet_children():
+        executor = ProcessPoolExecutor(
+            1,
+            env={**_KEEP_MEMORY, **environment},
+            initializer=_follow_parent,
+            initargs=(os.getpid(),),
+        )
+        # loky starts the process with the first call.
+        executor.submit(int)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _quiet_children() -> Iterator[None]:
+    """Processes started within are deaf to Ctrl-C, and clean up after a kill without a word."""
+    before = os.environ.get("PYTHONWARNINGS")
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [before, "ignore:resource_tracker"]))
+    has_masks = hasattr(signal, "pthread_sigmask")
+    if has_masks:
+        from loky.backend import resource_tracker
+
+        # Starting a tracker unblocks the signal, so these come first.
+        resource_tracker.ensure_running()
+        multiprocessing_tracker.ensure_running()
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        if has_masks:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        del os.environ["PYTHONWARNINGS"]
+        os.environ.update({} if before is None else {"PYTHONWARNINGS": before})
+
+
+def _follow_parent(pid: int) -> None:
+    # Ctrl-C is for the parent, which saves and then ends this process.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(pid)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

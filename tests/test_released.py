@@ -1,0 +1,117 @@
+"""What the first release stored opens, and a seed keeps the counts that it gave there."""
+
+import json
+import shutil
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+from iqi_sionna import ModelWarning
+from iqi_sionna.channels import make_channel
+from iqi_sionna.layers import PreDistorter
+from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
+from iqi_sionna.simulation.revisions import latest_revision
+
+STORED = Path(__file__).with_name("stored") / "format-1"
+pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
+
+
+def assert_same_counts(new, old):
+    """Another processor may round a few decisions differently; another stream would differ more."""
+    assert new.frames == old.frames
+    assert new.bit_errors == pytest.approx(old.bit_errors, rel=3e-4, abs=2), new.label
+    assert new.tally.bits.squares == pytest.approx(old.tally.bits.squares, rel=1e-3), new.label
+
+
+@pytest.mark.slow
+def test_a_seed_keeps_its_counts_with_every_receiver_and_kind_of_channel():
+    result = run(load_experiment(STORED / "counts" / "experiment.toml"))
+    for new, old in zip(result.points, load_result(STORED / "counts").points, strict=True):
+        if new.settings["channel"] == "tdl-d":
+            assert new.bit_errors > 1.5 * old.bit_errors
+        else:
+            assert_same_counts(new, old)
+
+
+def test_links_from_python_are_known_again_and_keep_their_counts(tmp_path):
+    links = {
+        "epa": DifferentialLink(
+            channel_model=make_channel("epa", 30),
+            tx_iqi="severe",
+            predistorter=PreDistorter(0.1),
+            num_blocks=40,
+        ),
+        "tdl": CoherentLink(
+            channel_model=make_channel("tdl-a", 30, delay_spread=1e-7), num_blocks=2
+        ),
+    }
+    result = sweep(links, snr_db=9, frames=400, batch_size=200)
+    for new, old in zip(result.points, load_result(STORED / "sweep").points, strict=True):
+        assert new.settings == old.settings
+        assert_same_counts(new, old)
+
+
+def test_stored_models_of_every_layer_load():
+    model = keras.saving.load_model(STORED / "layers.keras")
+    assert len({type(layer) for layer in model.layers}) == 16
+    (mixer,) = (layer for layer in model.layers if isinstance(layer, PreDistorter))
+    np.testing.assert_allclose(mixer.gamma_t, [0.1j], atol=1e-7)
+    link = keras.saving.load_model(STORED / "function.keras", custom_objects={"f": np.add})
+    assert link.receiver_layers[0] is np.add
+
+
+def stored_curves(folder, labels, frames, **changes):
+    """A folder with some of the stored curves, and an experiment that asks for their `frames`."""
+    data = json.loads((STORED / "counts" / "run.json").read_text())
+    experiment = load_experiment(STORED / "counts" / "experiment.toml")
+    kept = [i for i, point in enumerate(data["points"]) if any(x in point["label"] for x in labels)]
+    data["points"] = [data["points"][i] for i in kept]
+    (folder / "run.json").write_text(json.dumps(data | changes))
+    curves = [experiment.curve[i] for i in kept]
+    return Experiment(**{**dict(experiment), "curve": curves, "stop": {"frames": frames}})
+
+
+@pytest.mark.parametrize(
+    ("label", "version", "reason"), [("tdl-d", 1, "dB of gain"), ("tdl-a", 99, "may differ")]
+)
+def test_counts_that_have_changed_are_returned_but_never_extended(tmp_path, label, version, reason):
+    experiment = stored_curves(tmp_path, [label], 300, counts_version=version)
+    before = load_result(tmp_path).points[0].tally
+    for _ in range(2):
+        with pytest.warns(ModelWarning, match=reason):
+            assert run(experiment, tmp_path).points[0].tally == before
+        saved = (tmp_path / "run.json").read_bytes()
+        with pytest.raises(ValueError, match=f"{reason}.*not extended"):
+            run(Experiment(**{**dict(experiment), "stop": {"frames": 400}}), tmp_path)
+        assert (tmp_path / "run.json").read_bytes() == saved
+
+
+def test_points_that_have_not_changed_are_extended_beside_one_that_has(tmp_path):
+    result = run(stored_curves(tmp_path, ["tdl-a", "tdl-d"], 400), tmp_path)
+    assert [(p.frames, p.counts_version) for p in result.points] == [(400, None), (300, 1)]
+    assert "'differential, tdl-d" in result.warnings[-1]
+
+
+def test_a_point_that_had_reached_its_precision_stays_finished(tmp_path):
+    shutil.copy(STORED / "run.json", tmp_path)
+    data, stop = json.loads((tmp_path / "run.json").read_text()), {"precision": 0.001}
+    points = [{**point, "stopped": "precision"} for point in data["points"]]
+    (tmp_path / "run.json").write_text(json.dumps(data | {"stop": stop, "points": points}))
+    experiment = Experiment(**{**dict(load_experiment(STORED / "experiment.toml")), "stop": stop})
+    assert [point.frames for point in run(experiment, tmp_path).points] == [40, 40]
+
+
+@pytest.mark.parametrize(
+    ("changed", "unchanged"),
+    [
+        (("tdl-e", 0.5, "frequency", 0), ("tdl-e", 0, "frequency", 0)),
+        (("uma", 0, "time", 0), ("uma", 0, "frequency", 0)),
+        (("epa", 0, "time", 2**24 + 1), ("epa", 0, "time", 2**24)),
+    ],
+)
+def test_only_the_points_that_a_mend_altered_have_a_revision(changed, unchanged):
+    assert latest_revision(*changed)[0] == 2
+    assert latest_revision(*unchanged) is None
