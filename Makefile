@@ -18,6 +18,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy iqi_sionna
+	$(BIN)/lint-imports --no-cache
 
 # The paper's nine figures, into results/paper.
 figures: $(VENV)/.installed

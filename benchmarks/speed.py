@@ -19,7 +19,7 @@ from iqi_sionna import Imbalance
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.random import random_bits, unit_noise
-from iqi_sionna.simulation.devices import inspect_machine
+from iqi_sionna.simulation.execution.devices import inspect_machine
 
 SEVERE = Imbalance.preset("severe")
 GRID = make_resource_grid(201)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from iqi_sionna.simulation import run, self_check
+from iqi_sionna.simulation import run
+from iqi_sionna.simulation.execution import self_check
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from reference_link import frame_bers

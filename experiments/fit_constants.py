@@ -26,17 +26,9 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna import Imbalance, layers
 from iqi_sionna.channels import make_channel
-from iqi_sionna.layers import (
-    pair_band,
-    pair_decisions,
-    pair_paths,
-    pair_tie,
-    pb_compensator,
-    pb_estimators,
-    soft_decisions,
-    wl_cell,
-    wl_compensator,
-)
+from iqi_sionna.layers.compensators import pb, pb_estimators, rls, wl
+from iqi_sionna.layers.core import soft_decisions
+from iqi_sionna.layers.pair import band, decisions, paths, tie
 from iqi_sionna.links import make_resource_grid
 from iqi_sionna.receivers import RECEIVERS
 
@@ -45,12 +37,12 @@ STEP = 1.25
 # Guards against rounding and runaway. They are not tuned.
 GUARDS = {"FLOOR", "SMALL", "NOISE_FLOOR", "REGULARISATION", "MAX_GAMMA_R_PART"}
 COMPENSATORS = {
-    "wl": (layers.WLCompensator, wl_compensator),
-    "pb": (layers.PBCompensator, pb_compensator),
+    "wl": (layers.WLCompensator, wl),
+    "pb": (layers.PBCompensator, pb),
 }
 COUNTED_BLOCKS = 100
 # `pair` is counted early, so that its start-up constants show.
-WARMUP_BLOCKS = {name: row.warmup_blocks for name, row in RECEIVERS.items()} | {"pair": 50}
+WARMUP_BLOCKS = {name: each.warmup_blocks for name, each in RECEIVERS.items()} | {"pair": 50}
 
 
 class Constant(NamedTuple):
@@ -67,14 +59,12 @@ class Constant(NamedTuple):
 
 
 def tuned(*modules: ModuleType) -> list[Constant]:
-    """The modules' numeric constants, apart from the guards and what `pair_tie` only imports."""
+    """The modules' numeric constants, apart from the guards and what `tie` only imports."""
     return [
         Constant(module, name)
         for module in modules
         for name, value in vars(module).items()
-        if isinstance(value, float)
-        and name not in GUARDS
-        and (module, name) != (pair_tie, "MAX_MISFIT")
+        if isinstance(value, float) and name not in GUARDS and (module, name) != (tie, "MAX_MISFIT")
     ]
 
 
@@ -109,17 +99,17 @@ GROUPS = {
     ),
     "overfit": Group(
         "cross-entropy",
-        tuned(wl_compensator, pb_compensator),
+        tuned(wl, pb),
         [WL_LLRS, Scenario("pb", 2, 300, (3, 15, 30))],
     ),
     "pair-llr": Group(
         "cross-entropy",
-        tuned(pair_decisions),
+        tuned(decisions),
         [Scenario("pair", 2, 300, (0, 10, 20)), Scenario("pair", 3, 0, (0, 10, 20))],
     ),
     "pair": Group(
         "BER",
-        tuned(pair_band, pair_paths, pair_tie),
+        tuned(band, paths, tie),
         [
             Scenario("pair", 2, 0, (8, 15)),
             Scenario("pair", 3, 200, (15, 28)),
@@ -127,7 +117,7 @@ GROUPS = {
             Scenario("pair", 3, 60, (12, 22), "none"),
         ],
     ),
-    "wl": Group("BER", tuned(wl_cell), [Scenario("wl", 2, 0, (15, 25)), WL_LLRS]),
+    "wl": Group("BER", tuned(rls), [Scenario("wl", 2, 0, (15, 25)), WL_LLRS]),
     "pb": Group(
         "BER",
         tuned(pb_estimators),
@@ -146,7 +136,7 @@ def swapped(values: dict[Constant, float]) -> Iterator[None]:
         for constant, variable in VARIABLES.items():
             variable.assign(values.get(constant, SHIPPED[constant]))
             stack.enter_context(patch.object(*constant, variable))
-        stack.enter_context(patch.object(pair_tie, "MAX_MISFIT", pair_band.MAX_MISFIT))
+        stack.enter_context(patch.object(tie, "MAX_MISFIT", band.MAX_MISFIT))
         # `math.log` cannot take a variable.
         stack.enter_context(patch.object(soft_decisions, "math", tf.math))
         yield

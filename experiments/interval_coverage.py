@@ -1,7 +1,7 @@
 """How often the 95 % intervals hold the true rate, and how wide they are.
 
 Each case is a pool of frames, whose mean is the truth. Runs are resampled from it. The constants
-in `simulation/statistics.py` and `simulation/facts.py` are fitted to this table. It takes about
+in `simulation/output/statistics.py` and `simulation/execution/facts.py` are fitted to this table. It takes about
 15 minutes on one core, half of them to draw the CDL and urban channels.
 """
 
@@ -18,10 +18,11 @@ from sionna.phy import config
 from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.delay_profile import CHANNEL_NAMES
 from iqi_sionna.links.link import Link
-from iqi_sionna.simulation.engine import build_link, count_errors
-from iqi_sionna.simulation.facts import link_facts
-from iqi_sionna.simulation.settings import Settings
-from iqi_sionna.simulation.statistics import Errors, Stop
+from iqi_sionna.simulation.execution.facts import link_facts
+from iqi_sionna.simulation.execution.stage_counter import build_link, count_errors
+from iqi_sionna.simulation.output.statistics import Errors
+from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.spec.stop import Stop
 
 FLAT = {"channel": {"delays_ns": [0], "powers_db": [0]}}
 NEARLY_FLAT = {"channel": "tdl-a", "delay_spread_ns": 30}

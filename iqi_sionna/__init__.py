@@ -3,6 +3,7 @@
 Importing this package does not load TensorFlow; `layers`, `channels` and `links` do.
 """
 
+from iqi_sionna import _moved  # noqa: F401
 from iqi_sionna._checks import ModelWarning
 from iqi_sionna.delay_profile import DelayProfile
 from iqi_sionna.imbalance import Imbalance

@@ -129,6 +129,11 @@ class Quaternion(NamedTuple):
         return Quaternion(stored(self.parts))
 
 
+def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:
+    """`Z + Gamma bar(Z)`, scaled so that white noise keeps its variance."""
+    return (block + gamma @ image) * stored(ops.rsqrt(1 + gamma.norm2()))
+
+
 # It is far below any signal power, yet its inverse fits single precision.
 TINY = 1e-30
 

@@ -12,7 +12,7 @@ from support import alamouti, complex_normal, plain_encode, plain_receive
 from iqi_sionna import Imbalance
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, DifferentialDetector, psk_constellation
-from iqi_sionna.layers.psk import Psk, psk_points
+from iqi_sionna.layers.core.psk import Psk, psk_points
 from iqi_sionna.links import make_resource_grid
 
 seeds, widths = st.integers(0, 2**32), st.integers(1, 4)

@@ -15,9 +15,10 @@ from sionna.phy import config
 
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sizing, sweep
-from iqi_sionna.simulation.memory import MemoryMeter
-from iqi_sionna.simulation.settings import Settings
+from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sweep
+from iqi_sionna.simulation.execution import sizing
+from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.spec.settings import Settings
 
 STORED = Path(__file__).with_name("stored")
 

@@ -14,7 +14,7 @@ from iqi_sionna._backend import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.links.stream import reserve
-from iqi_sionna.simulation.devices import load_tensorflow
+from iqi_sionna.simulation.execution.devices import load_tensorflow
 
 
 @pytest.mark.slow

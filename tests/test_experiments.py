@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from iqi_sionna import DelayProfile
 from iqi_sionna.simulation import Experiment, load_experiment
-from iqi_sionna.simulation.settings import Settings, stage_keys
-from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.spec.settings import Settings, stage_keys
+from iqi_sionna.simulation.spec.values import parse_numbers
 
 CLEAN = """\
 [link]

@@ -10,8 +10,8 @@ import tensorflow as tf
 from support import plain_encode, plain_receive
 
 from iqi_sionna import Imbalance, layers
-from iqi_sionna.layers.psk import psk_points
-from iqi_sionna.layers.recurrent import RecurrentLayer
+from iqi_sionna.layers.core.psk import psk_points
+from iqi_sionna.layers.core.recurrent import RecurrentLayer
 from iqi_sionna.links import make_resource_grid
 
 BATCH, BLOCKS, ACTIVE = 3, 12, 12

@@ -11,7 +11,7 @@ import pytest
 
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import Experiment, load_experiment, load_result
-from iqi_sionna.simulation.settings import Settings
+from iqi_sionna.simulation.spec.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))

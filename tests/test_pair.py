@@ -17,8 +17,8 @@ from iqi_sionna import Imbalance
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import DifferentialDetector, PairDetector, RxIQI, TxIQI, WLCompensator
-from iqi_sionna.layers.pair_decisions import posterior
-from iqi_sionna.layers.psk import Psk, psk_points
+from iqi_sionna.layers.core.psk import Psk, psk_points
+from iqi_sionna.layers.pair.decisions import posterior
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 
 FRAMES, BLOCKS, WARMUP, SIZE = 48, 161, 100, 64

@@ -23,7 +23,7 @@ from iqi_sionna.layers import (
     TxIQI,
     WLCompensator,
 )
-from iqi_sionna.layers.psk import psk_points
+from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 
 SEVERE = Imbalance.preset("severe")

@@ -9,11 +9,12 @@ import time
 import psutil
 import pytest
 
-from iqi_sionna.simulation import Experiment, memory, run, runner, workers
-from iqi_sionna.simulation.devices import Machine
-from iqi_sionna.simulation.memory import Budget, MemoryMeter
-from iqi_sionna.simulation.processes import fresh_process
-from iqi_sionna.simulation.resources import Resources
+from iqi_sionna.simulation import Experiment, run
+from iqi_sionna.simulation.execution import memory, runner, workers
+from iqi_sionna.simulation.execution.devices import Machine
+from iqi_sionna.simulation.execution.memory import Budget, MemoryMeter
+from iqi_sionna.simulation.execution.processes import fresh_process
+from iqi_sionna.simulation.spec.resources import Resources
 
 EXPERIMENT = Experiment(
     link={"blocks": 8, "warmup_blocks": 0, "snr_db": 10},
@@ -104,7 +105,7 @@ def test_a_process_keeps_what_it_has_compiled():
 
 def test_a_process_ends_without_a_word_when_its_parent_is_killed():
     program = (
-        "import os, time; from iqi_sionna.simulation.processes import fresh_process\n"
+        "import os, time; from iqi_sionna.simulation.execution.processes import fresh_process\n"
         "with fresh_process({}) as child:\n"
         "    print(child.submit(os.getpid).result(), flush=True)\n"
         "    child.submit(time.sleep, 600).result()"

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from iqi_sionna import DelayProfile
-from iqi_sionna.simulation.experiment_file import read_channel
+from iqi_sionna.simulation.spec.experiment_file import read_channel
 
 CLEAN = "delay_ns,power_db\n0,0\n310.5,-1.5\n1090,-10\n"
 EXPECTED = DelayProfile((0, 310.5 / 1e9, 1090 / 1e9), (0, -1.5, -10))

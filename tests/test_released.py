@@ -13,7 +13,7 @@ from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
-from iqi_sionna.simulation.revisions import latest_revision
+from iqi_sionna.simulation.execution.revisions import latest_revision
 
 STORED = Path(__file__).with_name("stored") / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")

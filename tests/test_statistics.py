@@ -13,10 +13,11 @@ from iqi_sionna import theory
 from iqi_sionna.delay_profile import CHANNEL_NAMES
 from iqi_sionna.links import CoherentLink
 from iqi_sionna.simulation import sweep
-from iqi_sionna.simulation.engine import build_link
-from iqi_sionna.simulation.facts import link_facts
-from iqi_sionna.simulation.settings import Settings
-from iqi_sionna.simulation.statistics import Errors, Stop
+from iqi_sionna.simulation.execution.facts import link_facts
+from iqi_sionna.simulation.execution.stage_counter import build_link
+from iqi_sionna.simulation.output.statistics import Errors
+from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.spec.stop import Stop
 
 STUDY = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "interval_coverage.py"))
 

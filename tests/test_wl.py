@@ -4,8 +4,8 @@ from support import SEVERE, alamouti, measure_ber, mirrored, plain_encode, plain
 
 from iqi_sionna import Imbalance
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, WLCompensator
-from iqi_sionna.layers.psk import psk_points
-from iqi_sionna.layers.wl_cell import REGULARISATION
+from iqi_sionna.layers.compensators.rls import REGULARISATION
+from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 
 

@@ -11,7 +11,8 @@ from distributed import Client, LocalCluster, Status
 from sionna.phy import config
 
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.simulation import Experiment, cluster, run, sweep
+from iqi_sionna.simulation import Experiment, run, sweep
+from iqi_sionna.simulation.execution import cluster
 
 OPTIONS = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
 EXPERIMENT = Experiment(
@@ -35,7 +36,7 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
     assert [stopped for _, stopped in serial] == ["precision", "budget"]
 
     def compilations():
-        from iqi_sionna.simulation import tasks
+        from iqi_sionna.simulation.execution import tasks
 
         stages = [stage for each in tasks._runs.values() for stage in each.stages.values()]
         return [stage._run.experimental_get_tracing_count() for stage in stages]

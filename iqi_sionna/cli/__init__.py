@@ -12,9 +12,9 @@ from iqi_sionna.cli.check import check_command
 from iqi_sionna.cli.commands import ber_command, plot_command, run_command
 from iqi_sionna.cli.display import say
 from iqi_sionna.cli.flags import as_flags
-from iqi_sionna.simulation.resources import Resources
-from iqi_sionna.simulation.statistics import Stop
-from iqi_sionna.simulation.workers import thread_settings
+from iqi_sionna.simulation.execution.workers import thread_settings
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.stop import Stop
 
 __all__ = ["main"]
 

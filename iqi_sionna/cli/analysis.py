@@ -10,10 +10,10 @@ from rich.table import Table
 
 from iqi_sionna import theory
 from iqi_sionna.cli.display import console, say
-from iqi_sionna.simulation import overlays
-from iqi_sionna.simulation.schema import about
-from iqi_sionna.simulation.settings import Settings
-from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.spec import overlays
+from iqi_sionna.simulation.spec.schema import about
+from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.spec.values import parse_numbers
 
 _IQI = "none, moderate, severe or dB,degrees"
 

@@ -8,8 +8,8 @@ from rich.table import Table
 
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given, with_flags
-from iqi_sionna.simulation.resources import Resources
-from iqi_sionna.simulation.self_check import Finding, check
+from iqi_sionna.simulation.execution.self_check import Finding, check
+from iqi_sionna.simulation.spec.resources import Resources
 
 
 @with_flags(Resources)

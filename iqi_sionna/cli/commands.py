@@ -8,15 +8,15 @@ import typer
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given, with_flags
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
-from iqi_sionna.simulation.experiment_file import read_channel
-from iqi_sionna.simulation.resources import Resources
-from iqi_sionna.simulation.results import RUN_FILE
-from iqi_sionna.simulation.runner import default_folder
-from iqi_sionna.simulation.schema import about
-from iqi_sionna.simulation.settings import NUMERIC_SETTINGS, Settings
-from iqi_sionna.simulation.statistics import Stop
-from iqi_sionna.simulation.store import stem
-from iqi_sionna.simulation.values import parse_numbers
+from iqi_sionna.simulation.execution.runner import default_folder
+from iqi_sionna.simulation.execution.store import stem
+from iqi_sionna.simulation.output.results import RUN_FILE
+from iqi_sionna.simulation.spec.experiment_file import read_channel
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.schema import about
+from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.simulation.spec.values import parse_numbers
 
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
 _LEVELS = ("snr_db", "ebno_db")

@@ -15,7 +15,7 @@ from rich.table import Table
 
 from iqi_sionna import ModelWarning
 from iqi_sionna.simulation import Point, Result
-from iqi_sionna.simulation.tables import irr_text
+from iqi_sionna.simulation.output.tables import irr_text
 
 _LOG_SECONDS = 15
 

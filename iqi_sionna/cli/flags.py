@@ -8,9 +8,9 @@ from typing import Annotated, Any, TypeVar
 import typer
 from pydantic import BaseModel
 
-from iqi_sionna.simulation.resources import Resources
-from iqi_sionna.simulation.settings import NUMERIC_SETTINGS, Settings
-from iqi_sionna.simulation.statistics import Stop
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.stop import Stop
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

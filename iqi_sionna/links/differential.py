@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqi_sionna.layers import DifferentialAlamoutiEncoder
-from iqi_sionna.layers.base import serializable
+from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.links.link import Link
 
 

@@ -9,8 +9,8 @@ from iqi_sionna._backend import Tensor, stored
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
-from iqi_sionna.layers.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.layers.layout import BlockLayout
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 
 
 class FrequencyDomain:

@@ -3,7 +3,7 @@
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._checks import positive, whole
-from iqi_sionna.layers.layout import BlockLayout
+from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.limits import MAX_FFT_SIZE, MAX_FRAME_ELEMENTS
 
 

@@ -19,10 +19,10 @@ from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.catalog import build_channel, channel_from_config
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
-from iqi_sionna.layers.base import DTYPES, resolve_precision, warn_of_late_setting
-from iqi_sionna.layers.iq_imbalance import ImbalanceLike, weights_as
-from iqi_sionna.layers.layout import BlockLayout
-from iqi_sionna.layers.psk import Psk
+from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
 from iqi_sionna.links.chunks import in_chunks, split

@@ -9,10 +9,10 @@ import tensorflow as tf
 from iqi_sionna import layers
 from iqi_sionna._backend import Tensor, stored
 from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.layers.coherent_detector import FrameDetector
-from iqi_sionna.layers.iq_imbalance import mirror_grid
-from iqi_sionna.layers.layout import BlockLayout
-from iqi_sionna.layers.recurrent import DecisionLayer, Detector
+from iqi_sionna.layers.core.frame_detector import FrameDetector
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.recurrent import DecisionLayer, Detector
+from iqi_sionna.layers.hardware.iq_imbalance import mirror_grid
 from iqi_sionna.receivers import Receiver
 
 

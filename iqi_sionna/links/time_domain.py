@@ -13,8 +13,8 @@ from iqi_sionna._checks import finite
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
-from iqi_sionna.layers.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.layers.layout import BlockLayout
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.limits import MAX_TIME_TAPS
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.

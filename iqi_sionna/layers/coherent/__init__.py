@@ -1,0 +1,1 @@
+"""The coherent encoder, its pilots and its detectors."""

@@ -1,0 +1,69 @@
+"""The coherent Alamouti combiner."""
+
+from typing import NamedTuple
+
+import keras
+from keras import ops
+
+from iqi_sionna._backend import Tensor, stored
+from iqi_sionna.alamouti import Quaternion, mirror, off_zero, sum_antennas
+from iqi_sionna.layers.core.base import GridLayer, serializable
+
+
+class Combined(NamedTuple):
+    """`matched = gain U + noise`, each entry's noise having the variance `gain * no`."""
+
+    matched: Quaternion
+    gain: Tensor
+    no: Tensor
+
+
+def combine(
+    blocks: Quaternion, direct: Quaternion, no: Tensor, image: Quaternion | None = None
+) -> Combined:
+    """Equalise `Z = P U + Q bar(U)`: by matched filter, and with `Q` by LMMSE on mirror pairs."""
+    no = off_zero(no)
+    quietest = ops.min(no, axis=1, keepdims=True)
+    weight = quietest / no
+    matched = ((direct.H @ blocks) * weight).stored().sum_antennas()
+    gain = sum_antennas(direct.norm2() * weight)
+    if image is not None:
+        matched += ((image.H @ blocks) * weight).stored().sum_antennas().bar()
+        gain = stored(gain + mirror(sum_antennas(image.norm2() * weight)))
+        cross = ((direct.H @ image) * weight).stored().sum_antennas()
+        cross = (cross + cross.bar().H).stored()
+        # An entry of U has the power 1/2, hence the 2.
+        share = stored(1 / (mirror(gain) + 2 * quietest))
+        matched = (matched - (cross @ matched.stored().bar()) * share).stored()
+        gain = ops.maximum(gain - cross.norm2() * share, 0)
+    return Combined(matched, gain + ops.zeros_like(matched.parts[..., :1, :1, :]), quietest)
+
+
+@serializable
+class AlamoutiCombiner(GridLayer):
+    """`x_hat = sqrt(2) L^H Z / |L|^2`, over all RX antennas, with `L` the block's mean channel.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`; the frequency response `h`,
+    `[batch, 1, num_rx_ant, 1, 2, num_ofdm_symbols or 1, fft_size]`; and `no`.
+
+    Outputs: unbiased symbols `x_hat` and their noise variance `no_eff`, each `[batch, n]`, as
+    Sionna's `Demapper` takes them.
+    """
+
+    def call(self, y: Tensor, h: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        length = self.compute_output_spec(y, h, no)[0].shape[1]
+        blocks = self.layout.to_blocks(ops.cast(y, self.cdtype))
+        channel = self.layout.channel_blocks(ops.cast(h, self.cdtype))
+        matched, gain, no = combine(blocks, channel, self.noise_variance(no, None, y.shape[2]))
+        gain = off_zero(gain)
+        x_hat = (matched * (2**0.5 / gain)).pairs()
+        no_eff = ops.repeat((2 * no / gain)[..., 0, :], 2, axis=-2)
+        x_hat, no_eff = (ops.reshape(ops.swapaxes(x, 0, 1), (-1, length)) for x in (x_hat, no_eff))
+        return x_hat, no_eff
+
+    def compute_output_spec(
+        self, y: Tensor, h: Tensor, no: Tensor
+    ) -> tuple[keras.KerasTensor, keras.KerasTensor]:
+        self.check_channel(h.shape, y.shape)
+        shape = (y.shape[0], y.shape[3] * self.layout.num_active)
+        return keras.KerasTensor(shape, self.cdtype), keras.KerasTensor(shape, self.rdtype)

@@ -1,0 +1,89 @@
+"""Coherent detection with a known channel, and the base of those that estimate it."""
+
+from typing import Any
+
+import keras
+from keras import ops
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna.layers.coherent.combiner import Combined, combine
+from iqi_sionna.layers.coherent.pilots import DEFAULT_SPACING, Pilots
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.frame_detector import FrameDetector
+from iqi_sionna.layers.core.psk import flatten_bits
+from iqi_sionna.layers.core.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
+
+
+class CombiningDetector(FrameDetector):
+    """Demaps what a subclass's `equalise` has combined."""
+
+    # The share of the noise that comes from an unsmoothed channel estimate.
+    reference_share = 0.0
+
+    def equalise(self, *inputs: Tensor) -> Combined:
+        """The combined data blocks."""
+        raise NotImplementedError
+
+    def _detect(self, *inputs: Tensor) -> Tensor:
+        matched, gain, no = self.equalise(*inputs)
+        if self.hard_out:
+            return flatten_bits(self.psk.hard_bits(matched))
+        energy = matched.norm2() / off_zero(gain + no * 1e-6) + gain
+        likelihood = BlockLikelihood(
+            matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share
+        )
+        track = fresh_track(Quaternion(matched.parts[0]))
+        return flatten_bits(calibrated_llrs(self.psk, likelihood, 2, track)[0])
+
+
+@serializable
+class CoherentDetector(CombiningDetector):
+    """The Alamouti combiner and a PSK demapper, given the channel and unaware of imbalance.
+
+    Inputs: `y`, `h` and `no`, as for `AlamoutiCombiner`.
+
+    Output: `[batch, n]` LLRs, or with `hard_out=True` bits, which need no `no`.
+    """
+
+    def call(self, y: Tensor, h: Tensor, no: Tensor | None = None) -> Tensor:
+        self.compute_output_spec(y, h)
+        y, h = ops.cast(y, self.cdtype), ops.cast(h, self.cdtype)
+        return self.detect(y, h, self.noise_or_default(no, y, 1.0))
+
+    def compute_output_spec(
+        self, y: Tensor, h: Tensor, no: Tensor | None = None
+    ) -> keras.KerasTensor:
+        self.check_channel(h.shape, y.shape)
+        return self.bits_spec(y.shape[0], y.shape[3] // 2)
+
+    def equalise(self, *inputs: Tensor) -> Combined:
+        y, h, no = inputs
+        return combine(self.layout.to_blocks(y), self.layout.channel_blocks(h), no)
+
+
+class PilotDetector(CombiningDetector):
+    """Detects the data of an `AlamoutiEncoder` that has the same pilot settings."""
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        pilot_spacing: int = DEFAULT_SPACING,
+        pilot_boost_db: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
+        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
+
+    def call(self, y: Tensor, no: Tensor | None = None) -> Tensor:
+        self.compute_output_spec(y)
+        return self.detect(ops.cast(y, self.cdtype), self.noise_or_default(no, y, 1e-3))
+
+    def compute_output_spec(self, y: Tensor, no: Tensor | None = None) -> keras.KerasTensor:
+        if self.check_received(y.shape)[1] != self.layout.num_blocks:
+            raise self.shape_error(f"a frame of {self.layout.num_ofdm_symbols} symbols", y.shape)
+        return self.bits_spec(y.shape[0], len(self.pilots.data_positions))

@@ -1,0 +1,59 @@
+"""The coherent Alamouti encoder."""
+
+from typing import Any
+
+import keras
+from keras import ops
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._warnings import warn
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.coherent.pilots import Pilots
+from iqi_sionna.layers.core.base import GridLayer, serializable
+
+
+@serializable
+class AlamoutiEncoder(GridLayer):
+    """Sends each pair of symbols as `[[u1, u2], [-u2*, u1*]] / sqrt(2)`, antennas in rows.
+
+    With `pilot_spacing`, every such block and the last one is a pilot.
+
+    Input: symbols `[batch, num_symbols]`, in the order block, entry, subcarrier.
+
+    Output: the sent grid `[batch, 1, 2, num_ofdm_symbols, fft_size]`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        *,
+        pilot_spacing: int | None = None,
+        pilot_boost_db: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, **kwargs)
+        self.pilots = None
+        blocks = self.layout.num_blocks
+        if pilot_spacing is not None:
+            self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
+            blocks = len(self.pilots.data_positions)
+        elif pilot_boost_db:
+            warn("pilot_boost_db has no effect here: it needs a pilot_spacing")
+        self.num_symbols = blocks * 2 * self.layout.num_active
+        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        self.compute_output_spec(inputs)
+        return self.layout.to_antennas(self.encode(ops.cast(inputs, self.cdtype)))
+
+    def encode(self, symbols: Tensor) -> Quaternion:
+        """The blocks of a whole frame."""
+        blocks = self.layout.symbol_blocks(symbols)
+        return self.pilots.insert(blocks) if self.pilots else blocks
+
+    def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
+        if tuple(inputs.shape[1:]) != (self.num_symbols,):
+            raise self.shape_error(f"symbols [batch, {self.num_symbols}]", inputs.shape)
+        shape = (inputs.shape[0], 1, 2, self.layout.num_ofdm_symbols, self.layout.fft_size)
+        return keras.KerasTensor(shape, self.cdtype)

@@ -1,0 +1,52 @@
+"""Coherent detection on Sionna's least-squares channel estimate."""
+
+from typing import Any
+
+from keras import ops
+from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import known_name
+from iqi_sionna.layers.coherent.combiner import Combined, combine
+from iqi_sionna.layers.coherent.detector import PilotDetector
+from iqi_sionna.layers.coherent.pilots import select
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.receivers import INTERPOLATIONS
+
+
+@serializable
+class LSDetector(PilotDetector):
+    """Sionna's `LSChannelEstimator`, then the Alamouti combiner. It is unaware of imbalance.
+
+    `interpolation` is Sionna's: `lin`, `nn`, or `lin_time_avg` for a static channel.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`.
+
+    Output: `[batch, n]` LLRs of the data blocks, or with `hard_out=True` bits.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        interpolation: str = "lin",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.interpolation = known_name("interpolation", interpolation, INTERPOLATIONS)
+        self.remember(interpolation=self.interpolation)
+        grid = self.pilots.resource_grid(self.precision)
+        self._estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)
+        # Sionna interpolates the pilots' error variance, which ignores what averaging gains.
+        averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
+        self.reference_share = 1 / (1 + averaged[self.interpolation] * self.pilots.power)
+
+    def equalise(self, *inputs: Tensor) -> Combined:
+        y, no = inputs
+        h, _ = self._estimator(y, ops.zeros((), self.rdtype))
+        h = ops.reshape(h, (-1, 1, y.shape[2], 1, 2, y.shape[3], self.layout.num_active))
+        channel = self.layout.channel_blocks(self.layout.with_nulls(h))
+        data = self.pilots.data_positions
+        no = no / (1 - self.reference_share)
+        return combine(select(self.layout.to_blocks(y), data), select(channel, data), no)

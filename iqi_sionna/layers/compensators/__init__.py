@@ -1,0 +1,1 @@
+"""Blind compensators, which go before a `DifferentialDetector`."""

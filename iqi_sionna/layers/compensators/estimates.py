@@ -1,0 +1,167 @@
+"""Reading out the imbalance parameters that a compensator has estimated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from keras import ops
+from numpy.typing import NDArray
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor, compiled, constant
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core.base import Shape
+from iqi_sionna.layers.core.recurrent import DecisionLayer
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Imbalance parameters, comparable with `Imbalance.gamma_r` and `Imbalance.gamma_t ** 2`.
+
+    `gamma_r` is `[batch, num_rx_ant]` and `gamma_t_squared` is `[batch]`, or NaN from a layer that
+    does not estimate it. A course over time has a block axis after the batch.
+    """
+
+    gamma_r: NDArray[Any]
+    gamma_t_squared: NDArray[Any]
+
+    @property
+    def gamma_t(self) -> NDArray[Any]:
+        """One of the two roots. No blind receiver can tell `gamma_t` from `-gamma_t`."""
+        return np.sqrt(self.gamma_t_squared)
+
+    @property
+    def rx_irr_db(self) -> NDArray[Any]:
+        return _irr_db(self.gamma_r)
+
+    @property
+    def tx_irr_db(self) -> NDArray[Any]:
+        return _irr_db(self.gamma_t)
+
+
+def _irr_db(gamma: NDArray[Any]) -> NDArray[Any]:
+    with np.errstate(divide="ignore"):
+        return -20 * np.log10(np.abs(gamma))
+
+
+class Scalar(NamedTuple):
+    """A complex number for the whole band, as two real factors `[batch, antenna or 1, 1, 1, 1]`."""
+
+    real: Tensor
+    imag: Tensor
+
+    @classmethod
+    def filled(cls, values: Sequence[complex], like: Tensor) -> "Scalar":
+        """`values`, one for each antenna or one for all, in the shape of `like`."""
+        column = np.reshape(values, (-1, 1, 1, 1))
+        zeros = ops.zeros_like(like)
+        return cls(*(zeros + constant(part, like.dtype) for part in (column.real, column.imag)))
+
+    def numpy(self) -> NDArray[Any]:
+        """As complex `[..., antenna]`."""
+        return (np.asarray(self.real) + 1j * np.asarray(self.imag))[..., 0, 0, 0]
+
+
+class Parameters(NamedTuple):
+    gamma_r: Scalar
+    gamma_t_squared: Scalar | tuple[()] = ()
+
+    def estimates(self) -> Estimates:
+        """As NumPy values."""
+        gamma_r, square = self.gamma_r.numpy(), self.gamma_t_squared
+        unknown = np.full(gamma_r.shape[:-1], complex(np.nan))
+        return Estimates(gamma_r, square.numpy()[..., 0] if square else unknown)
+
+
+def band_sum(x: Tensor) -> Tensor:
+    """The sum over the subcarrier axis, which is kept."""
+    return ops.sum(x, axis=-1, keepdims=True)
+
+
+def band_zeros(block: Quaternion) -> Tensor:
+    """A zero for each antenna, as a real factor."""
+    return ops.zeros_like(block.parts[..., :1, :1, :1])
+
+
+class EstimatingCompensator(DecisionLayer):
+    """A compensator that works from imbalance parameters, given or estimated.
+
+    A subclass gives `adapt`, and a state with a `parameters` field.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        gamma_r: complex | Sequence[complex] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.gamma_r = self.given("gamma_r", gamma_r)
+        self._course = compiled(self._run_course)
+
+    def given(self, name: str, value: Any) -> tuple[complex, ...] | None:
+        """Check and remember a parameter. JSON has no complex numbers, so it is saved as text."""
+        values = None
+        if value is not None:
+            try:
+                values = tuple(complex(each) for each in np.ravel(value))
+            except (TypeError, ValueError):
+                values = ()
+            if not values or not all(abs(each) < 1 for each in values):
+                raise ValueError(f"{name} must be complex with a modulus below 1, got {value!r}")
+        self.remember(**{name: values and [str(each) for each in values]})
+        return values
+
+    def adapt(
+        self, blocks: Quaternion, index: Tensor, state: Any
+    ) -> tuple[Any, tuple[Quaternion, Parameters]]:
+        """The state after `blocks`, then each compensated block with the parameters it used."""
+        raise NotImplementedError
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Any
+    ) -> tuple[Quaternion, Any]:
+        state, (outputs, _) = self.adapt(blocks, index, state)
+        return outputs, state
+
+    def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:
+        antennas, blocks = self.check_received(shape)
+        if self.gamma_r and len(self.gamma_r) not in (1, antennas):
+            raise self.shape_error(f"{len(self.gamma_r)} antennas, one for each gamma_r", shape)
+        return antennas, blocks
+
+    def estimates(self, state: Tensor | None = None) -> Estimates:
+        """The parameters in a state from `return_state=True`, or in a `stateful` layer now."""
+        if state is None:
+            if not (self.stateful and self.built):
+                raise ValueError(
+                    "estimates() needs the state from layer(y, return_state=True), or a stateful "
+                    "layer that has been called; track(y) needs neither"
+                )
+            state = self.state
+        state = ops.convert_to_tensor(state, self.rdtype)
+        fewest = len(self.gamma_r or [0])
+        size = self._state_size(fewest)
+        antennas, rest = fewest, state.shape[-1] - size
+        if fewest == 1:
+            added, rest = divmod(rest, self._state_size(2) - size)
+            antennas += added
+        if len(state.shape) != 2 or rest or antennas < 1:
+            raise self.shape_error("a state that this layer returned", state.shape)
+        return self.unpack_state(state, antennas).parameters.estimates()
+
+    def track(self, y: Tensor) -> Estimates:
+        """The parameters at every block of a received grid that starts with its reference block."""
+        self.count_inputs(tuple(y.shape), streaming=False)
+        course = self._course(ops.cast(y, self.cdtype)).estimates()
+        return Estimates(course.gamma_r.swapaxes(0, 1), course.gamma_t_squared.swapaxes(0, 1))
+
+    def _run_course(self, y: Tensor) -> Parameters:
+        blocks = self.read(y)
+        state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
+        index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
+        _, (_, course) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
+        return course

@@ -1,0 +1,65 @@
+"""One block of the widely-linear RLS, which the compensators share."""
+
+from typing import NamedTuple
+
+from keras import ops
+
+from iqi_sionna._backend import Tensor, stored
+from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna.layers.core.psk import Psk
+
+# The RLS is regularised by this share of a block's power. Without it, a block with
+# `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
+REGULARISATION = 1e-6
+# A pair restarts at this `|Gamma(n)| |Gamma(-n)|`. Higher leaves false locks for longer; lower
+# restarts true pairs in fades. `experiments/fit_constants.py` checks and re-derives it.
+RESTART_GAMMA_PRODUCT = 0.7
+
+
+class Observation(NamedTuple):
+    """A received block and the one before it, each with its image."""
+
+    block: Quaternion
+    image: Quaternion
+    previous: Quaternion
+    previous_image: Quaternion
+
+
+class Regression(NamedTuple):
+    """`error = Xi + Gamma Delta` and `regressor = Delta`, for the decided symbols."""
+
+    error: Quaternion
+    regressor: Quaternion
+
+
+def regress(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
+    """Decide the symbols under `gamma`, over all antennas, and measure what is left."""
+    current = (seen.block + gamma @ seen.image).stored()
+    previous = (seen.previous + gamma @ seen.previous_image).stored()
+    metric = previous.H @ current
+    if metric.parts.shape[-4] > 1:
+        # Compensation scales each antenna's noise by 1 + |Gamma|^2.
+        metric = (metric * (1 / (1 + gamma.norm2()))).stored().sum_antennas()
+    decided = psk.decide(metric if psk.num_bits <= 2 else metric.stored()).stored()
+    return Regression(
+        (current - previous @ decided).stored(),
+        (seen.image - seen.previous_image @ decided).stored(),
+    )
+
+
+def rls_update(
+    gamma: Quaternion, energy: Tensor, fit: Regression, forgetting: float, floor: Tensor
+) -> tuple[Quaternion, Tensor]:
+    """The new `Gamma` and `R`. As `Delta Delta^H = |Delta|^2 I`, this is the full 2x2 RLS."""
+    energy = stored(forgetting * energy + fit.regressor.norm2())
+    step = stored(1 / off_zero(energy + floor))
+    return (gamma - (fit.error @ fit.regressor.H) * step).stored(), energy
+
+
+def release_false_lock(gamma: Quaternion, mirrored: Quaternion) -> Quaternion:
+    """`gamma`, or zero where both subcarriers of a pair put out the same data.
+
+    `|Gamma(n)| |Gamma(-n)|` is `rho_t` for a true pair without RX image, and 1 for such a one.
+    """
+    is_true = gamma.norm2() * mirrored.norm2() < RESTART_GAMMA_PRODUCT**2
+    return (gamma * stored(ops.cast(is_true, gamma.parts.dtype))).stored()

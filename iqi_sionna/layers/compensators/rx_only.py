@@ -1,0 +1,84 @@
+"""The compensator for a link whose only imbalance is the receiver's."""
+
+from typing import Any, NamedTuple
+
+from keras import ops
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor, scan, stored
+from iqi_sionna._checks import positive
+from iqi_sionna.alamouti import ENTRY, PART, Quaternion, off_zero
+from iqi_sionna.layers.compensators.estimates import (
+    EstimatingCompensator,
+    Parameters,
+    Scalar,
+    band_sum,
+    band_zeros,
+)
+from iqi_sionna.layers.compensators.rls import REGULARISATION, Observation, regress
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.rx_image import remove_image
+
+# An IRR of 3 dB. The output's gain has a pole at |gamma_r| = 1, which degenerate input could reach.
+_MAX_POWER = 0.5
+
+
+class RxOnlyState(NamedTuple):
+    parameters: Parameters
+    energy: Tensor
+    previous: Quaternion
+
+
+@serializable
+class RxOnlyCompensator(EstimatingCompensator):
+    """Cancels the RX image with `Z + gamma_r bar(Z)`, one `gamma_r` for each antenna.
+
+    It is the decision-directed RLS of `WLCompensator` with its sums pooled over the band. As
+    `gamma_r` does not depend on the channel, speed costs nothing. TX imbalance stays uncompensated.
+    With `gamma_r=` given, nothing adapts. `estimates` and `track` read the estimate.
+
+    Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        forgetting: float = 0.81,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.forgetting = positive("forgetting", forgetting, 1)
+        self.remember(forgetting=self.forgetting)
+
+    def fresh_state(self, block: Quaternion) -> RxOnlyState:
+        zeros = band_zeros(block)
+        return RxOnlyState(Parameters(Scalar.filled(self.gamma_r or [0j], zeros)), zeros, block)
+
+    def adapt(
+        self, blocks: Quaternion, index: Tensor, state: RxOnlyState
+    ) -> tuple[RxOnlyState, tuple[Quaternion, Parameters]]:
+        state, course = scan(self._step, state, (blocks, ops.cast(index > 0, self.rdtype)))
+        return state, (remove_image(blocks, *course.gamma_r), course)
+
+    def _step(
+        self, state: RxOnlyState, inputs: tuple[Quaternion, Tensor]
+    ) -> tuple[RxOnlyState, Parameters]:
+        block, has_data = inputs
+        if self.gamma_r:
+            return state, state.parameters
+        gamma = state.parameters.gamma_r
+        entry = ops.concatenate(list(gamma), axis=PART)
+        diagonal = Quaternion(ops.concatenate([entry, ops.zeros_like(entry)], axis=ENTRY)).stored()
+        previous = state.previous
+        seen = Observation(block, block.bar().stored(), previous, previous.bar().stored())
+        fit = regress(self.psk, diagonal, seen)
+        added = fit.regressor.norm2() + REGULARISATION * block.norm2()
+        energy = self.forgetting * state.energy + band_sum(stored(added))
+        slope = Quaternion(band_sum((fit.error @ fit.regressor.H).stored().parts))
+        change_real, change_imag, *_ = (slope * (has_data / off_zero(energy))).components()
+        real, imag = gamma.real - change_real, gamma.imag - change_imag
+        shrink = ops.rsqrt(ops.maximum((real * real + imag * imag) / _MAX_POWER, 1.0))
+        parameters = Parameters(Scalar(real * shrink, imag * shrink))
+        return RxOnlyState(parameters, energy, block), parameters

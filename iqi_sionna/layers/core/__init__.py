@@ -1,0 +1,1 @@
+"""What the layers share, with the base classes for parts of your own."""

@@ -1,0 +1,178 @@
+"""What every layer shares: Sionna's precision, complex inputs and saving."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+from sionna.phy import config
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor, constant, has_value
+from iqi_sionna._checks import known_name
+from iqi_sionna._warnings import warn
+from iqi_sionna.layers.core.layout import BlockLayout
+
+DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
+Shape = tuple[int | None, ...]
+
+serializable = keras.saving.register_keras_serializable(package="iqi_sionna")
+
+
+def resolve_precision(precision: str | None) -> str:
+    """`single` or `double`; `None` stands for Sionna's global setting."""
+    return known_name("precision", precision or config.precision, DTYPES)
+
+
+def warn_of_late_setting(owner: object, name: str) -> None:
+    """Code that is compiled already, and whatever was derived from a setting, keep the old one."""
+    kind = type(owner).__name__
+    warn(f"{name} was changed after this {kind} was made, which may have no effect: make a new one")
+
+
+def single_state(state: Any) -> Tensor | None:
+    """Keras passes RNN states as a list; ours has one element."""
+    return state[0] if isinstance(state, list | tuple) and len(state) == 1 else state
+
+
+class PhyLayer(keras.layers.Layer):
+    """A Keras layer on complex signals. Subclasses record their arguments with `remember`."""
+
+    def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
+        precision = resolve_precision(precision)
+        if "dtype" in kwargs:
+            raise ValueError("set precision='single' or 'double' instead of dtype")
+        super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
+        self.precision = precision
+        self.rdtype, self.cdtype = DTYPES[precision]
+        self._arguments: dict[str, Any] = {"precision": precision}
+
+    @property
+    def compute_dtype(self) -> str:
+        # `Sequential` casts its input to this dtype, so a real one would drop the imaginary part.
+        return self.cdtype
+
+    @property
+    def variable_dtype(self) -> str:
+        # Any other dtype would switch on Keras's mixed precision. Weights name `rdtype` themselves.
+        return self.cdtype
+
+    def remember(self, **arguments: Any) -> None:
+        """Record constructor arguments, as JSON values, for `get_config`."""
+        self._arguments.update(arguments)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name in vars(self).get("_arguments", ()):
+            warn_of_late_setting(self, name)
+            if isinstance(value, int | float | str):
+                self.remember(**{name: value})
+        super().__setattr__(name, value)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, "trainable": self.trainable, **self._arguments}
+
+    def build(self, input_shape: Shape) -> None:
+        """Most layers have no weights."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Keras refuses Python numbers by position, and would round NumPy doubles.
+        def as_tensor(x: Any) -> Any:
+            if isinstance(x, int | float | complex | np.number | np.ndarray) and not isinstance(
+                x, bool
+            ):
+                return constant(x, self.cdtype if np.iscomplexobj(x) else self.rdtype)
+            return x
+
+        tensors = {name: as_tensor(x) for name, x in kwargs.items()}
+        self._check_symbolic_signals(args, kwargs)
+        return super().__call__(*map(as_tensor, args), **tensors)
+
+    def _check_symbolic_signals(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        """A model casts its input to the dtype of its `Input`, which is real by default."""
+        if not any(map(keras.backend.is_keras_tensor, [*args, *kwargs.values()])):
+            return
+        named = dict(zip(inspect.signature(self.call).parameters, args, strict=False)) | kwargs
+        for name, x in named.items():
+            is_signal = keras.backend.is_keras_tensor(x) and name not in ("no", "initial_state")
+            if is_signal and "complex" not in x.dtype:
+                warn(
+                    f"{type(self).__name__} gets {name} as {x.dtype}, so a complex signal would "
+                    f"lose its imaginary part: use keras.Input(..., dtype={self.cdtype!r})"
+                )
+
+    def add_state(self, batch_size: int | None, size: int) -> keras.Variable:
+        """The weight of a `stateful` layer. All zeros stands for a stream that has not begun."""
+        if batch_size is None:
+            raise ValueError("stateful=True needs a fixed batch size: use Input(batch_shape=...)")
+        return self.add_weight(
+            shape=(batch_size, size),
+            initializer="zeros",
+            dtype=self.rdtype,
+            trainable=False,
+            name="state",
+        )
+
+    def reset_state(self) -> None:
+        """Make the next call of a `stateful` layer start a new stream."""
+        if hasattr(self, "state"):
+            self.state.assign(ops.zeros_like(self.state))
+
+    def check_state(self, state: Tensor | None, batch_size: int | None, size: int) -> None:
+        """Require a state `[batch_size, size]`, if there is one."""
+        if state is None:
+            return
+        batches = {batch_size, state.shape[0]} - {None} if len(state.shape) == 2 else set()
+        if tuple(state.shape[1:]) != (size,) or len(batches) > 1:
+            raise self.shape_error(f"a state [{batch_size}, {size}] for this input", state.shape)
+
+    def shape_error(self, expected: str, shape: Sequence[int | None]) -> ValueError:
+        """The error for an input of the wrong shape."""
+        return ValueError(f"{type(self).__name__} expects {expected}, got shape {list(shape)}")
+
+
+class GridLayer(PhyLayer):
+    """A layer that works on the Alamouti blocks of a symmetric `ResourceGrid`."""
+
+    def __init__(self, resource_grid: ResourceGrid, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.layout = BlockLayout.of(resource_grid)
+        self.remember(resource_grid=self.layout.get_config())
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        return cls(**{**config, "resource_grid": BlockLayout(**config["resource_grid"])})
+
+    def check_received(self, shape: Shape) -> tuple[int, int]:
+        """The numbers of RX antennas and blocks in a received grid of this shape."""
+        size = self.layout.fft_size
+        if len(shape) != 5 or shape[1] != 1 or shape[4] != size or not shape[2] or not shape[3]:
+            raise self.shape_error(f"[batch, 1, num_rx_ant, num_ofdm_symbols, {size}]", shape)
+        if shape[3] % 2:
+            raise self.shape_error("an even number of OFDM symbols, two for each block", shape)
+        return shape[2], shape[3] // 2
+
+    def check_channel(self, shape: Shape, received: Shape) -> None:
+        """Require Sionna's frequency response for a received grid; one symbol if static."""
+        antennas, blocks = self.check_received(received)
+        size = self.layout.fft_size
+        if tuple(shape[1:]) not in {(1, antennas, 1, 2, n, size) for n in (1, 2 * blocks)}:
+            expected = f"a channel [batch, 1, {antennas}, 1, 2, {2 * blocks} or 1, {size}]"
+            raise self.shape_error(expected, shape)
+
+    def noise_variance(self, no: Tensor | None, batch_size: int | None, antennas: int) -> Tensor:
+        """`no`, given as in Sionna up to `[batch, 1, num_rx_ant]`, as a real factor of blocks."""
+        if no is None:
+            raise ValueError(f"{type(self).__name__} needs the noise variance: call layer(y, no)")
+        no = ops.cast(no, self.rdtype)
+        shape = [*no.shape, 1, 1, 1, 1, 1]
+        fits = batch_size is None or shape[0] in (None, 1, batch_size)
+        fits = fits and shape[2] in (1, antennas) and shape[1] == shape[3] == shape[4] == 1
+        if len(no.shape) > 5 or not fits:
+            batch = batch_size or "batch"
+            expected = f"no as a scalar, [{batch}] or [{batch}, 1, {antennas}]"
+            raise self.shape_error(expected, no.shape)
+        if has_value(no) and not np.all(np.isfinite(no) & (np.asarray(no) >= 0)):
+            raise ValueError("no must be finite and not negative")
+        return ops.reshape(no, (-1, shape[2], 1, 1, 1))

@@ -1,0 +1,236 @@
+"""The driver of layers that carry state from block to block, after Keras's RNNs."""
+
+import math
+from typing import Any
+
+import keras
+from keras import ops
+from sionna.phy.mapping import Constellation
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor, constant, differentiable
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core.base import GridLayer, Shape, single_state
+from iqi_sionna.layers.core.psk import Psk, flatten_bits
+
+
+class RecurrentLayer(GridLayer):
+    """Owns the state; a subclass gives `fresh_state` and `advance`.
+
+    Each call starts a new stream, unless `initial_state=` continues one or the layer is
+    `stateful`. `return_state=True` returns `(output, state)`. Callers see the state as one real
+    tensor `[batch, state_size]`; subclasses see it as a nest of tensors that have the batch first.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        *,
+        return_state: bool = False,
+        stateful: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, **kwargs)
+        self.return_state, self.stateful = return_state, stateful
+        self.remember(return_state=return_state, stateful=stateful)
+        self._run = differentiable(self._run_stream)
+
+    def fresh_state(self, block: Quaternion) -> Any:
+        """The state before a stream, given zeros `[batch, antenna, 2, 2, subcarrier]`."""
+        raise NotImplementedError
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Any
+    ) -> tuple[Any, Any]:
+        """The outputs for `blocks`, and the state after them.
+
+        `blocks` is `[block, batch, antenna, 2, 2, subcarrier]`. `index` is each block's position
+        in its stream, where 0 is the reference; it and `no` are real factors.
+        """
+        raise NotImplementedError
+
+    def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:
+        """The antennas and blocks in an input of this shape, or an error."""
+        return self.check_received(shape)
+
+    def read(self, inputs: Tensor) -> Quaternion:
+        """The input as blocks."""
+        return self.layout.to_blocks(inputs)
+
+    def write(self, outputs: Any) -> Tensor:
+        """What `advance` gave, as the layer's output."""
+        return self.layout.to_grid(outputs)
+
+    def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
+        """The output for an input of this shape; `starts` is `None` if only run time tells."""
+        return keras.KerasTensor(shape, self.cdtype)
+
+    def trim(self, output: Tensor, starts: Tensor) -> Tensor:
+        """Drop what only the start of a stream has (`starts` is 1), or only its sequel (0)."""
+        return output
+
+    @property
+    def needs_no(self) -> bool:
+        """Whether calls must give the noise variance."""
+        return False
+
+    def build(self, input_shape: Shape) -> None:
+        if self.stateful:
+            antennas, _ = self.count_inputs(input_shape, streaming=True)
+            self.state = self.add_state(input_shape[0], self._state_size(antennas))
+
+    def call(
+        self,
+        inputs: Tensor,
+        no: Tensor | None = None,
+        initial_state: Tensor | None = None,
+        return_state: bool = False,
+    ) -> Any:
+        state = single_state(initial_state)
+        starts: Tensor = int(state is None)
+        if state is None and self.stateful:
+            state = ops.convert_to_tensor(self.state)
+            starts = ops.cast(ops.equal(state[0, 0], 0), "int32")
+        antennas = self._check(inputs.shape, state, return_state)
+        no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
+        output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
+        if self.stateful:
+            self.state.assign(state)
+        output = self.trim(output, starts)
+        return (output, state) if self.return_state or return_state else output
+
+    def compute_output_spec(
+        self,
+        inputs: Tensor,
+        no: Tensor | None = None,
+        initial_state: Tensor | None = None,
+        return_state: bool = False,
+    ) -> Any:
+        state = single_state(initial_state)
+        antennas = self._check(inputs.shape, state, return_state)
+        starts = None if self.stateful and state is None else state is None
+        output = self.output_spec(inputs.shape, starts)
+        if not (self.return_state or return_state):
+            return output
+        return output, keras.KerasTensor((inputs.shape[0], self._state_size(antennas)), self.rdtype)
+
+    def unpack_state(self, packed: Tensor, antennas: int) -> Any:
+        """The nest of tensors behind a state that this layer returned."""
+        template = self._template(antennas)
+        leaves, start = [], 1
+        for leaf in keras.tree.flatten(template):
+            stop = start + math.prod(leaf.shape)
+            leaves.append(ops.reshape(packed[:, start:stop], (-1, *leaf.shape[1:])))
+            start = stop
+        return keras.tree.pack_sequence_as(template, leaves)
+
+    def _template(self, antennas: int) -> Any:
+        shape = (1, antennas, 2, 2, self.layout.num_active)
+        return self.fresh_state(Quaternion(ops.zeros(shape, self.rdtype)))
+
+    def _state_size(self, antennas: int) -> int:
+        return 1 + sum(math.prod(x.shape) for x in keras.tree.flatten(self._template(antennas)))
+
+    def _check(self, shape: Shape, state: Tensor | None, return_state: bool) -> int:
+        streaming = self.stateful or self.return_state or return_state or state is not None
+        antennas, _ = self.count_inputs(tuple(shape), streaming)
+        if state is not None:
+            self.check_state(state, shape[0], self._state_size(antennas))
+        return antennas
+
+    def _run_stream(
+        self, inputs: Tensor, no: Tensor | None, packed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        outputs, packed = self._advance_stream(self.read(inputs), no, packed)
+        return self.write(outputs), packed
+
+    def run_blocks(self, blocks: Quaternion, no: Tensor | None = None) -> Any:
+        """What `advance` gives for a whole stream. Links chain this, to spare the grids between."""
+        no = self.noise_variance(no, *blocks.parts.shape[1:3]) if self.needs_no else None
+        return self._advance_stream(blocks, no, None)[0]
+
+    def _advance_stream(
+        self, blocks: Quaternion, no: Tensor | None, packed: Tensor | None
+    ) -> tuple[Any, Tensor]:
+        count, _, antennas, *_ = blocks.parts.shape
+        zeros = Quaternion(blocks.parts[0]).zeros()
+        state, seen = self.fresh_state(zeros), zeros.parts[:, :1, :1, :1, :1]
+        if packed is not None:
+            packed = ops.cast(packed, self.rdtype)
+            seen = ops.reshape(packed[:, 0], (-1, 1, 1, 1, 1))
+            state = keras.tree.map_structure(
+                lambda kept, fresh: ops.where(
+                    ops.reshape(seen > 0, (-1,) + (1,) * (len(kept.shape) - 1)), kept, fresh
+                ),
+                self.unpack_state(packed, antennas),
+                state,
+            )
+        index = seen + ops.reshape(ops.arange(count, dtype=self.rdtype), (count, 1, 1, 1, 1, 1))
+        outputs, state = self.advance(blocks, index, no, state)
+        leaves = [seen + constant(count, self.rdtype), *keras.tree.flatten(state)]
+        rows = [ops.reshape(leaf, (-1, math.prod(leaf.shape[1:]))) for leaf in leaves]
+        return outputs, ops.concatenate(rows, axis=1)
+
+
+class DecisionLayer(RecurrentLayer):
+    """A receiver that decides PSK symbols. Compensators derive from it, and map grid to grid."""
+
+    # For the `DifferentialDetector` behind a compensator.
+    overfit = 0.0
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        constellation: Constellation | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, **kwargs)
+        self.psk = Psk(num_bits_per_symbol, constellation)
+        self.remember(num_bits_per_symbol=self.psk.num_bits)
+
+
+class Detector(DecisionLayer):
+    """A layer from grid to bits or LLRs, which gives none for a stream's reference block.
+
+    `advance` returns `[block, batch, 1, 2, subcarrier, bit]`, for every block that it is given.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        hard_out: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.hard_out = hard_out
+        self.remember(hard_out=hard_out)
+        self._bits_per_block = 2 * self.layout.num_active * self.psk.num_bits
+
+    @property
+    def needs_no(self) -> bool:
+        return not self.hard_out
+
+    def write(self, outputs: Tensor) -> Tensor:
+        return flatten_bits(outputs)
+
+    def trim(self, output: Tensor, starts: Tensor) -> Tensor:
+        return output[:, starts * self._bits_per_block :]
+
+    def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
+        _, blocks = self.check_received(shape)
+        length = None if starts is None else (blocks - starts) * self._bits_per_block
+        return keras.KerasTensor((shape[0], length), self.rdtype)
+
+
+def delayed(sequence: Quaternion, before: Quaternion) -> Quaternion:
+    """Each block's predecessor, `before` being that of the first."""
+    return Quaternion(ops.concatenate([before.parts[None], sequence.parts[:-1]], axis=0))
+
+
+def last(sequence: Quaternion) -> Quaternion:
+    """The last block of a sequence."""
+    return Quaternion(sequence.parts[-1])

@@ -1,0 +1,1 @@
+"""The differential encoder and its detectors."""

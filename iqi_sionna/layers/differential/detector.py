@@ -1,0 +1,89 @@
+"""The differential Alamouti detector."""
+
+from typing import Any, NamedTuple
+
+from keras import ops
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._checks import finite
+from iqi_sionna.alamouti import Quaternion, off_zero, sum_antennas
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.recurrent import Detector, delayed, last
+from iqi_sionna.layers.core.soft_decisions import (
+    BlockLikelihood,
+    NoiseTrack,
+    calibrated_llrs,
+    fresh_track,
+)
+
+
+class DetectorState(NamedTuple):
+    previous: Quaternion
+    track: NoiseTrack
+
+
+@serializable
+class DifferentialDetector(Detector):
+    """Decides the two entries of `Z_(k-1)^H Z_k`, summed over the RX antennas.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
+
+    Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
+
+    An adaptive compensator bends each block towards its own decision, which makes wrong decisions
+    look surer than they are. `overfit=compensator.overfit` takes that out of the LLRs.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        overfit: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.overfit = finite("overfit", overfit, 0, 1)
+        self.remember(overfit=self.overfit)
+
+    def fresh_state(self, block: Quaternion) -> DetectorState:
+        return DetectorState(block, fresh_track(block))
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: DetectorState
+    ) -> tuple[Tensor, DetectorState]:
+        previous = delayed(blocks, state.previous).stored()
+        weight = ops.cast(index > 0, self.rdtype)
+        bits, track = compare_blocks(
+            self.psk, previous, blocks, no, weight, state.track, self.overfit
+        )
+        return bits, DetectorState(last(blocks), track)
+
+
+def compare_blocks(
+    psk: Psk,
+    previous: Quaternion,
+    current: Quaternion,
+    no: Tensor | None,
+    weight: Tensor,
+    track: NoiseTrack,
+    overfit: float = 0.0,
+) -> tuple[Tensor, NoiseTrack]:
+    """LLRs of what took `previous` to `current`, or bits if there is no `no`."""
+    products = (previous.H @ current).stored()
+    if no is None:
+        return psk.hard_bits(products.sum_antennas()), track
+    # Weigh each antenna by its own noise, in units of the quietest one's.
+    no = off_zero(no)
+    quietest = ops.min(no, axis=1, keepdims=True)
+    likelihood = BlockLikelihood(
+        (products * (quietest / no)).sum_antennas(),
+        sum_antennas((current.norm2() + previous.norm2()) * (quietest / no)),
+        2 * quietest,
+        weight,
+        reference_share=0.5,
+        overfit=overfit,
+    )
+    return calibrated_llrs(psk, likelihood, 2 * current.parts.shape[2], track)

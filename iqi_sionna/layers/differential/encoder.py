@@ -1,0 +1,79 @@
+"""The differential Alamouti encoder."""
+
+import keras
+import numpy as np
+from keras import ops
+
+from iqi_sionna._backend import Tensor, has_value, scan
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core.base import Shape, serializable
+from iqi_sionna.layers.core.recurrent import RecurrentLayer
+
+
+@serializable
+class DifferentialAlamoutiEncoder(RecurrentLayer):
+    """Sends `S_0 = I`, then `S_k = S_(k-1) U_k` with `U_k = (u1, u2) / sqrt(2)`.
+
+    Input: PSK symbols `[batch, num_symbols]`, in the order block, entry, subcarrier. A piece of a
+    stream may hold any whole number of blocks.
+
+    Output: the sent grid `[batch, 1, 2, num_ofdm_symbols, fft_size]`, with a total power of 1 on
+    each active resource element. Only the start of a stream has the reference block.
+    """
+
+    @property
+    def num_symbols(self) -> int:
+        """How many symbols fill the resource grid."""
+        return (self.layout.num_blocks - 1) * 2 * self.layout.num_active
+
+    def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:
+        per_block = 2 * self.layout.num_active
+        length = shape[1] if len(shape) == 2 else None
+        if not length or length % per_block or not (streaming or length == self.num_symbols):
+            whole = f"a multiple of {per_block}" if streaming else self.num_symbols
+            raise self.shape_error(f"symbols [batch, {whole}]", shape)
+        return 1, length // per_block
+
+    def call(  # type: ignore[override]
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Tensor:
+        if has_value(inputs):
+            size = np.abs(inputs)
+            if np.any((size > 0) & (np.abs(size - 1) > 0.01)):
+                raise ValueError(
+                    "differential Alamouti needs PSK symbols of modulus 1, which rules out QAM: "
+                    "use Mapper(constellation=psk_constellation(num_bits_per_symbol))"
+                )
+        return super().call(inputs, None, initial_state, return_state)
+
+    def read(self, inputs: Tensor) -> Quaternion:
+        return self.layout.symbol_blocks(inputs)
+
+    def encode(self, symbols: Tensor) -> Quaternion:
+        """The blocks of a whole frame."""
+        return self.run_blocks(self.read(symbols).stored())
+
+    def fresh_state(self, block: Quaternion) -> Quaternion:
+        return block.identity()
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Quaternion
+    ) -> tuple[Quaternion, Quaternion]:
+        def step(sent: Quaternion, data: Quaternion) -> tuple[Quaternion, Quaternion]:
+            # One Newton step towards unit norm stops rounding errors from piling up.
+            sent = ((sent @ data) * (1.5 - 0.5 * sent.norm2())).stored()
+            return sent, sent
+
+        final, sent = scan(step, state, blocks)
+        return Quaternion(ops.concatenate([state.parts[None], sent.parts], axis=0)), final
+
+    def write(self, outputs: Quaternion) -> Tensor:
+        return self.layout.to_antennas(outputs)
+
+    def trim(self, output: Tensor, starts: Tensor) -> Tensor:
+        return output[:, :, :, 2 * (1 - starts) :]
+
+    def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
+        _, blocks = self.count_inputs(shape, streaming=True)
+        symbols = None if starts is None else 2 * (blocks + starts)
+        return keras.KerasTensor((shape[0], 1, 2, symbols, self.layout.fft_size), self.cdtype)

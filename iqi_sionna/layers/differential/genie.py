@@ -1,0 +1,53 @@
+"""Widely-linear detection with the true channel and imbalance: a yardstick for `wl` and `pb`."""
+
+import keras
+from keras import ops
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna.alamouti import Quaternion, compensate
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.frame_detector import FrameDetector
+from iqi_sionna.layers.core.psk import flatten_bits
+from iqi_sionna.layers.core.soft_decisions import fresh_track
+from iqi_sionna.layers.differential.detector import compare_blocks
+
+
+@serializable
+class GenieDetector(FrameDetector):
+    """Differential detection of `Z + Gamma bar(Z)`, with the true `Gamma = -Q bar(P)^-1`.
+
+    As in the blind receivers' decisions, a block's `Gamma` also serves for the block before it.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`; the channels `P` and `Q` of
+    `Z = P S + Q bar(S)`, each `[batch, 1, num_rx_ant, 1, 2, num_ofdm_symbols or 1, fft_size]`;
+    and `no`.
+
+    Output: `[batch, n]` LLRs, or with `hard_out=True` bits, which need no `no`.
+    """
+
+    def call(self, y: Tensor, direct: Tensor, image: Tensor, no: Tensor | None = None) -> Tensor:
+        self.compute_output_spec(y, direct, image)
+        signals = (ops.cast(x, self.cdtype) for x in (y, direct, image))
+        return self.detect(*signals, self.noise_or_default(no, y, 1.0))
+
+    def compute_output_spec(
+        self, y: Tensor, direct: Tensor, image: Tensor, no: Tensor | None = None
+    ) -> keras.KerasTensor:
+        self.check_channel(direct.shape, y.shape)
+        self.check_channel(image.shape, y.shape)
+        return self.bits_spec(y.shape[0], y.shape[3] // 2 - 1)
+
+    def _detect(self, *inputs: Tensor) -> Tensor:
+        y, *channels, no = inputs
+        blocks = self.layout.to_blocks(y).parts
+        count = blocks.shape[0] - 1
+        p, q = (Quaternion(self.layout.channel_blocks(h).parts[-count:]) for h in channels)
+        gamma = (-(q @ p.bar().inverse().stored())).stored()
+        previous, current = (
+            compensate(gamma, part, part.bar()).stored()
+            for part in map(Quaternion, (blocks[:-1], blocks[1:]))
+        )
+        weight = ops.ones((count, 1, 1, 1, 1, 1), self.rdtype)
+        track = fresh_track(Quaternion(blocks[0]))
+        no = None if self.hard_out else no
+        return flatten_bits(compare_blocks(self.psk, previous, current, no, weight, track)[0])

@@ -1,0 +1,1 @@
+"""What radios do to a signal."""

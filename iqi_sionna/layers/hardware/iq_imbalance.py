@@ -1,0 +1,280 @@
+"""I/Q imbalance at the transmitter and the receiver, and pre-distortion against it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from iqi_sionna._backend import Tensor, constant, flip, make_complex, stored
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.imbalance import Imbalance
+from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable, single_state
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware import branch_filters
+
+ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
+
+_weight_values: ContextVar[Mapping[int, Tensor] | None] = ContextVar("weight_values", default=None)
+
+
+@contextmanager
+def weights_as(weights: Sequence[keras.Variable], values: Sequence[Tensor]) -> Iterator[None]:
+    """Within, mixers use these values, since XLA cannot read a variable of another device."""
+    token = _weight_values.set(dict(zip(map(id, weights), values, strict=False)))
+    try:
+        yield
+    finally:
+        _weight_values.reset(token)
+
+
+def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
+    value = (_weight_values.get() or {}).get(id(weight), weight)
+    return value[:, 0], value[:, 1]
+
+
+def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
+    """One imbalance for all antennas or one for each, from objects, preset names or `None`."""
+    is_list = isinstance(imbalance, list | tuple)
+    items: Any = imbalance if is_list else [imbalance or Imbalance()]
+    if not items or not all(isinstance(item, Imbalance | str) for item in items):
+        raise ValueError(
+            "an imbalance must be an Imbalance, a preset's name, or a list with one for each "
+            f"antenna, got {imbalance!r}. For dB and degrees use Imbalance.from_db"
+        )
+    return tuple(Imbalance.preset(item) if isinstance(item, str) else item for item in items)
+
+
+def mirror_grid(x: Tensor) -> Tensor:
+    """`X(-n)` on a centred grid."""
+    if x.shape[-1] % 2:
+        return flip(x, -1)
+    return ops.concatenate([x[..., :1], flip(x[..., 1:], -1)], axis=-1)
+
+
+class WidelyLinearLayer(PhyLayer):
+    """`x -> alpha x + beta conj(x)` on time samples, `X -> alpha X + beta bar(X)` on a grid.
+
+    Input and output: a grid `[batch, num_ends, num_ant, num_ofdm_symbols, fft_size]`, or samples
+    `[batch, num_ends, num_ant, num_time_samples]`. The rank tells which.
+    """
+
+    num_antennas: int
+
+    def mixer(self) -> tuple[Tensor, Tensor]:
+        """`alpha` and `beta`, complex, one for each antenna or one for all."""
+        raise NotImplementedError
+
+    def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
+        """`alpha(n)` and `beta(n)` on a centred grid, `[antenna or 1, fft_size]`."""
+        alpha, beta = (ops.repeat(gain[:, None], fft_size, axis=1) for gain in self.mixer())
+        return alpha, beta
+
+    def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
+        """What `call` does to a grid, on the blocks of each antenna."""
+        gains = (layout.active(gain)[:, None, None] for gain in self.response(layout.fft_size))
+        alpha, beta = ((stored(ops.real(gain)), stored(ops.imag(gain))) for gain in gains)
+        return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).stored()
+
+    def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
+        """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""
+        parts = np.stack([np.real(values), np.imag(values)], axis=-1)
+        weight = self.add_weight(
+            shape=parts.shape, initializer="zeros", dtype=self.rdtype, name=name
+        )
+        weight.assign(constant(parts, self.rdtype))
+        return weight
+
+    def call(self, inputs: Tensor) -> Tensor:
+        self._check(inputs.shape)
+        return self._mix(ops.cast(inputs, self.cdtype))
+
+    def _mix(self, x: Tensor) -> Tensor:
+        shape = (-1,) + (1,) * (len(x.shape) - 3)
+        alpha, beta = (ops.reshape(gain, shape) for gain in self.mixer())
+        return alpha * x + beta * ops.conj(mirror_grid(x) if len(x.shape) == 5 else x)
+
+    def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
+        self._check(inputs.shape)
+        return keras.KerasTensor(inputs.shape, self.cdtype)
+
+    def _check(self, shape: Shape) -> None:
+        if len(shape) not in (4, 5):
+            raise self.shape_error(
+                "a grid [batch, 1, num_ant, num_ofdm_symbols, fft_size] or time samples "
+                "[batch, 1, num_ant, num_time_samples]",
+                shape,
+            )
+        if self.num_antennas not in (1, shape[2]):
+            raise self.shape_error(f"{self.num_antennas} antennas, one for each imbalance", shape)
+
+
+def _complex(weight: keras.Variable) -> Tensor:
+    return make_complex(*_parts(weight))
+
+
+class IQImbalance(WidelyLinearLayer):
+    """Applies an `Imbalance`. With `trainable=True`, its `alpha` and `beta` can be learnt.
+
+    Branch filters remember earlier samples. For a stream in pieces, carry that over as in the
+    other layers: with `return_state` and `initial_state`, or `stateful`. A skew also looks ahead,
+    so such a stream comes out `stream_delay` samples late.
+    """
+
+    def __init__(
+        self,
+        imbalance: ImbalanceLike = None,
+        *,
+        trainable: bool = False,
+        return_state: bool = False,
+        stateful: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self._initial = as_imbalances(imbalance)
+        self.num_antennas = len(self._initial)
+        self.is_selective = any(each.is_selective for each in self._initial)
+        self.alpha = self.add_complex_weight("alpha", [each.alpha for each in self._initial])
+        self.beta = self.add_complex_weight("beta", [each.beta for each in self._initial])
+        self.trainable = trainable
+        self.return_state, self.stateful = return_state, stateful
+        self.stream_delay = branch_filters.stream_delay(self._initial)
+        self._taps = branch_filters.stream_taps(self._initial)
+        self.remember(imbalance=[each.get_config() for each in self._initial])
+        # Results know a link again by its config, which so has to stay as it was without these.
+        self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        return cls(**{**config, "imbalance": [*map(Imbalance.from_config, config["imbalance"])]})
+
+    @property
+    def imbalances(self) -> tuple[Imbalance, ...]:
+        """What the weights hold now, for each antenna or one for all."""
+        mixers = zip(*(gain.numpy() for gain in self.mixer()), self._initial, strict=True)
+        return tuple(Imbalance(a, b, i.i_filter, i.q_filter, i.skew) for a, b, i in mixers)
+
+    def mixer(self) -> tuple[Tensor, Tensor]:
+        return _complex(self.alpha), _complex(self.beta)
+
+    def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
+        direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(fft_size)))
+        alpha, beta = (gain[:, None] for gain in self.mixer())
+        return alpha * direct + beta * image, alpha * image + beta * direct
+
+    def build(self, input_shape: Shape) -> None:
+        if self.stateful:
+            self._check(input_shape)
+            self.state = self.add_state(input_shape[0], self._state_size(input_shape))
+
+    def call(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        self.compute_output_spec(inputs, initial_state)
+        x, state = ops.cast(inputs, self.cdtype), single_state(initial_state)
+        return_state = return_state or self.return_state
+        if not (return_state or self.stateful or state is not None):
+            return self._mix(self._filtered(x))
+        size = self._state_size(x.shape)
+        if state is None:
+            fresh = ops.zeros((ops.shape(x)[0], size), self.rdtype)
+            state = ops.convert_to_tensor(self.state) if self.stateful else fresh
+        if size:
+            x, state = branch_filters.filter_piece(x, self._taps, ops.cast(state, self.rdtype))
+        else:
+            x = self._filtered(x)
+        if self.stateful:
+            self.state.assign(state)
+        return (self._mix(x), state) if return_state else self._mix(x)
+
+    def compute_output_spec(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        output, size = super().compute_output_spec(inputs), self._state_size(inputs.shape)
+        self.check_state(single_state(initial_state), inputs.shape[0], size)
+        if not (return_state or self.return_state):
+            return output
+        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+
+    def _state_size(self, shape: Any) -> int:
+        if len(shape) == 5 or not self.is_selective:
+            return 0
+        return 2 * shape[1] * shape[2] * (self._taps.shape[-1] - 1)
+
+    def _filtered(self, x: Tensor) -> Tensor:
+        if not self.is_selective:
+            return x
+        if len(x.shape) == 4:
+            return branch_filters.filter_burst(x, self._branches)
+        direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(x.shape[-1])))
+        return direct[:, None] * x + image[:, None] * ops.conj(mirror_grid(x))
+
+    def _branches(self, frequencies: Any) -> tuple[Tensor, Tensor]:
+        gains = np.array([each.branch_response(frequencies) for each in self._initial])
+        return constant(gains[:, 0], self.cdtype), constant(gains[:, 1], self.cdtype)
+
+
+@serializable
+class TxIQI(IQImbalance):
+    """The transmitter's imbalance, `alpha x + beta conj(x)`. It goes before the channel.
+
+    Input and output: a grid `[batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]` or time
+    samples `[batch, num_tx, num_tx_ant, num_time_samples]`.
+    """
+
+
+@serializable
+class RxIQI(IQImbalance):
+    """The receiver's imbalance, `alpha y + beta conj(y)`. It goes after the noise.
+
+    Input and output: a grid `[batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]` or time
+    samples `[batch, num_rx, num_rx_ant, num_time_samples]`.
+    """
+
+
+@serializable
+class PreDistorter(WidelyLinearLayer):
+    """`(x - gamma_t conj(x)) / sqrt(1 + |gamma_t|^2)`, which keeps the power. It precedes `TxIQI`.
+
+    `gamma_t` is one complex number or one for each antenna; `Imbalance.gamma_t` cancels the image
+    exactly. With `trainable=True` it can be learnt. Shapes are those of `TxIQI`.
+    """
+
+    def __init__(
+        self, gamma_t: complex | Sequence[complex] = 0j, *, trainable: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        values = self._checked(gamma_t)
+        self.num_antennas = len(values)
+        self.gamma = self.add_complex_weight("gamma", values)
+        self.trainable = trainable
+        self.remember(gamma_t=[[value.real, value.imag] for value in values])
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Any:
+        return cls(**{**config, "gamma_t": [complex(*parts) for parts in config["gamma_t"]]})
+
+    @property
+    def gamma_t(self) -> Any:
+        """The coefficients now, as a NumPy array. Setting them does not recompile a link."""
+        return _complex(self.gamma).numpy()
+
+    @gamma_t.setter
+    def gamma_t(self, gamma_t: complex | Sequence[complex]) -> None:
+        values = np.broadcast_to(self._checked(gamma_t), self.num_antennas)
+        self.gamma.assign(constant(np.stack([values.real, values.imag], -1), self.rdtype))
+
+    def mixer(self) -> tuple[Tensor, Tensor]:
+        real, imag = _parts(self.gamma)
+        gain = ops.rsqrt(1 + real * real + imag * imag)
+        return make_complex(gain, ops.zeros_like(gain)), make_complex(-gain * real, -gain * imag)
+
+    @staticmethod
+    def _checked(gamma_t: complex | Sequence[complex]) -> list[complex]:
+        values = [complex(value) for value in np.ravel(gamma_t)]
+        if not values or not all(abs(value) < 1 for value in values):
+            raise ValueError(f"gamma_t must be finite with a modulus below 1, got {gamma_t!r}")
+        return values

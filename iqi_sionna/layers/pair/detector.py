@@ -1,0 +1,70 @@
+"""The mirror-pair receiver."""
+
+from typing import NamedTuple
+
+from keras import ops
+
+from iqi_sionna._backend import Tensor, scan, stored
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.recurrent import Detector
+from iqi_sionna.layers.pair.band import Band, band_mean, fresh_band, learn
+from iqi_sionna.layers.pair.decisions import joint_metric, pair_llrs, posterior
+from iqi_sionna.layers.pair.paths import Paths, correct, fresh_paths, predict
+from iqi_sionna.layers.pair.tie import Tie, fresh_tie, tighten
+
+
+class Tracker(NamedTuple):
+    paths: Paths
+    band: Band
+    tie: Tie
+
+
+class PairState(NamedTuple):
+    tracker: Tracker
+    image_sums: Tensor
+    # The power of the stream's first block that was not silent, and zero until then.
+    unit: Tensor
+
+
+@serializable
+class PairDetector(Detector):
+    """Tracks the direct and the image path of each subcarrier, and decides mirror pairs together.
+
+    The compensators null the image; this layer uses it as a second copy of the mirror's data. It
+    learns the noise, the speed and the imbalance from the grid, in about 50 blocks, so it has no
+    settings. The decisions do not depend on `no`, which only tempers the LLRs at low SNR.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
+
+    Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
+    """
+
+    def fresh_state(self, block: Quaternion) -> PairState:
+        tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_tie(block))
+        return PairState(tracker, rx_image.empty_sums(block), block.parts[..., :1, :1, :1])
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: PairState
+    ) -> tuple[Tensor, PairState]:
+        blocks, sums = rx_image.remove_rx_image(blocks, index, state.image_sums)
+        (tracker, unit), (metric, misfit) = scan(
+            self._step, (state.tracker, state.unit), (blocks, index)
+        )
+        state = PairState(tracker, sums, unit)
+        if no is None:
+            return self.psk.hard_bits(metric), state
+        return pair_llrs(self.psk, metric, misfit, blocks, no), state
+
+    def _step(
+        self, state: tuple[Tracker, Tensor], inputs: tuple[Quaternion, Tensor]
+    ) -> tuple[tuple[Tracker, Tensor], tuple[Quaternion, Tensor]]:
+        ((paths, band, tie), unit), (block, index) = state, inputs
+        unit = stored(ops.where(unit > 0, unit, band_mean(block.norm2())))
+        block = (block * stored(ops.rsqrt(ops.where(unit > 0, unit, 1)))).stored()
+        paths, tie = tighten(paths, band, tie)
+        paths = predict(paths, band)
+        metric = joint_metric(self.psk, paths, band.noise, block)
+        paths, misfit = correct(paths, band, block, *posterior(self.psk, metric))
+        return (Tracker(paths, learn(band, misfit, index), tie), unit), (metric, misfit.size)

@@ -1,0 +1,100 @@
+"""Ties the images of a mirror pair to its direct paths, as far as the data bear that out.
+
+With one `gamma_t` for the band and both TX antennas, `H = gamma_t G W`, where the unit quaternion
+`W = S^H bar(S)` is shared by the pair. So `B = G bar(H)^H`, with its second entry turned by the
+phase of `gamma_t^2`, equals `bar(B)^H`. What is left of the RX image, `epsilon bar(G)` in `H`,
+adds `epsilon (|G|^2 - |bar(G)|^2)` to their difference. Any other imbalance breaks the equality,
+which loosens the tie.
+"""
+
+from typing import NamedTuple
+
+from keras import ops
+
+from iqi_sionna._backend import Tensor, constant, stored
+from iqi_sionna.alamouti import Quaternion, mirror
+from iqi_sionna.layers.pair.band import MAX_MISFIT, SMALL, Band, band_mean
+from iqi_sionna.layers.pair.paths import Paths
+
+# `experiments/fit_constants.py` checks and re-derives these constants.
+# Of the sums for `gamma_t^2` and `epsilon`. Higher gives quieter estimates; lower forgets the
+# cold start sooner.
+PHASE_MEMORY = 0.95
+LEAK_MEMORY = 0.9
+# The share of the difference that a block removes: this times the filter's gain, up to a limit.
+# Higher gains more where the model holds; lower does less harm where it nearly does.
+PULL = 1.6
+MAX_PULL = 0.55
+# How far the image's slope moves to the one that the direct path implies. Higher lags less in
+# fast fading; lower takes over less of that path's noise.
+SLOPE_PULL = 0.7
+
+
+class Tie(NamedTuple):
+    """Fading sums over the band, for each example and antenna."""
+
+    # A multiple of `gamma_t^2`.
+    phase_real: Tensor
+    phase_imag: Tensor
+    # `epsilon` times `leak_weight`.
+    leak_real: Tensor
+    leak_imag: Tensor
+    leak_weight: Tensor
+    # The power of the latest difference over what the errors of the images explain.
+    mismatch: Tensor
+
+
+def fresh_tie(block: Quaternion) -> Tie:
+    """The sums before any block."""
+    return Tie(*[ops.zeros_like(block.parts[..., :1, :1, :1])] * len(Tie._fields))
+
+
+def tighten(paths: Paths, band: Band, tie: Tie) -> tuple[Paths, Tie]:
+    """`paths` drawn towards the model, and the sums with what they showed."""
+    direct, variance = paths.direct, paths.image_variance
+    own = (direct @ paths.image.bar().stored().H).stored()
+    other = own.bar().H.stored()
+    power = stored(direct.norm2())
+    contrast = stored(power - mirror(power))
+    precision = stored(1 / (variance * mirror(power) + mirror(variance) * power + SMALL))
+
+    phase = _phase(tie)
+    raw = (own.times_complex(*phase) - other).stored()
+    leak = [stored(x / (tie.leak_weight + SMALL)) for x in (tie.leak_real, tie.leak_imag)]
+    difference = (raw - raw.identity().times_complex(*leak) * contrast).stored()
+
+    trust = stored(1 / (1 + ops.square(ops.square(tie.mismatch))))
+    pull = stored(trust * ops.minimum(PULL * band.gain, MAX_PULL))
+    step = ((difference @ direct.bar().stored()) * stored(pull * precision)).stored()
+    image = (paths.image + step * variance).stored()
+    # The image fades as its direct path does: `dH = gamma_t dG G^-1 gamma_t^-1 H`.
+    change = (paths.direct_slope @ direct.H).stored().times_complex(*phase)
+    slope = (change * stored(1 / (power + band.noise))).stored() @ image
+    tightened = paths._replace(
+        direct=direct + step @ paths.covariance.H,
+        image=image,
+        image_slope=(
+            paths.image_slope + (slope - paths.image_slope) * (SLOPE_PULL * trust)
+        ).stored(),
+    )
+
+    (_, _, own_real, own_imag), (_, _, real, imag) = own.components(), other.components()
+    raw_real, raw_imag, _, _ = raw.components()
+    return tightened, Tie(
+        PHASE_MEMORY * tie.phase_real + band_mean(real * own_real + imag * own_imag),
+        PHASE_MEMORY * tie.phase_imag + band_mean(imag * own_real - real * own_imag),
+        LEAK_MEMORY * tie.leak_real + band_mean(raw_real * contrast * precision),
+        LEAK_MEMORY * tie.leak_imag + band_mean(raw_imag * contrast * precision),
+        LEAK_MEMORY * tie.leak_weight + band_mean(contrast * contrast * precision),
+        band_mean(ops.minimum(difference.norm2() * precision, MAX_MISFIT)),
+    )
+
+
+def _phase(tie: Tie) -> tuple[Tensor, Tensor]:
+    """The factors that keep a first entry, and turn a second by the phase of `gamma_t^2`."""
+    # Squaring the sums as they are could leave the range of float32.
+    size = ops.abs(tie.phase_real) + ops.abs(tie.phase_imag) + SMALL
+    real, imag = tie.phase_real / size, tie.phase_imag / size
+    second = constant([[[0.0]], [[1.0]]], size.dtype)
+    unit = second * ops.rsqrt(real * real + imag * imag + SMALL)
+    return stored(1 - second + real * unit), stored(imag * unit)

@@ -1,0 +1,1 @@
+"""Running it: batches, workers and the result's folder."""

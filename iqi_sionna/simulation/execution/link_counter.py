@@ -1,0 +1,151 @@
+"""Runs a link that a user built, or any function `(batch_size, ebno_db) -> (bits, bits_hat)`."""
+
+import hashlib
+import inspect
+import json
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna._backend import Tensor
+from iqi_sionna._moved import released_path
+from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.links.link import Link
+from iqi_sionna.simulation.execution.facts import link_facts
+from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.execution.revisions import Revision, latest_revision
+from iqi_sionna.simulation.execution.sizing import Footprint
+from iqi_sionna.simulation.execution.stage_counter import count_errors
+from iqi_sionna.simulation.execution.tasks import EXCLUSIVE, start_stream
+from iqi_sionna.simulation.output.results import Facts
+
+
+def is_factory(source: Callable[..., Any]) -> bool:
+    """Whether `source` makes a link, rather than being one."""
+    if not callable(source):
+        raise ValueError(f"a link must be callable as link(batch_size, ebno_db), got {source!r}")
+    if not (inspect.isroutine(source) or isinstance(source, type | partial)):
+        return False
+    try:
+        inspect.signature(source).bind()
+    except TypeError:
+        return False
+    return True
+
+
+class LinkCounter:
+    """A `Counter` for one link at several noise levels, which see the same frames."""
+
+    def __init__(self, link: Any, axis: str, levels: Sequence[float], batch_size: int) -> None:
+        self.link, self._axis, self._levels = link, axis, levels
+        if isinstance(link, Link):
+            link.follow_channel()
+            given = [(x, None) if axis == "snr_db" else (None, x) for x in levels]
+            self.facts = [link_facts(link, link, *level) for level in given]
+            return
+        if axis != "ebno_db":
+            raise ValueError("only this package's links take snr_db: give ebno_db")
+        shape = self._run(0, 0, batch_size, levels[0])[0].shape[1:]
+        bits, blocks = math.prod(shape), math.prod(shape[:-1])
+        self.facts = [
+            Facts(bits_per_frame=bits, blocks_per_frame=blocks, burst=max(bits / 2, 1), ebno_db=x)
+            for x in levels
+        ]
+
+    def prepare(self, point: int, batch_size: int, meter: MemoryMeter, must: bool) -> Facts:
+        return self.facts[point]
+
+    def count(self, seed: int, batch: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
+        blocks = self.facts[0].blocks_per_frame
+        runs = (self._run(seed, batch, batch_size, self._levels[point]) for point in points)
+        return np.stack([count_errors(*run, blocks) for run in runs])
+
+    def _run(self, seed: int, batch: int, batch_size: int, level: float) -> tuple[Tensor, Tensor]:
+        with EXCLUSIVE:
+            start_stream(seed, batch)
+            if isinstance(self.link, Link):
+                bits, estimate = self.link(batch_size, **{self._axis: level})
+                return bits, estimate if self.link.hard_out else tf.cast(estimate > 0, bits.dtype)
+            bits, estimate = self.link(batch_size, tf.constant(level, tf.float32))
+        bits, estimate = np.asarray(bits, np.float32), np.asarray(estimate, np.float32)
+        if bits.shape != estimate.shape or bits.shape[:1] != (batch_size,):
+            raise ValueError(
+                f"a link must return bits and bits_hat of one shape [{batch_size}, ...], "
+                f"got {list(bits.shape)} and {list(estimate.shape)}"
+            )
+        if np.any((estimate != 0) & (estimate != 1)):
+            raise ValueError("a link must return bits_hat as 0 and 1, not as LLRs")
+        return bits, estimate
+
+    def footprint(self) -> Footprint:
+        """A rough size of one frame."""
+        if not isinstance(self.link, Link):
+            bits = self.facts[0].bits_per_frame
+            return Footprint(bits, bits, 2000.0 * bits)
+        layout = self.link.layout
+        width = layout.fft_size * self.link.num_rx_ant
+        heavy = self.link.payload.code or self.link.propagation.sampler.steps_per_symbol > 1
+        elements = width * layout.num_ofdm_symbols
+        return Footprint(elements, width, elements * (2500.0 if heavy else 300.0))
+
+    def revision(self) -> Revision:
+        """When the counts of such a link last changed."""
+        if not isinstance(self.link, Link):
+            return None
+        channel, payload = channel_config(self.link.channel_model) or {}, self.link.payload
+        return latest_revision(
+            channel.get("name"),
+            channel.get("antenna_correlation", 0),
+            "time" if self.link.propagation.sampler.steps_per_symbol > 1 else "frequency",
+            coded_bits=payload.num_counted if payload.code else 0,
+        )
+
+    def fingerprint(self, batch_size: int) -> str:
+        """Tells this link from another: by its arguments and weights, or else by what it does."""
+        digest = hashlib.sha256()
+        if _has_config(self.link):
+            digest.update(json.dumps(_unnamed(self.link.get_config()), sort_keys=True).encode())
+            arrays = self.link.get_weights()
+        else:
+            # Two receivers differ most where they make the most errors.
+            levels = 0.0, min(self._levels), max(self._levels)
+            arrays = [x for level in levels for x in self._run(0, 0, batch_size, level)]
+        for array in arrays:
+            digest.update(np.asarray(array).tobytes())
+        return digest.hexdigest()[:16]
+
+
+def _has_config(link: Any) -> bool:
+    is_ours = type(link) in (DifferentialLink, CoherentLink)
+    return is_ours and bool(link.row.layers) and channel_config(link.channel_model) is not None
+
+
+def _unnamed(config: Any) -> Any:
+    """Without what depends on the order of creation, on earlier calls, or on our modules' paths."""
+    if not isinstance(config, dict):
+        return config
+    dropped = ("shared_object_id", "build_config", *["name"] * ("precision" in config))
+    return {
+        key: released_path(value) if key == "module" else _unnamed(value)
+        for key, value in config.items()
+        if key not in dropped
+    }
+
+
+def portable(link: Any) -> Callable[[], Any] | None:
+    """A function that rebuilds `link` in another process, if it can be described."""
+    if not _has_config(link):
+        return None
+    return partial(_rebuild, type(link), link.get_config(), link.get_weights())
+
+
+def _rebuild(kind: type[Link], config: dict[str, Any], weights: list[Any]) -> Link:
+    link = kind.from_config(config)
+    link.set_weights(weights)
+    return link

@@ -1,0 +1,100 @@
+"""Holds every receiver to a reference BER on the user's own device, and a seed to its counts."""
+
+import csv
+import math
+from importlib import resources as package_files
+from typing import Any, NamedTuple
+
+from iqi_sionna._warnings import recorded
+from iqi_sionna.simulation.execution.groups import Group, group_points
+from iqi_sionna.simulation.execution.runner import Progress, fill, new_point
+from iqi_sionna.simulation.output.results import Result
+from iqi_sionna.simulation.spec.experiment import Experiment
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.stop import Stop
+
+REFERENCE_FILE = "self_check.csv"
+LINK = {"channel": "itu-va", "speed_kmh": 200, "snr_db": 15}
+_SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
+# The last two run kernels that the others do not: FFTs, and the LDPC decoder.
+CASES: dict[str, dict[str, Any]] = {
+    "differential": {"receiver": "differential"},
+    "wl": {"receiver": "wl", **_SEVERE},
+    "pb": {"receiver": "pb", "startup_blocks": 50, **_SEVERE},
+    "rx-only": {"receiver": "rx-only", "rx_iqi": "severe"},
+    "pair": {"receiver": "pair", **_SEVERE},
+    "genie": {"receiver": "genie", **_SEVERE},
+    "coherent": {"receiver": "coherent"},
+    "coherent-ls": {"receiver": "coherent-ls"},
+    "coherent-wl": {"receiver": "coherent-wl", **_SEVERE},
+    "time domain": {"domain": "time", "blocks": 30, "warmup_blocks": 0},
+    "coded": {"coderate": 0.75, "snr_db": 6, "blocks": 16, "warmup_blocks": 0},
+}
+# More frames find a smaller error, and take longer. These find a loss of 0.5 dB.
+FRAMES = 1200
+# A sound device strays further in one case of 15,000.
+STANDARD_ERRORS = 4
+
+
+class Finding(NamedTuple):
+    """One case of the check."""
+
+    name: str
+    ber: float
+    reference: float
+    # By how much, relative to the reference, chance may move the BER.
+    tolerance: float
+    repeats: bool
+    # Resource elements a second, of one worker.
+    rate: float
+
+    @property
+    def matches(self) -> bool:
+        return abs(self.ber / self.reference - 1) <= self.tolerance
+
+    @property
+    def passes(self) -> bool:
+        return self.matches and self.repeats
+
+
+def references() -> dict[str, dict[str, str]]:
+    """For each case, its `ber`, and over that its `standard_error` and one frame's `spread`."""
+    text = package_files.files(__package__).joinpath(REFERENCE_FILE).read_text()
+    return {row["case"]: row for row in csv.DictReader(text.splitlines())}
+
+
+def experiment(frames: int, seed: int) -> Experiment:
+    """All cases."""
+    curves = [{"label": name, **settings} for name, settings in CASES.items()]
+    return Experiment(link=LINK, curve=curves, stop=Stop(frames=frames), seed=seed)
+
+
+def check(resources: Resources, progress: Progress = None) -> tuple[list[Finding], Result]:
+    """Run each case twice from one seed."""
+    study = experiment(FRAMES, seed=1)
+    plan, groups = study.plan(), list[Group]()
+    # A group of its own gives each case its own timing, and each repeat its own tasks.
+    for planned in plan * 2:
+        groups += group_points([(new_point(planned), planned.settings)])
+    points = [group.points[0] for group in groups]
+    result = Result(axis=study.axis, seed=study.seed, stop=study.stop, points=points)
+    with recorded(mute=True):
+        fill(result, groups, None, resources, progress)
+    table, findings = references(), []
+    for group, repeat in zip(groups, groups[len(plan) :], strict=False):
+        point = group.points[0]
+        row = table[point.label]
+        # The spread is the reference's own, since a faulty device's could excuse any BER.
+        chance = math.hypot(float(row["standard_error"]), float(row["spread"]) / FRAMES**0.5)
+        frames, seconds = group.timed_frames + repeat.timed_frames, group.seconds + repeat.seconds
+        findings.append(
+            Finding(
+                name=point.label,
+                ber=point.ber.value,
+                reference=float(row["ber"]),
+                tolerance=STANDARD_ERRORS * chance,
+                repeats=point.tally == repeat.points[0].tally,
+                rate=frames * group.frame.elements / seconds,
+            )
+        )
+    return findings, result

@@ -1,0 +1,164 @@
+"""Runs the points of an experiment stage by stage, so that they share frames and compiled code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna._backend import Tensor, compiled
+from iqi_sionna.channels.catalog import build_channel
+from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
+from iqi_sionna.links.link import Draw, Link
+from iqi_sionna.links.stream import reserve
+from iqi_sionna.simulation.execution.facts import link_facts
+from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.execution.tasks import EXCLUSIVE, start_stream, stream_state
+from iqi_sionna.simulation.output.results import Facts
+from iqi_sionna.simulation.spec.settings import Settings, stage_keys
+
+
+def build_link(settings: Settings) -> Link:
+    """The link that these settings describe."""
+    channel = build_channel(
+        settings.channel,
+        settings.speed_kmh,
+        carrier_frequency=settings.carrier_ghz * 1e9,
+        num_rx_ant=settings.rx_antennas,
+        bandwidth=settings.bandwidth,
+        delay_spread=settings.delay_spread,
+        antenna_correlation=settings.antenna_correlation or 0.0,
+        precision="single",
+    )
+    grid = make_resource_grid(
+        settings.frame_blocks,
+        settings.fft_size,
+        subcarrier_spacing=settings.subcarrier_spacing_khz * 1e3,
+        cyclic_prefix_length=settings.prefix,
+        guard_carriers=settings.guard_carriers,
+    )
+    return (DifferentialLink if settings.row.waveform == "differential" else CoherentLink)(
+        settings.receiver,
+        num_bits_per_symbol=settings.num_bits_per_symbol,
+        tx_iqi=settings.imbalances("tx"),
+        rx_iqi=settings.imbalances("rx"),
+        channel_model=channel,
+        resource_grid=grid,
+        warmup_blocks=settings.warmup_blocks,
+        receiver_options=settings.given(*settings.row.options),
+        coderate=settings.coderate,
+        codeword_length=settings.codeword_length or DEFAULT_CODEWORD_LENGTH,
+        domain=settings.domain,
+        cfo_hz=settings.cfo_hz or 0.0,
+        precision="single",
+    )
+
+
+def count_errors(bits: Tensor, bits_hat: Tensor, blocks: int) -> Tensor:
+    """Bit errors and block errors, `[2, frame]`."""
+    wrong = tf.reshape(tf.not_equal(bits, bits_hat), [bits.shape[0], blocks, -1])
+    by_block = tf.reduce_sum(tf.cast(wrong, tf.int32), axis=2)
+    return tf.reduce_sum(tf.stack([by_block, tf.minimum(by_block, 1)]), axis=2)
+
+
+class Stage:
+    """One stage of a link under XLA. Once compiled for a shape, it runs in any thread."""
+
+    def __init__(self, link: Link, name: str) -> None:
+        self.link = link
+        own: dict[str, Any] = {"detect": self._detect, "score": self._score}
+        self._run = compiled(own.get(name) or getattr(link, name))
+
+    def _detect(self, y: Tensor, no: Tensor, channel: Tensor | None) -> Tensor:
+        return self.link.detect(y, no, self.link.side_information(channel))
+
+    def _score(self, bits: Tensor, llrs: Tensor) -> Tensor:
+        payload = self.link.payload
+        return count_errors(payload.message(bits), payload.estimate(llrs), payload.shape[0])
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self._run(*inputs)
+
+
+class StageCounter:
+    """A `Counter` for settings that agree on the `draw` stage."""
+
+    def __init__(self, points: Sequence[Settings], shared: dict[Any, Stage]) -> None:
+        self._settings, self._shared = points, shared
+        self._stages: dict[int, dict[str, Stage]] = {}
+        self._facts: dict[int, Facts] = {}
+        self._no: dict[int, Tensor] = {}
+        self._compiled: set[tuple[Any, ...]] = set()
+
+    def prepare(self, point: int, batch_size: int, meter: MemoryMeter, must: bool) -> Facts | None:
+        if point in self._facts:
+            return self._facts[point]
+        settings = self._settings[point]
+        keys = tuple(stage_keys(settings).items())
+        missing = [key for key in keys if key not in self._shared]
+        is_new = keys not in self._compiled
+        only_channel = all(name == "draw" for name, _ in missing)
+        if is_new and not (must or meter.has_room(only_channel)):
+            return None
+        if missing:
+            link = build_link(settings)
+            self._shared.update({key: Stage(link, key[0]) for key in missing})
+        stages = self._stages[point] = {key[0]: self._shared[key] for key in keys}
+        facts = link_facts(
+            stages["score"].link, stages["draw"].link, settings.snr_db, settings.ebno_db
+        )
+        self._facts[point] = facts
+        self._no[point] = tf.constant(10 ** (-(facts.snr_db or 0) / 10), tf.float32)
+        if is_new:
+            # XLA compiles on the first run, which must not share the process with another.
+            self.count(0, 0, batch_size, [point])
+            self._compiled.add(keys)
+            meter.note_compilation()
+        return facts
+
+    def count(self, seed: int, batch: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
+        def score(point: int, y: Tensor, draw: Draw) -> Tensor:
+            stages = self._stages[point]
+            # A blind receiver's compiled code is not even given the channel.
+            channel = None if self.link(point).row.knows == "nothing" else draw.channel
+            return stages["score"](draw.bits, stages["detect"](y, self._no[point], channel))
+
+        return np.stack(self.visit(seed, batch, batch_size, points, score))
+
+    def visit(
+        self,
+        seed: int,
+        batch: int,
+        batch_size: int,
+        points: Sequence[int],
+        use: Callable[[int, Tensor, Draw], Any],
+    ) -> list[Any]:
+        """`use(point, received grid, draw)` for each prepared point, with no stage run twice."""
+        draw = _draw(self._stages[points[0]]["draw"], seed, batch, batch_size)
+        tree: dict[Stage, dict[tuple[Stage, float | None], list[int]]] = {}
+        for point in points:
+            stages = self._stages[point]
+            leaf = stages["receive"], self._facts[point].snr_db
+            tree.setdefault(stages["transmit"], {}).setdefault(leaf, []).append(point)
+        outputs = {}
+        for transmit, leaves in tree.items():
+            signal = transmit(draw.bits, draw.channel)
+            for (receive, _), alike in leaves.items():
+                y = receive(signal, draw.noise, self._no[alike[0]])
+                outputs.update({point: use(point, y, draw) for point in alike})
+        return [outputs[point] for point in points]
+
+    def link(self, point: int) -> Link:
+        """A link that has this point's receiver."""
+        return self._stages[point]["detect"].link
+
+
+def _draw(stage: Stage, seed: int, batch: int, batch_size: int) -> Draw:
+    if stage.link.propagation.sampler.compiles:
+        return stage(batch_size, None, tf.constant(stream_state(seed, batch)))
+    with EXCLUSIVE:
+        start_stream(seed, batch)
+        paths, stream = stage.link.draw_outside_xla(batch_size), reserve(0)
+    return stage(batch_size, paths, stream)

@@ -1,0 +1,105 @@
+"""Where tasks run: in this process, in fresh ones on this machine, or on a Dask cluster."""
+
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+from iqi_sionna.simulation.execution.devices import Machine, inspect_machine
+from iqi_sionna.simulation.execution.processes import fresh_process
+from iqi_sionna.simulation.execution.sizing import num_cores
+from iqi_sionna.simulation.execution.tasks import Outcome, Task, forget, perform
+from iqi_sionna.simulation.spec.resources import Resources
+
+
+class Pool:
+    """Workers that each run one task at a time."""
+
+    def __init__(
+        self, executors: Sequence[Executor], machine: Machine, is_this_process: bool = False
+    ) -> None:
+        self.machine, self.is_this_process = machine, is_this_process
+        # Tells the compiled links of this run from those of another.
+        self.run = uuid.uuid4().hex
+        self._tasks: dict[Executor, list[Future[Outcome]]] = {each: [] for each in executors}
+
+    def submit(self, task: Task) -> Future[Outcome]:
+        """Give the task to the worker that has the fewest."""
+        for futures in self._tasks.values():
+            futures[:] = [future for future in futures if not future.done()]
+        executor = min(self._tasks, key=lambda each: len(self._tasks[each]))
+        self._tasks[executor].append(future := executor.submit(perform, task))
+        return future
+
+    def size(self) -> int:
+        """How many tasks can run at once."""
+        return len(self._tasks)
+
+    def has_stranded_tasks(self) -> bool:
+        """Whether tasks wait on a worker that has stopped, and should be handed out again."""
+        return False
+
+
+@contextmanager
+def open_pool(resources: Resources, can_travel: bool, start_here: bool) -> Iterator[Pool]:
+    """The pool that `resources` ask for.
+
+    Work that `can_travel` to other processes spreads over several GPUs without being asked. With
+    `start_here`, a single worker is this process.
+    """
+    workers, gpus = resources.workers, 0
+    with ExitStack() as stack:
+        if resources.scheduler:
+            from iqi_sionna.simulation.execution.cluster import cluster_pool
+
+            yield stack.enter_context(cluster_pool(resources.scheduler, resources.device))
+            return
+        if not workers or resources.device != "cpu":
+            pool = stack.enter_context(_one_worker(resources.device, start_here))
+            gpus = pool.machine.num_gpus
+            if not workers and (gpus <= 1 or not can_travel):
+                yield pool
+                return
+            # It has only served to count the GPUs.
+            stack.close()
+        executors = [
+            stack.enter_context(fresh_process({**thread_settings(), "CUDA_VISIBLE_DEVICES": gpu}))
+            for gpu in visible_gpus(workers or gpus, gpus)
+        ]
+        machines = [each.submit(inspect_machine, "gpu" if gpus else "cpu") for each in executors]
+        yield Pool(executors, machines[0].result())
+
+
+@contextmanager
+def _one_worker(device: str, is_this_process: bool) -> Iterator[Pool]:
+    if not is_this_process:
+        with fresh_process(thread_settings()) as process:
+            yield Pool([process], process.submit(inspect_machine, device).result())
+        return
+    # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
+    pool = Pool([thread := ThreadPoolExecutor(1)], inspect_machine(device), is_this_process=True)
+    try:
+        yield pool
+    finally:
+        thread.shutdown(cancel_futures=True)
+        forget(pool.run)
+
+
+def thread_settings() -> dict[str, str]:
+    """Batches run side by side, which is faster than splitting each kernel over all the cores."""
+    name = "TF_NUM_INTRAOP_THREADS"
+    return {name: os.environ.get(name, str(max(1, num_cores() // 4)))}
+
+
+def visible_gpus(workers: int, gpus: int) -> list[str]:
+    """`CUDA_VISIBLE_DEVICES` for each worker: one GPU of those that this process may use."""
+    if not gpus:
+        return ["-1"] * workers
+    if workers > gpus:
+        raise ValueError(
+            f"workers: each needs its own GPU, and there are {gpus}. For CPU workers, choose the "
+            "device 'cpu'"
+        )
+    allowed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return (allowed.split(",") if allowed else [str(gpu) for gpu in range(gpus)])[:workers]

@@ -1,0 +1,193 @@
+"""What a run has measured, as kept in `run.json`."""
+
+import json
+import math
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
+
+from iqi_sionna._text import read_text
+from iqi_sionna.limits import MAX_RESULT_BYTES
+from iqi_sionna.simulation.output.statistics import Errors, Estimate
+from iqi_sionna.simulation.spec.schema import explain
+from iqi_sionna.simulation.spec.stop import Reason, Stop
+
+FORMAT_VERSION = 1
+# Raise this when a change alters the counts of a seed, and say in `revisions.py` for which points.
+COUNTS_VERSION = 2
+RUN_FILE = "run.json"
+
+
+class Facts(BaseModel):
+    """What a link says about itself at one noise level."""
+
+    bits_per_frame: PositiveInt
+    # Codewords, or Alamouti blocks if uncoded. For a link that is not ours, the rows of its bits.
+    blocks_per_frame: PositiveInt
+    # The bit errors that one bad frame is assumed to bring, until some have been seen.
+    burst: PositiveFloat
+    bit_rate: float | None = None
+    snr_db: float | None = None
+    ebno_db: float | None = None
+
+
+class Tally(BaseModel):
+    """The counts of a point. It is replaced whole, so an interrupt cannot leave half a unit."""
+
+    model_config = ConfigDict(frozen=True)
+
+    frames: NonNegativeInt = 0
+    bits: Errors = Errors()
+    blocks: Errors = Errors()
+
+
+class Point(BaseModel):
+    """One link at one noise level. `ber`, `bler` and `throughput` are `(value, low, high)`."""
+
+    label: str
+    # The end of the label, which several curves may share. Plots give it a marker.
+    variant: str = ""
+    x: float
+    settings: dict[str, Any]
+    # One for each antenna or for all; `None` is a perfect mixer.
+    tx_irr_db: list[float | None] = Field(default_factory=list)
+    rx_irr_db: list[float | None] = Field(default_factory=list)
+    # Each overlay's BER, or the reason why it does not apply.
+    theory: dict[str, float | str] = Field(default_factory=dict)
+    batch_size: NonNegativeInt = 0
+    facts: Facts | None = None
+    tally: Tally = Tally()
+    stopped: Reason = "unfinished"
+    # Set if the counts are of a version that this release does not continue.
+    counts_version: int | None = None
+
+    @property
+    def frames(self) -> int:
+        return self.tally.frames
+
+    @property
+    def bit_errors(self) -> int:
+        return self.tally.bits.total
+
+    @property
+    def bits(self) -> int:
+        return self.frames * self.facts.bits_per_frame if self.facts else 0
+
+    @property
+    def ber(self) -> Estimate:
+        if not (self.facts and self.frames):
+            return _UNKNOWN
+        return self.tally.bits.rate(self.frames, self.facts.bits_per_frame, self.facts.burst)
+
+    @property
+    def bler(self) -> Estimate:
+        if not (self.facts and self.frames):
+            return _UNKNOWN
+        # In a fade, all the blocks of a frame can fail together.
+        blocks = self.facts.blocks_per_frame
+        return self.tally.blocks.rate(self.frames, blocks, blocks)
+
+    @property
+    def throughput(self) -> Estimate:
+        """Information bits a second, in blocks that arrive without an error."""
+        if not (self.facts and self.facts.bit_rate):
+            return _UNKNOWN
+        value, high, low = (self.facts.bit_rate * (1 - share) for share in self.bler)
+        return Estimate(value, low, high)
+
+    def width(self, metric: str) -> float:
+        """Half the interval over the value; for throughput, over the link's bit rate."""
+        value, low, high = self.ber if metric == "ber" else self.bler
+        scale = 1 if metric == "throughput" else value
+        return (high - low) / (2 * scale) if scale > 0 else math.inf
+
+
+_UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
+class Course(BaseModel):
+    """Blind estimates block by block: the 10th, 50th and 90th percentile over frames."""
+
+    label: str
+    settings: dict[str, Any]
+    frames: PositiveInt
+    # `gamma_r` and `gamma_t_squared` hold relative errors; `rx_irr_db` and `tx_irr_db` estimates.
+    percentiles: dict[str, tuple[list[float], list[float], list[float]]]
+
+
+class Result(BaseModel):
+    """The points of a run, with all that is needed to repeat, resume or extend it."""
+
+    format_version: int = FORMAT_VERSION
+    counts_version: int = COUNTS_VERSION
+    title: str = ""
+    metric: Literal["ber", "bler", "throughput", "estimates"] = "ber"
+    axis: str
+    seed: int
+    stop: Stop
+    device: str = ""
+    versions: dict[str, str] = Field(default_factory=dict)
+    warnings: list[str] = Field(default_factory=list)
+    points: list[Point] = Field(default_factory=list)
+    courses: list[Course] = Field(default_factory=list)
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(point.label for point in self.points))
+
+    def add_warnings(self, warnings: Iterable[str]) -> None:
+        """Keep each warning once."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+
+    def update_stop(self, point: Point) -> None:
+        """Set why the point has stopped, if it has."""
+        # Precision is judged after whole batches only, as a run without interruption would.
+        whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
+        width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
+        point.stopped = self.stop.reason(point.frames, width)
+
+    def curve(self, label: str) -> list[Point]:
+        """A curve's measured points along the axis; of rivals in a `best_of`, the best."""
+        if label not in self.labels:
+            raise ValueError(f"there is no curve {label!r}. Known: {', '.join(self.labels)}")
+        sign = -1 if self.metric == "throughput" else 1
+        best: dict[float, Point] = {}
+        measured = [point for point in self.points if point.label == label and point.frames]
+        for point in sorted(measured, key=lambda p: (p.x, sign * getattr(p, self.metric).value)):
+            best.setdefault(point.x, point)
+        return list(best.values())
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """The result in a folder, or in its `run.json`. The file is data: nothing in it is run."""
+    file = Path(path, RUN_FILE) if Path(path).is_dir() else Path(path)
+    if file.suffix.lower() in (".csv", ".png"):
+        raise ValueError(f"a result is read from its {RUN_FILE}: give the folder, {file.parent}")
+    text = read_text(file, MAX_RESULT_BYTES)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{file} is not a run.json, or is damaged: {error}") from None
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{file} is not a result of iqi-sionna: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade iqi-sionna"
+        )
+    try:
+        return Result.model_validate(data)
+    except ValidationError as error:
+        raise ValueError(f"{file} is damaged: {explain(error)}") from None

@@ -1,0 +1,104 @@
+"""Results as rows and as CSV."""
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+from iqi_sionna.simulation.output.results import Point, Result
+
+
+def rows(result: Result) -> list[dict[str, Any]]:
+    """The lines of the result's CSV file, as `pandas.DataFrame` takes them."""
+    if result.courses:
+        return _course_rows(result)
+    points = [point for point in result.points if point.frames]
+    names = dict.fromkeys(name for point in result.points for name in point.settings)
+    varying = [
+        name
+        for name in names
+        if name == result.axis
+        or any(p.settings.get(name) != result.points[0].settings.get(name) for p in result.points)
+    ]
+    formulas = dict.fromkeys(formula for point in points for formula in point.theory)
+    return [
+        {
+            **(measured := _measurements(point)),
+            **{name: point.settings.get(name) for name in varying if name not in measured},
+            **{f"theory_{f.replace('-', '_')}": _number(point.theory.get(f)) for f in formulas},
+        }
+        for point in points
+    ]
+
+
+def _number(value: Any) -> float | None:
+    return value if isinstance(value, float) else None
+
+
+def irr_text(irrs_db: list[float | None]) -> str:
+    """The IRR of each antenna, with `inf` for a perfect mixer."""
+    return "/".join("inf" if irr is None else f"{irr:.2f}" for irr in irrs_db)
+
+
+def _measurements(point: Point) -> dict[str, Any]:
+    facts = point.facts
+    assert facts is not None
+
+    def spread(name: str, values: tuple[float, ...], scale: float = 1) -> dict[str, float]:
+        return {name + end: x * scale for end, x in zip(("", "_low", "_high"), values, strict=True)}
+
+    return {
+        "receiver": point.settings.get("receiver", point.label),
+        "snr_db": facts.snr_db,
+        **spread("ber", point.ber),
+        "bit_errors": point.bit_errors,
+        "bits": point.bits,
+        "frames": point.frames,
+        "stopped": point.stopped,
+        "label": point.label,
+        "ebno_db": facts.ebno_db,
+        **spread("bler", point.bler),
+        "block_errors": point.tally.blocks.total,
+        "blocks_counted": point.frames * facts.blocks_per_frame,
+        **spread("throughput_mbps", point.throughput, 1e-6),
+        "tx_irr_db": _irr(point.tx_irr_db),
+        "rx_irr_db": _irr(point.rx_irr_db),
+    }
+
+
+def _irr(irrs_db: list[float | None]) -> float | str:
+    return (irrs_db[0] or math.inf) if len(irrs_db) == 1 else irr_text(irrs_db)
+
+
+def _course_rows(result: Result) -> list[dict[str, Any]]:
+    table: dict[tuple[str, int], dict[str, Any]] = {}
+    for course in result.courses:
+        for name, percentiles in course.percentiles.items():
+            column = name if name.endswith("_db") else f"{name}_error"
+            for block, values in enumerate(zip(*percentiles, strict=True), 1):
+                row = table.setdefault((course.label, block), {"label": course.label})
+                row["block"] = block
+                row.update({f"{column}_p{n}": x for n, x in zip((10, 50, 90), values, strict=True)})
+    return list(table.values())
+
+
+def csv_text(result: Result) -> str:
+    """The text of `ber.csv`, or of `estimates.csv`."""
+    table = rows(result)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in table for name in row)))
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in table)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.15g}"
+    if isinstance(value, dict | list):
+        return json.dumps(value)
+    # A spreadsheet would run text that starts like a formula.
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return value

@@ -1,0 +1,221 @@
+"""An experiment: curves, a sweep, theory overlays and a rule for stopping."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from iqi_sionna._checks import known_name
+from iqi_sionna.limits import MAX_POINTS
+from iqi_sionna.simulation.spec.overlays import FORMULAS
+from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
+from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.simulation.spec.values import parse_numbers
+
+FORMAT_VERSION = 1
+METRICS = ("ber", "bler", "throughput", "estimates")
+DEFAULT_WARMUP = 100
+QUICK_FRAMES = 4
+_CURVE_KEYS = ("label", "theory", "best_of")
+
+Table = dict[str, Any]
+
+
+def _formulas(value: Any) -> list[str]:
+    names = value if isinstance(value, list | tuple) else str(value).split(",")
+    return [known_name("formula", str(name).replace("_", "-"), FORMULAS) for name in names]
+
+
+class Planned(NamedTuple):
+    """A point to simulate. Points of one `label` and `x` compete, in a `best_of` curve."""
+
+    label: str
+    x: float
+    settings: Settings
+    theory: list[str]
+    # What the sweep's further keys add to the end of the label.
+    variant: str
+
+
+class Experiment(Schema):
+    """What an experiment file says; the arguments are its keys.
+
+    >>> Experiment(curve=[{"receiver": "wl"}], sweep={"snr_db": "0:10:20"}).plan()[-1].x
+    20.0
+    """
+
+    format_version: int = FORMAT_VERSION
+    title: str = Field("", max_length=300)
+    metric: Annotated[str, one_of("metric", METRICS)] = "ber"
+    seed: int = Field(1, ge=0, lt=2**63)
+    theory: Annotated[list[str], BeforeValidator(_formulas)] = Field(default_factory=list)
+    link: Table = Field(default_factory=dict)
+    sweep: Table = Field(default_factory=dict)
+    curve: list[Table] = Field([{}], min_length=1)
+    stop: Stop = Stop()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_layout(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            if str(data.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+                raise ValueError(
+                    f"format_version: this release reads version {FORMAT_VERSION}, "
+                    f"not {data['format_version']!r}. Upgrade iqi-sionna"
+                )
+            for table, schema in (("link", Settings), ("stop", Stop)):
+                for key in data.keys() & schema.model_fields.keys():
+                    raise ValueError(f"{key} belongs under [{table}]")
+        return data
+
+    @model_validator(mode="after")
+    def _check_plan(self) -> Self:
+        self.plan()
+        return self
+
+    @property
+    def axis(self) -> str:
+        """The setting along the x axis: the first of the sweep."""
+        return next(iter(self.sweep), "ebno_db" if "ebno_db" in self.link else "snr_db")
+
+    def quick(self) -> "Experiment":
+        """A smoke test of the same curves: a few frames, at the two ends of the axis."""
+        sweep = {
+            key: _ends(values) if key == self.axis else values[:1]
+            for key, values in _choices(self.sweep).items()
+        }
+        curves = [
+            {**curve, "best_of": {key: [value] for key, value in _rivals(curve)[0].items()}}
+            for curve in self.curve
+        ]
+        changes = {"sweep": sweep, "curve": curves, "stop": Stop(frames=QUICK_FRAMES)}
+        return Experiment(**{**dict(self), **changes, "title": f"Quick run: {self.title}"[:300]})
+
+    def plan(self) -> list[Planned]:
+        """Every point, curve by curve."""
+        check_keys(self.link, Settings.model_fields)
+        sweep = _choices(self.sweep)
+        if self.axis not in NUMERIC_SETTINGS:
+            raise ValueError(f"the sweep's first key is its axis, so {self.axis} cannot lead it")
+        for key in sweep.keys() & self.link.keys():
+            raise ValueError(f"{key} is both under [link] and under [sweep]: keep one")
+        points: list[Planned] = []
+        for number, curve in enumerate(self.curve, 1):
+            with about(f"curve {number}") if curve.keys() - {"receiver"} else nullcontext():
+                points += self._plan_curve(curve, sweep, MAX_POINTS - len(points))
+        _refuse_idle([*self.link, *sweep], points)
+        return _with_warmup(points)
+
+    def warnings(self, plan: list[Planned]) -> list[str]:
+        """What a user should know before trusting the points of `plan`."""
+        found = [message for point in plan for message in point.settings.warnings()]
+        tables = [self.link, self.sweep, *self.curve, *(r for c in self.curve for r in _rivals(c))]
+        for key in dict.fromkeys(key for table in tables for key in table):
+            needs = {point.settings.unused(key) for point in plan}
+            if None not in needs:
+                found.append(f"{key} has no effect here: it needs {needs.pop()}")
+        return list(dict.fromkeys(found))
+
+    def _plan_curve(self, curve: Table, sweep: dict[str, list[Any]], room: int) -> list[Planned]:
+        check_keys(curve, [*Settings.model_fields, *_CURVE_KEYS])
+        own = {key: value for key, value in curve.items() if key not in _CURVE_KEYS}
+        rivals = _rivals(curve)
+        contested = {key for rival in rivals for key in rival}
+        for key in (own.keys() | contested) & sweep.keys() | own.keys() & contested:
+            raise ValueError(f"{key} is given twice, among the curve, its best_of and the sweep")
+        _check_count(math.prod(map(len, [*sweep.values(), rivals])), room)
+        name = self._name(curve)
+        theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
+        further = {key: values for key, values in sweep.items() if key != self.axis}
+        along = {self.axis: sweep[self.axis]} if sweep else {}
+        points = []
+        for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
+            settings = Settings(**{**self.link, **own, **family, **step, **rival})
+            if (x := getattr(settings, self.axis)) is None:
+                raise ValueError(f"it needs {self.axis}, which is on the axis")
+            variant = "".join(f", {_describe(*item)}" for item in family.items())
+            points.append(Planned(name + variant, x, settings, theory, variant))
+        _refuse_idle([*own, *contested], points)
+        return points
+
+    def _name(self, curve: Table) -> str:
+        def name(curve: Table) -> str:
+            receiver = curve.get("receiver", self.link.get("receiver", "differential"))
+            details = [_describe(k, v) for k, v in curve.items() if k not in _CURVE_KEYS]
+            parts = dict.fromkeys([_describe("receiver", receiver), *details])
+            return str(curve.get("label", ", ".join(parts)))
+
+        label = name(curve)
+        if not 0 < len(label.strip()) <= 200:
+            raise ValueError("label: it must have 1 to 200 characters")
+        if sum(name(other) == label for other in self.curve) > 1:
+            raise ValueError(f"there is more than one curve {label!r}")
+        return label
+
+
+def _describe(key: str, value: Any) -> str:
+    if key in ("receiver", "modulation", "channel") and isinstance(value, str):
+        return value.strip().lower()
+    if key == "channel":
+        return "own profile"
+    return f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+
+
+def _choices(table: Any) -> dict[str, list[Any]]:
+    """The values that a sweep or a `best_of` gives each of its settings."""
+    if not isinstance(table, Mapping):
+        raise ValueError("best_of must be a table, such as { pilot_spacing = [4, 8] }")
+    check_keys(table, Settings.model_fields)
+    choices = {}
+    for key, value in table.items():
+        with about(key):
+            values = parse_numbers(value) if key in NUMERIC_SETTINGS else value
+            if not isinstance(values, list | tuple) or not values:
+                raise ValueError(f"expected a list of values, got {value!r}")
+        choices[key] = [each for i, each in enumerate(values) if each not in values[:i]]
+    return choices
+
+
+def _rivals(curve: Table) -> list[Table]:
+    """Every combination of a curve's `best_of`, which is a table or a list of them."""
+    tables = curve.get("best_of") or {}
+    grids = [_choices(table) for table in (tables if isinstance(tables, list) else [tables])]
+    _check_count(sum(math.prod(map(len, grid.values())) for grid in grids), MAX_POINTS)
+    return [rival for grid in grids for rival in _combinations(grid)]
+
+
+def _check_count(points: int, room: int) -> None:
+    if points > room:
+        raise ValueError(f"the experiment has more points than the limit of {MAX_POINTS}")
+
+
+def _ends(values: list[Any]) -> list[Any]:
+    return [values[0], *values[1:][-1:]]
+
+
+def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
+    for values in itertools.product(*choices.values()):
+        yield dict(zip(choices, values, strict=True))
+
+
+def _refuse_idle(keys: list[str], points: list[Planned]) -> None:
+    """A setting that changes nothing is a mistake that would look like a result."""
+    idle = [point.settings.idle() for point in points]
+    for key in keys:
+        if all(key in needs for needs in idle):
+            raise ValueError(f"{key} has no effect here: it needs {idle[0][key]}")
+
+
+def _with_warmup(points: list[Planned]) -> list[Planned]:
+    """Drop idle settings, and give all receivers one warm-up, so that they see the same frames."""
+    used = [p.settings.model_copy(update=dict.fromkeys(p.settings.idle())) for p in points]
+    unset = [settings for settings in used if settings.warmup_blocks is None]
+    warmup = {"warmup_blocks": max([DEFAULT_WARMUP, *(each.settling_blocks for each in unset)])}
+    return [
+        point._replace(settings=s.model_copy(update=warmup) if s.warmup_blocks is None else s)
+        for point, s in zip(points, used, strict=True)
+    ]
