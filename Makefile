@@ -2,23 +2,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow lint figures benchmarks
+.PHONY: run test test-slow test-long lint settings-table figures benchmarks
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(PYTEST) -m 'slow and not long'
+	$(PYTEST) -m 'statistical and not long'
+
+test-long: $(VENV)/.installed-dev
+	$(PYTEST) -m long
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy iqi_sionna
 	$(BIN)/lint-imports --no-cache
+
+settings-table: $(VENV)/.installed
+	$(BIN)/python docs/settings_table.py
 
 # The paper's nine figures, into results/paper.
 figures: $(VENV)/.installed

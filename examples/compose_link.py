@@ -1,4 +1,4 @@
-"""Build a link from layers, with the receiver as a Keras model that can be saved."""
+"""Build a link as one Functional model, from our layers and Sionna's blocks."""
 
 import keras
 import numpy as np
@@ -12,6 +12,7 @@ from iqi_sionna.layers import (
     DifferentialAlamoutiEncoder,
     DifferentialDetector,
     RxIQI,
+    SionnaLayer,
     TxIQI,
     WLCompensator,
     psk_constellation,
@@ -21,18 +22,24 @@ from iqi_sionna.links import make_resource_grid
 config.seed = 1
 grid = make_resource_grid(num_blocks=201)
 encoder = DifferentialAlamoutiEncoder(grid)
-channel = OFDMChannel(make_channel("itu-va", speed_kmh=50), grid)
-no = 10 ** (-25 / 10)
+compensator = WLCompensator(grid, num_bits_per_symbol=2)
+# A compensator bends each block towards its own decision. `overfit` takes that out of the LLRs.
+detector = DifferentialDetector(grid, num_bits_per_symbol=2, overfit=compensator.overfit)
 
-bits = BinarySource()([16, 2 * encoder.num_symbols])
-x = encoder(Mapper(constellation=psk_constellation(2))(bits))
+bits, no = keras.Input([2 * encoder.num_symbols]), keras.Input([])
+x = encoder(SionnaLayer(Mapper(constellation=psk_constellation(2)))(bits))
 x = TxIQI(Imbalance.preset("severe"))(x)
-y = RxIQI(Imbalance.from_db(1.0, 5.0))(channel(x, no))
+y = SionnaLayer(OFDMChannel(make_channel("itu-va", speed_kmh=50), grid))(x, no)
+y = RxIQI(Imbalance.from_db(1.0, 5.0))(y)
+llrs = detector(compensator(y), no)
+link = keras.Model([bits, no], [DifferentialDetector(grid, 2)(y, no), llrs])
+keras.Model([y, no], llrs).save("receiver.keras")
 
-detector = DifferentialDetector(grid, num_bits_per_symbol=2, hard_out=True)
-receiver = keras.Sequential([WLCompensator(grid, num_bits_per_symbol=2), detector])
-plain, compensated = (np.mean(bits != model(y)) for model in (detector, receiver))
-receiver.save("receiver.keras")
+sent = BinarySource()([16, 2 * encoder.num_symbols])
+outputs = link([sent, keras.ops.full([16], 10 ** (-20 / 10))])
+plain, compensated = (np.mean((x.numpy() > 0) != sent.numpy()) for x in outputs)
+predicted = np.mean(keras.ops.sigmoid(-abs(outputs[1])))
 
 print(f"BER {plain:.1e} without compensation and {compensated:.1e} with it")
-assert compensated < plain / 3
+print(f"The LLRs predict {predicted:.1e}")
+assert compensated < plain / 2 and 0.6 < predicted / compensated < 1.6

@@ -1,7 +1,7 @@
 """How often the 95 % intervals hold the true rate, and how wide they are.
 
 Each case is a pool of frames, whose mean is the truth. Runs are resampled from it. The constants
-in `simulation/output/statistics.py` and `simulation/execution/facts.py` are fitted to this table. It takes about
+in `statistics.py` and `facts.py` are fitted to this table. It takes about
 15 minutes on one core, half of them to draw the CDL and urban channels.
 """
 

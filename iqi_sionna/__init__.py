@@ -7,5 +7,6 @@ from iqi_sionna import _moved  # noqa: F401
 from iqi_sionna._checks import ModelWarning
 from iqi_sionna.delay_profile import DelayProfile
 from iqi_sionna.imbalance import Imbalance
+from iqi_sionna.plugins.registry import register_receiver
 
-__all__ = ["DelayProfile", "Imbalance", "ModelWarning"]
+__all__ = ["DelayProfile", "Imbalance", "ModelWarning", "register_receiver"]

@@ -67,6 +67,11 @@ def _tensors(nest: Any) -> list[Tensor]:
     return [x for x in tf.nest.flatten(nest) if x is not None]
 
 
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Within, operations run at once, even while a graph is being traced."""
+    return tf.init_scope()
+
+
 def is_compiling() -> bool:
     """Whether this code is being traced for XLA."""
     return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
@@ -91,6 +96,10 @@ def scan(
     """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
 
     Returns the last state and the stacked outputs.
+
+    >>> total, running = scan(lambda sum, x: (sum + x, sum + x), tf.constant(0), tf.range(4))
+    >>> running.numpy().tolist()
+    [0, 1, 3, 6]
     """
     sequences = tf.nest.flatten(inputs)
     length = sequences[0].shape[0]

@@ -7,7 +7,12 @@ from numbers import Integral, Real
 
 
 class ModelWarning(UserWarning):
-    """The simulation runs, but one of its modelling assumptions does not hold."""
+    """The simulation runs, but one of its modelling assumptions does not hold.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ModelWarning)  # stop a script at the first one
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

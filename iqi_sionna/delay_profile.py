@@ -40,10 +40,13 @@ CHANNEL_NAMES = (
 
 @dataclass(frozen=True)
 class DelayProfile:
-    """Path delays in seconds and relative powers in dB.
+    """The paths of a channel.
 
-    `line_of_sight` is the index of the one path that does not fade, if there is one. The others
-    are Rayleigh, so a Rician tap is two paths of the same delay.
+    Args:
+        delays: in seconds.
+        powers_db: relative to each other.
+        line_of_sight: the index of the one path that does not fade, if there is one. The others
+            are Rayleigh, so a Rician tap is two paths of the same delay.
 
     >>> DelayProfile([0, 1e-6], [3, 3]).powers
     array([0.5, 0.5])

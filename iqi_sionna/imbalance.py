@@ -23,6 +23,11 @@ class Imbalance:
 
     `Imbalance()` is perfect hardware. `with_filters` makes it frequency-selective.
 
+    Args:
+        alpha, beta: the complex gains of the signal and of its image.
+        i_filter, q_filter: real FIR taps of the two branches.
+        skew: samples by which Q lags I, up to 0.5.
+
     >>> round(Imbalance.preset("severe").irr_db, 2)
     11.62
     >>> round(Imbalance.from_db(1.0, 5.0).irr_db, 2)

@@ -1,69 +1,110 @@
 """The table of receivers. It names the layers, so that reading it does not load TensorFlow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from iqi_sionna._checks import known_name
 from iqi_sionna.imbalance import Imbalance
+from iqi_sionna.limits import MAX_BLOCKS
+from iqi_sionna.setting import Setting
+
+Waveform = Literal["differential", "coherent", "pilots"]
 
 
 @dataclass(frozen=True)
 class Receiver:
-    """A chain of layers from the received grid to bits."""
+    """A kind of receiver: what takes the received grid to bits, and what it needs."""
 
-    # Names in `iqi_sionna.layers`: any compensators, then a detector.
-    layers: tuple[str, ...]
-    waveform: Literal["differential", "coherent", "pilots"] = "differential"
+    # As `folder.file:Class` under `iqi_sionna.layers`: any compensators, then a detector.
+    layers: tuple[str, ...] = ()
+    waveform: Waveform = "differential"
     # Blocks that a link leaves uncounted by default, while the receiver settles.
     warmup_blocks: int = 0
-    # Settings that experiment files and flags pass on to the first layer.
-    options: tuple[str, ...] = ()
+    # What experiment files and flags pass on to the first layer.
+    options: tuple[Setting, ...] = ()
     # What the first layer is told besides the grid. A blind receiver is told nothing.
     knows: Literal["nothing", "channel", "channel and imbalance"] = "nothing"
     # Whether its model is one number for each end, the same at every frequency and TX antenna.
     scalar_model: bool = False
+    # A user's receiver has these in place of `layers`: its function, and a digest of its code.
+    build: Callable[..., Any] | None = None
+    code: str | None = None
+
+    @property
+    def option_names(self) -> list[str]:
+        return [option.name for option in self.options]
 
 
-INTERPOLATIONS = ("lin", "nn", "lin_time_avg")
-PB_ESTIMATORS = ("moments", "gradient")
-PB_STARTUP_BLOCKS = 650
-_PILOT_OPTIONS = ("pilot_spacing", "pilot_boost_db")
+FORGETTING = Setting(
+    "forgetting", float, "of the RLS, applied once a block", default=0.81, above=0, high=1
+)
+REMOVE_RX_IMAGE = Setting(
+    "remove_rx_image", bool, "first cancel the RX image; false is the paper's", default=True
+)
+ESTIMATOR = Setting(
+    "estimator",
+    str,
+    "moments, or the paper's gradient",
+    default="moments",
+    choices=("moments", "gradient"),
+)
+STARTUP_BLOCKS = Setting(
+    "startup_blocks", int, "blocks to estimate the imbalance", default=650, low=2, high=MAX_BLOCKS
+)
+PILOT_SPACING = Setting(
+    "pilot_spacing", int, "blocks between pilots", default=8, low=2, high=MAX_BLOCKS
+)
+PILOT_BOOST_DB = Setting(
+    "pilot_boost_db", float, "pilot over data power", default=0.0, low=-30, high=60
+)
+INTERPOLATION = Setting(
+    "interpolation",
+    str,
+    "Sionna's lin, nn or lin_time_avg",
+    default="lin",
+    choices=("lin", "nn", "lin_time_avg"),
+)
+PILOT_OPTIONS = (PILOT_SPACING, PILOT_BOOST_DB)
+# `pb` counts from this many blocks after its start-up, when the paired updates have settled.
+AFTER_STARTUP_BLOCKS = 50
+
+_DETECTOR = "differential.detector:DifferentialDetector"
 
 RECEIVERS = {
-    "differential": Receiver(("DifferentialDetector",)),
+    "differential": Receiver((_DETECTOR,)),
     "wl": Receiver(
-        ("WLCompensator", "DifferentialDetector"),
+        ("compensators.wl:WLCompensator", _DETECTOR),
         warmup_blocks=100,
-        options=("forgetting", "remove_rx_image"),
+        options=(FORGETTING, REMOVE_RX_IMAGE),
     ),
     "pb": Receiver(
-        ("PBCompensator", "DifferentialDetector"),
-        warmup_blocks=PB_STARTUP_BLOCKS + 50,
-        options=("forgetting", "estimator", "startup_blocks"),
+        ("compensators.pb:PBCompensator", _DETECTOR),
+        warmup_blocks=STARTUP_BLOCKS.default + AFTER_STARTUP_BLOCKS,
+        options=(FORGETTING, ESTIMATOR, STARTUP_BLOCKS),
         scalar_model=True,
     ),
     "rx-only": Receiver(
-        ("RxOnlyCompensator", "DifferentialDetector"),
+        ("compensators.rx_only:RxOnlyCompensator", _DETECTOR),
         warmup_blocks=20,
-        options=("forgetting",),
+        options=(FORGETTING,),
         scalar_model=True,
     ),
-    "pair": Receiver(("PairDetector",), warmup_blocks=100),
-    "genie": Receiver(("GenieDetector",), knows="channel and imbalance"),
-    "coherent": Receiver(("CoherentDetector",), "coherent", knows="channel"),
-    "coherent-ls": Receiver(("LSDetector",), "pilots", options=(*_PILOT_OPTIONS, "interpolation")),
-    "coherent-wl": Receiver(("CoherentWLDetector",), "pilots", options=_PILOT_OPTIONS),
+    "pair": Receiver(("pair.detector:PairDetector",), warmup_blocks=100),
+    "genie": Receiver(("differential.genie:GenieDetector",), knows="channel and imbalance"),
+    "coherent": Receiver(("coherent.detector:CoherentDetector",), "coherent", knows="channel"),
+    "coherent-ls": Receiver(
+        ("coherent.ls_detector:LSDetector",), "pilots", options=(*PILOT_OPTIONS, INTERPOLATION)
+    ),
+    "coherent-wl": Receiver(
+        ("coherent.wl_detector:CoherentWLDetector",), "pilots", options=PILOT_OPTIONS
+    ),
 }
 
 
-def find_receiver(name: str) -> Receiver:
-    """The row of this name, in any letter case."""
-    return RECEIVERS[known_name("receiver", name, RECEIVERS)]
-
-
-def doubts(
+def receiver_warnings(
     name: str,
+    kind: Receiver,
+    *,
     tx: Sequence[Imbalance],
     rx: Sequence[Imbalance],
     warmup_blocks: int,
@@ -71,17 +112,17 @@ def doubts(
     cfo_hz: float,
 ) -> Iterator[str]:
     """Reasons why this receiver's BER would not be what its name suggests."""
-    row, reason = find_receiver(name), None
+    reason = None
     if any(each.is_selective for each in (*tx, *rx)):
         reason = "is frequency-selective"
     elif len(set(tx)) > 1:
         reason = "differs between the TX antennas"
-    if reason and row.scalar_model:
+    if reason and kind.scalar_model:
         yield (
             f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
             f"end, and this one {reason}. Use 'wl' or 'pair'"
         )
-    if cfo_hz and row.knows != "nothing":
+    if cfo_hz and kind.knows != "nothing":
         yield (
             f"receiver {name!r} is told the carrier offset, as a part of the true channel. Blind "
             "and pilot-aided receivers are not, so a comparison with them favours it"
@@ -91,8 +132,8 @@ def doubts(
             f"receiver {name!r} runs as 'wl' for its first {startup_blocks} blocks, and a warm-up "
             f"of {warmup_blocks} counts some of them. Raise warmup_blocks to measure it alone"
         )
-    elif not startup_blocks and warmup_blocks < row.warmup_blocks / 2:
+    elif not startup_blocks and warmup_blocks < kind.warmup_blocks / 2:
         yield (
             f"receiver {name!r} is still settling after a warm-up of {warmup_blocks}, "
-            f"which adds errors. Raise warmup_blocks to {row.warmup_blocks} for its steady state"
+            f"which adds errors. Raise warmup_blocks to {kind.warmup_blocks} for its steady state"
         )

@@ -2,7 +2,9 @@
 
 `exact_ber` is exact. Everything else is the approximate model of Chen et al., for one RX antenna
 and a mirror subcarrier that fades independently. SNR is ``1 / no``. IRRs are in dB, and ``inf``
-means no imbalance. SNRs, IRRs and target BERs broadcast against each other.
+means no imbalance. SNRs, IRRs and target BERs are numbers or arrays, which broadcast against each
+other to the shape of the answer. ``num_bits_per_symbol`` is 1 to 4, for BPSK to 16PSK, and
+``coherent`` chooses detection with a known channel over differential detection.
 
 >>> round(float(tx_snr_loss_db(18.08, num_bits_per_symbol=3)), 2)
 2.68
@@ -41,7 +43,12 @@ _WEIGHTS = _STEP * _NODES * expit(-_LOGITS)
 
 
 class OutOfRangeError(ValueError):
-    """The settings are valid, but the formula asked for does not hold there."""
+    """The settings are valid, but the formula asked for does not hold there.
+
+    >>> tx_snr_loss_db(5, 3)  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    OutOfRangeError
+    """
 
 
 def exact_ber(
@@ -94,6 +101,9 @@ def ber(
     ``0.2 (1 + 7 s / (M^1.9 + 1))^-2``. Coherent detection halves ``no``, ``rho_t`` and ``rho_r``.
 
     Raises `OutOfRangeError` where `tx_snr_loss_db` does, and for the closed form with BPSK.
+
+    >>> f"{ber(30, 2, tx_irr_db=18, rx_irr_db=18):.1e}"
+    '3.7e-03'
     """
     loss_db = tx_snr_loss_db(tx_irr_db, num_bits_per_symbol, coherent=coherent)
     noise = _share(coherent) * 10 ** ((loss_db - equivalent_snr_db(snr_db, rx_irr_db)) / 10)
@@ -108,7 +118,11 @@ def ber(
 
 
 def equivalent_snr_db(snr_db: ArrayLike, rx_irr_db: ArrayLike) -> Floats:
-    """SNR at which a balanced receiver has the same model BER: ``1 / (1/SNR + 1/IRR)``."""
+    """SNR at which a balanced receiver has the same model BER: ``1 / (1/SNR + 1/IRR)``.
+
+    >>> round(float(equivalent_snr_db(20, 20)), 1)
+    17.0
+    """
     with np.errstate(divide="ignore"):
         return -10 * np.log10(_inverse_power(snr_db, "snr_db") + _rho(rx_irr_db, "rx_irr_db"))
 
@@ -118,6 +132,9 @@ def threshold_irr_db(num_bits_per_symbol: int, *, coherent: bool = False) -> flo
 
     The coherent threshold is 6 dB lower, not 3: what counts is the peak, and the two image terms
     of a differential metric can add in amplitude.
+
+    >>> round(threshold_irr_db(3), 1)
+    17.4
     """
     return float(10 * np.log10((2 if coherent else 8) / _margin(num_bits_per_symbol)))
 
@@ -126,6 +143,9 @@ def tx_floor(tx_irr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool =
     """Model BER without noise under TX imbalance; zero from `threshold_irr_db` upwards.
 
     The model takes the bounded image as Gaussian, so it is far too high just below the threshold.
+
+    >>> f"{tx_floor(11.6, 3):.1e}"
+    '4.9e-02'
     """
     rho = _rho(tx_irr_db, "tx_irr_db")
     with np.errstate(divide="ignore"):
@@ -140,6 +160,9 @@ def tx_snr_loss_db(
     """SNR lost to TX imbalance: ``-20 log10(1 - eps)``, with ``eps = 2.5 rho_t / sin^2(pi/M)``.
 
     Raises `OutOfRangeError` below the differential `threshold_irr_db` (3 dB less if coherent).
+
+    >>> round(float(tx_snr_loss_db(18, 2)), 2)
+    0.72
     """
     rho = _rho(tx_irr_db, "tx_irr_db")
     eps = 2.5 * _share(coherent) * rho / _margin(num_bits_per_symbol)
@@ -158,7 +181,11 @@ def tx_snr_loss_db(
 
 
 def compensated_snr_loss_db(tx_irr_db: ArrayLike) -> Floats:
-    """SNR still lost after ideal compensation of TX imbalance: ``(1 + 2 rho) / (1 - rho)^2``."""
+    """SNR still lost after ideal compensation of TX imbalance: ``(1 + 2 rho) / (1 - rho)^2``.
+
+    >>> round(float(compensated_snr_loss_db(11.6)), 2)
+    1.19
+    """
     rho = _rho(tx_irr_db, "tx_irr_db")
     return 10 * np.log10((1 + 2 * rho) / (1 - rho) ** 2)
 
@@ -174,6 +201,9 @@ def rx_floor(
 
     This lets the mirror fade, while `ber` gives it its mean power, so it is up to 1.5 times
     `ber` at infinite SNR. ``closed_form=True`` is the closed form of `ber` at infinite SNR.
+
+    >>> f"{rx_floor(18, 2):.1e}"
+    '3.2e-03'
     """
     if closed_form:
         return ber(
@@ -188,12 +218,20 @@ def rx_floor(
 
 
 def floor_onset_snr_db(rx_irr_db: ArrayLike) -> Floats:
-    """SNR at which the RX floor sets in, taken as where the image is ten times the noise."""
+    """SNR at which the RX floor sets in, taken as where the image is ten times the noise.
+
+    >>> float(floor_onset_snr_db(18))
+    28.0
+    """
     return equivalent_snr_db(np.inf, rx_irr_db) + 10
 
 
 def rx_floor_gap_db(num_bits_per_symbol: int, other_num_bits_per_symbol: int) -> float:
-    """Extra RX IRR that the second modulation needs for the closed-form floor of the first."""
+    """Extra RX IRR that the second modulation needs for the closed-form floor of the first.
+
+    >>> round(rx_floor_gap_db(2, 3), 1)
+    5.5
+    """
     ratio = _fit_constant(other_num_bits_per_symbol) / _fit_constant(num_bits_per_symbol)
     return float(10 * np.log10(ratio))
 

@@ -1,9 +1,31 @@
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pytest
 from hypothesis import settings
+
+from iqi_sionna.plugins.registry import registered
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Tests of few frames spend their time compiling, which is twice as fast without optimising."""
+    wanted = config.option.markexpr.replace("not statistical", "").replace("not long", "")
+    if wanted and "statistical" not in wanted and "long" not in wanted:
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def pytest_runtest_teardown():
+    # TensorFlow never frees its graphs, and each collection would walk them all again.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def forget_registered_receivers():
+    yield
+    registered.clear()

@@ -1,6 +1,7 @@
 """SNR keeps its meaning on every channel, or the link says by how much it does not."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -140,10 +141,10 @@ def test_the_time_domain_keeps_the_late_paths_of_urban_channels(name):
     assert np.sum(power * (delays > last)) / power.sum() < 3e-5
 
 
-@pytest.mark.filterwarnings("ignore:the delay spread")
 @pytest.mark.parametrize("name", ["dataset", pytest.param("umi", marks=pytest.mark.slow)])
 def test_models_that_need_python_run_in_a_graph_and_say_what_to_use_under_xla(name):
     model = dataset([1.0] * 600) if name == "dataset" else make_channel(name, 30)
+    warnings.filterwarnings("ignore", "the delay spread")
     link, runs = CoherentLink(channel_model=model, num_blocks=2), {"verbose": False}
     config.seed = 1
     eager, graph = (

@@ -174,6 +174,7 @@ def test_users_text_stays_text_and_no_errors_plot_as_a_bound(cli):
     assert bound.get_xydata().tolist() == [[90, result.points[1].ber.high]]
 
 
+@pytest.mark.slow
 def test_a_run_survives_ctrl_c_and_kill_9(cli):
     arguments = [*SMALL, "--snr-db", "10", "--frames", "150000", "--out"]
 

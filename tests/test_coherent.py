@@ -36,7 +36,7 @@ def bers(curves, frames, **link):
     return [point.ber.value for point in run(experiment).points]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_coherent_ls_tends_to_coherent_as_pilots_get_denser_and_cleaner():
     pilots = [(24, 0), (2, 0), (2, 25)]
     curves = [{"pilot_spacing": n, "pilot_boost_db": db} for n, db in pilots]
@@ -47,6 +47,7 @@ def test_coherent_ls_tends_to_coherent_as_pilots_get_denser_and_cleaner():
     assert clean == pytest.approx(known, rel=0.06)
 
 
+@pytest.mark.statistical
 def test_coherent_wl_has_no_floor_under_severe_imbalance():
     curves = [
         {"snr_db": 15},

@@ -11,9 +11,9 @@ from sionna.phy import config
 
 from iqi_sionna import DelayProfile
 from iqi_sionna._backend import compiled
+from iqi_sionna._stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.links.stream import reserve
 from iqi_sionna.simulation.execution.devices import load_tensorflow
 
 

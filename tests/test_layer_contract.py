@@ -19,6 +19,7 @@ GRID = make_resource_grid(BLOCKS, 16, guard_carriers=1)
 SEVERE = Imbalance.preset("severe")
 
 
+@pytest.mark.slow
 @dataclass
 class Case:
     inputs: tuple[str, ...]
@@ -45,6 +46,8 @@ CASES = {
 }
 EXPORTED = [name for name in layers.__all__ if isinstance(getattr(layers, name), type)]
 EXPORTED = [name for name in EXPORTED if issubclass(getattr(layers, name), keras.layers.Layer)]
+# Its shapes, precision and errors are its block's.
+EXPORTED.remove("SionnaLayer")
 RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), RecurrentLayer)]
 DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 

@@ -13,13 +13,14 @@ from support import SEVERE
 
 from iqi_sionna import Imbalance, ModelWarning, theory
 from iqi_sionna._backend import compiled
+from iqi_sionna._stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.random import random_bits, unit_noise
-from iqi_sionna.links.stream import reserve
 
 
+@pytest.mark.slow
 @pytest.fixture(scope="module")
 def link():
     return DifferentialLink(num_blocks=9)

@@ -52,6 +52,7 @@ def test_a_channel_that_no_arguments_describe_is_not_saved(tmp_path):
         reloaded(CoherentLink(channel_model=model, num_blocks=2), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_link_that_has_run_follows_its_channel_and_is_then_another_link(tmp_path):
     link = DifferentialLink(channel_model=make_channel("epa"), num_blocks=2)
     slow = sweep(link, snr_db=60, frames=40, batch_size=40, out=tmp_path).points[0]
@@ -110,6 +111,7 @@ def test_a_receiver_that_is_told_the_carrier_offset_says_so():
         CoherentLink(**link)
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_unequal_warm_ups_and_what_its_links_said():
     with pytest.warns(ModelWarning):
         links = {

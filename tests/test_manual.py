@@ -1,22 +1,31 @@
 """The examples, the manual's code and the experiment files all run."""
 
+import csv
 import doctest
 import importlib
+import inspect
+import os
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import Experiment, load_experiment, load_result
-from iqi_sionna.simulation.spec.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
 SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+RECIPES = ROOT / "docs" / "architecture.md"
+PAGE_OF_SETTINGS = Path("docs", "experiments.md")
 
 
 def blocks(page, language):
@@ -27,6 +36,7 @@ def by_name(path):
     return path.stem
 
 
+@pytest.mark.slow
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -40,11 +50,58 @@ def test_example(script, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=by_name)
+@pytest.mark.slow
+def test_the_example_of_an_own_receiver_runs_on_two_workers():
+    shutil.copytree(ROOT / "examples" / "command_line", ".", dirs_exist_ok=True)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["sh", "run.sh"], check=True, env={**os.environ, "PATH": path})
+    with open("results/whitening/ber.csv") as file:
+        bers = [float(row["ber"]) for row in csv.DictReader(file) if row["snr_db"] == "25"]
+    plain, same, half, whole = bers
+    assert whole < half / 2 < plain / 4 == same / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != RECIPES], ids=by_name
+)
 def test_python_in_the_manual(page):
-    names = {}
+    names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
+
+
+@pytest.mark.slow
+def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
+    for folder in ("iqi_sionna", "docs"):
+        shutil.copytree(ROOT / folder, folder)
+    Path("tests").mkdir()
+    for block in blocks(RECIPES, "python"):
+        with open(block.split()[1], "a") as file:
+            file.write(block)
+
+    def python(*arguments):
+        environment = {**os.environ, "PYTHONPATH": os.getcwd(), "COLUMNS": "200"}
+        done = subprocess.run([sys.executable, *arguments], capture_output=True, env=environment)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout.decode()
+
+    Path("tests/test_link.py").write_text(
+        "import keras\nfrom iqi_sionna.links import DifferentialLink\n\n"
+        "def test_the_setting_is_an_argument_and_is_saved():\n"
+        "    DifferentialLink('fixed', backoff_db=3, num_blocks=2).save('link.keras')\n"
+        "    (amplifier,) = keras.saving.load_model('link.keras').impairments['tx']\n"
+        "    assert amplifier.saturation == 0.5 * 10**0.3\n"
+    )
+    assert "3 passed" in python("-m", "pytest", "-q", "tests")
+    assert all(
+        x in python("-m", "iqi_sionna", "ber", "--help") for x in ("--backoff-db", "--image")
+    )
+    python("docs/settings_table.py")
+    assert (
+        "| `image` | 0 | the RX image's known amplitude; for fixed |"
+        in PAGE_OF_SETTINGS.read_text()
+    )
 
 
 class Planned(Exception):
@@ -73,8 +130,19 @@ def test_commands_files_and_links_in_the_manual(page, monkeypatch):
 
 
 def test_the_manual_lists_every_setting():
-    text = (ROOT / "docs" / "experiments.md").read_text()
-    assert [name for name in Settings.model_fields if f"`{name}`" not in text] == []
+    text = (ROOT / PAGE_OF_SETTINGS).read_text()
+    assert runpy.run_path(str(ROOT / "docs" / "settings_table.py"))["with_table"](text) == text
+    assert "| `forgetting` | 0.81 |" in text
+
+
+@pytest.mark.parametrize(
+    "module", ["", ".theory", ".layers", ".layers.core", ".channels", ".links", ".simulation"]
+)
+def test_everything_public_has_an_example(module):
+    module = importlib.import_module(f"iqi_sionna{module}")
+    own = [name for name, x in vars(module).items() if inspect.getmodule(x) is module]
+    names = getattr(module, "__all__", [name for name in own if not name.startswith("_")])
+    assert [name for name in names if ">>> " not in inspect.getdoc(getattr(module, name))] == []
 
 
 def has_examples(path):
@@ -88,9 +156,10 @@ def test_docstring_examples(source):
     assert attempted > failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "file",
-    [pytest.param(f, marks=[pytest.mark.slow] * (f.parent.name != "paper")) for f in EXPERIMENTS],
+    [pytest.param(f, marks=[pytest.mark.long] * (f.parent.name != "paper")) for f in EXPERIMENTS],
     ids=by_name,
 )
 def test_quick_mode_draws_the_figure(file):

@@ -29,7 +29,7 @@ IDEAL = Imbalance.from_db(0.0, 0.0)
 SELECTIVE = STRONG.with_filters([1, 0.1], skew=0.1)
 # Radians an OFDM symbol at 200 km/h.
 FAST = 2 * np.pi * 463 * 16e-6
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+slow = functools.partial(pytest.param, marks=pytest.mark.statistical)
 
 
 @functools.cache
@@ -147,7 +147,7 @@ def test_without_imbalance_it_beats_the_differential_detector(doppler, most):
     assert ber(2, y) < most * ideal_differential_ber(2, h, 12)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("tx", [(STRONG, STRONG), (STRONG, OTHER)])
 @pytest.mark.parametrize("snr_db", [40, np.inf])
 def test_48_static_frames_at_high_snr_show_no_error(tx, snr_db):
@@ -155,7 +155,7 @@ def test_48_static_frames_at_high_snr_show_no_error(tx, snr_db):
     assert ber(3, receive(3, fading(0), snr_db, tx)) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_it_recovers_within_50_blocks_from_a_new_channel():
     settled = fading(0)
     changed = settled.copy()
@@ -197,7 +197,7 @@ def test_bits_are_wrong_as_often_as_their_llrs_say(num_bits, snr_db, doppler):
     assert wrong[size > 10].sum() < 1e-5 * wrong.size
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_antennas_are_weighed_by_their_own_noise():
     good = receive(3, fading(FAST), 15)
     second = receive(3, fading(FAST, 1), 15, rx=OTHER, seed=1)
@@ -212,7 +212,7 @@ def test_antennas_are_weighed_by_their_own_noise():
     assert with_silence == pytest.approx(alone, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_it_beats_wl_with_three_different_mixers():
     x = TxIQI(SELECTIVE)(frames(3)[1][:, None]).numpy()[:, 0]
     signals = [np.sum(documented_fading("itu-va", 60, seed) * x, axis=1) for seed in range(3)]
@@ -223,7 +223,7 @@ def test_it_beats_wl_with_three_different_mixers():
     assert ber(3, y) < 0.34 * wl
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("channel", "batches", "num_bits", "snr_db", "most"),
     [
@@ -243,7 +243,7 @@ def test_the_manuals_ratios_to_perfect_hardware(channel, batches, num_bits, snr_
     assert pair / ideal < most
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_its_link_has_0_03_of_the_ber_of_perfect_hardware_at_200_kmh():
     link = DifferentialLink("pair", channel_model=make_channel("itu-va", 200), **SEVERE)
     # Perfect hardware has 1.5e-4 in reference_ber.csv. The ratio is 0.031, from about 170 errors
@@ -251,7 +251,7 @@ def test_its_link_has_0_03_of_the_ber_of_perfect_hardware_at_200_kmh():
     assert measure_ber(link, 30, 1500) / 1.5e-4 < 0.04
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("num_bits", [2, 3])
 def test_a_static_channel_at_40_db_has_a_ber_below_4e_7(num_bits):
     """Twice the floor of QPSK, or 7 of its bits here. These 1,200 frames happen to hold no lock."""
@@ -260,7 +260,7 @@ def test_a_static_channel_at_40_db_has_a_ber_below_4e_7(num_bits):
     assert np.mean(bers) < 4e-7
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("num_bits", "fft_size", "most"), [(1, 16, 0.67), (4, 2048, 0.33)])
 def test_it_beats_wl_under_frequency_selective_imbalance(num_bits, fft_size, most):
     shared = {

@@ -99,7 +99,7 @@ def errors(found):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("channel", "snr_db"), [(STATIC, 20), (FAST, 30)])
 def test_every_frame_estimates_both_parameters_within_3_percent(channel, snr_db):
     found = estimates(received(snr_db, channel))
@@ -108,13 +108,13 @@ def test_every_frame_estimates_both_parameters_within_3_percent(channel, snr_db)
     np.testing.assert_allclose(found.rx_irr_db, SEVERE.irr_db, atol=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_fast_channel_pb_beats_wl():
     y = received(30, FAST)
     assert ber(y, PBCompensator) < 0.45 * ber(y, WLCompensator)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_start_up_is_the_wl_receiver():
     y = received(30, FAST)
     pb, wl = (layer(kind, 2)(y) for kind in (PBCompensator, WLCompensator))
@@ -125,7 +125,7 @@ def test_start_up_is_the_wl_receiver():
     assert rates[0] == pytest.approx(rates[1], rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("tx", [None, Imbalance.from_irr(35)])
 def test_pb_loses_nothing_to_wl_without_tx_imbalance(tx):
     y = received(20, tx=tx)
@@ -133,7 +133,7 @@ def test_pb_loses_nothing_to_wl_without_tx_imbalance(tx):
     assert np.all(estimates(y).tx_irr_db > 32)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_given_parameters_need_no_start_up_and_no_sign():
     y = received(30, FAST)
     given = {"gamma_r": SEVERE.gamma_r, "gamma_t": -SEVERE.gamma_t}
@@ -141,7 +141,7 @@ def test_given_parameters_need_no_start_up_and_no_sign():
     assert ber(y, PBCompensator, skip=20, **given) < 0.45 * ber(y, WLCompensator, skip=20)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", [PBCompensator, RxOnlyCompensator])
 def test_degenerate_input_stays_finite(kind):
     clean = received(np.inf, tx=None, rx=None).numpy()
@@ -153,7 +153,7 @@ def test_degenerate_input_stays_finite(kind):
         assert np.isfinite(output).all() and np.isfinite(state).all()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("gain", [1e-5, 1e5])
 def test_estimates_ignore_the_receiver_gain(gain):
     y = received(20)
@@ -162,7 +162,7 @@ def test_estimates_ignore_the_receiver_gain(gain):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_each_antenna_has_its_own_gamma_r_and_the_course_freezes():
     mixers = [SEVERE, Imbalance.from_irr(20, 130)]
     course = layer(PBCompensator, 2).track(received(20, rx=mixers, antennas=2))
@@ -173,7 +173,7 @@ def test_each_antenna_has_its_own_gamma_r_and_the_course_freezes():
     assert np.all(course.gamma_t_squared[:, STARTUP:] == course.gamma_t_squared[:, -1:])
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("channel", [STATIC, FAST])
 @pytest.mark.parametrize("snr_db", [10, 22])
 def test_rx_only_is_within_0_1_db_of_no_imbalance(channel, snr_db):
@@ -181,14 +181,14 @@ def test_rx_only_is_within_0_1_db_of_no_imbalance(channel, snr_db):
     assert compensated < ber(received(snr_db - 0.1, channel, tx=None, rx=None), skip=20)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_rx_only_reports_gamma_r_alone():
     found = estimates(received(30, tx=None), RxOnlyCompensator)
     assert errors(found)[0].max() < 0.02
     assert np.isnan(found.tx_irr_db).all()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_probe_finds_the_sign_that_cancels_the_tx_image():
     root = estimates(received(20)).gamma_t[0]
     right = min(root, -root, key=lambda candidate: abs(candidate - SEVERE.gamma_t))
@@ -227,14 +227,14 @@ def test_default_warm_up_covers_the_start_up():
     assert link.warmup_blocks > link.receiver_layers[0].startup_blocks == STARTUP
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gradient_estimator_has_a_lower_ber_at_200_kmh():
     grids = [received(30, FAST, batch=batch) for batch in range(4)]
     gradient = np.mean([ber(y, PBCompensator, estimator="gradient") for y in grids])
     assert gradient / np.mean([ber(y, WLCompensator) for y in grids]) < 0.28
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_gradient_estimator_converges_but_is_far_coarser():
     y = received(20)
     pairs = zip(errors(estimates(y, estimator="gradient")), errors(estimates(y)), strict=True)
@@ -242,14 +242,14 @@ def test_gradient_estimator_converges_but_is_far_coarser():
         assert 5 * np.median(fine) < np.median(coarse) < 0.35
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_rx_only_with_a_given_gamma_r_undoes_the_mixer():
     output = layer(RxOnlyCompensator, 2, gamma_r=SEVERE.gamma_r)(received(20)).numpy()
     expected = SEVERE.alpha * received(20, rx=None).numpy()
     np.testing.assert_allclose(output[..., 33:], expected[..., 33:], atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [PBCompensator, RxOnlyCompensator])
 def test_four_antennas(kind):
     y = received(9, tx=SEVERE if kind is PBCompensator else None, antennas=4)
@@ -262,9 +262,9 @@ def test_four_antennas(kind):
     ("kind", "bits", "snr_db", "loss_db"),
     [
         (WLCompensator, 2, 14.5, 1.5),
-        pytest.param(WLCompensator, 3, 18.8, 1.5, marks=pytest.mark.slow),
-        pytest.param(PBCompensator, 2, 14.5, 1.4, marks=pytest.mark.slow),
-        pytest.param(PBCompensator, 3, 18.8, 1.4, marks=pytest.mark.slow),
+        pytest.param(WLCompensator, 3, 18.8, 1.5, marks=pytest.mark.statistical),
+        pytest.param(PBCompensator, 2, 14.5, 1.4, marks=pytest.mark.statistical),
+        pytest.param(PBCompensator, 3, 18.8, 1.4, marks=pytest.mark.statistical),
     ],
 )
 def test_the_snr_loss_at_a_ber_of_1e_2(kind, bits, snr_db, loss_db):
@@ -274,7 +274,7 @@ def test_the_snr_loss_at_a_ber_of_1e_2(kind, bits, snr_db, loss_db):
     assert compensated == pytest.approx(ideal, rel=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("bits", "stated"), [(2, [1.27e-3, 2.88e-3]), (3, [1.18e-2, 2.58e-2])])
 def test_the_manuals_bers_at_200_kmh(bits, stated):
     pb, wl = mean_bers([PBCompensator, WLCompensator], 8, 30, FAST, bits)
@@ -282,14 +282,14 @@ def test_the_manuals_bers_at_200_kmh(bits, stated):
     assert wl == pytest.approx(stated[1], rel=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("bits", "most"), [(2, 0.94), (3, 1.03)])
 def test_pb_matches_wl_on_a_static_channel_at_20_db(bits, most):
     pb, wl = mean_bers([PBCompensator, WLCompensator], 10, 20, bits=bits)
     assert pb / wl < most
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("bits", [2, 3])
 def test_a_static_channel_at_40_db_has_a_ber_below_2e_6(bits):
     """240 frames are too few to show a floor below that."""

@@ -39,6 +39,7 @@ def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
     whole = [point.tally for point in run(EXPERIMENT, batch_size=256).points]
     rounds, open_pool = [], runner.open_pool
     monkeypatch.setattr(runner, "open_pool", lambda *a: rounds.append(a[-1]) or open_pool(*a))
+    monkeypatch.setattr(memory, "LINK_BYTES", 1e9)
     found = run(EXPERIMENT, batch_size=256, memory_gb=1.2)
     assert [point.tally for point in found.points] == whole
     assert rounds == [True, False]

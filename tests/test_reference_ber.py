@@ -36,18 +36,19 @@ def check_rows(rows, precision):
         assert (0.55 if row["receiver"] == "pb" else 1 - tolerance) < ratio < 1 + tolerance, row
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("channel", ["rayleigh", "itu-va"])
 def test_qpsk_rows(channel):
     rows = [row for row in ROWS if (row["channel"], row["modulation"]) == (channel, "qpsk")]
     check_rows([row for row in rows if row["receiver"] != "pb"], 0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_row():
     check_rows(ROWS, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_links_without_imbalance_match_exact_theory():
     curves = [
         {"receiver": "coherent", "snr_db": 12},
@@ -61,6 +62,7 @@ def test_links_without_imbalance_match_exact_theory():
         assert point.ber.value == pytest.approx(point.theory["exact"], rel=0.06), point.label
 
 
+@pytest.mark.slow
 def test_two_rx_antennas_give_diversity_order_four():
     link = {"rx_antennas": 2, "blocks": 4, "warmup_blocks": 0, "receiver": "coherent"}
     stop = {"precision": 0.1, "max_frames": 200_000}

@@ -19,7 +19,7 @@ def test_every_receiver_has_a_case_and_every_case_a_reference():
     assert set(RECEIVERS) <= set(self_check.CASES) == set(self_check.references())
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_loss_of_half_a_db_and_a_seed_that_does_not_repeat_are_found(capsys, monkeypatch):
     cases = {"differential": {"snr_db": 14.5}, "rx-only": self_check.CASES["rx-only"]}
     monkeypatch.setattr(self_check, "CASES", cases)

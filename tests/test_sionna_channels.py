@@ -36,14 +36,15 @@ def check_snr(link, frames, batch_size):
     assert np.mean([ber for ber, _ in batches]) == pytest.approx(predicted, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["cdl-a", "umi", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)]
+    "name", ["cdl-a", "umi", *(pytest.param(n, marks=pytest.mark.long) for n in SLOW)]
 )
 def test_snr_keeps_its_meaning(name):
     check_snr(CoherentLink(channel_model=make_channel(name, 30), num_blocks=2), 800, 200)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_path_loss_is_taken_out_of_a_users_own_urban_model():
     config.seed = 2
     user, base = (AntennaArray(1, n, "single", "V", "38.901", 2.5e9) for n in (1, 2))
@@ -73,12 +74,14 @@ def dataset(steps, loss_db):
     return CIRDataset(paths, 100, 1, 1, 1, 2, 8, steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1, 12])
 def test_a_ray_traced_dataset_keeps_its_fading_but_not_its_path_loss(steps):
     link = DifferentialLink(channel_model=dataset(steps, lambda rng: 95), num_blocks=4)
     assert measure_ber(link, 12, 2000, 250) == pytest.approx(theory.exact_ber(12, 2), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_dataset_of_many_distances_is_normalised_frame_by_frame():
     model = dataset(1, lambda rng: rng.uniform(70, 120))
     check_snr(CoherentLink(channel_model=model, num_blocks=2, normalization="frame"), 400, 100)

@@ -17,7 +17,7 @@ GRID = make_resource_grid(3, 8)
 FILTERED = Imbalance.preset("severe").with_filters([1, 0.3, -0.1], [0.9, -0.2])
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_frame_beyond_2_to_the_24_bits_is_deinterleaved():
     code = FrameCode(2**24 + 2**16, 0.5, 1024, True, "single")
     # With the code itself taken out, what is left must give back the positions of the bits.

@@ -13,8 +13,9 @@ from iqi_sionna.simulation import Experiment, run
 QUICK = ("differential", "wl")
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in RECEIVERS]
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n not in QUICK)) for n in RECEIVERS]
 )
 def test_bits_are_wrong_about_as_often_as_their_llrs_say(name):
     row = RECEIVERS[name]
@@ -35,7 +36,7 @@ def test_bits_are_wrong_about_as_often_as_their_llrs_say(name):
         assert wrong[size > 10].sum() <= share * np.sum(size > 10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_image_is_not_taken_to_average_out_over_antennas():
     channel = make_channel("itu-va", 300, num_rx_ant=4)
     link = DifferentialLink(num_bits_per_symbol=3, channel_model=channel, hard_out=False, **SEVERE)
@@ -47,6 +48,7 @@ def test_an_image_is_not_taken_to_average_out_over_antennas():
     assert 1 / 2.5 < np.sum((llrs[chosen] > 0) != bits[chosen]) / said.sum() < 2.5
 
 
+@pytest.mark.statistical
 def test_a_coded_link_decodes_where_capacity_allows_and_fails_where_it_does_not():
     link = {"receiver": "wl", "coderate": 0.5, "blocks": 16, "warmup_blocks": 30, **SEVERE}
     result = run(Experiment(link=link, sweep={"snr_db": [0, 14]}, stop={"frames": 50}))

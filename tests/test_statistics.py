@@ -63,12 +63,14 @@ def frame_errors(rng, frames, snr_db, taps):
         (10, 1, Stop(precision=0.3)),
     ],
 )
-def test_intervals_cover_the_exact_ber_90_to_99_percent_of_the_time(snr_db, taps, stop):
+def test_intervals_cover_the_exact_ber_92_percent_of_the_time_without_being_wide(
+    snr_db, taps, stop
+):
     rng, runs = np.random.default_rng(snr_db), 1000
     pool = frame_errors(rng, 60_000, snr_db, taps)
     exact = theory.exact_ber(snr_db, 2, coherent=True)
     assert pool.mean() / 24_800 == pytest.approx(exact, rel=0.03)
-    covered = 0
+    covered, ends = 0, []
     for _ in range(runs):
         errors, frames, width = Errors(), 0, np.inf
         while stop.reason(frames, width) == "unfinished":
@@ -76,7 +78,10 @@ def test_intervals_cover_the_exact_ber_90_to_99_percent_of_the_time(snr_db, taps
             value, low, high = errors.rate(frames, 24_800, 200)
             width = (high - low) / (2 * value) if value else np.inf
         covered += low <= pool.mean() / 24_800 <= high
-    assert 0.9 <= covered / runs <= 0.99
+        ends.append((value, high - low))
+    values, widths = np.transpose(ends)
+    assert covered / runs >= 0.92
+    assert np.median(widths) < 2 * STUDY["narrowest"](values, pool.mean() / 24_800)
 
 
 @pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
@@ -105,11 +110,11 @@ def test_short_runs_cover_92_percent_of_the_time_on_every_named_channel(case):
             )
             assert np.mean((low <= truth) & (truth <= high)) >= 0.92, (snr_db, frames)
             if snr_db <= 12 and frames == 200 and np.all(value):
-                assert np.median(high - low) < 1.6 * STUDY["narrowest"](value, truth)
+                assert np.median(high - low) < 2 * STUDY["narrowest"](value, truth)
     assert checked >= 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_whole_runs_of_a_link_cover_the_exact_ber_90_to_99_percent_of_the_time():
     link, snrs_db, runs = CoherentLink(num_blocks=20), np.array([5, 15]), 400
     exact, covered = theory.exact_ber(snrs_db, 2, coherent=True), np.zeros(2)

@@ -36,7 +36,7 @@ def test_the_scalar_rls_equals_a_plain_2x2_rls():
         np.testing.assert_allclose(output[:, n], plain_rls(z[:, n], image[:, n], points, 0.9), 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("bits", [2, 3])
 def test_false_locks_leave_a_ber_below_7e_6_at_40_db(bits):
     """These frames give 5e-6. Locks are rare, so that is a rough sample of the floor."""
@@ -44,14 +44,14 @@ def test_false_locks_leave_a_ber_below_7e_6_at_40_db(bits):
     assert measure_ber(link, 40, 3000) < 7e-6
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_papers_version_has_a_floor_above_3e_4():
     options = {"remove_rx_image": False}
     link = DifferentialLink("wl", num_blocks=20, receiver_options=options, **SEVERE)
     assert 3e-4 < measure_ber(link, 40, 2000) < 5e-4
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_frame_of_100_000_blocks_keeps_its_power_and_stays_finite():
     rng, grid = np.random.default_rng(1), make_resource_grid(100_001, 4)
     encoder, compensator = DifferentialAlamoutiEncoder(grid), WLCompensator(grid, 3)
@@ -70,7 +70,7 @@ def test_a_frame_of_100_000_blocks_keeps_its_power_and_stays_finite():
     np.testing.assert_allclose(power[:, -4000:].mean(1), power[:, 10_000:14_000].mean(1), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_frequency_selective_imbalance_is_compensated():
     mixer = Imbalance.from_db(1, 5).with_filters([1, 0.15], [1, -0.1], skew=0.1)
     settings = {"tx_iqi": mixer, "rx_iqi": mixer, "num_blocks": 30}

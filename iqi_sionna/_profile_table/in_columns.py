@@ -113,7 +113,7 @@ def _end(lines: list[Text], delimiter: str) -> int:
     """The position of the last line that may be a path. Prose has a number among its words too."""
     for position in reversed(range(len(lines))):
         cells = split(lines[position], delimiter)
-        needed = max(2, len(cells) / 3) if delimiter == " " else 1
+        needed = max(2, (len(cells) + 1) / 3) if delimiter == " " else 1
         if _numbers(cells) >= needed or _starts_with_numbers(cells):
             return position
     return -1

@@ -11,7 +11,19 @@ LEAD = STENCIL // 2 - 1
 
 
 def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
-    """Sionna's `cir_to_ofdm_channel(frequencies, a, tau)`, as one matrix product."""
+    """Sionna's `cir_to_ofdm_channel(frequencies, a, tau)`, as one matrix product.
+
+    Args:
+        frequencies: in Hz, `[num_frequencies]`.
+        a, tau: path gains `[batch, rx, rx_ant, tx, tx_ant, path, step]`, and delays in seconds
+            `[batch, rx, tx, path]`, as a Sionna `ChannelModel` gives them.
+
+    Output: `[batch, rx, rx_ant, tx, tx_ant, step, num_frequencies]`.
+
+    >>> from iqi_sionna.channels import make_channel
+    >>> frequency_response(tf.constant([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape
+    TensorShape([4, 1, 1, 1, 2, 3, 2])
+    """
     phase = stored(-2 * np.pi * tau[..., None] * tf.cast(frequencies, tau.dtype))
     return _sum_paths(a, tf.complex(tf.cos(phase), tf.sin(phase)))
 

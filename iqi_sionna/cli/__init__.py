@@ -9,23 +9,37 @@ import typer
 
 from iqi_sionna.cli.analysis import theory_command
 from iqi_sionna.cli.check import check_command
-from iqi_sionna.cli.commands import ber_command, plot_command, run_command
+from iqi_sionna.cli.commands import (
+    DEFAULT_RECEIVERS,
+    DEFAULT_SNRS,
+    ber_command,
+    plot_command,
+    run_command,
+)
 from iqi_sionna.cli.display import say
-from iqi_sionna.cli.flags import as_flags
+from iqi_sionna.cli.flags import as_flags, settings_of, with_flags
+from iqi_sionna.cli.plugins import load_plugins
 from iqi_sionna.simulation.execution.workers import thread_settings
 from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.settings import Settings
 from iqi_sionna.simulation.spec.stop import Stop
 
 __all__ = ["main"]
 
 _RESUME = "What was saved is intact, and the same command resumes from it"
 
-_app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_app.command("ber")(ber_command)
-_app.command("run")(run_command)
-_app.command("theory")(theory_command)
-_app.command("plot")(plot_command)
-_app.command("check")(check_command)
+
+def _make_app() -> typer.Typer:
+    """It is made for each command line, whose plug-ins bring flags of their own."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    defaults = {"receiver": DEFAULT_RECEIVERS, "snr_db": DEFAULT_SNRS}
+    app.command("ber")(with_flags(ber_command, settings_of(Settings, Stop, Resources), **defaults))
+    app.command("run")(with_flags(run_command, settings_of(Stop, Resources)))
+    app.command("theory")(theory_command)
+    app.command("plot")(plot_command)
+    app.command("check")(with_flags(check_command, settings_of(Resources)))
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,7 +48,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@_app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="show the version")
@@ -48,12 +61,13 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.update(thread_settings())
     try:
-        _app(arguments, prog_name="iqi-sionna")
+        load_plugins(arguments)
+        _make_app()(arguments, prog_name="iqi-sionna")
     except ValueError as error:
         # A file's keys are not flags, so `run` keeps their spelling.
         in_file = arguments[0] == "run"
-        only = [[*Stop.model_fields, *Resources.model_fields]] if in_file else []
-        say(f"Error: {as_flags(str(error), *only)}", stderr=True, style="red")
+        names = settings_of(Stop, Resources) if in_file else None
+        say(f"Error: {as_flags(str(error), names)}", stderr=True, style="red")
         sys.exit(2)
     except OSError as error:
         cause = f"cannot write {error.filename}: {error.strerror}" if error.filename else error

@@ -7,12 +7,11 @@ from rich import box
 from rich.table import Table
 
 from iqi_sionna.cli import display
-from iqi_sionna.cli.flags import given, with_flags
+from iqi_sionna.cli.flags import given
 from iqi_sionna.simulation.execution.self_check import Finding, check
 from iqi_sionna.simulation.spec.resources import Resources
 
 
-@with_flags(Resources)
 def check_command(**flags: Any) -> None:
     """Check this machine: every receiver's BER against a reference, and that a seed repeats.
 

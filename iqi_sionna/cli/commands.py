@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from iqi_sionna.cli import display
-from iqi_sionna.cli.flags import given, with_flags
+from iqi_sionna.cli.flags import given
+from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
 from iqi_sionna.simulation.execution.runner import default_folder
 from iqi_sionna.simulation.execution.store import stem
@@ -14,7 +15,7 @@ from iqi_sionna.simulation.output.results import RUN_FILE
 from iqi_sionna.simulation.spec.experiment_file import read_channel
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import about
-from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.settings import Settings, numeric_settings
 from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import parse_numbers
 
@@ -22,7 +23,6 @@ DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
 _LEVELS = ("snr_db", "ebno_db")
 
 
-@with_flags(Settings, Stop, Resources, receiver=DEFAULT_RECEIVERS, snr_db=DEFAULT_SNRS)
 def ber_command(
     out: Annotated[
         Path | None, typer.Option(help="output folder (results/ber-<digest of the settings>)")
@@ -32,11 +32,13 @@ def ber_command(
         str | None, typer.Option(help="overlays: exact, integral, closed-form, floor")
     ] = None,
     title: Annotated[str | None, typer.Option(help="of the plot")] = None,
+    plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
     """Sweep the BER of some receivers. The same command resumes or extends its result.
 
     Receivers, modulations and a link's numbers take lists: 20,30 or start:step:stop.
+    A receiver of your own is named as my_module:build.
     """
     link = given(flags, Settings)
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
@@ -61,7 +63,7 @@ def ber_command(
 def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
     """Move the flags that have several values out of `link`. The noise level leads, if it can."""
     numbers = {}
-    for name in sorted(link.keys() & set(NUMERIC_SETTINGS), key=NUMERIC_SETTINGS.index):
+    for name in filter(link.__contains__, numeric_settings()):
         with about(name):
             numbers[name] = parse_numbers(link[name])
         link[name] = numbers[name][0]
@@ -83,12 +85,11 @@ def _title(link: dict[str, Any]) -> str:
         "tx_iqi": f"TX imbalance {shown.get('tx_iqi')}",
         "rx_iqi": f"RX imbalance {shown.get('rx_iqi')}",
     }
-    is_list = [name for name in NUMERIC_SETTINGS if set(shown.get(name, "")) & set(",:;")]
+    is_list = [name for name in numeric_settings() if set(shown.get(name, "")) & set(",:;")]
     parts = [forms.get(name, f"{name} {shown[name]}") for name in shown if name not in is_list]
     return ", ".join(parts)[:300]
 
 
-@with_flags(Stop, Resources)
 def run_command(
     files: Annotated[list[Path], typer.Argument(help="experiment files, in TOML")],
     out: Annotated[
@@ -99,6 +100,7 @@ def run_command(
         bool, typer.Option("--quick", help="a smoke test: few frames, at the ends of the axis")
     ] = False,
     seed: Annotated[int | None, typer.Option(help="in place of the file's")] = None,
+    plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
     """Run experiment files. The same command resumes; flags for stopping overrule the file."""

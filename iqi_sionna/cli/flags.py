@@ -2,17 +2,24 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterable
-from typing import Annotated, Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Annotated, Any
 
 import typer
-from pydantic import BaseModel
 
+from iqi_sionna.impairments import impairment_settings
+from iqi_sionna.setting import Setting
 from iqi_sionna.simulation.spec.resources import Resources
-from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.schema import Schema
+from iqi_sionna.simulation.spec.settings import (
+    Settings,
+    fields_as_settings,
+    known_settings,
+    option_users,
+)
 from iqi_sionna.simulation.spec.stop import Stop
-
-Command = TypeVar("Command", bound=Callable[..., None])
 
 # The help panel that starts at each of these settings.
 _PANELS = {
@@ -20,47 +27,69 @@ _PANELS = {
     "tx_iqi": "I/Q imbalance",
     "channel": "Channel",
     "fft_size": "Waveform and code",
-    "forgetting": "Receiver options",
     "frames": "Stopping",
     "device": "Resources",
 }
-_NAMES = [name for model in (Settings, Stop, Resources) for name in model.model_fields]
 
 
-def with_flags(*models: type[BaseModel], **defaults: str) -> Callable[[Command], Command]:
-    """Give a command's `**flags` one option for each field. They arrive as text, or `None`."""
-
-    def decorate(command: Command) -> Command:
-        *parameters, _ = inspect.signature(command).parameters.values()
-        panel = None
-        for name, field in (item for model in models for item in model.model_fields.items()):
-            panel = _PANELS.get(name, panel)
-            default = defaults.get(name, field.default)
-            is_number = name in NUMERIC_SETTINGS or field.annotation in (int, float, int | None)
-            option = typer.Option(
-                help=(field.description or "") + ("" if default is None else f" ({default})"),
-                metavar="N" if is_number else "TEXT",
-                show_default=False,
-                rich_help_panel=panel,
-            )
-            annotation = Annotated[str | None, option]
-            kind = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {each.name: each.annotation for each in parameters}
-        return command
-
-    return decorate
+def settings_of(*models: type[Schema]) -> dict[str, Setting]:
+    """What these models take, with the options of the receivers that are known by now."""
+    found: dict[str, Setting] = {}
+    for model in models:
+        found |= known_settings() if model is Settings else fields_as_settings(model)
+    for name, receivers in option_users().items():
+        if Settings in models:
+            text = f"{found[name].description}; for {', '.join(receivers)}"
+            found[name] = replace(found[name], description=text)
+    return found
 
 
-def given(flags: dict[str, Any], model: type[BaseModel]) -> dict[str, Any]:
+def default_text(value: Any) -> str:
+    """A default as a user would write it."""
+    if isinstance(value, bool | float):
+        return str(value).lower() if isinstance(value, bool) else f"{value:g}"
+    return "" if value is None else str(value)
+
+
+def with_flags(
+    command: Callable[..., None], settings: Mapping[str, Setting], **defaults: str
+) -> Callable[..., None]:
+    """The command with an option for each setting. Its `**flags` get them as text, or `None`."""
+    *parameters, _ = inspect.signature(command).parameters.values()
+    panels = _PANELS | dict.fromkeys(impairment_settings(), "Other impairments")
+    panels |= dict.fromkeys(option_users(), "Receiver options")
+    panel = None
+    for name, setting in settings.items():
+        panel = panels.get(name, panel)
+        default = default_text(defaults.get(name, setting.default))
+        option = typer.Option(
+            help=setting.description + (f" ({default})" if default else ""),
+            metavar="N" if setting.is_numeric else "TEXT",
+            show_default=False,
+            rich_help_panel=panel,
+        )
+        annotation = Annotated[str | None, option]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
+
+    @wraps(command)
+    def flagged(**arguments: Any) -> None:
+        command(**arguments)
+
+    vars(flagged).pop("__wrapped__")
+    flagged.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flagged.__annotations__ = {each.name: each.annotation for each in parameters}
+    return flagged
+
+
+def given(flags: dict[str, Any], model: type[Schema]) -> dict[str, Any]:
     """The flags of this model that were set."""
-    return {name: flags[name] for name in model.model_fields if flags.get(name) is not None}
+    return {name: flags[name] for name in model.known_keys() if flags.get(name) is not None}
 
 
-def as_flags(message: str, names: Iterable[str] = _NAMES) -> str:
+def as_flags(message: str, names: Iterable[str] | None = None) -> str:
     """`message` with the names of settings spelt as flags, where they cannot be plain words."""
-    for name in names:
+    for name in names or settings_of(Settings, Stop, Resources):
         pattern = rf"(?<![\w'/-]){name}(?![\w'/])" if "_" in name else rf"^{name}(?=:| has no)"
         message = re.sub(pattern, "--" + name.replace("_", "-"), message)
     return message

@@ -10,6 +10,7 @@ from iqi_sionna.layers.compensators.pb import PBCompensator
 from iqi_sionna.layers.compensators.rx_only import RxOnlyCompensator
 from iqi_sionna.layers.compensators.wl import WLCompensator
 from iqi_sionna.layers.core.psk import psk_constellation
+from iqi_sionna.layers.core.sionna_layer import SionnaLayer
 from iqi_sionna.layers.differential.detector import DifferentialDetector
 from iqi_sionna.layers.differential.encoder import DifferentialAlamoutiEncoder
 from iqi_sionna.layers.differential.genie import GenieDetector
@@ -31,6 +32,7 @@ __all__ = [
     "PreDistorter",
     "RxIQI",
     "RxOnlyCompensator",
+    "SionnaLayer",
     "TxIQI",
     "WLCompensator",
     "psk_constellation",

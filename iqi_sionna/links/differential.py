@@ -16,6 +16,11 @@ class DifferentialLink(Link):
     """Differential Alamouti STBC-OFDM; a frame's first block is the reference.
 
     The defaults are the paper's system with perfect hardware. `Link` lists the arguments.
+
+    >>> link = DifferentialLink("wl", rx_iqi="severe", num_blocks=10)
+    >>> bits, bits_hat = link(4, snr_db=20)
+    >>> bits_hat.shape
+    TensorShape([4, 2480])
     """
 
     default_receiver = "differential"

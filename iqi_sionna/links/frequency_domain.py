@@ -11,6 +11,7 @@ from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
+from iqi_sionna.links.impairment_chain import Impair
 
 
 class FrequencyDomain:
@@ -48,12 +49,18 @@ class FrequencyDomain:
         return self.sampler.expand(frequency_response(frequencies, a, tau))
 
     def transmit(
-        self, blocks: Quaternion, mixers: Sequence[WidelyLinearLayer], channel: Tensor
+        self,
+        blocks: Quaternion,
+        mixers: Sequence[WidelyLinearLayer],
+        channel: Tensor,
+        at_tx: Impair = None,
+        at_antenna: Impair = None,
     ) -> Tensor:
         """The signal at the receiver, before noise."""
         sent = blocks.rows().stored()
         for mixer in mixers:
             sent = mixer.mix_blocks(sent, self.layout)
+        sent = self._impaired(sent, at_tx)
         h = channel[: self.layout.num_ofdm_symbols]
         per_block = min(h.shape[0], 2)
         h = tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]])
@@ -65,14 +72,28 @@ class FrequencyDomain:
             )
             for i in (0, 1)
         )
-        return (first + second).stored().parts
+        return self._impaired((first + second).stored(), at_antenna).parts
 
     def receive(
-        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer
+        self,
+        signal: Tensor,
+        noise: Tensor,
+        no: Tensor,
+        mixer: WidelyLinearLayer,
+        at_rx: Impair = None,
     ) -> Quaternion:
         """The received blocks."""
         deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
-        return mixer.mix_blocks(Quaternion(signal + noise * deviation), self.layout)
+        mixed = mixer.mix_blocks(Quaternion(signal + noise * deviation), self.layout)
+        return self._impaired(mixed, at_rx)
+
+    def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
+        """One frame, as impairments get it."""
+        return 1, antennas, self.layout.num_ofdm_symbols, self.layout.fft_size
+
+    def _impaired(self, blocks: Quaternion, impair: Impair) -> Quaternion:
+        layout = self.layout
+        return layout.to_blocks(impair(stored(layout.to_grid(blocks)))) if impair else blocks
 
     def response(self, channel: Tensor) -> Tensor:
         """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""

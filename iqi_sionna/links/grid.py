@@ -16,10 +16,18 @@ def make_resource_grid(
     guard_carriers: int = 0,
     precision: str | None = None,
 ) -> ResourceGrid:
-    """A Sionna grid for a frame of `num_blocks` Alamouti blocks in all; the paper's by default.
+    """A Sionna grid with symmetric subcarriers; the paper's by default.
 
-    `guard_carriers` are left empty on each side, besides DC and the self-mirrored index 0. The
-    prefix defaults to a quarter of `fft_size`.
+    Args:
+        num_blocks: Alamouti blocks of two OFDM symbols, with the reference and any warm-up.
+        fft_size: subcarriers, with the guards.
+        subcarrier_spacing: in Hz.
+        cyclic_prefix_length: in samples; a quarter of `fft_size` by default.
+        guard_carriers: left empty on each side, besides DC and the self-mirrored index 0.
+        precision: `single`, `double`, or `None` for Sionna's setting.
+
+    >>> int(make_resource_grid(11, 128, guard_carriers=12).num_effective_subcarriers)
+    102
     """
     half = (whole("fft_size", fft_size, 3, MAX_FFT_SIZE) - 1) // 2
     most = MAX_FRAME_ELEMENTS // (2 * fft_size)

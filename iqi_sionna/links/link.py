@@ -1,7 +1,9 @@
 """What differential and coherent links share."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple
 
 import keras
@@ -14,34 +16,37 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, is_on_gpu, stored
 from iqi_sionna._checks import finite, known_name, whole
+from iqi_sionna._stream import drawing_from, reserve, skipped
 from iqi_sionna._warnings import recorded, warn
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.catalog import build_channel, channel_from_config
 from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.impairments import PLACES, impairment_settings
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
+from iqi_sionna.layers.core import Detector, Impairment
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.saving import name_of, part_from_config, parts_config
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
+from iqi_sionna.links.building import build_parts
 from iqi_sionna.links.chunks import in_chunks, split
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.grid import make_resource_grid
+from iqi_sionna.links.impairment_chain import Parts, built_in_impairments, chained, own_impairments
+from iqi_sionna.links.own_receiver import OwnReceiver
 from iqi_sionna.links.payload import Payload
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
-from iqi_sionna.links.saving import part_config, part_from_config
-from iqi_sionna.links.stream import drawing_from, reserve, skipped
 from iqi_sionna.links.time_domain import TimeDomain
-from iqi_sionna.receivers import RECEIVERS, Receiver, doubts, find_receiver
+from iqi_sionna.links.training import Levels, level_sampler, training_data
+from iqi_sionna.plugins.registry import find_receiver, receiver_name
+from iqi_sionna.receivers import RECEIVERS, Receiver, receiver_warnings
 
 DEFAULT_BLOCKS = 100
-_PARTS = ("tx_iqi", "rx_iqi", "predistorter")
-_SETTINGS = (
-    *_PARTS,
-    *("num_bits_per_symbol", "resource_grid", "num_blocks", "warmup_blocks"),
-    *("coderate", "hard_out", "precision", "receiver", "domain", "cfo_hz"),
-)
+_MIXERS = ("tx_iqi", "rx_iqi", "predistorter")
+_CHAINS = ("tx_impairments", "rx_impairments")
 
 Paths = tuple[Tensor, Tensor] | None
 
@@ -60,18 +65,25 @@ class Link(keras.Model):
     A frame is one channel draw: a first block, `warmup_blocks` that are not counted, then
     `num_blocks` that are. Both outputs are `[batch, n]`, or `[batch, codeword, k]` when coded.
 
+    The signal's way is: encoder, `predistorter`, `tx_iqi`, `tx_impairments`, channel, noise,
+    `rx_iqi`, `rx_impairments`, receiver.
+
     Args:
-        receiver: a name, or a layer or function `(y, no) -> [batch, n]` LLRs of all data blocks.
-            In the frequency domain, `y` is zero on DC and the guards.
+        receiver: a name, or a layer, model or function from `(y, no)`, `[y, no]` or `y` alone to
+            the `[batch, n]` LLRs of all data blocks. `y` is `[batch, 1, num_rx_ant,
+            num_ofdm_symbols, fft_size]`, with zeros on DC and the guards.
         num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; QPSK by default.
         tx_iqi, rx_iqi: an `Imbalance`, a preset's name, one for each antenna, or the layer itself.
+        tx_impairments, rx_impairments: layers, Sionna blocks or functions, applied in order to the
+            samples `[batch, 1, num_ant, num_time_samples]`, or in the frequency domain to the grid.
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
         resource_grid: a symmetric grid, whose length then is the frame's.
         num_blocks, warmup_blocks: 100, and what the receiver needs, by default.
         receiver_options: arguments for the receiver's first layer, such as `forgetting`.
         predistorter: a `PreDistorter` to put before the TX imbalance.
         coderate, codeword_length: of a 5G LDPC code; uncoded if `coderate` is `None`.
-        domain: `frequency`, or `time` to show ICI, a short prefix and `cfo_hz`.
+        domain: `time` shows ICI, a short prefix and `cfo_hz`. The default is `frequency`, unless an
+            `Impairment` needs time samples.
         normalization: how the channel is brought to unit gain: `auto`, `average`, `frame`, `none`.
         hard_out: `False` gives LLRs in place of `bits_hat`, with gradients.
     """
@@ -80,12 +92,14 @@ class Link(keras.Model):
 
     def __init__(
         self,
-        receiver: str | Callable[[Tensor, Tensor], Tensor] | None = None,
+        receiver: str | Callable[..., Tensor] | None = None,
         *,
         num_bits_per_symbol: int | None = None,
         constellation: Constellation | None = None,
         tx_iqi: ImbalanceLike | TxIQI = None,
         rx_iqi: ImbalanceLike | RxIQI = None,
+        tx_impairments: Parts = None,
+        rx_impairments: Parts = None,
         channel_model: ChannelModel | str = "rayleigh",
         resource_grid: ResourceGrid | None = None,
         num_blocks: int | None = None,
@@ -94,7 +108,7 @@ class Link(keras.Model):
         predistorter: PreDistorter | None = None,
         coderate: float | None = None,
         codeword_length: int = DEFAULT_CODEWORD_LENGTH,
-        domain: str = "frequency",
+        domain: str | None = None,
         cfo_hz: float = 0.0,
         normalization: str = "auto",
         hard_out: bool = True,
@@ -102,49 +116,61 @@ class Link(keras.Model):
         **kwargs: Any,
     ) -> None:
         precision = resolve_precision(precision)
+        declared = {
+            name: (each, kwargs.pop(name, None)) for name, each in impairment_settings().items()
+        }
+        settings = {name: each.check(x) for name, (each, x) in declared.items() if x is not None}
         super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
         self.precision, self.rdtype = precision, DTYPES[precision][0]
         self.hard_out = hard_out
         self.num_bits_per_symbol = Psk(num_bits_per_symbol, constellation).num_bits
         receiver = self.default_receiver if receiver is None else receiver
         options = dict(receiver_options or {})
-        self.row = self._find_row(receiver)
+        self.receiver_name = receiver_name(receiver) if isinstance(receiver, str) else ""
+        self.receiver_kind = self._find_kind()
         self._set_frame(resource_grid, num_blocks, warmup_blocks)
 
         self.predistorter = predistorter
         self.tx_iqi = tx_iqi if isinstance(tx_iqi, TxIQI) else TxIQI(tx_iqi, precision=precision)
         self.rx_iqi = rx_iqi if isinstance(rx_iqi, RxIQI) else RxIQI(rx_iqi, precision=precision)
+        self._set_impairments(settings, tx_impairments, rx_impairments)
         self._arguments: dict[str, Any] = {
             "receiver": receiver,
             "receiver_options": options,
             "coderate": coderate,
             "codeword_length": codeword_length,
-            "domain": domain,
+            "domain": self._find_domain(domain),
             "cfo_hz": cfo_hz,
             "normalization": normalization,
+            **settings,
         }
         self._set_channel(channel_model)
 
-        self.receiver_layers: list[Any] = [receiver]
-        if isinstance(receiver, str):
-            soft = coderate is not None or not hard_out
-            self.receiver_layers = receiver_chain.build_layers(
-                self.row, self.layout, self.num_bits_per_symbol, options, not soft, precision
-            )
+        self._needs_llrs = coderate is not None or not hard_out
+        self._set_receiver(receiver, options)
         points = psk_constellation(self.num_bits_per_symbol, precision)
         self._mapper = Mapper(constellation=points, precision=precision)
         self.encoder, data_blocks, energy = self.make_encoder(options)
         self.payload = Payload(
-            *(self.layout, self.num_bits_per_symbol, data_blocks, energy, self.warmup_blocks),
-            *((coderate, codeword_length), hard_out, precision),
+            self.layout,
+            num_bits_per_symbol=self.num_bits_per_symbol,
+            data_blocks=data_blocks,
+            energy=energy,
+            warmup_blocks=self.warmup_blocks,
+            coderate=coderate,
+            codeword_length=codeword_length,
+            hard_out=hard_out,
+            precision=precision,
         )
         self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
+        build_parts(self)
         for message in self._setting_warnings():
             warn(message)
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SETTINGS and vars(self).get("built"):
+        is_setting = name in _ARGUMENTS or name in impairment_settings()
+        if is_setting and vars(self).get("built"):
             warn_of_late_setting(self, name)
         super().__setattr__(name, value)
 
@@ -154,18 +180,22 @@ class Link(keras.Model):
         return [*self._channel_warnings, *self._setting_warnings()]
 
     def _setting_warnings(self) -> list[str]:
-        given, found = self._arguments, list[str]()
-        if isinstance(given["receiver"], str):
-            found += doubts(
-                given["receiver"],
-                self.tx_iqi.imbalances,
-                self.rx_iqi.imbalances,
-                self.warmup_blocks,
-                getattr(self.receiver_layers[0], "startup_blocks", 0),
-                given["cfo_hz"],
+        given, kind, found = self._arguments, self.receiver_kind, list[str]()
+        if self.receiver_name:
+            first = self.receiver_layers[0] if kind.layers else None
+            found += receiver_warnings(
+                self.receiver_name,
+                kind,
+                tx=self.tx_iqi.imbalances,
+                rx=self.rx_iqi.imbalances,
+                warmup_blocks=self.warmup_blocks,
+                startup_blocks=getattr(first, "startup_blocks", 0),
+                cfo_hz=given["cfo_hz"],
             )
-        elif given["receiver_options"] and self.row.waveform == "differential":
+        elif given["receiver_options"] and kind.waveform == "differential":
             found.append("receiver_options has no effect here: it needs a receiver by name")
+        if self.own_receiver:
+            found += self.own_receiver.warnings(self._needs_llrs)
         if given["coderate"] is None and given["codeword_length"] != DEFAULT_CODEWORD_LENGTH:
             found.append("codeword_length has no effect here: it needs a coderate")
         return found
@@ -174,20 +204,55 @@ class Link(keras.Model):
         """The encoder, the blocks that carry data, and the frame's energy in data blocks."""
         raise NotImplementedError
 
-    def _find_row(self, receiver: Any) -> Receiver:
+    def _find_kind(self) -> Receiver:
         own = RECEIVERS[self.default_receiver].waveform
-        if not isinstance(receiver, str):
-            if not callable(receiver):
-                raise ValueError(f"receiver must be a name or a callable, got {receiver!r}")
-            return Receiver((), own)
-        row = find_receiver(receiver)
-        if (row.waveform == "differential") != (own == "differential"):
-            other = "DifferentialLink" if row.waveform == "differential" else "CoherentLink"
-            raise ValueError(f"receiver {receiver!r} belongs in a {other}")
-        return row
+        kind = find_receiver(self.receiver_name) if self.receiver_name else Receiver(waveform=own)
+        if (kind.waveform == "differential") != (own == "differential"):
+            other = "DifferentialLink" if kind.waveform == "differential" else "CoherentLink"
+            raise ValueError(f"receiver {self.receiver_name!r} belongs in a {other}")
+        return kind
+
+    def _set_impairments(self, settings: Mapping[str, Any], at_tx: Parts, at_rx: Parts) -> None:
+        self.tx_impairments = own_impairments("tx_impairments", at_tx)
+        self.rx_impairments = own_impairments("rx_impairments", at_rx)
+        own = {"tx": self.tx_impairments, "rx": self.rx_impairments}
+        self.impairments = {
+            place: built_in_impairments(place, settings, self.layout.bandwidth, self.precision)
+            + list(own.get(place, ()))
+            for place in PLACES
+        }
+
+    def _find_domain(self, domain: str | None) -> str:
+        parts = (part for place in PLACES for part in self.impairments[place])
+        on_samples = next((part for part in parts if isinstance(part, Impairment)), None)
+        if domain is None:
+            return "frequency" if on_samples is None else "time"
+        if on_samples and known_name("domain", domain, ("frequency", "time")) != "time":
+            raise ValueError(f"{name_of(on_samples)} needs domain='time'")
+        return domain
+
+    def _set_receiver(self, receiver: Any, options: Mapping[str, Any]) -> None:
+        self.receiver_layers: list[Any] = [receiver]
+        if self.receiver_name:
+            self.receiver_layers = receiver_chain.build_layers(
+                self.receiver_kind,
+                self.layout,
+                num_bits_per_symbol=self.num_bits_per_symbol,
+                options=options,
+                hard_out=not self._needs_llrs,
+                precision=self.precision,
+            )
+        self.own_receiver: OwnReceiver | None = None
+        if not self.receiver_kind.layers:
+            shape = 1, self.num_rx_ant, self.layout.num_ofdm_symbols, self.layout.fft_size
+            self.own_receiver = OwnReceiver(
+                self.receiver_layers[0], shape, DTYPES[self.precision][1]
+            )
 
     def _set_frame(self, grid: ResourceGrid | None, blocks: int | None, warmup: int | None) -> None:
-        warmup = self.row.warmup_blocks if warmup is None else whole("warmup_blocks", warmup)
+        warmup = (
+            self.receiver_kind.warmup_blocks if warmup is None else whole("warmup_blocks", warmup)
+        )
         if blocks is not None:
             whole("num_blocks", blocks, 1)
         self.layout = BlockLayout.of(
@@ -262,7 +327,7 @@ class Link(keras.Model):
         level = _one_or_one_each(level, batch_size)
         no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
         paths = self.draw_outside_xla(batch_size)
-        values = [tf.convert_to_tensor(weight) for weight in self._mixer_weights()]
+        values = self.mixer_values()
         most = None
         if self.hard_out and paths is None and not no.shape.rank and not is_on_gpu():
             # A CPU is twice as fast while its work stays in the cache.
@@ -273,11 +338,47 @@ class Link(keras.Model):
         if self.hard_out:
             return self._run(batch_size, no, paths, stream, values, most)
         # A gradient runs the link again, so the random draws have to stay outside.
-        return self._soft_outputs(self._draw(batch_size, paths, stream), no, values)
+        return self._soft_outputs(self._draw(batch_size, paths, stream), no, values, stream)
+
+    def training_data(
+        self, batch_size: int, *, snr_db: Levels | None = None, ebno_db: Levels | None = None
+    ) -> Any:
+        """An endless `tf.data.Dataset` of `((y, no), bits)`, to `fit` a receiver on.
+
+        Args:
+            batch_size: frames in each batch.
+            snr_db, ebno_db: one of them. A number, a range `(low, high)` in which each frame has
+                its own level, or more than two levels to choose from.
+
+        `y` is the received grid, `no` is `[batch]`, and `bits` is `[batch, n]`: what the receiver's
+        LLRs stand for, with the warm-up, and after the code if there is one.
+
+        >>> from iqi_sionna.links import DifferentialLink
+        >>> data = DifferentialLink(num_blocks=2).training_data(8, snr_db=(5, 25))
+        >>> (y, no), bits = next(iter(data))
+        >>> y.shape, no.shape, bits.shape
+        (TensorShape([8, 1, 1, 6, 64]), TensorShape([8]), TensorShape([8, 496]))
+        """
+        levels = snr_db if ebno_db is None else ebno_db
+        if levels is None or (ebno_db is not None and snr_db is not None):
+            raise ValueError("give either ebno_db or snr_db")
+        self.follow_channel()
+        whole("batch_size", batch_size, 1, self._most_frames)
+        draw_db = level_sampler("snr_db" if ebno_db is None else "ebno_db", levels)
+        scale = 1.0 if ebno_db is None else self.ebno_to_no(0.0)
+        return training_data(self, batch_size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
 
     def _mixer_weights(self) -> list[keras.Variable]:
-        mixers = (getattr(self, name) for name in _PARTS)
+        mixers = (getattr(self, name) for name in _MIXERS)
         return [weight for mixer in mixers if mixer is not None for weight in mixer.weights]
+
+    def mixer_values(self) -> list[Tensor]:
+        """The mixers' weights as tensors, which XLA can read on any device."""
+        return [tf.convert_to_tensor(weight) for weight in self._mixer_weights()]
+
+    def mixers_as(self, values: Sequence[Tensor]) -> AbstractContextManager[None]:
+        """Within, the mixers use these `mixer_values`."""
+        return weights_as(self._mixer_weights(), values)
 
     def _run_batch(
         self,
@@ -290,14 +391,16 @@ class Link(keras.Model):
     ) -> tuple[Tensor, Tensor]:
         def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
             own = None if stream is None else skipped(stream, index * self.random_numbers(size))
-            return self._outputs(self.draw(size, paths, own), no, values)
+            return self._outputs(self.draw(size, paths, own), no, values, own)
 
         shape = self.payload.shape if self.payload.code else [self.payload.num_counted]
         return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.rdtype),) * 2)
 
-    def _outputs(self, draw: Draw, no: Tensor, values: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        with weights_as(self._mixer_weights(), values):
-            y = self.receive(self.transmit(draw.bits, draw.channel), draw.noise, no)
+    def _outputs(
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        with self.mixers_as(values):
+            y = self.receive(self.transmit(draw.bits, draw.channel, stream), draw.noise, no, stream)
             llrs = self.detect(y, no, self.side_information(draw.channel))
         return self.payload.message(draw.bits), self.payload.estimate(llrs)
 
@@ -324,28 +427,39 @@ class Link(keras.Model):
                 unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
             )
 
-    def transmit(self, bits: Tensor, channel: Tensor) -> Tensor:
-        """The signal at the receiver, before noise."""
+    def transmit(self, bits: Tensor, channel: Tensor, stream: Tensor | None = None) -> Tensor:
+        """The signal at the receiver, before noise. `stream` is the one that `draw` had."""
         symbols = tf.reshape(self._mapper(self.payload.sent(bits)), [-1, self.encoder.num_symbols])
-        mixers = [mixer for mixer in (self.predistorter, self.tx_iqi) if mixer is not None]
-        return self.propagation.transmit(self.encoder.encode(stored(symbols)), mixers, channel)
+        return self.propagation.transmit(
+            self.encoder.encode(stored(symbols)),
+            mixers=[mixer for mixer in (self.predistorter, self.tx_iqi) if mixer is not None],
+            channel=channel,
+            at_tx=chained(self.impairments["tx"], "tx", stream),
+            at_antenna=chained(self.impairments["antenna"], "antenna", stream),
+        )
 
-    def receive(self, signal: Tensor, noise: Tensor, no: Tensor) -> Quaternion:
+    def receive(
+        self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor | None = None
+    ) -> Quaternion:
         """The received blocks."""
-        return self.propagation.receive(signal, noise, no, self.rx_iqi)
+        at_rx = chained(self.impairments["rx"], "rx", stream)
+        return self.propagation.receive(signal, noise, no, self.rx_iqi, at_rx)
 
     def side_information(self, channel: Tensor) -> tuple[Tensor, ...]:
-        """What the receiver's row says that it knows: nothing, if it is blind."""
-        if self.row.knows == "nothing":
+        """What the receiver is told: nothing, if it is blind."""
+        if self.receiver_kind.knows == "nothing":
             return ()
         h = self.propagation.response(channel)
-        if self.row.knows == "channel":
+        if self.receiver_kind.knows == "channel":
             return (h,)
         return receiver_chain.direct_and_image(h, self.tx_iqi, self.rx_iqi, self.predistorter)
 
     def detect(self, y: Quaternion, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
         """The receiver's LLRs or bits, for the counted blocks."""
-        llrs = receiver_chain.run_layers(self.receiver_layers, self.layout, y, no, known)
+        chain = self.receiver_layers
+        if self.own_receiver and not isinstance(chain[0], Detector):
+            chain = [self.own_receiver]
+        llrs = receiver_chain.run_layers(chain, self.layout, y, no, known)
         return self.payload.counted(llrs)
 
     def get_config(self) -> dict[str, Any]:
@@ -355,10 +469,17 @@ class Link(keras.Model):
                 "a link can only be saved whole with a TappedDelayLine, or a channel as "
                 "make_channel() gave it, since Sionna's models cannot be stored: use save_weights()"
             )
-        parts = {name: getattr(self, name) for name in _PARTS}
+        mixers = {name: getattr(self, name) for name in _MIXERS}
+        count = len(self.tx_impairments)
+        receiver, *own = parts_config(
+            [self._arguments["receiver"], *self.tx_impairments, *self.rx_impairments]
+        )
+        chains = dict(zip(_CHAINS, (own[:count], own[count:]), strict=True))
         return {
-            **keras.saving.serialize_keras_object({**self._arguments, **parts, "receiver": None}),
-            "receiver": part_config(self._arguments["receiver"]),
+            **keras.saving.serialize_keras_object({**self._arguments, **mixers, "receiver": None}),
+            # Results know a link again by its config, which so has to stay as it was without these.
+            **{name: parts for name, parts in chains.items() if parts},
+            "receiver": receiver,
             "name": self.name,
             "num_bits_per_symbol": self.num_bits_per_symbol,
             "channel_model": channel,
@@ -370,11 +491,15 @@ class Link(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
-        receiver = part_from_config(config["receiver"])
-        config = keras.saving.deserialize_keras_object({**config, "receiver": None})
-        config["receiver"] = receiver
+        own = {name: [*map(part_from_config, config.get(name, []))] for name in _CHAINS}
+        own["receiver"] = part_from_config(config["receiver"])
+        config = keras.saving.deserialize_keras_object({**config, **dict.fromkeys(own)}) | own
         config["channel_model"] = channel_from_config(config["channel_model"], config["precision"])
         return cls(**{**config, "resource_grid": BlockLayout(**config["resource_grid"])})
+
+
+# The channel is followed when it changes.
+_ARGUMENTS = {*inspect.signature(Link.__init__).parameters} - {"channel_model"}
 
 
 def _one_or_one_each(level: Tensor, batch_size: Tensor) -> Tensor:

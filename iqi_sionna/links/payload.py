@@ -1,5 +1,8 @@
 """Which of a frame's bits are sent and counted, how they are coded, and what they cost."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
@@ -19,16 +22,18 @@ class Payload:
     def __init__(
         self,
         layout: BlockLayout,
+        *,
         num_bits_per_symbol: int,
         data_blocks: NDArray[np.int64],
         energy: float,
         warmup_blocks: int,
-        code: tuple[float | None, int],
+        coderate: float | None,
+        codeword_length: int,
         hard_out: bool,
         precision: str,
     ) -> None:
         self._dtype, self._hard_out = DTYPES[precision][0], hard_out
-        per_block = 2 * layout.num_active * num_bits_per_symbol
+        self._per_block = per_block = 2 * layout.num_active * num_bits_per_symbol
         counted_blocks = int(np.sum(data_blocks > warmup_blocks))
         if not counted_blocks:
             raise ValueError("pilots fill all the counted blocks: add blocks")
@@ -37,9 +42,8 @@ class Payload:
         # The message as codewords, or else as Alamouti blocks.
         self.shape = counted_blocks, per_block
         self.code, self.coderate = None, 1.0
-        coderate, length = code
         if coderate is not None:
-            self.code = FrameCode(self.num_counted, coderate, length, hard_out, precision)
+            self.code = FrameCode(self.num_counted, coderate, codeword_length, hard_out, precision)
             self.shape, self.coderate = (self.code.num_codewords, self.code.k), self.code.coderate
         self.overhead = energy / len(data_blocks) * layout.symbol_length / layout.fft_size
         self.bit_rate = self.num_sent * self.coderate * layout.symbol_rate / layout.num_ofdm_symbols
@@ -60,8 +64,18 @@ class Payload:
     def counted(self, llrs: Tensor) -> Tensor:
         """The part after the warm-up, of what a receiver makes of `sent`."""
         if tuple(llrs.shape[1:]) != (self.num_sent,):
-            raise ValueError(f"the receiver must give [batch, {self.num_sent}], got {llrs.shape}")
+            raise self.shape_error(llrs.shape)
         return llrs[:, -self.num_counted :]
+
+    def shape_error(self, shape: Iterable[Any]) -> ValueError:
+        """The error for a receiver's output of this shape."""
+        sizes = ", ".join(map(str, shape))
+        blocks, per_block = self.num_sent // self._per_block, self._per_block
+        return ValueError(
+            f"the receiver must give [batch, {self.num_sent}], got [{sizes}]: LLRs for all "
+            f"{blocks} data blocks, those of the warm-up too, with {per_block} bits in each. The "
+            "order is block, entry, active subcarrier, bit"
+        )
 
     def estimate(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`, from `counted`."""

@@ -1,4 +1,4 @@
-"""Builds a row of the receiver table into layers, and runs them."""
+"""Builds a kind of receiver as layers, and runs them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,48 +9,49 @@ import tensorflow as tf
 from iqi_sionna import layers
 from iqi_sionna._backend import Tensor, stored
 from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core.base import layer_class
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.recurrent import DecisionLayer, Detector
+from iqi_sionna.layers.core.recurrent import Compensator, DecisionLayer, Detector
 from iqi_sionna.layers.hardware.iq_imbalance import mirror_grid
 from iqi_sionna.receivers import Receiver
 
 
 def build_layers(
-    row: Receiver,
+    kind: Receiver,
     layout: BlockLayout,
+    *,
     num_bits_per_symbol: int,
     options: Mapping[str, Any],
     hard_out: bool,
     precision: str,
-) -> list[keras.layers.Layer]:
-    """The row's layers. The first one gets `options`."""
+) -> list[Any]:
+    """The receiver's layers. The first one gets `options`."""
+    if kind.build:
+        defaults = {each.name: each.default for each in kind.options if each.default is not None}
+        grid = layout.resource_grid(precision=precision)
+        return [kind.build(grid, num_bits_per_symbol, **{**defaults, **options})]
     chain: list[keras.layers.Layer] = []
-    for name in row.layers:
-        layer_class = getattr(layers, name)
+    for make in map(layer_class, kind.layers):
         arguments = {"precision": precision, **({} if chain else options)}
-        if issubclass(layer_class, DecisionLayer | FrameDetector):
+        if issubclass(make, DecisionLayer | FrameDetector):
             arguments["num_bits_per_symbol"] = num_bits_per_symbol
-        if issubclass(layer_class, Detector | FrameDetector):
+        if issubclass(make, Detector | FrameDetector):
             arguments["hard_out"] = hard_out
-        if chain and isinstance(chain[-1], DecisionLayer) and chain[-1].overfit:
+        if chain and isinstance(chain[-1], Compensator) and chain[-1].overfit:
             arguments["overfit"] = chain[-1].overfit
-        chain.append(layer_class(layout, **arguments))
+        chain.append(make(layout, **arguments))
     return chain
 
 
 def run_layers(
     chain: list[Any], layout: BlockLayout, blocks: Quaternion, no: Tensor, known: tuple[Tensor, ...]
 ) -> Tensor:
-    """Bits or LLRs. Only the first layer is told what is `known`."""
+    """Bits or LLRs. Our layers pass blocks on, which spares the grids between them."""
     *compensators, detector = chain
     for layer in compensators:
-        if isinstance(layer, DecisionLayer):
-            blocks = layer.run_blocks(blocks, no)
-        else:
-            blocks = layout.to_blocks(layer(layout.to_grid(blocks), *known))
-        known = ()
-    if isinstance(detector, Detector) and not known:
+        blocks = layer.run_blocks(blocks, no)
+    if isinstance(detector, Detector):
         return detector.trim(detector.write(detector.run_blocks(blocks, no)), 1)
     return detector(stored(layout.to_grid(blocks)), *known, no)
 

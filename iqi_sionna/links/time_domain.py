@@ -1,10 +1,12 @@
 """What lies between encoder and receiver, on time samples."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import tensorflow as tf
+from sionna.phy import config
 from sionna.phy.channel import ApplyTimeChannel, ChannelModel
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
@@ -16,11 +18,22 @@ from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.limits import MAX_TIME_TAPS
+from iqi_sionna.links.impairment_chain import Impair
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
 PULSE_TAPS = 6
 # The share of the power that a channel may lose to fit the limit on taps, rather than be refused.
 MOST_CUT = 1e-3
+
+
+@contextmanager
+def sionna_precision(precision: str) -> Iterator[None]:
+    """Sionna's modulator and demodulator take their FFTs in its global precision, not their own."""
+    before, config.precision = config.precision, precision
+    try:
+        yield
+    finally:
+        config.precision = before
 
 
 class TimeDomain:
@@ -88,21 +101,38 @@ class TimeDomain:
         return stored(taps)
 
     def transmit(
-        self, blocks: Quaternion, mixers: Sequence[WidelyLinearLayer], channel: Tensor
+        self,
+        blocks: Quaternion,
+        mixers: Sequence[WidelyLinearLayer],
+        channel: Tensor,
+        at_tx: Impair = None,
+        at_antenna: Impair = None,
     ) -> Tensor:
-        x = stored(self._modulator(self.layout.to_antennas(blocks)))
+        with sionna_precision(self._modulator.precision):
+            x = stored(self._modulator(self.layout.to_antennas(blocks)))
         for mixer in mixers:
             x = stored(mixer(x))
-        return stored(self._convolve(x, channel))
+        y = stored(self._convolve(at_tx(x) if at_tx else x, channel))
+        return at_antenna(y) if at_antenna else y
 
     def receive(
-        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer
+        self,
+        signal: Tensor,
+        noise: Tensor,
+        no: Tensor,
+        mixer: WidelyLinearLayer,
+        at_rx: Impair = None,
     ) -> Quaternion:
         noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
         y = mixer(stored(signal + tf.complex(noise[..., 0, :], noise[..., 1, :])))
-        grid = self._demodulator(self._frame(y, axis=-1))
+        y = at_rx(stored(y)) if at_rx else y
+        with sionna_precision(self._demodulator.precision):
+            grid = self._demodulator(self._frame(y, axis=-1))
         shape = [*y.shape[:3], self.layout.num_ofdm_symbols, self.layout.fft_size]
         return self.layout.to_blocks(stored(tf.ensure_shape(grid, shape)))
+
+    def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
+        return 1, antennas, None
 
     def response(self, channel: Tensor) -> Tensor:
         layout = self.layout

@@ -43,11 +43,23 @@ def combine(
 class AlamoutiCombiner(GridLayer):
     """`x_hat = sqrt(2) L^H Z / |L|^2`, over all RX antennas, with `L` the block's mean channel.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`; the frequency response `h`,
     `[batch, 1, num_rx_ant, 1, 2, num_ofdm_symbols or 1, fft_size]`; and `no`.
 
     Outputs: unbiased symbols `x_hat` and their noise variance `no_eff`, each `[batch, n]`, as
     Sionna's `Demapper` takes them.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> h = keras.Input([1, 1, 1, 2, 42, 64], dtype="complex64")
+    >>> x_hat, no_eff = AlamoutiCombiner(grid)(y, h, no)
+    >>> x_hat.shape
+    (None, 2604)
     """
 
     def call(self, y: Tensor, h: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,11 +9,12 @@ from sionna.phy.ofdm import ResourceGrid
 from iqi_sionna._backend import Tensor
 from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.coherent.combiner import Combined, combine
-from iqi_sionna.layers.coherent.pilots import DEFAULT_SPACING, Pilots
+from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
 from iqi_sionna.layers.core.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
+from iqi_sionna.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 
 class CombiningDetector(FrameDetector):
@@ -40,11 +41,25 @@ class CombiningDetector(FrameDetector):
 
 @serializable
 class CoherentDetector(CombiningDetector):
-    """The Alamouti combiner and a PSK demapper, given the channel and unaware of imbalance.
+    """Decides the two entries of `L^H Z`, given the channel `L` and unaware of imbalance.
 
-    Inputs: `y`, `h` and `no`, as for `AlamoutiCombiner`.
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`; the frequency response `h`,
+    `[batch, 1, num_rx_ant, 1, 2, num_ofdm_symbols or 1, fft_size]`; and `no`.
 
     Output: `[batch, n]` LLRs, or with `hard_out=True` bits, which need no `no`.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> h = keras.Input([1, 1, 1, 2, 42, 64], dtype="complex64")
+    >>> CoherentDetector(grid, 2)(y, h, no).shape
+    (None, 5208)
     """
 
     def call(self, y: Tensor, h: Tensor, no: Tensor | None = None) -> Tensor:
@@ -71,8 +86,8 @@ class PilotDetector(CombiningDetector):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        pilot_spacing: int = DEFAULT_SPACING,
-        pilot_boost_db: float = 0.0,
+        pilot_spacing: int = PILOT_SPACING.default,
+        pilot_boost_db: float = PILOT_BOOST_DB.default,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)

@@ -19,9 +19,19 @@ class AlamoutiEncoder(GridLayer):
 
     With `pilot_spacing`, every such block and the last one is a pilot.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        pilot_spacing: in blocks; no pilots by default.
+        pilot_boost_db: a pilot block's power over a data block's.
+
     Input: symbols `[batch, num_symbols]`, in the order block, entry, subcarrier.
 
     Output: the sent grid `[batch, 1, 2, num_ofdm_symbols, fft_size]`.
+
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> encoder = AlamoutiEncoder(make_resource_grid(num_blocks=21), pilot_spacing=10)
+    >>> encoder(ops.ones((4, encoder.num_symbols), "complex64")).shape
+    TensorShape([4, 1, 2, 42, 64])
     """
 
     def __init__(

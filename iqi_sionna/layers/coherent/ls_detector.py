@@ -6,23 +6,36 @@ from keras import ops
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
 from iqi_sionna._backend import Tensor
-from iqi_sionna._checks import known_name
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilots import select
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.receivers import INTERPOLATIONS
+from iqi_sionna.receivers import INTERPOLATION
 
 
 @serializable
 class LSDetector(PilotDetector):
     """Sionna's `LSChannelEstimator`, then the Alamouti combiner. It is unaware of imbalance.
 
-    `interpolation` is Sionna's: `lin`, `nn`, or `lin_time_avg` for a static channel.
+    It estimates `L = Z P^-1` at each pilot block `P`, interpolates that, and decides `L^H Z`.
+
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+        pilot_spacing, pilot_boost_db: the encoder's; 8 blocks and 0 dB.
+        interpolation: Sionna's `lin`, `nn`, or `lin_time_avg` for a static channel.
 
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`.
 
     Output: `[batch, n]` LLRs of the data blocks, or with `hard_out=True` bits.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> LSDetector(grid, 2, pilot_spacing=10)(y, no).shape  # 18 of the blocks carry data
+    (None, 4464)
     """
 
     def __init__(
@@ -30,11 +43,11 @@ class LSDetector(PilotDetector):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        interpolation: str = "lin",
+        interpolation: str = INTERPOLATION.default,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.interpolation = known_name("interpolation", interpolation, INTERPOLATIONS)
+        self.interpolation = INTERPOLATION.check(interpolation)
         self.remember(interpolation=self.interpolation)
         grid = self.pilots.resource_grid(self.precision)
         self._estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from iqi_sionna._backend import Tensor, constant
-from iqi_sionna._checks import finite, whole
+from iqi_sionna._checks import whole
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
-
-DEFAULT_SPACING = 8
+from iqi_sionna.receivers import PILOT_BOOST_DB
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Pilots:
 
     def __post_init__(self) -> None:
         whole("pilot_spacing, in blocks,", self.spacing, 2)
-        finite("pilot_boost_db", self.boost_db, -30, 60)
+        PILOT_BOOST_DB.check(self.boost_db)
         if self.layout.num_blocks < 3:
             raise ValueError("a frame with pilots needs at least 6 OFDM symbols")
 

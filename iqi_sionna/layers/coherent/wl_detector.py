@@ -23,10 +23,23 @@ class CoherentWLDetector(PilotDetector):
     It removes the RX image blindly, which whitens the noise, then runs a Wiener filter over
     frequency, for paths within the prefix, and one over time, for the Doppler that it measures.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+        pilot_spacing, pilot_boost_db: the encoder's; 8 blocks and 0 dB.
+
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`. Hard decisions
     without `no` tune the filters for `no = 1e-3`.
 
     Output: `[batch, n]` LLRs of the data blocks, or with `hard_out=True` bits.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> CoherentWLDetector(grid, 2, pilot_spacing=10)(y, no).shape  # 18 of the blocks carry data
+    (None, 4464)
     """
 
     def __init__(

@@ -11,8 +11,8 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, compiled, constant
 from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.compensators.rls import RlsCompensator
 from iqi_sionna.layers.core.base import Shape
-from iqi_sionna.layers.core.recurrent import DecisionLayer
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,13 @@ class Estimates:
     """Imbalance parameters, comparable with `Imbalance.gamma_r` and `Imbalance.gamma_t ** 2`.
 
     `gamma_r` is `[batch, num_rx_ant]` and `gamma_t_squared` is `[batch]`, or NaN from a layer that
-    does not estimate it. A course over time has a block axis after the batch.
+    does not estimate it. From `track`, they have a block axis after the batch.
+
+    Args:
+        gamma_r, gamma_t_squared: as a compensator's `estimates` or `track` found them.
+
+    >>> Estimates(np.array([[0.1j]]), np.array([0.04])).rx_irr_db
+    array([[20.]])
     """
 
     gamma_r: NDArray[Any]
@@ -84,7 +90,7 @@ def band_zeros(block: Quaternion) -> Tensor:
     return ops.zeros_like(block.parts[..., :1, :1, :1])
 
 
-class EstimatingCompensator(DecisionLayer):
+class EstimatingCompensator(RlsCompensator):
     """A compensator that works from imbalance parameters, given or estimated.
 
     A subclass gives `adapt`, and a state with a `parameters` field.
@@ -100,7 +106,7 @@ class EstimatingCompensator(DecisionLayer):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.gamma_r = self.given("gamma_r", gamma_r)
-        self._course = compiled(self._run_course)
+        self._history = compiled(self._run_history)
 
     def given(self, name: str, value: Any) -> tuple[complex, ...] | None:
         """Check and remember a parameter. JSON has no complex numbers, so it is saved as text."""
@@ -156,12 +162,12 @@ class EstimatingCompensator(DecisionLayer):
     def track(self, y: Tensor) -> Estimates:
         """The parameters at every block of a received grid that starts with its reference block."""
         self.count_inputs(tuple(y.shape), streaming=False)
-        course = self._course(ops.cast(y, self.cdtype)).estimates()
-        return Estimates(course.gamma_r.swapaxes(0, 1), course.gamma_t_squared.swapaxes(0, 1))
+        history = self._history(ops.cast(y, self.cdtype)).estimates()
+        return Estimates(history.gamma_r.swapaxes(0, 1), history.gamma_t_squared.swapaxes(0, 1))
 
-    def _run_course(self, y: Tensor) -> Parameters:
+    def _run_history(self, y: Tensor) -> Parameters:
         blocks = self.read(y)
         state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
         index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
-        _, (_, course) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
-        return course
+        _, (_, history) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
+        return history

@@ -7,7 +7,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, constant, scan, stored
-from iqi_sionna._checks import known_name, positive, whole
+from iqi_sionna._checks import whole
 from iqi_sionna.alamouti import Quaternion, compensate, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
@@ -19,7 +19,7 @@ from iqi_sionna.layers.compensators.pb_estimators import ESTIMATORS, SubcarrierF
 from iqi_sionna.layers.compensators.rls import REGULARISATION, Observation, regress, rls_update
 from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.receivers import PB_STARTUP_BLOCKS
+from iqi_sionna.receivers import ESTIMATOR, STARTUP_BLOCKS
 
 # `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
 # ones. `experiments/fit_constants.py` checks and re-derives it.
@@ -43,7 +43,7 @@ class PBState(NamedTuple):
 
 @serializable
 class PBCompensator(EstimatingCompensator):
-    """Cancels the image like `WLCompensator`, but tracks one `Gamma` for each mirror pair.
+    """Cancels the image with `Z + Gamma bar(Z)`, tracking one `Gamma` for each mirror pair.
 
     For `startup_blocks` data blocks it runs the plain RLS and estimates `gamma_r` and `gamma_t^2`,
     which then stay fixed. From there each block updates the weaker subcarrier of a pair, maps the
@@ -54,7 +54,23 @@ class PBCompensator(EstimatingCompensator):
     defaults to 0 rather than 650. `estimates` and `track` read the parameters. The imbalance must
     be flat over the band, and the same on both TX antennas.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        forgetting: of the RLS, applied once a block; 0.81. Less follows faster fading.
+        startup_blocks, estimator, gamma_r, gamma_t: as above.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+
+    >>> import keras
+    >>> from iqi_sionna.layers import DifferentialDetector
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> compensator = PBCompensator(grid, 2, startup_blocks=10)
+    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    (None, 4960)
     """
 
     def __init__(
@@ -62,31 +78,29 @@ class PBCompensator(EstimatingCompensator):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        forgetting: float = 0.81,
         startup_blocks: int | None = None,
-        estimator: str = "moments",
+        estimator: str = ESTIMATOR.default,
         gamma_t: complex | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.forgetting = positive("forgetting", forgetting, 1)
-        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
-        self.estimator = known_name("estimator", estimator, ESTIMATORS)
+        self.estimator = ESTIMATOR.check(estimator)
         self.gamma_t = self.given("gamma_t", gamma_t)
         if self.gamma_t and len(self.gamma_t) > 1:
             raise ValueError(f"gamma_t must be one number for both TX antennas, got {gamma_t!r}")
         self.is_calibrated = bool(self.gamma_r and self.gamma_t)
         if startup_blocks is None:
-            startup_blocks = 0 if self.is_calibrated else PB_STARTUP_BLOCKS
+            startup_blocks = 0 if self.is_calibrated else STARTUP_BLOCKS.default
         self.startup_blocks = whole("startup_blocks", startup_blocks)
         if self.startup_blocks < 2 and not self.is_calibrated:
             raise ValueError(
                 f"startup_blocks={startup_blocks} leaves no time to estimate the imbalance: "
                 "raise it, or give both gamma_r and gamma_t"
             )
-        self.remember(
-            forgetting=self.forgetting, startup_blocks=self.startup_blocks, estimator=self.estimator
-        )
+        self.remember(startup_blocks=self.startup_blocks, estimator=self.estimator)
+
+    def overfit_factor(self) -> float:
+        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> PBState:
         zeros = band_zeros(block)

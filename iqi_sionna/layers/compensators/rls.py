@@ -1,12 +1,15 @@
-"""One block of the widely-linear RLS, which the compensators share."""
+"""The widely-linear RLS, which the compensators share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, stored
 from iqi_sionna.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.recurrent import Compensator
+from iqi_sionna.receivers import FORGETTING
 
 # The RLS is regularised by this share of a block's power. Without it, a block with
 # `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
@@ -14,6 +17,27 @@ REGULARISATION = 1e-6
 # A pair restarts at this `|Gamma(n)| |Gamma(-n)|`. Higher leaves false locks for longer; lower
 # restarts true pairs in fades. `experiments/fit_constants.py` checks and re-derives it.
 RESTART_GAMMA_PRODUCT = 0.7
+
+
+class RlsCompensator(Compensator):
+    """A compensator whose RLS forgets by the factor `forgetting` once a block."""
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        forgetting: float = FORGETTING.default,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.forgetting = FORGETTING.check(forgetting)
+        self.overfit = self.overfit_factor() * (1 - self.forgetting)
+        self.remember(forgetting=self.forgetting)
+
+    def overfit_factor(self) -> float:
+        """`overfit` over the RLS's step, `1 - forgetting`."""
+        return 0.0
 
 
 class Observation(NamedTuple):

@@ -1,12 +1,10 @@
 """The compensator for a link whose only imbalance is the receiver's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from keras import ops
-from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna._checks import positive
 from iqi_sionna.alamouti import ENTRY, PART, Quaternion, off_zero
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
@@ -37,20 +35,24 @@ class RxOnlyCompensator(EstimatingCompensator):
     `gamma_r` does not depend on the channel, speed costs nothing. TX imbalance stays uncompensated.
     With `gamma_r=` given, nothing adapts. `estimates` and `track` read the estimate.
 
-    Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
-    """
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        forgetting: of the RLS, applied once a block; 0.81. Less follows faster fading.
+        gamma_r: a known value, or one for each antenna.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
 
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        forgetting: float = 0.81,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.forgetting = positive("forgetting", forgetting, 1)
-        self.remember(forgetting=self.forgetting)
+    Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+
+    >>> import keras
+    >>> from iqi_sionna.layers import DifferentialDetector
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> compensator = RxOnlyCompensator(grid, 2)
+    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    (None, 4960)
+    """
 
     def fresh_state(self, block: Quaternion) -> RxOnlyState:
         zeros = band_zeros(block)
@@ -59,8 +61,8 @@ class RxOnlyCompensator(EstimatingCompensator):
     def adapt(
         self, blocks: Quaternion, index: Tensor, state: RxOnlyState
     ) -> tuple[RxOnlyState, tuple[Quaternion, Parameters]]:
-        state, course = scan(self._step, state, (blocks, ops.cast(index > 0, self.rdtype)))
-        return state, (remove_image(blocks, *course.gamma_r), course)
+        state, history = scan(self._step, state, (blocks, ops.cast(index > 0, self.rdtype)))
+        return state, (remove_image(blocks, *history.gamma_r), history)
 
     def _step(
         self, state: RxOnlyState, inputs: tuple[Quaternion, Tensor]

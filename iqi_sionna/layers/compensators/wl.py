@@ -6,18 +6,18 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, scan
-from iqi_sionna._checks import positive
 from iqi_sionna.alamouti import Quaternion, compensate
 from iqi_sionna.layers.compensators.rls import (
     REGULARISATION,
     Observation,
+    RlsCompensator,
     regress,
     release_false_lock,
     rls_update,
 )
 from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.recurrent import DecisionLayer
+from iqi_sionna.receivers import REMOVE_RX_IMAGE
 
 # `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
 # ones. `experiments/fit_constants.py` checks and re-derives it.
@@ -37,14 +37,30 @@ class WLState(NamedTuple):
 
 
 @serializable
-class WLCompensator(DecisionLayer):
+class WLCompensator(RlsCompensator):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
     A decision-directed RLS tracks `Gamma`; `forgetting` applies once a block. `remove_rx_image`
     keeps a faded subcarrier from locking onto its mirror's data: it first cancels the receiver's
     own image, and restarts a pair that has locked all the same. Without it, this is the paper's.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        forgetting: of the RLS, applied once a block; 0.81. Less follows faster fading.
+        remove_rx_image: `False` gives the paper's receiver.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+
+    >>> import keras
+    >>> from iqi_sionna.layers import DifferentialDetector
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> compensator = WLCompensator(grid, 2, forgetting=0.9)
+    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    (None, 4960)
     """
 
     def __init__(
@@ -52,15 +68,15 @@ class WLCompensator(DecisionLayer):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        forgetting: float = 0.81,
-        remove_rx_image: bool = True,
+        remove_rx_image: bool = REMOVE_RX_IMAGE.default,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.forgetting = positive("forgetting", forgetting, 1)
-        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
         self.remove_rx_image = remove_rx_image
-        self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
+        self.remember(remove_rx_image=remove_rx_image)
+
+    def overfit_factor(self) -> float:
+        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> WLState:
         return WLState(Rls(block, block.norm2(), block, block), rx_image.empty_sums(block))

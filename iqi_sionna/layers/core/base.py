@@ -1,8 +1,9 @@
 """What every layer shares: Sionna's precision, complex inputs and saving."""
 
 import inspect
+import pkgutil
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import keras
 import numpy as np
@@ -18,12 +19,29 @@ from iqi_sionna.layers.core.layout import BlockLayout
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 Shape = tuple[int | None, ...]
 
-serializable = keras.saving.register_keras_serializable(package="iqi_sionna")
+Class = TypeVar("Class", bound=type)
+
+
+def serializable(cls: Class) -> Class:
+    """Lets `.keras` files name the class `cls`, whichever module it is in.
+
+    >>> @serializable
+    ... class Idle(PhyLayer):
+    ...     pass
+    >>> keras.saving.get_registered_name(Idle)
+    'iqi_sionna>Idle'
+    """
+    return keras.saving.register_keras_serializable(package="iqi_sionna")(cls)
 
 
 def resolve_precision(precision: str | None) -> str:
     """`single` or `double`; `None` stands for Sionna's global setting."""
     return known_name("precision", precision or config.precision, DTYPES)
+
+
+def layer_class(reference: str) -> Any:
+    """The class that a table names as `folder.file:Class`."""
+    return pkgutil.resolve_name(f"iqi_sionna.layers.{reference}")
 
 
 def warn_of_late_setting(owner: object, name: str) -> None:
@@ -126,6 +144,11 @@ class PhyLayer(keras.layers.Layer):
         batches = {batch_size, state.shape[0]} - {None} if len(state.shape) == 2 else set()
         if tuple(state.shape[1:]) != (size,) or len(batches) > 1:
             raise self.shape_error(f"a state [{batch_size}, {size}] for this input", state.shape)
+
+    def check_samples(self, shape: Shape) -> None:
+        """Require time samples."""
+        if len(shape) != 4:
+            raise self.shape_error("time samples [batch, 1, num_ant, num_time_samples]", shape)
 
     def shape_error(self, expected: str, shape: Sequence[int | None]) -> ValueError:
         """The error for an input of the wrong shape."""

@@ -33,7 +33,15 @@ def psk_points(num_bits_per_symbol: int) -> NDArray[np.complex128]:
 
 
 def psk_constellation(num_bits_per_symbol: int, precision: str | None = None) -> Constellation:
-    """Gray-labelled BPSK to 16PSK, for Sionna's `Mapper(constellation=...)`."""
+    """Gray-labelled BPSK to 16PSK, for Sionna's `Mapper(constellation=...)`.
+
+    Args:
+        num_bits_per_symbol: 1 to 4.
+        precision: `single`, `double`, or `None` for Sionna's setting.
+
+    >>> psk_constellation(3).points.shape
+    TensorShape([8])
+    """
     points = psk_points(num_bits_per_symbol)
     return Constellation("custom", num_bits_per_symbol, points=points, precision=precision)
 

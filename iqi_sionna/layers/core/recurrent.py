@@ -173,10 +173,7 @@ class RecurrentLayer(GridLayer):
 
 
 class DecisionLayer(RecurrentLayer):
-    """A receiver that decides PSK symbols. Compensators derive from it, and map grid to grid."""
-
-    # For the `DifferentialDetector` behind a compensator.
-    overfit = 0.0
+    """A part of a receiver, which knows the constellation as `self.psk`."""
 
     def __init__(
         self,
@@ -191,10 +188,54 @@ class DecisionLayer(RecurrentLayer):
         self.remember(num_bits_per_symbol=self.psk.num_bits)
 
 
-class Detector(DecisionLayer):
-    """A layer from grid to bits or LLRs, which gives none for a stream's reference block.
+class Compensator(DecisionLayer):
+    """The base of layers from a received grid to a cleaner one, which go before a detector.
 
-    `advance` returns `[block, batch, 1, 2, subcarrier, bit]`, for every block that it is given.
+    A subclass gives `fresh_state`, and an `advance` that returns blocks.
+
+    Args:
+        resource_grid: a symmetric Sionna grid.
+        num_bits_per_symbol: 1 to 4; 2 by default.
+
+    Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
+
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> class KnownImage(Compensator):
+    ...     def fresh_state(self, block):
+    ...         return ()
+    ...     def advance(self, blocks, index, no, state):
+    ...         return blocks - blocks.bar() * 0.1, state
+    >>> KnownImage(make_resource_grid(2))(ops.ones((3, 1, 1, 4, 64), "complex64")).shape
+    TensorShape([3, 1, 1, 4, 64])
+    """
+
+    # How far it bends a block towards its own decision, for the `DifferentialDetector` behind it.
+    overfit = 0.0
+
+
+class Detector(DecisionLayer):
+    """The base of layers from a grid to bits or LLRs, with none for a stream's reference block.
+
+    A subclass gives `fresh_state`, and an `advance` that returns
+    `[block, batch, 1, 2, subcarrier, bit]` for every block that it is given.
+
+    Args:
+        resource_grid: a symmetric Sionna grid.
+        num_bits_per_symbol: 1 to 4; 2 by default.
+        hard_out: whether to give bits. `advance` then gets `None` for `no`.
+
+    Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`.
+
+    Output: `[batch, n]`.
+
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> class Slicer(Detector):
+    ...     def fresh_state(self, block):
+    ...         return ()
+    ...     def advance(self, blocks, index, no, state):
+    ...         return self.psk.hard_bits(blocks.sum_antennas()), state
+    >>> Slicer(make_resource_grid(2), hard_out=True)(ops.ones((3, 1, 1, 4, 64), "complex64")).shape
+    TensorShape([3, 248])
     """
 
     def __init__(

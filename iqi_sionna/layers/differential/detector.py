@@ -28,12 +28,26 @@ class DetectorState(NamedTuple):
 class DifferentialDetector(Detector):
     """Decides the two entries of `Z_(k-1)^H Z_k`, summed over the RX antennas.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+        overfit: that of the compensator before it, if there is one.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
 
     Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
 
     An adaptive compensator bends each block towards its own decision, which makes wrong decisions
     look surer than they are. `overfit=compensator.overfit` takes that out of the LLRs.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> DifferentialDetector(grid, 3)(y, no).shape  # 20 blocks, 2 entries, 62 subcarriers, 3 bits
+    (None, 7440)
     """
 
     def __init__(

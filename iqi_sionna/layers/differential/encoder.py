@@ -14,11 +14,22 @@ from iqi_sionna.layers.core.recurrent import RecurrentLayer
 class DifferentialAlamoutiEncoder(RecurrentLayer):
     """Sends `S_0 = I`, then `S_k = S_(k-1) U_k` with `U_k = (u1, u2) / sqrt(2)`.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+
     Input: PSK symbols `[batch, num_symbols]`, in the order block, entry, subcarrier. A piece of a
     stream may hold any whole number of blocks.
 
     Output: the sent grid `[batch, 1, 2, num_ofdm_symbols, fft_size]`, with a total power of 1 on
     each active resource element. Only the start of a stream has the reference block.
+
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> encoder = DifferentialAlamoutiEncoder(make_resource_grid(num_blocks=3))
+    >>> x = encoder(np.ones((1, encoder.num_symbols), "complex64"))
+    >>> x[0, 0, :, :2, 1].numpy().real  # the reference block of one subcarrier
+    array([[1., 0.],
+           [0., 1.]], dtype=float32)
     """
 
     @property

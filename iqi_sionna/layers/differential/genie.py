@@ -18,11 +18,24 @@ class GenieDetector(FrameDetector):
 
     As in the blind receivers' decisions, a block's `Gamma` also serves for the block before it.
 
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`; the channels `P` and `Q` of
     `Z = P S + Q bar(S)`, each `[batch, 1, num_rx_ant, 1, 2, num_ofdm_symbols or 1, fft_size]`;
     and `no`.
 
     Output: `[batch, n]` LLRs, or with `hard_out=True` bits, which need no `no`.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> direct, image = (keras.Input([1, 1, 1, 2, 1, 64], dtype="complex64") for _ in range(2))
+    >>> GenieDetector(grid, 2)(y, direct, image, no).shape
+    (None, 4960)
     """
 
     def call(self, y: Tensor, direct: Tensor, image: Tensor, no: Tensor | None = None) -> Tensor:

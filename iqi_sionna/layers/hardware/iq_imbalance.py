@@ -221,8 +221,19 @@ class IQImbalance(WidelyLinearLayer):
 class TxIQI(IQImbalance):
     """The transmitter's imbalance, `alpha x + beta conj(x)`. It goes before the channel.
 
+    Args:
+        imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
+        trainable: whether `alpha` and `beta` can be learnt.
+        return_state, stateful: to carry the branch filters' memory over calls on time samples.
+
     Input and output: a grid `[batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]` or time
     samples `[batch, num_tx, num_tx_ant, num_time_samples]`.
+
+    >>> tone = np.zeros((1, 1, 2, 1, 8), "complex64")
+    >>> tone[..., 5] = 1
+    >>> x = TxIQI(Imbalance.from_irr(20))(tone)
+    >>> round(float(abs(x[0, 0, 0, 0, 3] / x[0, 0, 0, 0, 5])), 3)  # its image, on the mirror
+    0.1
     """
 
 
@@ -230,8 +241,17 @@ class TxIQI(IQImbalance):
 class RxIQI(IQImbalance):
     """The receiver's imbalance, `alpha y + beta conj(y)`. It goes after the noise.
 
+    Args:
+        imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
+        trainable: whether `alpha` and `beta` can be learnt.
+        return_state, stateful: to carry the branch filters' memory over calls on time samples.
+
     Input and output: a grid `[batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]` or time
     samples `[batch, num_rx, num_rx_ant, num_time_samples]`.
+
+    >>> y = RxIQI(Imbalance(alpha=1, beta=0.25))(np.array([[[[1, 1j]]]], "complex64"))
+    >>> y.numpy().ravel().tolist()
+    [(1.25+0j), 0.75j]
     """
 
 
@@ -239,8 +259,16 @@ class RxIQI(IQImbalance):
 class PreDistorter(WidelyLinearLayer):
     """`(x - gamma_t conj(x)) / sqrt(1 + |gamma_t|^2)`, which keeps the power. It precedes `TxIQI`.
 
-    `gamma_t` is one complex number or one for each antenna; `Imbalance.gamma_t` cancels the image
-    exactly. With `trainable=True` it can be learnt. Shapes are those of `TxIQI`.
+    Args:
+        gamma_t: one complex number, or one for each antenna. `Imbalance.gamma_t` cancels the image.
+        trainable: whether it can be learnt.
+
+    Input and output: a grid or time samples, as for `TxIQI`.
+
+    >>> mixer = Imbalance(alpha=1, beta=0.25)
+    >>> x = TxIQI(mixer)(PreDistorter(mixer.gamma_t)(np.array([[[[1, 1j]]]], "complex64")))
+    >>> [round(size, 3) for size in np.abs(x).ravel().tolist()]
+    [0.91, 0.91]
     """
 
     def __init__(

@@ -36,9 +36,25 @@ class PairDetector(Detector):
     learns the noise, the speed and the imbalance from the grid, in about 50 blocks, so it has no
     settings. The decisions do not depend on `no`, which only tempers the LLRs at low SNR.
 
+    Its model is `Z_k = G_k U_k + H_k bar(U_k) + noise`, where the direct path `G` and the image
+    path `H` hold the channel and all earlier blocks.
+
+    Args:
+        resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        hard_out: whether to give bits in place of LLRs.
+        return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
 
     Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> grid = make_resource_grid(num_blocks=21)
+    >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
+    >>> PairDetector(grid, 2)(y, no).shape
+    (None, 4960)
     """
 
     def fresh_state(self, block: Quaternion) -> PairState:

@@ -16,7 +16,7 @@ from iqi_sionna.simulation.execution.groups import Group
 from iqi_sionna.simulation.execution.memory import Budget
 from iqi_sionna.simulation.execution.tasks import Outcome, Task
 from iqi_sionna.simulation.execution.workers import Pool
-from iqi_sionna.simulation.output.results import Point, Result, Tally
+from iqi_sionna.simulation.output.results import Facts, Point, Result, Tally
 
 # A task takes about this long: short enough to lose, and long enough to hide its overhead.
 TASK_SECONDS = 1.0
@@ -79,8 +79,18 @@ class _Queue:
             result.add_warnings(outcome.warnings)
             for batch, counts in zip(task.batches, outcome.counts, strict=False):
                 for (index, facts), by_frame in zip(outcome.facts.items(), counts, strict=True):
-                    self.group.points[index].facts = facts
+                    _note_facts(self.group.points[index], facts)
                     _add(self.group.points[index], batch, by_frame, result)
+
+
+def _note_facts(point: Point, facts: Facts) -> None:
+    if point.frames and point.facts and point.facts.receiver_weights != facts.receiver_weights:
+        raise ValueError(
+            f"the receiver of {point.label!r} has other weights than for its earlier frames. If it "
+            "was trained again, choose another folder. Otherwise let its function load or seed its "
+            "weights, since each process calls it anew"
+        )
+    point.facts = facts
 
 
 def _add(point: Point, batch: int, counts: NDArray[Any], result: Result) -> None:

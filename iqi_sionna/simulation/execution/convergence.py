@@ -1,4 +1,4 @@
-"""The course of a blind receiver's estimates over a frame: the metric `estimates`."""
+"""Learning curves of a blind receiver's estimates: the metric `estimates`."""
 
 from typing import Any
 
@@ -8,50 +8,56 @@ from iqi_sionna._warnings import recorded
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.devices import on_device
 from iqi_sionna.simulation.execution.memory import MemoryMeter
-from iqi_sionna.simulation.output.results import Course, Result
+from iqi_sionna.simulation.output.results import LearningCurve, Result
 from iqi_sionna.simulation.spec.experiment import Planned
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.stop import Stop
 
-# Percentiles need every frame's course in memory.
+# Percentiles need every frame's curve in memory.
 MAX_VALUES = 2_000_000
 
 
-def planned_courses(plan: list[Planned], stop: Stop, resources: Resources) -> list[Course]:
-    """Empty courses for these points, or an error if they have none."""
+def planned_learning_curves(
+    plan: list[Planned], stop: Stop, resources: Resources
+) -> list[LearningCurve]:
+    """Empty curves for these points, or an error if they have none."""
     if stop.frames is None:
         raise ValueError("the metric 'estimates' needs a number of frames under [stop]")
     if resources.workers or resources.scheduler:
         raise ValueError("the metric 'estimates' runs in one process: drop workers and scheduler")
-    courses = []
+    curves = []
     for label, x, settings, *_ in plan:
         sizing.fitting(sizing.footprint(settings), resources.memory_gb, resources.batch_size or 1)
-        if not settings.row.scalar_model or settings.irrs_db("rx")[0] is None:
+        if not settings.kind.scalar_model or settings.irrs_db("rx")[0] is None:
             raise ValueError(
                 "the metric 'estimates' needs receiver pb or rx-only, and RX imbalance"
             )
         if stop.frames * settings.frame_blocks > MAX_VALUES:
             raise ValueError(f"for the metric 'estimates', frames x blocks is at most {MAX_VALUES}")
         name = f"{label}, {x:g}" if sum(each.label == label for each in plan) > 1 else label
-        courses.append(
-            Course(label=name, settings=settings.values(), frames=stop.frames, percentiles={})
+        curves.append(
+            LearningCurve(
+                label=name, settings=settings.values(), frames=stop.frames, percentiles={}
+            )
         )
-    return courses
+    return curves
 
 
-def measure_courses(result: Result, plan: list[Planned], resources: Resources, device: str) -> None:
+def measure_learning_curves(
+    result: Result, plan: list[Planned], resources: Resources, device: str
+) -> None:
     """Fill in the percentiles, of the first RX antenna."""
     shared: dict[Any, Any] = {}
     with on_device(device), recorded(mute=True) as log:
         measured = [
-            _percentiles(planned, result.seed, course.frames, resources, shared)
-            for planned, course in zip(plan, result.courses, strict=True)
+            _percentiles(planned, result.seed, curve.frames, resources, shared)
+            for planned, curve in zip(plan, result.courses, strict=True)
         ]
     # The start-up phase is what is being watched here, so a short warm-up is no cause to warn.
     result.add_warnings(message for message in log if "warm-up" not in message)
     result.courses = [
-        course.model_copy(update={"percentiles": percentiles})
-        for course, percentiles in zip(result.courses, measured, strict=True)
+        curve.model_copy(update={"percentiles": percentiles})
+        for curve, percentiles in zip(result.courses, measured, strict=True)
     ]
 
 

@@ -46,7 +46,7 @@ def _bad_frame_ber(link: Link, channel_link: Link) -> float:
         # A failed codeword has about a tenth of its bits wrong, or a fifth if all of it has faded.
         return 0.1 * (1 + faded)
     correlation = getattr(model, "iqi_recipe", {}).get("antenna_correlation", 0)
-    ber = DIFFERENTIAL_FADE_BER if link.row.waveform == "differential" else FADE_BER
+    ber = DIFFERENTIAL_FADE_BER if link.receiver_kind.waveform == "differential" else FADE_BER
     ber += CORRELATED_FADE_BER * correlation**CORRELATION_POWER
     # The narrowest fade takes half the bits of one subcarrier, for up to half a Doppler period.
     narrowest = 0.5 / link.layout.num_active / max(2 * block * link.num_blocks, 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from iqi_sionna.plugins.travel import Packed, pack, unpack
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.tasks import Counter, MakeCounter
 from iqi_sionna.simulation.output.results import Point
@@ -44,12 +45,20 @@ def group_points(points: Sequence[tuple[Point, Settings]]) -> list[Group]:
     for members in alike.values():
         all_settings = [settings for _, settings in members]
         frame = max(map(sizing.footprint, all_settings), key=lambda each: each.bytes)
-        make = partial(_stage_counter, all_settings)
-        groups.append(Group([point for point, _ in members], frame, here=make, elsewhere=make))
+        packed = pack(settings.receiver for settings in all_settings)
+        groups.append(
+            Group(
+                points=[point for point, _ in members],
+                frame=frame,
+                here=partial(_stage_counter, all_settings, {}),
+                elsewhere=None if packed is None else partial(_stage_counter, all_settings, packed),
+            )
+        )
     return groups
 
 
-def _stage_counter(settings: list[Settings], stages: dict[Any, Any]) -> Counter:
+def _stage_counter(settings: list[Settings], receivers: Packed, stages: dict[Any, Any]) -> Counter:
     from iqi_sionna.simulation.execution.stage_counter import StageCounter
 
+    unpack(receivers)
     return StageCounter(settings, stages)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from iqi_sionna._backend import Tensor
 from iqi_sionna._moved import released_path
 from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.layers import SionnaLayer
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.links.link import Link
 from iqi_sionna.simulation.execution.facts import link_facts
@@ -109,12 +110,14 @@ class LinkCounter:
     def fingerprint(self, batch_size: int) -> str:
         """Tells this link from another: by its arguments and weights, or else by what it does."""
         digest = hashlib.sha256()
-        if _has_config(self.link):
+        if _has_config(self.link) and self.link.receiver_kind.layers:
             digest.update(json.dumps(_unnamed(self.link.get_config()), sort_keys=True).encode())
             arrays = self.link.get_weights()
         else:
             # Two receivers differ most where they make the most errors.
             levels = 0.0, min(self._levels), max(self._levels)
+            kind = getattr(self.link, "receiver_kind", None)
+            digest.update(((kind and kind.code) or "").encode())
             arrays = [x for level in levels for x in self._run(0, 0, batch_size, level)]
         for array in arrays:
             digest.update(np.asarray(array).tobytes())
@@ -122,12 +125,19 @@ class LinkCounter:
 
 
 def _has_config(link: Any) -> bool:
-    is_ours = type(link) in (DifferentialLink, CoherentLink)
-    return is_ours and bool(link.row.layers) and channel_config(link.channel_model) is not None
+    """Whether the link's config says all: a user's part may hold more than its own tells."""
+    if type(link) not in (DifferentialLink, CoherentLink) or not link.receiver_name:
+        return False
+    parts = (*link.tx_impairments, *link.rx_impairments)
+    are_ours = all(type(part).__module__.startswith("iqi_sionna.layers.") for part in parts)
+    are_ours = are_ours and not any(isinstance(part, SionnaLayer) for part in parts)
+    return are_ours and channel_config(link.channel_model) is not None
 
 
 def _unnamed(config: Any) -> Any:
     """Without what depends on the order of creation, on earlier calls, or on our modules' paths."""
+    if isinstance(config, list):
+        return [_unnamed(each) for each in config]
     if not isinstance(config, dict):
         return config
     dropped = ("shared_object_id", "build_config", *["name"] * ("precision" in config))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from iqi_sionna._checks import whole
 from iqi_sionna._warnings import recorded
+from iqi_sionna.plugins.travel import Packed, pack, unpack
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.devices import inspect_machine, on_device
 from iqi_sionna.simulation.execution.groups import Group
@@ -34,13 +35,22 @@ def sweep(
     progress: Progress = None,
     **options: Any,
 ) -> Result:
-    """Measure any links, by label, over `snr_db` or `ebno_db`.
+    """Measure any links over `snr_db` or `ebno_db`, and give the `Result`.
 
-    A link is called as `link(batch_size, ebno_db) -> (bits, bits_hat)`, with one independent frame
-    in each row, and draws from Sionna's generators. A function without arguments that returns the
-    link does too, and is how a link of your own gets to workers.
+    Args:
+        links: one, or several by label. Each is called as `link(batch_size, ebno_db)`, gives
+            `(bits, bits_hat)` with one independent frame in each row, and draws from Sionna's
+            generators. A function without arguments that returns the link does too, and is how
+            a link with parts of your own gets to workers.
+        snr_db, ebno_db: one of them: a number, a list, or a range as in `"0:5:40"`.
+        seed, title: as in an `Experiment`.
+        out, progress: as in `run`.
+        options: `frames`, `precision` and `max_frames`, and the resources of `run`.
 
-    `options` are `frames`, `precision` and `max_frames`, and the resources of `run`.
+    >>> from iqi_sionna.links import DifferentialLink
+    >>> result = sweep({"plain": DifferentialLink(num_blocks=2)}, snr_db="0:5:10", frames=8)
+    >>> [point.x for point in result.curve("plain")]
+    [0.0, 5.0, 10.0]
     """
     check_keys(options, [*Stop.model_fields, *Resources.model_fields])
     stop = Stop(**{key: options.pop(key) for key in Stop.model_fields if key in options})
@@ -75,8 +85,8 @@ def _link_warnings(links: dict[str, Any]) -> list[str]:
     found = [message for link in ours.values() for message in link.warnings]
     longest = max(ours, key=lambda label: ours[label].warmup_blocks, default="")
     for label, link in ours.items():
-        # Our own receivers warn by themselves if their warm-up is too short.
-        if not link.row.layers and link.warmup_blocks < (most := ours[longest].warmup_blocks):
+        # Receivers with a name warn by themselves if their warm-up is too short.
+        if not link.receiver_name and link.warmup_blocks < (most := ours[longest].warmup_blocks):
             found.append(
                 f"{label!r} has a warm-up of {link.warmup_blocks} blocks and {longest!r} one of "
                 f"{most}. If its receiver adapts, the errors that it makes while settling count "
@@ -94,7 +104,8 @@ def _group(
     link = factory() if factory else source
     trial_size = resources.batch_size or 2
     counter = LinkCounter(link, axis, levels, trial_size)
-    factory = factory or portable(link)
+    receivers = pack([getattr(link, "receiver_name", "")])
+    factory = None if receivers is None else factory or portable(link)
     if factory is None and (resources.workers or resources.scheduler):
         raise ValueError(
             "workers build their own copy of a link: pass a function without arguments that "
@@ -112,13 +123,21 @@ def _group(
         for end in ("tx", "rx")
     }
     points = [Point(label=label, x=x, settings={**identity, axis: x}, **mixers) for x in levels]
-    elsewhere = partial(_start, factory, axis, levels, trial_size) if factory else None
+    elsewhere = (
+        partial(_start, factory, receivers or {}, axis, levels, trial_size) if factory else None
+    )
     return Group(points, frame, here=lambda stages: counter, elsewhere=elsewhere), counter
 
 
 def _start(
-    factory: Callable[[], Any], axis: str, levels: list[float], size: int, stages: dict[Any, Any]
+    factory: Callable[[], Any],
+    receivers: Packed,
+    axis: str,
+    levels: list[float],
+    size: int,
+    stages: dict[Any, Any],
 ) -> Counter:
     from iqi_sionna.simulation.execution.link_counter import LinkCounter
 
+    unpack(receivers)
     return LinkCounter(factory(), axis, levels, size)

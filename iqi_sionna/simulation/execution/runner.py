@@ -33,10 +33,17 @@ Progress = Callable[[Result], None] | None
 def run(
     experiment: Experiment, out: Folder = None, *, progress: Progress = None, **resources: Any
 ) -> Result:
-    """Run an experiment. With `out`, save it there as it goes, and resume what is there.
+    """Run an experiment, and give its `Result`.
 
-    `resources` are `device`, `workers`, `scheduler`, `memory_gb` and `batch_size`, as on the
-    command line. `progress` is called with the result so far.
+    Args:
+        experiment: what to run.
+        out: a folder to save in as it goes. What is there already is resumed.
+        progress: called with the result so far.
+        resources: `device`, `workers`, `scheduler`, `memory_gb` and `batch_size`, as the flags.
+
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> run(study).points[0].bits
+    3968
     """
     allowed, plan = Resources(**resources), experiment.plan()
     result = Result(
@@ -47,13 +54,16 @@ def run(
         stop=experiment.stop,
     )
     if experiment.metric == "estimates":
-        from iqi_sionna.simulation.execution.convergence import measure_courses, planned_courses
+        from iqi_sionna.simulation.execution.convergence import (
+            measure_learning_curves,
+            planned_learning_curves,
+        )
 
-        result.courses = planned_courses(plan, experiment.stop, allowed)
+        result.courses = planned_learning_curves(plan, experiment.stop, allowed)
         with saving(result, out, revisions=()):
             if not result.courses[0].percentiles:
                 note_machine(result, machine := inspect_machine(allowed.device))
-                measure_courses(result, plan, allowed, machine.device)
+                measure_learning_curves(result, plan, allowed, machine.device)
         return result
 
     result.points = [new_point(planned) for planned in plan]
@@ -121,6 +131,11 @@ def fill(
     """Simulate whatever the result's points still lack."""
     for group in groups:
         sizing.fitting(group.frame, resources.memory_gb, resources.batch_size or 1)
+        if not group.elsewhere and (resources.workers or resources.scheduler):
+            raise ValueError(
+                "workers build their own copy of a receiver, and this one's function holds what "
+                "cannot be pickled: define it in a module, and let it load its model from a file"
+            )
     with saving(result, out, revisions) as save:
 
         def advanced() -> None:

@@ -26,7 +26,7 @@ def footprint(settings: Settings) -> Footprint:
     width = settings.fft_size * settings.rx_antennas
     elements = symbols * width
     per_element = 90 + 10 * settings.num_bits_per_symbol
-    if settings.row.waveform == "pilots":
+    if settings.kind.waveform == "pilots":
         per_element += 200
     if settings.domain == "time":
         per_element += 70 * _time_taps(settings)

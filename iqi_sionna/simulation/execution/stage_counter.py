@@ -1,5 +1,6 @@
 """Runs the points of an experiment stage by stage, so that they share frames and compiled code."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,11 +9,11 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna._backend import Tensor, compiled
+from iqi_sionna._stream import reserve
 from iqi_sionna.channels.catalog import build_channel
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
-from iqi_sionna.links.stream import reserve
 from iqi_sionna.simulation.execution.facts import link_facts
 from iqi_sionna.simulation.execution.memory import MemoryMeter
 from iqi_sionna.simulation.execution.tasks import EXCLUSIVE, start_stream, stream_state
@@ -39,7 +40,7 @@ def build_link(settings: Settings) -> Link:
         cyclic_prefix_length=settings.prefix,
         guard_carriers=settings.guard_carriers,
     )
-    return (DifferentialLink if settings.row.waveform == "differential" else CoherentLink)(
+    return (DifferentialLink if settings.kind.waveform == "differential" else CoherentLink)(
         settings.receiver,
         num_bits_per_symbol=settings.num_bits_per_symbol,
         tx_iqi=settings.imbalances("tx"),
@@ -47,12 +48,13 @@ def build_link(settings: Settings) -> Link:
         channel_model=channel,
         resource_grid=grid,
         warmup_blocks=settings.warmup_blocks,
-        receiver_options=settings.given(*settings.row.options),
+        receiver_options=settings.receiver_options,
         coderate=settings.coderate,
         codeword_length=settings.codeword_length or DEFAULT_CODEWORD_LENGTH,
         domain=settings.domain,
         cfo_hz=settings.cfo_hz or 0.0,
         precision="single",
+        **settings.impairments,
     )
 
 
@@ -69,7 +71,7 @@ class Stage:
     def __init__(self, link: Link, name: str) -> None:
         self.link = link
         own: dict[str, Any] = {"detect": self._detect, "score": self._score}
-        self._run = compiled(own.get(name) or getattr(link, name))
+        self._run: Any = compiled(own.get(name) or getattr(link, name))
 
     def _detect(self, y: Tensor, no: Tensor, channel: Tensor | None) -> Tensor:
         return self.link.detect(y, no, self.link.side_information(channel))
@@ -80,6 +82,12 @@ class Stage:
 
     def __call__(self, *inputs: Any) -> Any:
         return self._run(*inputs)
+
+    def weights_digest(self, *inputs: Any) -> str:
+        """Of every variable that the stage reads, also through a function's closure."""
+        variables = self._run.get_concrete_function(*inputs).variables
+        digests = sorted(hashlib.sha256(np.asarray(x).tobytes()).digest() for x in variables)
+        return hashlib.sha256(b"".join(digests)).hexdigest()[:12]
 
 
 class StageCounter:
@@ -116,13 +124,18 @@ class StageCounter:
             self.count(0, 0, batch_size, [point])
             self._compiled.add(keys)
             meter.note_compilation()
+        if settings.kind.build:
+            detect, no = stages["detect"], self._no[point]
+            (facts.receiver_weights,) = self.visit(
+                0, 0, batch_size, [point], lambda _, y, draw: detect.weights_digest(y, no, None)
+            )
         return facts
 
     def count(self, seed: int, batch: int, batch_size: int, points: Sequence[int]) -> NDArray[Any]:
         def score(point: int, y: Tensor, draw: Draw) -> Tensor:
             stages = self._stages[point]
             # A blind receiver's compiled code is not even given the channel.
-            channel = None if self.link(point).row.knows == "nothing" else draw.channel
+            channel = None if self.link(point).receiver_kind.knows == "nothing" else draw.channel
             return stages["score"](draw.bits, stages["detect"](y, self._no[point], channel))
 
         return np.stack(self.visit(seed, batch, batch_size, points, score))
@@ -136,6 +149,7 @@ class StageCounter:
         use: Callable[[int, Tensor, Draw], Any],
     ) -> list[Any]:
         """`use(point, received grid, draw)` for each prepared point, with no stage run twice."""
+        stream = tf.constant(stream_state(seed, batch))
         draw = _draw(self._stages[points[0]]["draw"], seed, batch, batch_size)
         tree: dict[Stage, dict[tuple[Stage, float | None], list[int]]] = {}
         for point in points:
@@ -144,9 +158,9 @@ class StageCounter:
             tree.setdefault(stages["transmit"], {}).setdefault(leaf, []).append(point)
         outputs = {}
         for transmit, leaves in tree.items():
-            signal = transmit(draw.bits, draw.channel)
+            signal = transmit(draw.bits, draw.channel, stream)
             for (receive, _), alike in leaves.items():
-                y = receive(signal, draw.noise, self._no[alike[0]])
+                y = receive(signal, draw.noise, self._no[alike[0]], stream)
                 outputs.update({point: use(point, y, draw) for point in alike})
         return [outputs[point] for point in points]
 

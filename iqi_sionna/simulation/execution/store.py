@@ -10,6 +10,7 @@ from iqi_sionna.simulation.execution.lock import ELSEWHERE, locked
 from iqi_sionna.simulation.execution.revisions import Revision, mark_outdated
 from iqi_sionna.simulation.output.results import RUN_FILE, Result, load_result
 from iqi_sionna.simulation.output.tables import csv_text
+from iqi_sionna.simulation.spec.settings import RECEIVER_CODE
 
 
 def stem(result: Result) -> str:
@@ -68,14 +69,16 @@ def _adopt(saved: Result, result: Result, folder: Path, revisions: Sequence[Revi
 
 def _difference(saved: Result, result: Result) -> str | None:
     def identity(run: Result) -> list[dict[str, Any]]:
-        courses = [{**course.settings, "frames": course.frames} for course in run.courses]
-        return [{"seed": run.seed}, *(point.settings for point in run.points), *courses]
+        curves = [{**curve.settings, "frames": curve.frames} for curve in run.courses]
+        return [{"seed": run.seed}, *(point.settings for point in run.points), *curves]
 
     if stem(saved) != stem(result):
         return f"it measured {saved.metric}, not {result.metric}"
     there, here = identity(saved), identity(result)
     for old, new in zip(there, here, strict=False):
         for name in {**old, **new}:
+            if name == RECEIVER_CODE and old.get(name) != new.get(name):
+                return f"receiver {new.get('receiver')!r} has changed since, in code or weights"
             if old.get(name) != new.get(name):
                 was, now = (str(each.get(name, "the default")) for each in (old, new))
                 return f"its {name} is {was:.60}, not {now:.60}"

@@ -47,9 +47,18 @@ def plot(
     metric: str | None = None,
     title: str | None = None,
 ) -> "Figure":
-    """Draw a result, or overlay several; a mapping's keys start their labels.
+    """Draw a result, or overlay several, and give the Matplotlib figure.
 
-    `path` ends in `.png`, `.pdf` or `.svg`. `metric` is `ber`, `bler` or `throughput`.
+    Args:
+        results: one or several. A mapping's keys start their labels.
+        path: a file to save as, which ends in `.png`, `.pdf` or `.svg`.
+        metric: `ber`, `bler` or `throughput`; the result's own by default.
+        title: in place of the result's.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> plot(run(study), "ber.pdf").axes[0].get_xlabel()
+    'SNR (dB)'
     """
     import matplotlib
 
@@ -64,7 +73,7 @@ def plot(
     with matplotlib.rc_context(PLAIN_TEXT):
         figure = NotebookFigure(figsize=(9, 5.2), layout="constrained")
         if first.courses:
-            legend = _draw_courses(figure, named)
+            legend = _draw_learning_curves(figure, named)
         else:
             metric = known_name("metric", metric or first.metric, PLOT_METRICS)
             legend = _draw_curves(figure.add_subplot(), named, metric)
@@ -186,17 +195,17 @@ def _looks(curves: list[tuple[str, list[Point]]]) -> Iterator[dict[str, Any]]:
         }
 
 
-def _draw_courses(figure: "Figure", named: dict[str, Result]) -> Legend:
+def _draw_learning_curves(figure: "Figure", named: dict[str, Result]) -> Legend:
     from matplotlib.patches import Patch
 
     names = {"gamma_r": "gamma_r", "gamma_t_squared": "gamma_t²"}
     panels = dict(zip(names, figure.subplots(2, sharex=True), strict=True))
-    courses = [(name + c.label, c) for name, result in named.items() for c in result.courses]
+    curves = [(name + c.label, c) for name, result in named.items() for c in result.courses]
     legend: Legend = {}
-    for number, (label, course) in enumerate(courses):
+    for number, (label, curve) in enumerate(curves):
         colour = _COLOURS[number % len(_COLOURS)]
-        for name in panels.keys() & course.percentiles.keys():
-            low, median, high = course.percentiles[name]
+        for name in panels.keys() & curve.percentiles.keys():
+            low, median, high = curve.percentiles[name]
             blocks = np.arange(1, len(median) + 1)
             (legend[label],) = panels[name].plot(blocks, median, color=colour, lw=1.2)
             panels[name].fill_between(blocks, low, high, color=colour, alpha=0.15, lw=0)

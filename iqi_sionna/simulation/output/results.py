@@ -40,6 +40,8 @@ class Facts(BaseModel):
     bit_rate: float | None = None
     snr_db: float | None = None
     ebno_db: float | None = None
+    # A digest of the weights of a user's receiver.
+    receiver_weights: str | None = None
 
 
 class Tally(BaseModel):
@@ -53,7 +55,16 @@ class Tally(BaseModel):
 
 
 class Point(BaseModel):
-    """One link at one noise level. `ber`, `bler` and `throughput` are `(value, low, high)`."""
+    """One link at one noise level. `ber`, `bler` and `throughput` are `(value, low, high)`.
+
+    `settings` holds all that decided it, and `stopped` why it has no more `frames`.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> point = run(study).points[0]
+    >>> point.ber.low < point.bit_errors / point.bits < point.ber.high
+    True
+    """
 
     label: str
     # The end of the label, which several curves may share. Plots give it a marker.
@@ -116,7 +127,7 @@ class Point(BaseModel):
 _UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
-class Course(BaseModel):
+class LearningCurve(BaseModel):
     """Blind estimates block by block: the 10th, 50th and 90th percentile over frames."""
 
     label: str
@@ -127,7 +138,15 @@ class Course(BaseModel):
 
 
 class Result(BaseModel):
-    """The points of a run, with all that is needed to repeat, resume or extend it."""
+    """The points of a run, with all that is needed to repeat, resume or extend it.
+
+    `run`, `sweep` and `load_result` make it. `warnings` says what to know before trusting it.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> [(point.x, point.frames) for point in run(study).curve("differential")]
+    [(5.0, 8)]
+    """
 
     format_version: int = FORMAT_VERSION
     counts_version: int = COUNTS_VERSION
@@ -140,7 +159,8 @@ class Result(BaseModel):
     versions: dict[str, str] = Field(default_factory=dict)
     warnings: list[str] = Field(default_factory=list)
     points: list[Point] = Field(default_factory=list)
-    courses: list[Course] = Field(default_factory=list)
+    # The learning curves, under the name that stored files and programs know them by.
+    courses: list[LearningCurve] = Field(default_factory=list)
 
     @property
     def labels(self) -> list[str]:
@@ -170,7 +190,16 @@ class Result(BaseModel):
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """The result in a folder, or in its `run.json`. The file is data: nothing in it is run."""
+    """The result in a folder, or in its `run.json`. The file is data: nothing in it is run.
+
+    Args:
+        path: the folder or the file.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> run(study, "results/small").points == load_result("results/small").points
+    True
+    """
     file = Path(path, RUN_FILE) if Path(path).is_dir() else Path(path)
     if file.suffix.lower() in (".csv", ".png"):
         raise ValueError(f"a result is read from its {RUN_FILE}: give the folder, {file.parent}")

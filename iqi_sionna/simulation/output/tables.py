@@ -10,9 +10,18 @@ from iqi_sionna.simulation.output.results import Point, Result
 
 
 def rows(result: Result) -> list[dict[str, Any]]:
-    """The lines of the result's CSV file, as `pandas.DataFrame` takes them."""
+    """The lines of the result's CSV file, as `pandas.DataFrame` takes them.
+
+    Args:
+        result: of `run`, `sweep` or `load_result`.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> list(rows(run(study))[0])[:5]
+    ['receiver', 'snr_db', 'ber', 'ber_low', 'ber_high']
+    """
     if result.courses:
-        return _course_rows(result)
+        return _learning_curve_rows(result)
     points = [point for point in result.points if point.frames]
     names = dict.fromkeys(name for point in result.points for name in point.settings)
     varying = [
@@ -71,13 +80,13 @@ def _irr(irrs_db: list[float | None]) -> float | str:
     return (irrs_db[0] or math.inf) if len(irrs_db) == 1 else irr_text(irrs_db)
 
 
-def _course_rows(result: Result) -> list[dict[str, Any]]:
+def _learning_curve_rows(result: Result) -> list[dict[str, Any]]:
     table: dict[tuple[str, int], dict[str, Any]] = {}
-    for course in result.courses:
-        for name, percentiles in course.percentiles.items():
+    for curve in result.courses:
+        for name, percentiles in curve.percentiles.items():
             column = name if name.endswith("_db") else f"{name}_error"
             for block, values in enumerate(zip(*percentiles, strict=True), 1):
-                row = table.setdefault((course.label, block), {"label": course.label})
+                row = table.setdefault((curve.label, block), {"label": curve.label})
                 row["block"] = block
                 row.update({f"{column}_p{n}": x for n, x in zip((10, 50, 90), values, strict=True)})
     return list(table.values())

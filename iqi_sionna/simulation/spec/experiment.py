@@ -9,10 +9,17 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from iqi_sionna._checks import known_name
+from iqi_sionna.impairments import impairment_settings
 from iqi_sionna.limits import MAX_POINTS
+from iqi_sionna.plugins.registry import load_entry_point
 from iqi_sionna.simulation.spec.overlays import FORMULAS
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
-from iqi_sionna.simulation.spec.settings import NUMERIC_SETTINGS, Settings
+from iqi_sionna.simulation.spec.settings import (
+    CURVE_KEYS,
+    Settings,
+    known_settings,
+    numeric_settings,
+)
 from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import parse_numbers
 
@@ -20,7 +27,6 @@ FORMAT_VERSION = 1
 METRICS = ("ber", "bler", "throughput", "estimates")
 DEFAULT_WARMUP = 100
 QUICK_FRAMES = 4
-_CURVE_KEYS = ("label", "theory", "best_of")
 
 Table = dict[str, Any]
 
@@ -43,6 +49,16 @@ class Planned(NamedTuple):
 
 class Experiment(Schema):
     """What an experiment file says; the arguments are its keys.
+
+    Args:
+        title: of the plot.
+        metric: `ber`, `bler`, `throughput` or `estimates`.
+        seed: decides all bits, channels and noise.
+        theory: overlays, of `exact`, `integral`, `closed-form` and `floor`.
+        link: settings for all curves.
+        sweep: values by setting. The first is the x axis, and the others repeat each curve.
+        curve: a table of settings for each, which may have a `label`, `theory` and `best_of`.
+        stop: `frames`, or `precision` and `max_frames`.
 
     >>> Experiment(curve=[{"receiver": "wl"}], sweep={"snr_db": "0:10:20"}).plan()[-1].x
     20.0
@@ -68,7 +84,7 @@ class Experiment(Schema):
                     f"not {data['format_version']!r}. Upgrade iqi-sionna"
                 )
             for table, schema in (("link", Settings), ("stop", Stop)):
-                for key in data.keys() & schema.model_fields.keys():
+                for key in data.keys() & set(schema.known_keys()):
                     raise ValueError(f"{key} belongs under [{table}]")
         return data
 
@@ -97,9 +113,12 @@ class Experiment(Schema):
 
     def plan(self) -> list[Planned]:
         """Every point, curve by curve."""
-        check_keys(self.link, Settings.model_fields)
+        # Only now are the options of an installed package's receiver known.
+        for name in _values_of("receiver", [self.link, self.sweep, self.curve]):
+            load_entry_point(str(name))
+        check_keys(self.link, known_settings())
         sweep = _choices(self.sweep)
-        if self.axis not in NUMERIC_SETTINGS:
+        if self.axis not in numeric_settings():
             raise ValueError(f"the sweep's first key is its axis, so {self.axis} cannot lead it")
         for key in sweep.keys() & self.link.keys():
             raise ValueError(f"{key} is both under [link] and under [sweep]: keep one")
@@ -121,8 +140,8 @@ class Experiment(Schema):
         return list(dict.fromkeys(found))
 
     def _plan_curve(self, curve: Table, sweep: dict[str, list[Any]], room: int) -> list[Planned]:
-        check_keys(curve, [*Settings.model_fields, *_CURVE_KEYS])
-        own = {key: value for key, value in curve.items() if key not in _CURVE_KEYS}
+        check_keys(curve, [*known_settings(), *CURVE_KEYS])
+        own = {key: value for key, value in curve.items() if key not in CURVE_KEYS}
         rivals = _rivals(curve)
         contested = {key for rival in rivals for key in rival}
         for key in (own.keys() | contested) & sweep.keys() | own.keys() & contested:
@@ -132,9 +151,9 @@ class Experiment(Schema):
         theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
-        points = []
+        points, shared = [], self._implied() | self.link
         for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
-            settings = Settings(**{**self.link, **own, **family, **step, **rival})
+            settings = Settings(**{**shared, **own, **family, **step, **rival})
             if (x := getattr(settings, self.axis)) is None:
                 raise ValueError(f"it needs {self.axis}, which is on the axis")
             variant = "".join(f", {_describe(*item)}" for item in family.items())
@@ -142,10 +161,16 @@ class Experiment(Schema):
         _refuse_idle([*own, *contested], points)
         return points
 
+    def _implied(self) -> Table:
+        """An impairment puts all curves in the time domain, unless any domain is chosen."""
+        tables = [self.link, self.sweep, self.curve]
+        is_impaired = any(_values_of(name, tables) for name in impairment_settings())
+        return {"domain": "time"} if is_impaired and not _values_of("domain", tables) else {}
+
     def _name(self, curve: Table) -> str:
         def name(curve: Table) -> str:
             receiver = curve.get("receiver", self.link.get("receiver", "differential"))
-            details = [_describe(k, v) for k, v in curve.items() if k not in _CURVE_KEYS]
+            details = [_describe(k, v) for k, v in curve.items() if k not in CURVE_KEYS]
             parts = dict.fromkeys([_describe("receiver", receiver), *details])
             return str(curve.get("label", ", ".join(parts)))
 
@@ -155,6 +180,17 @@ class Experiment(Schema):
         if sum(name(other) == label for other in self.curve) > 1:
             raise ValueError(f"there is more than one curve {label!r}")
         return label
+
+
+def _values_of(key: str, tables: Any) -> list[Any]:
+    """Every value that `key` has, in nested tables and lists."""
+    if isinstance(tables, list | tuple):
+        return [value for table in tables for value in _values_of(key, table)]
+    if not isinstance(tables, Mapping):
+        return []
+    own = tables.get(key, [])
+    values = list(own) if isinstance(own, list | tuple) else [] if own is None else [own]
+    return values + _values_of(key, tables.get("best_of"))
 
 
 def _describe(key: str, value: Any) -> str:
@@ -169,11 +205,11 @@ def _choices(table: Any) -> dict[str, list[Any]]:
     """The values that a sweep or a `best_of` gives each of its settings."""
     if not isinstance(table, Mapping):
         raise ValueError("best_of must be a table, such as { pilot_spacing = [4, 8] }")
-    check_keys(table, Settings.model_fields)
+    check_keys(table, known_settings())
     choices = {}
     for key, value in table.items():
         with about(key):
-            values = parse_numbers(value) if key in NUMERIC_SETTINGS else value
+            values = parse_numbers(value) if key in numeric_settings() else value
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"expected a list of values, got {value!r}")
         choices[key] = [each for i, each in enumerate(values) if each not in values[:i]]

@@ -16,7 +16,15 @@ _LOOSE = re.compile(rf"({_STRING_OR_COMMENT})|(\b(?i:true|false)\b)|\N{{NO-BREAK
 
 
 def load_experiment(path: str | PathLike[str]) -> Experiment:
-    """The experiment in a TOML file. A CSV channel is looked for beside that file."""
+    """The experiment in a TOML file. A CSV channel is looked for beside that file.
+
+    Args:
+        path: the file, in UTF-8 or UTF-16.
+
+    >>> _ = Path("study.toml").write_text('[sweep]\\nsnr_db = "0:5:20"')
+    >>> len(load_experiment("study.toml").plan())
+    5
+    """
     path = Path(path)
     text = _LOOSE.sub(lambda found: found[1] or (found[2] or " ").lower(), read_text(path))
     with about(path):

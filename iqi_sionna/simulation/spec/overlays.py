@@ -16,7 +16,7 @@ FORMULAS = {
 
 def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     """The BER by this formula, or `OutOfRangeError` with the reason why it does not apply."""
-    bits, coherent = settings.num_bits_per_symbol, settings.row.waveform != "differential"
+    bits, coherent = settings.num_bits_per_symbol, settings.kind.waveform != "differential"
     rayleigh = settings.family == "" or settings.channel in ("tdl-a", "tdl-b", "tdl-c")
     rayleigh = rayleigh and getattr(settings.channel, "line_of_sight", None) is None
     _require(rayleigh and not settings.antenna_correlation, "uncorrelated Rayleigh fading")
@@ -28,6 +28,7 @@ def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
     _require(settings.receiver in ("differential", "coherent"), "an uncompensated receiver")
     _require(not settings.speed_kmh and not settings.cfo_hz, "a static channel")
+    _require(not settings.impairments, "mixers as the only impairment")
     _require(settings.rx_antennas == 1, "one RX antenna")
     _require(len(set(tx)) == 1 and not tx[0].is_selective + rx[0].is_selective, "flat imbalance")
     tx_irr, rx_irr = tx[0].irr_db, rx[0].irr_db

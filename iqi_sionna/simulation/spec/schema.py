@@ -20,13 +20,17 @@ class Schema(BaseModel):
         except ValidationError as error:
             raise ValueError(explain(error)) from None
 
+    @classmethod
+    def known_keys(cls) -> Iterable[str]:
+        return cls.model_fields
+
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, data: Any) -> Any:
         if isinstance(data, Mapping):
-            check_keys(data, cls.model_fields)
-            for key, value in data.items():
-                if isinstance(value, bool) and "bool" not in str(cls.model_fields[key].annotation):
+            check_keys(data, cls.known_keys())
+            for key, field in cls.model_fields.items():
+                if isinstance(data.get(key), bool) and "bool" not in str(field.annotation):
                     raise ValueError(f"{key}: it cannot be true or false")
         return data
 

@@ -1,23 +1,30 @@
 """Everything that decides one point of a curve. Flags and experiment files both come here."""
 
-from typing import Annotated, Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 from pydantic.functional_serializers import PlainSerializer
 
 from iqi_sionna import limits
 from iqi_sionna._checks import known_name
 from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
 from iqi_sionna.imbalance import CONVENTIONS, Imbalance
+from iqi_sionna.impairments import impairment_settings
+from iqi_sionna.plugins.digest import with_weight_files
+from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.receivers import (
-    INTERPOLATIONS,
-    PB_ESTIMATORS,
-    PB_STARTUP_BLOCKS,
+    AFTER_STARTUP_BLOCKS,
+    PILOT_OPTIONS,
     RECEIVERS,
+    STARTUP_BLOCKS,
     Receiver,
-    doubts,
+    receiver_warnings,
 )
-from iqi_sionna.simulation.spec.schema import Schema, about, one_of
+from iqi_sionna.setting import Setting
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
+from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import (
     MODULATIONS,
     imbalance_text,
@@ -26,7 +33,8 @@ from iqi_sionna.simulation.spec.values import (
     parse_numbers,
 )
 
-RECEIVER_OPTIONS = {option for row in RECEIVERS.values() for option in row.options}
+# What a setting shapes, which tells the stages of a link that depend on it.
+Part = Literal["frame", "channel", "code", "mixers", "receiver", "noise"]
 
 
 class _ProfileTable(Schema):
@@ -54,8 +62,8 @@ def _write_channel(channel: str | DelayProfile) -> Any:
     return table if index is None else {**table, "line_of_sight": index}
 
 
-def _field(default: Any, description: str, low: float | None = None, **bounds: float) -> Any:
-    return Field(default, description=description, ge=low, **bounds)  # type: ignore[call-overload]
+def _field(part: Part, default: Any, description: str, **bounds: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"part": part}, **bounds)
 
 
 Channel = Annotated[
@@ -63,75 +71,118 @@ Channel = Annotated[
 ]
 ImbalanceText = Annotated[str, BeforeValidator(imbalance_text)]
 Taps = Annotated[tuple[float, ...], BeforeValidator(parse_numbers)]
-_IQI = "none, moderate, severe or dB,degrees; a/b gives each antenna its own"
+_IQI = "moderate, severe or dB,degrees; a/b gives each antenna its own"
 
 
 class Settings(Schema):
-    """A link and its SNR. `None` leaves the choice to the link."""
+    """A link and its SNR. `None` leaves the choice to the link.
 
-    receiver: Annotated[str, one_of("receiver", RECEIVERS)] = _field(
-        "differential", ", ".join(RECEIVERS)
+    It also takes the settings that the impairments and the receivers declare.
+    """
+
+    model_config = ConfigDict(extra="allow")
+
+    receiver: Annotated[str, BeforeValidator(receiver_name)] = _field(
+        "receiver", "differential", f"{', '.join(RECEIVERS)}, or your own"
     )
     modulation: Annotated[str, one_of("modulation", MODULATIONS)] = _field(
-        "qpsk", ", ".join(MODULATIONS)
+        "frame", "qpsk", ", ".join(MODULATIONS)
     )
-    snr_db: float | None = _field(None, "1 / no, per resource element and RX antenna", -50, le=200)
-    ebno_db: float | None = _field(None, "Eb/N0, charging each link its overhead", -50, le=200)
-    blocks: int = _field(100, "counted blocks in a frame", 1, le=limits.MAX_BLOCKS)
+    snr_db: float | None = _field(
+        "noise", None, "1 / no, per resource element and RX antenna", ge=-50, le=200
+    )
+    ebno_db: float | None = _field(
+        "noise", None, "Eb/N0, charging each link its overhead", ge=-50, le=200
+    )
+    blocks: int = _field("frame", 100, "counted blocks in a frame", ge=1, le=limits.MAX_BLOCKS)
     warmup_blocks: int | None = _field(
-        None, "uncounted blocks before them (100, or 700 with pb)", 0, le=limits.MAX_BLOCKS
+        "frame",
+        None,
+        "uncounted blocks before them (100, or 700 with pb)",
+        ge=0,
+        le=limits.MAX_BLOCKS,
     )
 
-    tx_iqi: ImbalanceText = _field("none", _IQI)
-    rx_iqi: ImbalanceText = _field("none", _IQI)
+    tx_iqi: ImbalanceText = _field("mixers", "none", _IQI)
+    rx_iqi: ImbalanceText = _field("mixers", "none", _IQI)
     iqi_convention: Annotated[str, one_of("convention", CONVENTIONS)] = _field(
-        "datasheet", "what dB,degrees mean: datasheet or paper"
+        "mixers", "datasheet", "what dB,degrees mean: datasheet or paper"
     )
-    irr_db: float | None = _field(None, "imbalance at both ends, as an IRR", gt=0, le=200)
-    tx_irr_db: float | None = _field(None, "TX imbalance, as an IRR", gt=0, le=200)
-    rx_irr_db: float | None = _field(None, "RX imbalance, as an IRR", gt=0, le=200)
-    tx_skew: float | None = _field(None, "samples by which Q lags I at the TX", -0.5, le=0.5)
-    rx_skew: float | None = _field(None, "samples by which Q lags I at the RX", -0.5, le=0.5)
-    tx_i_filter: Taps | None = _field(None, "FIR taps of the TX I branch")
-    tx_q_filter: Taps | None = _field(None, "FIR taps of the TX Q branch")
-    rx_i_filter: Taps | None = _field(None, "FIR taps of the RX I branch")
-    rx_q_filter: Taps | None = _field(None, "FIR taps of the RX Q branch")
+    irr_db: float | None = _field(
+        "mixers", None, "amplitude imbalance at both ends, as an IRR", gt=0, le=200
+    )
+    tx_irr_db: float | None = _field("mixers", None, "the same at the TX alone", gt=0, le=200)
+    rx_irr_db: float | None = _field("mixers", None, "the same at the RX alone", gt=0, le=200)
+    tx_skew: float | None = _field(
+        "mixers", None, "samples by which Q lags I at the TX, up to 0.5", ge=-0.5, le=0.5
+    )
+    rx_skew: float | None = _field(
+        "mixers", None, "samples by which Q lags I at the RX, up to 0.5", ge=-0.5, le=0.5
+    )
+    tx_i_filter: Taps | None = _field("mixers", None, "real FIR taps of the TX I branch")
+    tx_q_filter: Taps | None = _field("mixers", None, "real FIR taps of the TX Q branch")
+    rx_i_filter: Taps | None = _field("mixers", None, "real FIR taps of the RX I branch")
+    rx_q_filter: Taps | None = _field("mixers", None, "real FIR taps of the RX Q branch")
 
-    channel: Channel = _field("rayleigh", f"{', '.join(CHANNEL_NAMES)}, or a CSV file")
-    speed_kmh: float = _field(0.0, "speed of the receiver", 0, le=30_000)
-    carrier_ghz: float = _field(2.5, "carrier frequency", gt=0, le=1000)
+    channel: Channel = _field("channel", "rayleigh", f"{', '.join(CHANNEL_NAMES)}, or a CSV file")
+    speed_kmh: float = _field("channel", 0.0, "speed of the receiver", ge=0, le=30_000)
+    carrier_ghz: float = _field(
+        "channel", 2.5, "carrier frequency, for the Doppler shift", gt=0, le=1000
+    )
     delay_spread_ns: float | None = _field(
-        None, f"of TDL and CDL ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
+        "channel", None, f"of TDL and CDL ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
     )
-    antenna_correlation: float | None = _field(None, "of TDL, at both ends (0)", 0, le=0.999)
-    rx_antennas: int = _field(1, "number of RX antennas", 1, le=limits.MAX_RX_ANTENNAS)
+    antenna_correlation: float | None = _field(
+        "channel", None, "of TDL, between neighbours at both ends (0)", ge=0, le=0.999
+    )
+    rx_antennas: int = _field("frame", 1, "number of RX antennas", ge=1, le=limits.MAX_RX_ANTENNAS)
 
-    fft_size: int = _field(64, "subcarriers, with guards", 8, le=limits.MAX_FFT_SIZE)
-    guard_carriers: int = _field(0, "empty subcarriers on each side", 0)
-    cyclic_prefix: int | None = _field(None, "in samples (a quarter of the FFT size)", 0)
-    subcarrier_spacing_khz: float = _field(78.125, "subcarrier spacing", 0.1, le=10_000)
-    domain: Annotated[str, one_of("domain", ("frequency", "time"))] = _field(
-        "frequency", "frequency, or time to show ICI and a short prefix"
+    fft_size: int = _field("frame", 64, "subcarriers, with guards", ge=8, le=limits.MAX_FFT_SIZE)
+    guard_carriers: int = _field(
+        "frame", 0, "empty subcarriers on each side, besides DC and index 0", ge=0
     )
-    cfo_hz: float | None = _field(None, "carrier frequency offset, in the time domain (0)")
+    cyclic_prefix: int | None = _field(
+        "frame", None, "in samples (a quarter of the FFT size)", ge=0
+    )
+    subcarrier_spacing_khz: float = _field("frame", 78.125, "subcarrier spacing", ge=0.1, le=10_000)
+    domain: Annotated[str, one_of("domain", ("frequency", "time"))] = _field(
+        "frame", "frequency", "frequency, or time to show ICI and a short prefix"
+    )
+    cfo_hz: float | None = _field(
+        "channel", None, "carrier frequency offset, in the time domain (0)"
+    )
     coderate: float | None = _field(
-        None, "of a 5G LDPC code (uncoded)", limits.CODERATES[0], le=limits.CODERATES[1]
+        "code", None, "of a 5G LDPC code (uncoded)", ge=limits.CODERATES[0], le=limits.CODERATES[1]
     )
     codeword_length: int | None = _field(
-        None, "most bits in one (1024)", limits.CODEWORD_LENGTHS[0], le=limits.CODEWORD_LENGTHS[1]
+        "code",
+        None,
+        f"most bits in a codeword ({limits.DEFAULT_CODEWORD_LENGTH})",
+        ge=limits.CODEWORD_LENGTHS[0],
+        le=limits.CODEWORD_LENGTHS[1],
     )
 
-    forgetting: float | None = _field(None, "of the RLS, once a block (0.81)", gt=0, le=1)
-    remove_rx_image: bool | None = _field(None, "wl first cancels the RX image (true)")
-    estimator: Annotated[str, one_of("estimator", PB_ESTIMATORS)] | None = _field(
-        None, "of pb: moments (default), or the paper's gradient"
-    )
-    startup_blocks: int | None = _field(None, "of pb (650)", 2, le=limits.MAX_BLOCKS)
-    pilot_spacing: int | None = _field(None, "blocks between pilots (8)", 2, le=limits.MAX_BLOCKS)
-    pilot_boost_db: float | None = _field(None, "pilot over data power (0)", -30, le=60)
-    interpolation: Annotated[str, one_of("interpolation", INTERPOLATIONS)] | None = _field(
-        None, "of coherent-ls: lin (default), nn or lin_time_avg"
-    )
+    @classmethod
+    def known_keys(cls) -> Iterable[str]:
+        return known_settings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_declared(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        with about("receiver"):
+            kind = find_receiver(data.get("receiver", "differential"))
+        check_keys(data, known_settings())
+        # Another receiver's option is left to that receiver's points.
+        own = impairment_settings() | {option.name: option for option in run_options(kind)}
+        declared = {
+            name: own[name].check(data[name]) if name in own else data[name]
+            for name in declared_settings()
+            if data.get(name) is not None
+        }
+        fields = {name: value for name, value in data.items() if name in cls.model_fields}
+        return fields | dict.fromkeys(declared_settings()) | declared
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -148,13 +199,13 @@ class Settings(Schema):
             raise ValueError(f"cyclic_prefix: must be at most the FFT size, {self.fft_size}")
         if abs(self.cfo_hz or 0) > self.bandwidth / 2:
             raise ValueError(f"cfo_hz: must be within half the bandwidth, {self.bandwidth / 2:g}")
-        if self.row.waveform == "pilots" and self.blocks < 3:
+        if self.kind.waveform == "pilots" and self.blocks < 3:
             raise ValueError("blocks: a link with pilots needs at least 3")
         return self
 
     @property
-    def row(self) -> Receiver:
-        return RECEIVERS[self.receiver]
+    def kind(self) -> Receiver:
+        return find_receiver(self.receiver)
 
     @property
     def num_bits_per_symbol(self) -> int:
@@ -189,7 +240,24 @@ class Settings(Schema):
     @property
     def settling_blocks(self) -> int:
         """The warm-up that this receiver needs."""
-        return self.startup_blocks + 50 if self.startup_blocks else self.row.warmup_blocks
+        startup = self._startup_blocks
+        return startup + AFTER_STARTUP_BLOCKS if startup else self.kind.warmup_blocks
+
+    @property
+    def _startup_blocks(self) -> int:
+        if STARTUP_BLOCKS not in self.kind.options:
+            return 0
+        return self.receiver_options.get(STARTUP_BLOCKS.name, STARTUP_BLOCKS.default)
+
+    @property
+    def receiver_options(self) -> dict[str, Any]:
+        """Those that were given."""
+        return self.given(*(option.name for option in run_options(self.kind)))
+
+    @property
+    def impairments(self) -> dict[str, Any]:
+        """The settings of impairments that were given."""
+        return self.given(*impairment_settings())
 
     def imbalances(self, end: str) -> tuple[Imbalance, ...]:
         """The imbalance at `tx` or `rx`: one for all antennas, or one each."""
@@ -210,21 +278,21 @@ class Settings(Schema):
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of these settings that have a value."""
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
     def idle(self) -> dict[str, str]:
         """The settings that can have no effect here, each with what it would need."""
         needs = {
-            option: "receiver "
-            + " or ".join(n for n in RECEIVERS if option in RECEIVERS[n].options)
-            for option in RECEIVER_OPTIONS.difference(self.row.options)
+            name: f"receiver {' or '.join(receivers)}"
+            for name, receivers in option_users().items()
+            if self.receiver not in receivers
         }
         if self.family not in ("tdl", "cdl"):
             needs["delay_spread_ns"] = "a TDL or CDL channel"
         if self.family != "tdl":
             needs["antenna_correlation"] = "a TDL channel"
         if self.domain != "time":
-            needs["cfo_hz"] = "the domain 'time'"
+            needs |= dict.fromkeys(["cfo_hz", *impairment_settings()], "the domain 'time'")
         if self.coderate is None:
             needs["codeword_length"] = "a coderate"
         return needs
@@ -239,54 +307,113 @@ class Settings(Schema):
 
     def warnings(self) -> list[str]:
         """What a user should know before trusting this point."""
-        has_startup = "startup_blocks" in self.row.options
-        startup = (self.startup_blocks or PB_STARTUP_BLOCKS) if has_startup else 0
-        mixers = self.imbalances("tx"), self.imbalances("rx")
-        return list(
-            doubts(self.receiver, *mixers, self.warmup_blocks or 0, startup, self.cfo_hz or 0)
+        found = receiver_warnings(
+            self.receiver,
+            self.kind,
+            tx=self.imbalances("tx"),
+            rx=self.imbalances("rx"),
+            warmup_blocks=self.warmup_blocks or 0,
+            startup_blocks=self._startup_blocks,
+            cfo_hz=self.cfo_hz or 0,
         )
+        return [*found] + [
+            f"option {option.name!r} of receiver {self.receiver!r} keeps its default, since the "
+            "run has a setting of that name. Rename it to set it"
+            for option in self.kind.options
+            if option not in run_options(self.kind)
+        ]
 
     def values(self) -> dict[str, Any]:
         """As JSON values. `None` is left out, so that a new setting changes no stored result."""
-        return self.model_dump(mode="json", exclude_none=True)
+        values = self.model_dump(mode="json", exclude_none=True)
+        if code := self.kind.code:
+            values[RECEIVER_CODE] = with_weight_files(code, self.receiver_options)
+        return values
 
 
-def _has_type(name: str, *types: type) -> bool:
-    annotation = Settings.model_fields[name].annotation
-    return any(annotation in (kind, kind | None) for kind in types)
+# In the stored settings of a user's receiver, the digest of its code.
+RECEIVER_CODE = "receiver_code"
+CURVE_KEYS = ("label", "theory", "best_of")
+_RUN_KEYS = {RECEIVER_CODE, *CURVE_KEYS, "out", "seed", "title", "metric", "plugin", "help"}
 
 
-NUMERIC_SETTINGS = [name for name in Settings.model_fields if _has_type(name, int, float)]
+def fields_as_settings(model: type[BaseModel]) -> dict[str, Setting]:
+    """The model's fields, as flags and the manual list them."""
 
-# What each stage of a link depends on. Points that agree on them share that stage's work.
-_FRAME = (
-    *("modulation", "blocks", "warmup_blocks", "rx_antennas", "domain"),
-    *("fft_size", "guard_carriers", "cyclic_prefix", "subcarrier_spacing_khz"),
-)
-_CHANNEL = (
-    *("channel", "speed_kmh", "carrier_ghz"),
-    *("delay_spread_ns", "antenna_correlation", "cfo_hz"),
-)
+    def kind(annotation: Any) -> type:
+        return next((each for each in (int, float) if annotation in (each, each | None)), str)
+
+    return {
+        name: Setting(name, kind(field.annotation), field.description or "", field.default)
+        for name, field in model.model_fields.items()
+    }
+
+
+_FIELDS = fields_as_settings(Settings)
+_TAKEN = {*_RUN_KEYS, *_FIELDS, *Stop.model_fields, *Resources.model_fields}
+
+
+def run_options(kind: Receiver) -> list[Setting]:
+    """The receiver's options that a run can set, as nothing else has their name."""
+    taken = {*_TAKEN, *impairment_settings(), *vars(Settings), *vars(BaseModel)}
+    return [option for option in kind.options if option.name not in taken]
+
+
+def option_users() -> dict[str, list[str]]:
+    """For each option, the receivers that have it."""
+    users: dict[str, list[str]] = {}
+    for name, kind in loaded_receivers().items():
+        for option in run_options(kind):
+            users.setdefault(option.name, []).append(name)
+    return users
+
+
+def declared_settings() -> dict[str, Setting]:
+    """Those of the impairments, then the options of the receivers that are known by now."""
+    settings = impairment_settings()
+    for kind in loaded_receivers().values():
+        for option in run_options(kind):
+            settings.setdefault(option.name, option)
+    return settings
+
+
+def known_settings() -> dict[str, Setting]:
+    """Every setting of a link."""
+    return _FIELDS | declared_settings()
+
+
+def numeric_settings() -> list[str]:
+    """The settings that take lists and ranges."""
+    return [name for name, setting in known_settings().items() if setting.is_numeric]
 
 
 def stage_keys(settings: Settings) -> dict[str, tuple[Any, ...]]:
-    """For each stage of the link, the values that decide its code."""
+    """For each stage of the link, the values that decide its code and so who can share it."""
 
-    def pick(*names: str) -> tuple[Any, ...]:
+    def of(part: Part) -> tuple[Any, ...]:
+        fields = Settings.model_fields.items()
+        names = [name for name, field in fields if field.json_schema_extra == {"part": part}]
         return tuple(getattr(settings, name) for name in names)
 
-    draw = pick(*_FRAME, *_CHANNEL)
+    def given(names: Iterable[str]) -> str:
+        return repr(settings.given(*names))
+
+    kind, draw = settings.kind, of("frame") + of("channel")
     # Only the time domain builds the channel's length into the later stages.
-    frame = draw if settings.domain == "time" else pick(*_FRAME)
-    payload = settings.row.waveform, *pick("coderate", "codeword_length", "pilot_spacing")
-    payload += pick("pilot_boost_db")
+    frame = draw if settings.domain == "time" else of("frame")
+    payload: tuple[Any, ...] = (kind.waveform, *of("code"))
+    if kind.waveform == "pilots":
+        chosen = {
+            option.name: option.default for option in kind.options
+        } | settings.receiver_options
+        payload += tuple(chosen[option.name] for option in PILOT_OPTIONS)
     is_soft = settings.coderate is not None
     tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
-    mixers = (tx, rx) if "imbalance" in settings.row.knows else ()
+    mixers = (tx, rx) if "imbalance" in kind.knows else ()
     return {
         "draw": draw,
-        "transmit": (*frame, *payload, tx),
-        "receive": (*frame, rx),
-        "detect": (*frame, is_soft, *pick("receiver", *settings.row.options), *mixers),
+        "transmit": (*frame, *payload, tx, given(impairment_settings("tx", "antenna"))),
+        "receive": (*frame, rx, given(impairment_settings("rx"))),
+        "detect": (*frame, is_soft, *of("receiver"), repr(settings.receiver_options), *mixers),
         "score": (*frame, *payload),
     }

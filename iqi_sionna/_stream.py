@@ -49,6 +49,13 @@ class _TensorGenerator(tf.random.Generator):
         return before
 
 
+def branched(state: Tensor, number: int) -> Tensor:
+    """The state of a stream that is independent of `state`'s, and of its other branches."""
+    return _TensorGenerator(state + tf.constant([0, 1 + number, 0], tf.int64)).uniform_full_int(
+        [3], tf.int64
+    )
+
+
 @contextmanager
 def drawing_from(state: Tensor | None) -> Iterator[None]:
     """Within, Sionna's blocks draw from `state`, if there is one."""

@@ -1,6 +1,7 @@
 """A user's own parts in a `.keras` file, which holds no code."""
 
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -11,18 +12,33 @@ from iqi_sionna._warnings import warn
 _own_parts: dict[str, Any] = {}
 
 
-def part_config(part: Any) -> Any:
-    """JSON values for a layer, a name, or any other callable."""
+def name_of(part: Any) -> str:
+    """How messages and files call a part."""
+    return getattr(part, "__name__", type(part).__name__)
+
+
+def parts_config(parts: Sequence[Any]) -> list[Any]:
+    """`part_config` of each. Namesakes, such as two lambdas, are numbered from the second on."""
+    distinct = list({id(part): part for part in parts}.values())
+    configs = {}
+    for index, part in enumerate(distinct):
+        earlier = sum(name_of(each) == name_of(part) for each in distinct[:index])
+        configs[id(part)] = part_config(part, name_of(part) + f"_{earlier + 1}" * bool(earlier))
+    return [configs[id(part)] for part in parts]
+
+
+def part_config(part: Any, name: str | None = None) -> Any:
+    """JSON values for a layer, a name, or any other callable, which is known by `name`."""
     if part is None or isinstance(part, str) or hasattr(part, "get_config"):
         return keras.saving.serialize_keras_object(part)
     if part in keras.saving.get_custom_objects().values():
         return keras.saving.serialize_keras_object(part)
-    name = getattr(part, "__name__", type(part).__name__)
+    name = name or name_of(part)
     known = (token for token, each in _own_parts.items() if each is part)
     token = next(known, uuid.uuid4().hex)
     _own_parts[token] = part
     warn(
-        f"a saved link holds only the name of {name!r}, not its code. To load it in another "
+        f"a saved model holds only the name of {name!r}, not its code. To load it in another "
         f"program, pass custom_objects={{{name!r}: ...}} to load_model"
     )
     return {"own_part": name, "token": token}
@@ -42,7 +58,7 @@ def part_from_config(config: Any) -> Any:
         return keras.saving.deserialize_keras_object(config)
     if part is None:
         raise ValueError(
-            f"this link needs {name!r}, and a file holds no code: pass "
+            f"this model needs {name!r}, and a file holds no code: pass "
             f"custom_objects={{{name!r}: ...}} to load_model"
         )
     return part

@@ -1,0 +1,46 @@
+"""Calling a user's receiver or impairment, which may be a layer, a model or a function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import keras
+from sionna.phy import Block
+
+from iqi_sionna._backend import Tensor
+
+
+def signature_of(part: Callable[..., Any]) -> inspect.Signature | None:
+    """That of the method which does the work, if it can be read."""
+    try:
+        return inspect.signature(part.call if isinstance(part, keras.Layer | Block) else part)
+    except (TypeError, ValueError):
+        return None
+
+
+def call_part(part: Callable[..., Tensor], *inputs: Any, **named: Any) -> Tensor:
+    """Layers run as in inference, since a gradient runs them again and must find the same."""
+    if isinstance(part, keras.Layer):
+        named["training"] = False
+    return part(*inputs, **named)
+
+
+def model_inputs(part: Any) -> list[keras.KerasTensor]:
+    """The inputs of a Functional or a built Sequential model; none for any other part."""
+    return list(getattr(part, "inputs", None) or []) if isinstance(part, keras.Model) else []
+
+
+def require_complex_input(part: Any, shape: tuple[int | None, ...], dtype: str) -> None:
+    """A model casts to the dtype of its `Input`, which is real unless it says otherwise."""
+    if isinstance(part, keras.Sequential) and not model_inputs(part):
+        layers = list(part.layers)
+        while part.layers:
+            part.pop(rebuild=False)
+        for layer in (keras.Input(shape, dtype=dtype), *layers):
+            part.add(layer)
+    inputs = model_inputs(part)
+    if inputs and "complex" not in max(inputs, key=lambda x: len(x.shape)).dtype:
+        raise ValueError(
+            f"the model {part.name!r} has a real input, so the signal would lose its imaginary "
+            f"part: start it with keras.Input({list(shape)}, dtype={dtype!r})"
+        )
