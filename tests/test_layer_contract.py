@@ -19,7 +19,6 @@ GRID = make_resource_grid(BLOCKS, 16, guard_carriers=1)
 SEVERE = Imbalance.preset("severe")
 
 
-@pytest.mark.slow
 @dataclass
 class Case:
     inputs: tuple[str, ...]
@@ -98,6 +97,7 @@ def subject(request):
     return request.param, layer, inputs, layer(*inputs)
 
 
+@pytest.mark.slow
 def test_the_output_is_the_same_in_graph_and_xla_mode_with_unknown_batch_size(subject):
     _, layer, inputs, expected = subject
     signature = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in inputs]

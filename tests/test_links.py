@@ -20,12 +20,12 @@ from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.random import random_bits, unit_noise
 
 
-@pytest.mark.slow
 @pytest.fixture(scope="module")
 def link():
     return DifferentialLink(num_blocks=9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "graph", "xla"])
 def test_sim_ber_gives_the_exact_ber_in_every_graph_mode(link, mode):
     config.seed = 1

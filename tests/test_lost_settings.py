@@ -124,7 +124,7 @@ def test_a_sweep_reports_unequal_warm_ups_and_what_its_links_said():
 
 
 def test_a_link_with_a_function_loads_here_and_says_what_another_program_needs(tmp_path):
-    from iqi_sionna.links import saving
+    from iqi_sionna.layers.core import saving
 
     with pytest.warns(ModelWarning, match=r"custom_objects=\{'guess'"):
         link = reloaded(DifferentialLink(guess, num_blocks=2), tmp_path)

@@ -36,12 +36,12 @@ def by_name(path):
     return path.stem
 
 
-@pytest.mark.slow
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=by_name)
 def test_example(script, capsys):
     """Each example ends by asserting what it shows."""

@@ -39,7 +39,6 @@ def soft_link(receiver=None, **arguments):
     return DifferentialLink(receiver, resource_grid=GRID, hard_out=False, **arguments)
 
 
-@pytest.mark.slow
 @pytest.fixture(scope="module")
 def plain():
     return outputs(soft_link())
@@ -60,6 +59,7 @@ class Doubler(Block):
         return 2 * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", ["frequency", "time"])
 def test_mixers_in_a_chain_equal_the_links_own_and_keep_their_order(domain):
     first = PreDistorter(0.2j)

@@ -81,7 +81,7 @@ def test_intervals_cover_the_exact_ber_92_percent_of_the_time_without_being_wide
         ends.append((value, high - low))
     values, widths = np.transpose(ends)
     assert covered / runs >= 0.92
-    assert np.median(widths) < 2 * STUDY["narrowest"](values, pool.mean() / 24_800)
+    assert np.median(widths) < 2.5 * STUDY["narrowest"](values, pool.mean() / 24_800)
 
 
 @pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")

@@ -89,7 +89,7 @@ def _one_cell_a_line(titles: list[Text], body: list[Text], header: list[Text]) -
 
 def _header(line: Text) -> tuple[str, list[str]] | None:
     """The delimiter and the names, if `line` names a delay and a power."""
-    if not mentions_delay(line.text):
+    if not mentions_delay(line.text) or re.match(r"\W*note ?\d*:", line.text, re.IGNORECASE):
         return None
     for delimiter in DELIMITERS:
         cells = split(line, delimiter)
@@ -113,7 +113,7 @@ def _end(lines: list[Text], delimiter: str) -> int:
     """The position of the last line that may be a path. Prose has a number among its words too."""
     for position in reversed(range(len(lines))):
         cells = split(lines[position], delimiter)
-        needed = max(2, (len(cells) + 1) / 3) if delimiter == " " else 1
+        needed = max(2, len(cells) / 3) if delimiter == " " else 1
         if _numbers(cells) >= needed or _starts_with_numbers(cells):
             return position
     return -1
