@@ -97,9 +97,10 @@ def scan(
 
     Returns the last state and the stacked outputs.
 
-    >>> total, running = scan(lambda sum, x: (sum + x, sum + x), tf.constant(0), tf.range(4))
-    >>> running.numpy().tolist()
-    [0, 1, 3, 6]
+    >>> def running_sums(x):
+    ...     return scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1]
+    >>> tf.function(running_sums, jit_compile=True)(tf.range(4.0)).numpy().tolist()
+    [0.0, 1.0, 3.0, 6.0]
     """
     sequences = tf.nest.flatten(inputs)
     length = sequences[0].shape[0]

@@ -29,7 +29,7 @@ class Quaternion(NamedTuple):
     `p @ q` is the matrix product and `p * x` scales by a real `x`. Under XLA, call `stored()` on
     a product that is used more than once or feeds another product.
 
-    >>> q = Quaternion.from_pairs(constant([[3], [4j]], "complex64"))
+    >>> q = Quaternion.from_pairs(constant(np.array([[3], [4j]]), "complex64"))
     >>> (q.H @ q).pairs().numpy().ravel().real.tolist()
     [25.0, 0.0]
     """

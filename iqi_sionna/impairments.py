@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from iqi_sionna.limits import MAX_FFT_SIZE
 from iqi_sionna.setting import Setting
 
 # In the signal's order: behind the TX mixer, between the channel and the noise, and behind the RX
@@ -17,7 +18,7 @@ class BuiltInImpairment:
     """A layer on time samples, which a link has if any of its settings is given."""
 
     # As `folder.file:Class` under `iqi_sionna.layers`. It gets the settings as arguments, and
-    # `sample_rate` if it takes one.
+    # `sample_rate` and `signal_power` if it takes them.
     layer: str
     place: Place
     settings: tuple[Setting, ...]
@@ -28,7 +29,21 @@ class BuiltInImpairment:
         return {name: values[name] for name in names if values.get(name) is not None}
 
 
-IMPAIRMENTS: list[BuiltInImpairment] = []
+TIMING_OFFSET = Setting(
+    "timing_offset", int, "samples late, up to one symbol", default=0, low=0, high=2 * MAX_FFT_SIZE
+)
+LINEWIDTH_HZ = Setting(
+    "linewidth_hz", float, "of Wiener phase noise, both ends together", default=0.0, low=0, high=1e9
+)
+DC_OFFSET_DB = Setting(
+    "dc_offset_db", float, "against the mean received signal (none)", low=-200, high=60
+)
+
+IMPAIRMENTS = [
+    BuiltInImpairment("hardware.timing_offset:TimingOffset", "antenna", (TIMING_OFFSET,)),
+    BuiltInImpairment("hardware.oscillator:PhaseNoise", "antenna", (LINEWIDTH_HZ,)),
+    BuiltInImpairment("hardware.dc_offset:DCOffset", "rx", (DC_OFFSET_DB,)),
+]
 
 
 def impairment_settings(*places: Place) -> dict[str, Setting]:

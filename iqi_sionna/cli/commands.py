@@ -37,7 +37,7 @@ def ber_command(
 ) -> None:
     """Sweep the BER of some receivers. The same command resumes or extends its result.
 
-    Receivers, modulations and a link's numbers take lists: 20,30 or start:step:stop.
+    Receivers, modulations, sync and a link's numbers take lists: 20,30 or start:step:stop.
     A receiver of your own is named as my_module:build.
     """
     link = given(flags, Settings)
@@ -69,8 +69,9 @@ def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
         link[name] = numbers[name][0]
     swept = [name for name in numbers if len(numbers[name]) > 1]
     sweep: dict[str, Any] = {name: numbers[name] for name in swept or list(numbers)[:1]}
-    if "," in link.get("modulation", ""):
-        sweep["modulation"] = link["modulation"].split(",")
+    for name in ("modulation", "sync"):
+        if "," in link.get(name, ""):
+            sweep[name] = link[name].split(",")
     for name in sweep:
         del link[name]
     return sweep

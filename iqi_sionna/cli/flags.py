@@ -57,6 +57,7 @@ def with_flags(
     """The command with an option for each setting. Its `**flags` get them as text, or `None`."""
     *parameters, _ = inspect.signature(command).parameters.values()
     panels = _PANELS | dict.fromkeys(impairment_settings(), "Other impairments")
+    panels |= {"cfo_hz": "Other impairments", "coderate": "Waveform and code"}
     panels |= dict.fromkeys(option_users(), "Receiver options")
     panel = None
     for name, setting in settings.items():

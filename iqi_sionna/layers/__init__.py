@@ -4,6 +4,7 @@ from iqi_sionna.layers.coherent.combiner import AlamoutiCombiner
 from iqi_sionna.layers.coherent.detector import CoherentDetector
 from iqi_sionna.layers.coherent.encoder import AlamoutiEncoder
 from iqi_sionna.layers.coherent.ls_detector import LSDetector
+from iqi_sionna.layers.coherent.phase_tracker import PilotPhaseTracker
 from iqi_sionna.layers.coherent.wl_detector import CoherentWLDetector
 from iqi_sionna.layers.compensators.estimates import Estimates
 from iqi_sionna.layers.compensators.pb import PBCompensator
@@ -14,25 +15,40 @@ from iqi_sionna.layers.core.sionna_layer import SionnaLayer
 from iqi_sionna.layers.differential.detector import DifferentialDetector
 from iqi_sionna.layers.differential.encoder import DifferentialAlamoutiEncoder
 from iqi_sionna.layers.differential.genie import GenieDetector
+from iqi_sionna.layers.hardware.dc_offset import DCOffset
 from iqi_sionna.layers.hardware.iq_imbalance import PreDistorter, RxIQI, TxIQI
+from iqi_sionna.layers.hardware.oscillator import CarrierOffset, PhaseNoise
+from iqi_sionna.layers.hardware.timing_offset import TimingOffset
 from iqi_sionna.layers.pair.detector import PairDetector
+from iqi_sionna.layers.sync.cancellers import DCCanceller, ImageCanceller
+from iqi_sionna.layers.sync.phase_tracker import PhaseTracker
+from iqi_sionna.layers.sync.synchroniser import Synchroniser
 
 __all__ = [
     "AlamoutiCombiner",
     "AlamoutiEncoder",
+    "CarrierOffset",
     "CoherentDetector",
     "CoherentWLDetector",
+    "DCCanceller",
+    "DCOffset",
     "DifferentialAlamoutiEncoder",
     "DifferentialDetector",
     "Estimates",
     "GenieDetector",
+    "ImageCanceller",
     "LSDetector",
     "PBCompensator",
     "PairDetector",
+    "PhaseNoise",
+    "PhaseTracker",
+    "PilotPhaseTracker",
     "PreDistorter",
     "RxIQI",
     "RxOnlyCompensator",
     "SionnaLayer",
+    "Synchroniser",
+    "TimingOffset",
     "TxIQI",
     "WLCompensator",
     "psk_constellation",

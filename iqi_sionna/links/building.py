@@ -31,6 +31,9 @@ def build_parts(link: "Link") -> None:
                 with suppress(Exception):
                     part(signal(*shape))
 
+    y = signal(1, link.num_rx_ant, None)
+    for layer in link.sync_layers:
+        y = layer(y)
     y = signal(1, link.num_rx_ant, layout.num_ofdm_symbols, layout.fft_size)
     if link.own_receiver:
         output = link.own_receiver.build()

@@ -11,6 +11,7 @@ from iqi_sionna._stream import branched, drawing_from
 from iqi_sionna._warnings import warn
 from iqi_sionna.impairments import IMPAIRMENTS, PLACES, Place
 from iqi_sionna.layers.core.base import layer_class
+from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.saving import name_of
 from iqi_sionna.links.own_parts import call_part
 
@@ -34,15 +35,17 @@ def own_impairments(name: str, parts: Parts) -> list[Part]:
 
 
 def built_in_impairments(
-    place: Place, settings: Mapping[str, Any], sample_rate: float, precision: str
+    place: Place, settings: Mapping[str, Any], layout: BlockLayout, precision: str
 ) -> list[Part]:
     """The layers that these settings ask for at this place."""
     layers = []
+    facts = {"sample_rate": layout.bandwidth, "signal_power": layout.num_active / layout.fft_size}
     for impairment in IMPAIRMENTS:
         if impairment.place == place and (arguments := impairment.given(settings)):
             make = layer_class(impairment.layer)
-            if "sample_rate" in inspect.signature(make).parameters:
-                arguments["sample_rate"] = sample_rate
+            arguments |= {
+                key: facts[key] for key in facts.keys() & inspect.signature(make).parameters
+            }
             layers.append(make(**arguments, precision=precision))
     return layers
 

@@ -15,18 +15,19 @@ from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, is_on_gpu, stored
-from iqi_sionna._checks import finite, known_name, whole
-from iqi_sionna._stream import drawing_from, reserve, skipped
+from iqi_sionna._checks import known_name, whole
+from iqi_sionna._stream import branched, drawing_from, reserve, skipped
 from iqi_sionna._warnings import recorded, warn
 from iqi_sionna.alamouti import Quaternion
 from iqi_sionna.channels.catalog import build_channel, channel_from_config
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.impairments import PLACES, impairment_settings
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
-from iqi_sionna.layers.core import Detector, Impairment
+from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.core.saving import name_of, part_from_config, parts_config
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
@@ -39,10 +40,12 @@ from iqi_sionna.links.impairment_chain import Parts, built_in_impairments, chain
 from iqi_sionna.links.own_receiver import OwnReceiver
 from iqi_sionna.links.payload import Payload
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
+from iqi_sionna.links.synchronisation import sync_layers, synchronise
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.links.training import Levels, level_sampler, training_data
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
 from iqi_sionna.receivers import RECEIVERS, Receiver, receiver_warnings
+from iqi_sionna.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
 
 DEFAULT_BLOCKS = 100
 _MIXERS = ("tx_iqi", "rx_iqi", "predistorter")
@@ -65,8 +68,8 @@ class Link(keras.Model):
     A frame is one channel draw: a first block, `warmup_blocks` that are not counted, then
     `num_blocks` that are. Both outputs are `[batch, n]`, or `[batch, codeword, k]` when coded.
 
-    The signal's way is: encoder, `predistorter`, `tx_iqi`, `tx_impairments`, channel, noise,
-    `rx_iqi`, `rx_impairments`, receiver.
+    The signal's way is: encoder, `predistorter`, `tx_iqi`, `tx_impairments`, channel,
+    oscillator, noise, `rx_iqi`, DC offset, `rx_impairments`, `sync`, receiver.
 
     Args:
         receiver: a name, or a layer, model or function from `(y, no)`, `[y, no]` or `y` alone to
@@ -82,8 +85,11 @@ class Link(keras.Model):
         receiver_options: arguments for the receiver's first layer, such as `forgetting`.
         predistorter: a `PreDistorter` to put before the TX imbalance.
         coderate, codeword_length: of a 5G LDPC code; uncoded if `coderate` is `None`.
-        domain: `time` shows ICI, a short prefix and `cfo_hz`. The default is `frequency`, unless an
-            `Impairment` needs time samples.
+        cfo_hz, linewidth_hz, dc_offset_db, timing_offset: a real radio's carrier offset, phase
+            noise, DC offset and lateness in samples.
+        sync: `blind` undoes those four without being told of them; `none` by default.
+        domain: `time` shows ICI and a short prefix. The default is `frequency`, unless one of those
+            five or an `Impairment` needs time samples.
         normalization: how the channel is brought to unit gain: `auto`, `average`, `frame`, `none`.
         hard_out: `False` gives LLRs in place of `bits_hat`, with gradients.
     """
@@ -110,6 +116,7 @@ class Link(keras.Model):
         codeword_length: int = DEFAULT_CODEWORD_LENGTH,
         domain: str | None = None,
         cfo_hz: float = 0.0,
+        sync: str = "none",
         normalization: str = "auto",
         hard_out: bool = True,
         precision: str | None = None,
@@ -134,12 +141,14 @@ class Link(keras.Model):
         self.tx_iqi = tx_iqi if isinstance(tx_iqi, TxIQI) else TxIQI(tx_iqi, precision=precision)
         self.rx_iqi = rx_iqi if isinstance(rx_iqi, RxIQI) else RxIQI(rx_iqi, precision=precision)
         self._set_impairments(settings, tx_impairments, rx_impairments)
+        if known_name("sync", sync, SYNC_MODES) == "blind":
+            settings["sync"] = "blind"
         self._arguments: dict[str, Any] = {
             "receiver": receiver,
             "receiver_options": options,
             "coderate": coderate,
             "codeword_length": codeword_length,
-            "domain": self._find_domain(domain),
+            "domain": self._find_domain(domain, {"cfo_hz": cfo_hz or None, **settings}),
             "cfo_hz": cfo_hz,
             "normalization": normalization,
             **settings,
@@ -163,6 +172,7 @@ class Link(keras.Model):
             precision=precision,
         )
         self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
+        self.sync_layers = self._make_sync() if "sync" in settings else []
         build_parts(self)
         for message in self._setting_warnings():
             warn(message)
@@ -194,6 +204,7 @@ class Link(keras.Model):
             )
         elif given["receiver_options"] and kind.waveform == "differential":
             found.append("receiver_options has no effect here: it needs a receiver by name")
+        found += sync_warnings(self.receiver_name, kind, given, self.layout.bandwidth)
         if self.own_receiver:
             found += self.own_receiver.warnings(self._needs_llrs)
         if given["coderate"] is None and given["codeword_length"] != DEFAULT_CODEWORD_LENGTH:
@@ -213,23 +224,31 @@ class Link(keras.Model):
         return kind
 
     def _set_impairments(self, settings: Mapping[str, Any], at_tx: Parts, at_rx: Parts) -> None:
+        check_timing(settings.get("timing_offset"), self.layout.symbol_length)
         self.tx_impairments = own_impairments("tx_impairments", at_tx)
         self.rx_impairments = own_impairments("rx_impairments", at_rx)
         own = {"tx": self.tx_impairments, "rx": self.rx_impairments}
         self.impairments = {
-            place: built_in_impairments(place, settings, self.layout.bandwidth, self.precision)
+            place: built_in_impairments(place, settings, self.layout, self.precision)
             + list(own.get(place, ()))
             for place in PLACES
         }
 
-    def _find_domain(self, domain: str | None) -> str:
-        parts = (part for place in PLACES for part in self.impairments[place])
-        on_samples = next((part for part in parts if isinstance(part, Impairment)), None)
+    def _find_domain(self, domain: str | None, settings: Mapping[str, Any]) -> str:
+        parts = (*self.tx_impairments, *self.rx_impairments)
+        on_samples = [name for name, value in settings.items() if value is not None]
+        on_samples += [name_of(part) for part in parts if isinstance(part, SampleLayer)]
         if domain is None:
-            return "frequency" if on_samples is None else "time"
+            return "time" if on_samples else "frequency"
         if on_samples and known_name("domain", domain, ("frequency", "time")) != "time":
-            raise ValueError(f"{name_of(on_samples)} needs domain='time'")
+            raise ValueError(f"{on_samples[0]} needs domain='time'")
         return domain
+
+    def _make_sync(self) -> list[Any]:
+        pilots = getattr(self.encoder, "pilots", None)
+        if not (pilots or takes_sync(self.receiver_kind)):
+            raise ValueError("sync needs a blind or a pilot-aided receiver, not one that is told")
+        return sync_layers(self.layout, self.num_bits_per_symbol, pilots, self.precision)
 
     def _set_receiver(self, receiver: Any, options: Mapping[str, Any]) -> None:
         self.receiver_layers: list[Any] = [receiver]
@@ -273,9 +292,9 @@ class Link(keras.Model):
         shared = model, self.layout, given["normalization"], self.precision
         with recorded() as log, tf.init_scope():
             if known_name("domain", given["domain"], ("frequency", "time")) == "time":
-                self.propagation: Any = TimeDomain(*shared, given["cfo_hz"])
-            elif finite("cfo_hz", given["cfo_hz"]):
-                raise ValueError("cfo_hz needs domain='time'")
+                self.propagation: Any = TimeDomain(
+                    *shared, cfo_hz=given["cfo_hz"], timing_offset=given.get("timing_offset", 0)
+                )
             else:
                 self.propagation = FrequencyDomain(*shared)
         self._channel_warnings = tuple(log)
@@ -442,8 +461,17 @@ class Link(keras.Model):
         self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor | None = None
     ) -> Quaternion:
         """The received blocks."""
+        if self.sync_layers:
+            return synchronise(self.sync_layers, self.record(signal, noise, no, stream))
         at_rx = chained(self.impairments["rx"], "rx", stream)
         return self.propagation.receive(signal, noise, no, self.rx_iqi, at_rx)
+
+    def record(self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor | None) -> Tensor:
+        """The samples that `sync` gets. Their number tells nothing of the timing."""
+        with drawing_from(None if stream is None else branched(stream, len(PLACES))):
+            noise = self.propagation.longer(noise)
+        at_rx = chained(self.impairments["rx"], "rx", stream)
+        return self.propagation.samples(signal, noise, no, self.rx_iqi, at_rx)
 
     def side_information(self, channel: Tensor) -> tuple[Tensor, ...]:
         """What the receiver is told: nothing, if it is blind."""

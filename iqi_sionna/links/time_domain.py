@@ -19,6 +19,7 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.limits import MAX_TIME_TAPS
 from iqi_sionna.links.impairment_chain import Impair
+from iqi_sionna.links.random import unit_noise
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
 PULSE_TAPS = 6
@@ -46,8 +47,9 @@ class TimeDomain:
         normalization: str,
         precision: str,
         cfo_hz: float,
+        timing_offset: int = 0,
     ) -> None:
-        self.layout = layout
+        self.layout, self._late = layout, timing_offset
         self.sampler = ChannelSampler(
             model,
             layout.num_ofdm_symbols,
@@ -113,7 +115,7 @@ class TimeDomain:
         for mixer in mixers:
             x = stored(mixer(x))
         y = stored(self._convolve(at_tx(x) if at_tx else x, channel))
-        return at_antenna(y) if at_antenna else y
+        return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
 
     def receive(
         self,
@@ -123,13 +125,30 @@ class TimeDomain:
         mixer: WidelyLinearLayer,
         at_rx: Impair = None,
     ) -> Quaternion:
-        noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
-        y = mixer(stored(signal + tf.complex(noise[..., 0, :], noise[..., 1, :])))
-        y = at_rx(stored(y)) if at_rx else y
+        y = self.samples(signal, noise, no, mixer, at_rx)[..., : self._num_samples]
         with sionna_precision(self._demodulator.precision):
-            grid = self._demodulator(self._frame(y, axis=-1))
+            grid = self._demodulator(y)
         shape = [*y.shape[:3], self.layout.num_ofdm_symbols, self.layout.fft_size]
         return self.layout.to_blocks(stored(tf.ensure_shape(grid, shape)))
+
+    def samples(
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
+    ) -> Tensor:
+        """What the receiver records from the frame's nominal start, while `noise` lasts."""
+        noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
+        y = mixer(stored(y))
+        y = at_rx(stored(y)) if at_rx else y
+        return y[..., -self._lags[0] - self._early :]
+
+    def longer(self, noise: Tensor) -> Tensor:
+        """`noise` for a receiver that listens two symbols longer, not knowing the timing."""
+        shape = [
+            noise.shape[0] or tf.shape(noise)[0],
+            *noise.shape[1:-1],
+            2 * self.layout.symbol_length,
+        ]
+        return tf.concat([noise, unit_noise(shape, noise.dtype.name)], axis=-1)
 
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         return 1, antennas, None
@@ -144,14 +163,17 @@ class TimeDomain:
                 layout.symbol_length,
                 channel.shape[-1],
             ]
-            symbols = tf.reshape(self._frame(channel, axis=-2), shape)
+            start = -self._lags[0] - self._early
+            symbols = tf.reshape(channel[..., start : start + self._num_samples, :], shape)
             channel = tf.reduce_mean(symbols[..., layout.cyclic_prefix_length :, :], axis=-2)
         lags = np.arange(self._lags[0], self._lags[1] + 1)
         offsets = np.arange(layout.fft_size) - layout.fft_size // 2
         transform = np.exp(-2j * np.pi * np.outer(lags, offsets) / layout.fft_size)
         return channel @ tf.constant(transform, channel.dtype)
 
-    def _frame(self, x: Tensor, axis: int) -> Tensor:
-        start = -self._lags[0] - self._early
-        window = slice(start, start + self._num_samples)
-        return x[..., window] if axis == -1 else x[..., window, :]
+
+def _padded(x: Tensor, length: int) -> Tensor:
+    """`x` cut or filled with zeros to this length."""
+    if x.shape[-1] >= length:
+        return x[..., :length]
+    return tf.pad(x, [(0, 0)] * 3 + [(0, length - x.shape[-1])])

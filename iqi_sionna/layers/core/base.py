@@ -147,7 +147,7 @@ class PhyLayer(keras.layers.Layer):
 
     def check_samples(self, shape: Shape) -> None:
         """Require time samples."""
-        if len(shape) != 4:
+        if len(shape) != 4 or shape[1] != 1 or not shape[2]:
             raise self.shape_error("time samples [batch, 1, num_ant, num_time_samples]", shape)
 
     def shape_error(self, expected: str, shape: Sequence[int | None]) -> ValueError:

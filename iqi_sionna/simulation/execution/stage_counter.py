@@ -1,7 +1,11 @@
 """Runs the points of an experiment stage by stage, so that they share frames and compiled code."""
 
 import hashlib
+import os
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,8 +18,10 @@ from iqi_sionna.channels.catalog import build_channel
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.link import Draw, Link
+from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.simulation.execution.facts import link_facts
 from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.execution.sizing import num_cores
 from iqi_sionna.simulation.execution.tasks import EXCLUSIVE, start_stream, stream_state
 from iqi_sionna.simulation.output.results import Facts
 from iqi_sionna.simulation.spec.settings import Settings, stage_keys
@@ -53,6 +59,7 @@ def build_link(settings: Settings) -> Link:
         codeword_length=settings.codeword_length or DEFAULT_CODEWORD_LENGTH,
         domain=settings.domain,
         cfo_hz=settings.cfo_hz or 0.0,
+        sync=settings.sync or "none",
         precision="single",
         **settings.impairments,
     )
@@ -65,6 +72,18 @@ def count_errors(bits: Tensor, bits_hat: Tensor, blocks: int) -> Tensor:
     return tf.reduce_sum(tf.stack([by_block, tf.minimum(by_block, 1)]), axis=2)
 
 
+@cache
+def fft_places() -> AbstractContextManager[Any]:
+    """Limits how many programs with an FFT run at once.
+
+    On a CPU, XLA's FFT holds one thread of TensorFlow's pool and waits for the others. Once all of
+    them are held, the process hangs. With a pool of one it does not wait.
+    """
+    chosen = tf.config.threading.get_intra_op_parallelism_threads()
+    threads = chosen or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or num_cores()
+    return nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
+
+
 class Stage:
     """One stage of a link under XLA. Once compiled for a shape, it runs in any thread."""
 
@@ -72,6 +91,9 @@ class Stage:
         self.link = link
         own: dict[str, Any] = {"detect": self._detect, "score": self._score}
         self._run: Any = compiled(own.get(name) or getattr(link, name))
+        on_samples = isinstance(link.propagation, TimeDomain) and name in ("transmit", "receive")
+        may_have_fft = on_samples or (name == "detect" and link.own_receiver)
+        self._place = fft_places() if may_have_fft else nullcontext()
 
     def _detect(self, y: Tensor, no: Tensor, channel: Tensor | None) -> Tensor:
         return self.link.detect(y, no, self.link.side_information(channel))
@@ -81,7 +103,8 @@ class Stage:
         return count_errors(payload.message(bits), payload.estimate(llrs), payload.shape[0])
 
     def __call__(self, *inputs: Any) -> Any:
-        return self._run(*inputs)
+        with self._place:
+            return self._run(*inputs)
 
     def weights_digest(self, *inputs: Any) -> str:
         """Of every variable that the stage reads, also through a function's closure."""

@@ -29,6 +29,9 @@ AXES = {
     "speed_kmh": "Speed (km/h)",
     "forgetting": "Forgetting factor for each block",
     "cfo_hz": "Carrier frequency offset (Hz)",
+    "linewidth_hz": "Linewidth (Hz)",
+    "dc_offset_db": "DC offset (dB)",
+    "timing_offset": "Timing offset (samples)",
 }
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart, and two more.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#7B3294")

@@ -164,7 +164,8 @@ class Experiment(Schema):
     def _implied(self) -> Table:
         """An impairment puts all curves in the time domain, unless any domain is chosen."""
         tables = [self.link, self.sweep, self.curve]
-        is_impaired = any(_values_of(name, tables) for name in impairment_settings())
+        is_impaired = any(_values_of(name, tables) for name in ("cfo_hz", *impairment_settings()))
+        is_impaired |= "blind" in (str(mode).strip().lower() for mode in _values_of("sync", tables))
         return {"domain": "time"} if is_impaired and not _values_of("domain", tables) else {}
 
     def _name(self, curve: Table) -> str:

@@ -32,6 +32,7 @@ from iqi_sionna.simulation.spec.values import (
     parse_imbalances,
     parse_numbers,
 )
+from iqi_sionna.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
 
 # What a setting shapes, which tells the stages of a link that depend on it.
 Part = Literal["frame", "channel", "code", "mixers", "receiver", "noise"]
@@ -146,10 +147,13 @@ class Settings(Schema):
     )
     subcarrier_spacing_khz: float = _field("frame", 78.125, "subcarrier spacing", ge=0.1, le=10_000)
     domain: Annotated[str, one_of("domain", ("frequency", "time"))] = _field(
-        "frame", "frequency", "frequency, or time to show ICI and a short prefix"
+        "frame",
+        "frequency",
+        "frequency, or time to show ICI and a short prefix; sync and what it undoes imply time",
     )
-    cfo_hz: float | None = _field(
-        "channel", None, "carrier frequency offset, in the time domain (0)"
+    cfo_hz: float | None = _field("channel", None, "carrier frequency offset (0)")
+    sync: Annotated[str, one_of("sync", SYNC_MODES)] | None = _field(
+        "receiver", None, "blind undoes offsets of carrier, DC and timing, and phase noise (none)"
     )
     coderate: float | None = _field(
         "code", None, "of a 5G LDPC code (uncoded)", ge=limits.CODERATES[0], le=limits.CODERATES[1]
@@ -199,6 +203,9 @@ class Settings(Schema):
             raise ValueError(f"cyclic_prefix: must be at most the FFT size, {self.fft_size}")
         if abs(self.cfo_hz or 0) > self.bandwidth / 2:
             raise ValueError(f"cfo_hz: must be within half the bandwidth, {self.bandwidth / 2:g}")
+        check_timing(self.impairments.get("timing_offset"), self.fft_size + self.prefix)
+        if self.sync == "blind" and not self.prefix:
+            raise ValueError("sync: it needs a cyclic prefix")
         if self.kind.waveform == "pilots" and self.blocks < 3:
             raise ValueError("blocks: a link with pilots needs at least 3")
         return self
@@ -293,6 +300,10 @@ class Settings(Schema):
             needs["antenna_correlation"] = "a TDL channel"
         if self.domain != "time":
             needs |= dict.fromkeys(["cfo_hz", *impairment_settings()], "the domain 'time'")
+        if self.sync == "blind" and not takes_sync(self.kind):
+            needs["sync"] = "a blind or a pilot-aided receiver"
+        elif self.sync == "blind" and self.domain != "time":
+            needs["sync"] = "the domain 'time'"
         if self.coderate is None:
             needs["codeword_length"] = "a coderate"
         return needs
@@ -316,7 +327,8 @@ class Settings(Schema):
             startup_blocks=self._startup_blocks,
             cfo_hz=self.cfo_hz or 0,
         )
-        return [*found] + [
+        left = sync_warnings(self.receiver, self.kind, dict(self), self.bandwidth)
+        return [*found, *left] + [
             f"option {option.name!r} of receiver {self.receiver!r} keeps its default, since the "
             "run has a setting of that name. Rename it to set it"
             for option in self.kind.options
@@ -407,13 +419,14 @@ def stage_keys(settings: Settings) -> dict[str, tuple[Any, ...]]:
             option.name: option.default for option in kind.options
         } | settings.receiver_options
         payload += tuple(chosen[option.name] for option in PILOT_OPTIONS)
+    synced = ("sync", *payload) if settings.sync == "blind" else ()
     is_soft = settings.coderate is not None
     tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
     mixers = (tx, rx) if "imbalance" in kind.knows else ()
     return {
         "draw": draw,
         "transmit": (*frame, *payload, tx, given(impairment_settings("tx", "antenna"))),
-        "receive": (*frame, rx, given(impairment_settings("rx"))),
-        "detect": (*frame, is_soft, *of("receiver"), repr(settings.receiver_options), *mixers),
+        "receive": (*frame, rx, given(impairment_settings("rx")), *synced),
+        "detect": (*frame, is_soft, settings.receiver, repr(settings.receiver_options), *mixers),
         "score": (*frame, *payload),
     }

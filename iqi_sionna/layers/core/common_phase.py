@@ -1,0 +1,216 @@
+"""Follows the phase that all subcarriers of a symbol share, from decisions.
+
+Each subcarrier's direct and image path are tracked by LMS, so that the TX image does not count as
+noise. A common phase cannot pass for other data, since it turns each block about another axis.
+"""
+
+import math
+from typing import NamedTuple
+
+from keras import ops
+
+from iqi_sionna._backend import Tensor, constant, scan, stored
+from iqi_sionna.alamouti import ENTRY, Quaternion, off_zero, sum_antennas
+from iqi_sionna.layers.core.recurrent import Compensator
+
+# The LMS steps of the two paths. Higher lags less in fast fading; lower gives a quieter phase.
+DIRECT_STEP = 0.5
+IMAGE_STEP = 0.2
+# Rounds of deciding and measuring. More follow a wider line, and take longer.
+ROUNDS = 4
+# The early rounds overshoot by this share. Higher reaches a large step sooner; lower a small one.
+BOOST = 0.5
+# The LMS step of the RX image. Higher removes the rest of it sooner; lower adds less noise.
+RX_IMAGE_STEP = 0.05
+# Of the mean squares that set the gains. Higher gives a steadier gain; lower follows a change.
+MEMORY = 0.99
+# A measurement counts as real beyond this many times its error. Higher leaves a steady oscillator
+# alone in faster fading; lower follows phase noise at lower SNR.
+SIGNIFICANCE = 4.0
+# The band is halved into stripes of this many subcarriers. Wider counts more of the channel's own
+# motion as error; narrower gives halves of more equal power.
+STRIPE = 6
+
+
+class Scatter(NamedTuple):
+    """Mean squares of a measurement and of its error."""
+
+    measured: Tensor
+    error: Tensor
+
+    def plus(self, measured: Tensor, error: Tensor) -> "Scatter":
+        """With the squares of a block's two symbols."""
+        new = zip(self, (measured, error), strict=True)
+        return Scatter(*(stored(MEMORY * old + ops.sum(x, ENTRY, True)) for old, x in new))
+
+    @property
+    def gain(self) -> Tensor:
+        """Wiener's, which is 0 for an oscillator without phase noise."""
+        share = ops.minimum(self.error / off_zero(self.measured), 1)
+        return stored((1 - share) * ops.relu(1 - (SIGNIFICANCE * share) ** 2))
+
+
+class Track(NamedTuple):
+    direct: Quaternion
+    image: Quaternion
+    phase: Tensor
+    phase_scatter: Scatter
+    slope: Scatter
+    # The real and imaginary part of what `gamma_r` still lacks.
+    rx_image: tuple[Tensor, ...]
+
+
+class Fit(NamedTuple):
+    """A block's symbols, and what they bring over each path."""
+
+    symbols: Quaternion
+    direct: Quaternion
+    image: Quaternion
+
+
+class CommonPhaseTracker(Compensator):
+    """A subclass knows the waveform: it gives `symbols` and `updated`."""
+
+    def symbols(self, decided: Quaternion, index: Tensor) -> Quaternion:
+        """What block `index` carries."""
+        return decided
+
+    def updated(
+        self, track: Track, fit: Fit, direct_step: Quaternion, image_step: Quaternion
+    ) -> tuple[Quaternion, Quaternion]:
+        """The next block's direct and image path, given the corrections to `fit`."""
+        raise NotImplementedError
+
+    def fresh_state(self, block: Quaternion) -> Track:
+        zero = ops.zeros_like(block.parts[..., :1, :1, :1, :1])
+        each_antenna = ops.zeros_like(block.parts[..., :1, :1, :1])
+        unknown = Scatter(zero, zero)
+        return Track(block, block, zero, unknown, unknown, (each_antenna, each_antenna))
+
+    def advance(
+        self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Track
+    ) -> tuple[Quaternion, Track]:
+        state, (outputs, _) = scan(self._step, state, (blocks, index))
+        return outputs, state
+
+    def phases(self, y: Tensor) -> Tensor:
+        """What it takes off each symbol of a whole stream: radians, `[batch, num_ofdm_symbols]`."""
+        blocks = self.read(ops.cast(y, self.cdtype))
+        index = ops.reshape(
+            ops.arange(blocks.parts.shape[0], dtype=self.rdtype), (-1, 1, 1, 1, 1, 1)
+        )
+        fresh = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
+        _, (_, phases) = scan(self._step, fresh, (blocks, index))
+        return ops.reshape(ops.swapaxes(phases, 0, 1), (-1, y.shape[3]))
+
+    def _step(
+        self, track: Track, inputs: tuple[Quaternion, Tensor]
+    ) -> tuple[Track, tuple[Quaternion, Tensor]]:
+        raw, index = inputs
+        block = (raw + raw.bar().times_complex(*track.rx_image)).stored()
+        fit, phases, track = self._fit_phases(block, index, track)
+        output = _turned(block, phases)
+        innovation = (output - fit.direct - fit.image).stored()
+        leak, slope = self._leak(output, (fit.direct + fit.image).stored(), innovation, track.slope)
+        output, innovation = (output - leak).stored(), (innovation - leak).stored()
+
+        # What is left of the RX image turns the other way, and so shows once the phase moves.
+        real, imag = _correlation(innovation, _turned(raw.bar(), phases))
+        step = RX_IMAGE_STEP * track.phase_scatter.gain / off_zero(_band_sum(stored(raw.norm2())))
+        rx_image = tuple(
+            stored(ops.clip(old - step * ops.sum(_band_sum(part), ENTRY, True), -0.3, 0.3))
+            for old, part in zip(track.rx_image, (real, imag), strict=True)
+        )
+        starts = ops.cast(ops.equal(index, 0), self.rdtype)
+        direct_step = innovation * (DIRECT_STEP + (1 - DIRECT_STEP) * starts)
+        direct, image = self.updated(
+            track, fit, direct_step, innovation * (IMAGE_STEP * (1 - starts))
+        )
+        latest = phases[..., 1:, :, :] % (2 * math.pi)
+        track = track._replace(
+            direct=direct, image=image, phase=latest, slope=slope, rx_image=rx_image
+        )
+        return track, (output, phases)
+
+    def _fit_phases(
+        self, block: Quaternion, index: Tensor, track: Track
+    ) -> tuple[Fit, Tensor, Track]:
+        """Decide and measure in turn. The phases are those of the block's two symbols."""
+        matched, change = track.direct.H.stored(), ops.zeros_like(block.parts[..., :1, :, :1, :1])
+        image = None
+        for number in range(ROUNDS):
+            turned = _turned(block, track.phase + change)
+            metric = matched @ (turned if image is None else (turned - image).stored())
+            decided = self.psk.decide(metric.stored().sum_antennas())
+            symbols = self.symbols(decided, index).stored()
+            direct = (track.direct @ symbols).stored()
+            image = (track.image @ symbols.bar().stored()).stored()
+            real, imag = map(sum_antennas, _correlation(turned, (direct + image).stored()))
+            total = stored(_band_sum(real))
+            tangent = stored(_band_sum(imag) / off_zero(ops.abs(total)))
+            measured = stored(ops.arctan(tangent))
+            if not number:
+                error = ops.arctan(
+                    self._difference(imag - real * tangent) / off_zero(ops.abs(total))
+                )
+                track = track._replace(
+                    phase_scatter=track.phase_scatter.plus(measured**2, error**2)
+                )
+                gain = track.phase_scatter.gain
+            # Wrong decisions hide a part of a large step.
+            boost = 1 if number == ROUNDS - 1 else 1 + BOOST * gain
+            first, second = ops.split(change + boost * measured, 2, axis=ENTRY)
+            first = gain * first
+            change = stored(ops.concatenate([first, first + gain * (second - first)], axis=ENTRY))
+        assert image is not None
+        return Fit(symbols, direct, image), stored(track.phase + change), track
+
+    def _leak(
+        self, block: Quaternion, expected: Quaternion, innovation: Quaternion, scatter: Scatter
+    ) -> tuple[Quaternion, Scatter]:
+        """What the phase's course within a symbol leaks between neighbours: most of the ICI.
+
+        It is `J z(n - 1) - conj(J) z(n + 1)`, with one `J` for each symbol.
+        """
+        below, above = (_correlation(innovation, x) for x in self._neighbours(expected))
+        parts = stored(sum_antennas(below[0] - above[0])), stored(sum_antennas(below[1] + above[1]))
+        scale = stored(1 / off_zero(sum_antennas(_band_sum(stored(expected.norm2())))))
+        real, imag = (stored(_band_sum(part) * scale) for part in parts)
+        error = sum((self._difference(part) * scale) ** 2 for part in parts)
+        scatter = scatter.plus(real**2 + imag**2, error)
+        real, imag = stored(real * scatter.gain), stored(imag * scatter.gain)
+        lower, upper = self._neighbours(block)
+        return (
+            lower.times_complex(real, imag) - upper.times_complex(real, -imag)
+        ).stored(), scatter
+
+    def _neighbours(self, x: Quaternion) -> tuple[Quaternion, Quaternion]:
+        """`x(n - 1)` and `x(n + 1)`, which are zero on DC and the guards."""
+        offsets, none = self.layout.offsets, [(0, 0)] * (len(x.parts.shape) - 1)
+        lower = ops.pad(x.parts[..., :-1], [*none, (1, 0)]) * constant(
+            1.0 * (offsets != 1), self.rdtype
+        )
+        upper = ops.pad(x.parts[..., 1:], [*none, (0, 1)]) * constant(
+            1.0 * (offsets != -1), self.rdtype
+        )
+        return Quaternion(lower).stored(), Quaternion(upper).stored()
+
+    def _difference(self, x: Tensor) -> Tensor:
+        """One half of the band's sum less the other: as large as the error of the whole sum."""
+        signs = 1.0 - 2 * (self.layout.offsets // min(STRIPE, self.layout.half) % 2)
+        return _band_sum(x * constant(signs, self.rdtype))
+
+
+def _turned(block: Quaternion, phase: Tensor) -> Quaternion:
+    return block.times_complex(stored(ops.cos(phase)), stored(-ops.sin(phase))).stored()
+
+
+def _correlation(block: Quaternion, other: Quaternion) -> tuple[Tensor, Tensor]:
+    """`block conj(other)`, for each of the two symbols."""
+    a, b = block.parts[..., :1, :], block.parts[..., 1:, :]
+    c, d = other.parts[..., :1, :], other.parts[..., 1:, :]
+    return stored(a * c + b * d), stored(b * c - a * d)
+
+
+def _band_sum(x: Tensor) -> Tensor:
+    return ops.sum(x, axis=-1, keepdims=True)

@@ -1,0 +1,99 @@
+"""The driver of layers on time samples, which may carry a state from one piece to the next."""
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from iqi_sionna._backend import Tensor, make_complex
+from iqi_sionna.layers.core.base import PhyLayer, Shape, single_state
+
+
+class SampleLayer(PhyLayer):
+    """Owns the state, as `RecurrentLayer` does on grids; a subclass gives `advance`.
+
+    The state is real, `[batch, state_size]`, and all zeros before a stream.
+    """
+
+    def __init__(
+        self, *, return_state: bool = False, stateful: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.return_state, self.stateful = return_state, stateful
+        self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
+
+    def state_size(self, antennas: int) -> int:
+        """How many numbers each example carries."""
+        return 0
+
+    def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The output for the next piece `x` of a stream, and the state after it."""
+        raise NotImplementedError
+
+    def whole(self, x: Tensor, state: Tensor) -> Tensor:
+        """The output for a signal that has no sequel."""
+        return self.advance(x, state)[0]
+
+    def trim(self, output: Tensor, starts: Tensor) -> Tensor:
+        """Drop what the start of a stream (`starts` is 1) does not have."""
+        return output
+
+    def output_shape_for(self, shape: Shape, streaming: bool, starts: bool | None) -> Shape:
+        """`starts` is `None` if only run time tells."""
+        return shape
+
+    def build(self, input_shape: Shape) -> None:
+        if self.stateful:
+            self.check_samples(input_shape)
+            self.state = self.add_state(input_shape[0], self.state_size(input_shape[2] or 0))
+
+    def call(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        self.compute_output_spec(inputs, initial_state, return_state)
+        x, state = ops.cast(inputs, self.cdtype), single_state(initial_state)
+        return_state = return_state or self.return_state
+        starts: Tensor = int(state is None)
+        if state is None and self.stateful:
+            state = ops.convert_to_tensor(self.state)
+            starts = ops.cast(ops.all(ops.equal(state[0], 0)), "int32")
+        elif state is None:
+            state = ops.zeros((ops.shape(x)[0], self.state_size(x.shape[2])), self.rdtype)
+            if not return_state:
+                return self.whole(x, state)
+        output, state = self.advance(x, ops.cast(state, self.rdtype))
+        if self.stateful:
+            self.state.assign(state)
+        output = self.trim(output, starts)
+        return (output, state) if return_state else output
+
+    def compute_output_spec(
+        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
+    ) -> Any:
+        shape, state = tuple(inputs.shape), single_state(initial_state)
+        self.check_samples(shape)
+        size, return_state = self.state_size(shape[2]), return_state or self.return_state
+        self.check_state(state, shape[0], size)
+        streaming = return_state or self.stateful or state is not None
+        starts = None if self.stateful and state is None else state is None
+        output = keras.KerasTensor(self.output_shape_for(shape, streaming, starts), self.cdtype)
+        return (
+            (output, keras.KerasTensor((shape[0], size), self.rdtype)) if return_state else output
+        )
+
+
+def as_state(x: Tensor) -> Tensor:
+    """Complex `[batch, 1, antenna, n]` as a real `[batch, 2 antenna n]`."""
+    parts = ops.stack([ops.real(x), ops.imag(x)], axis=1)
+    return ops.reshape(parts, (-1, 2 * x.shape[2] * x.shape[3]))
+
+
+def from_state(state: Tensor, antennas: int) -> Tensor:
+    """The inverse of `as_state`."""
+    parts = ops.reshape(state, (-1, 2, 1, antennas, state.shape[1] // (2 * antennas)))
+    return make_complex(parts[:, 0], parts[:, 1])
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """`exp(j angle)`."""
+    return make_complex(ops.cos(angle), ops.sin(angle))

@@ -1,0 +1,1 @@
+"""Blind stages that undo a real oscillator."""

@@ -1,0 +1,33 @@
+"""The common phase of a differential signal."""
+
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core import serializable
+from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
+
+
+@serializable
+class PhaseTracker(CommonPhaseTracker):
+    """Turns each OFDM symbol back by `arg sum z conj(G U + H bar(U))`, summed over the band.
+
+    `U` is its own decision, and `G` and `H` are the direct and image path as it tracks them. It
+    learns how much the phase moves, and leaves a steady one alone. Any receiver can follow it.
+
+    Args:
+        resource_grid: a symmetric Sionna grid.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        return_state, stateful: to carry a stream over calls.
+
+    Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, without RX image.
+
+    >>> import keras
+    >>> from iqi_sionna.links import make_resource_grid
+    >>> y = keras.Input([1, 1, 42, 64], dtype="complex64")
+    >>> PhaseTracker(make_resource_grid(num_blocks=21), 2)(y).shape
+    (None, 1, 1, 42, 64)
+    """
+
+    def updated(
+        self, track: Track, fit: Fit, direct_step: Quaternion, image_step: Quaternion
+    ) -> tuple[Quaternion, Quaternion]:
+        # The paths of a differential signal carry all its earlier symbols.
+        return fit.direct + direct_step, fit.image + image_step
