@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-long lint settings-table figures benchmarks
+.PHONY: run test test-slow test-long test-gnuradio lint settings-table figures benchmarks
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
@@ -18,6 +18,10 @@ test-slow: $(VENV)/.installed-dev
 
 test-long: $(VENV)/.installed-dev
 	$(PYTEST) -m long
+
+# It needs GNU Radio, as from Debian's package. GNURADIO_PYTHON names the Python that has it.
+test-gnuradio: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -s -m gnuradio
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -34,7 +38,7 @@ figures: $(VENV)/.installed
 	$(BIN)/python experiments/paper_claims.py results/paper
 
 benchmarks: $(VENV)/.installed
-	for name in speed command_line memory; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in speed sync command_line memory recordings; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

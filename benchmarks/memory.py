@@ -1,10 +1,12 @@
 """Peak memory and time of the command line, as frames get more, longer and heavier."""
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
+
+import psutil
 
 COMMON = (
     "--receiver wl --channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe --snr-db 20"
@@ -16,6 +18,7 @@ CASES = {
     "ten times the frame length": "--frames 4000 --blocks 1900",
     "frames of 20,000 blocks": "--frames 20 --blocks 19900",
     "time domain, 1,000 blocks": "--frames 20 --blocks 900 --domain time",
+    "the same with sync": "--frames 20 --blocks 900 --sync blind --linewidth-hz 100",
     "coded": "--frames 50 --coderate 0.5",
     "2,048 subcarriers, 4 antennas": "--frames 10 --fft-size 2048 --rx-antennas 4",
     "7 receivers": "--frames 50 --receiver differential,wl,pb,pair,genie,coherent-ls,coherent-wl",
@@ -23,23 +26,31 @@ CASES = {
 }
 
 
-def measure(flags: str) -> tuple[float, float]:
-    """Peak resident memory of the largest process in GB, and seconds."""
-    with tempfile.TemporaryDirectory() as out:
-        call = [sys.executable, "-m", "iqi_sionna", "ber", *f"{COMMON} {flags}".split()]
-        start, quiet = time.perf_counter(), subprocess.DEVNULL
-        process = subprocess.Popen([*call, "--out", out], stdout=quiet, stderr=quiet)
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+def measure(arguments: str) -> tuple[float, float]:
+    """Peak resident memory of the command's largest process in GB, and seconds."""
+    call = [sys.executable, "-m", "iqi_sionna", *arguments.split()]
+    start, quiet, peak = time.perf_counter(), subprocess.DEVNULL, 0
+    with psutil.Popen(call, stdout=quiet, stderr=quiet) as command:
+        while command.poll() is None:
+            with suppress(psutil.Error):
+                processes = [command, *command.children(recursive=True)]
+                peak = max(peak, *(each.memory_info().rss for each in processes))
+            time.sleep(0.02)
+    if command.returncode:
         raise SystemExit(f"failed: {' '.join(call)}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return usage.ru_maxrss * unit / 1e9, time.perf_counter() - start
+    return peak / 1e9, time.perf_counter() - start
+
+
+def measure_ber(flags: str) -> tuple[float, float]:
+    """`measure` for a sweep."""
+    with tempfile.TemporaryDirectory() as out:
+        return measure(f"ber {COMMON} {flags} --out {out}")
 
 
 if __name__ == "__main__":
     measured: list[tuple[float, float]] = []
     for name, flags in CASES.items():
-        measured.append(peak_and_time := measure(flags))
+        measured.append(peak_and_time := measure_ber(flags))
         line = f"{name:34}{peak_and_time[0]:6.2f} GB{peak_and_time[1]:6.0f} s"
         if name.startswith("ten times"):
             (_, start_up), (base_peak, base_time) = measured[:2]

@@ -104,7 +104,9 @@ def scan(
     """
     sequences = tf.nest.flatten(inputs)
     length = sequences[0].shape[0]
-    sources = [tf.TensorArray(x.dtype, length).unstack(x) for x in sequences]
+    sources = [
+        tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x) for x in sequences
+    ]
     # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
     # for a gradient, where XLA could not see through it to the constants.
     traced = tf.function(step, autograph=False)

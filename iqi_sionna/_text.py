@@ -23,6 +23,11 @@ def read_text(path: Path, max_bytes: int = MAX_INPUT_BYTES, legacy: str | None =
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:
         raise ValueError(f"{path} is larger than the limit of {max_bytes / 1e6:g} MB")
+    return decode_text(data, path, legacy)
+
+
+def decode_text(data: bytes, path: object, legacy: str | None = None) -> str:
+    """The same for the contents of the file `path`."""
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:

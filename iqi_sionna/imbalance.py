@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from iqi_sionna._checks import finite, known_name, positive
+from iqi_sionna._warnings import warn
+from iqi_sionna.circularity import circularity, objections
 
 CONVENTIONS = ("datasheet", "paper")
 # Amplitude in dB and phase in degrees, in the paper's convention.
@@ -84,6 +86,38 @@ class Imbalance:
     def preset(cls, name: str) -> Self:
         """`none`, `moderate` (IRR 18.08 dB) or `severe` (11.62 dB)."""
         return cls.from_db(*PRESETS[known_name("imbalance preset", name, PRESETS)], "paper")
+
+    @classmethod
+    def estimate(cls, samples: ArrayLike, convention: str = "datasheet") -> Self:
+        """The RX mixer that complex `samples` of noise or an off-centre signal have passed.
+
+        Their DC does not matter. `to_db(convention)` gives the mixer's amplitude and phase. A
+        signal that is not circular gets a warning, or an error if it is as good as real.
+
+        >>> noise = np.random.default_rng(1).normal(size=(100_000, 2)) @ [1, 1j]
+        >>> round(Imbalance.estimate(noise + 0.1 * noise.conj()).irr_db)
+        20
+        """
+        values = np.squeeze(samples)
+        if values.dtype.kind != "c" or values.ndim != 1:
+            raise ValueError(
+                f"samples must be one row of complex I/Q, got {values.dtype} {list(values.shape)}. "
+                "A real signal is not circular"
+            )
+        if not (is_finite := np.isfinite(values)).all():
+            warn(f"{np.sum(~is_finite)} samples are NaN or infinite, and were left out")
+            values = values[is_finite]
+
+        def read(start: int, length: int) -> NDArray[np.complex128]:
+            return values[start : start + length].astype(complex)
+
+        try:
+            found = circularity(read, len(values))
+        except ValueError as error:
+            raise ValueError(f"samples: {error}") from None
+        for message in objections(read, len(values), found):
+            warn(message)
+        return cls.from_db(*rx_mixer_db(found.gamma_r, convention), convention)
 
     def with_filters(
         self,
@@ -160,3 +194,20 @@ class Imbalance:
         """The inverse of `get_config`."""
         mixer = cls(complex(*config["alpha"]), complex(*config["beta"]))
         return mixer.with_filters(config["i_filter"], config["q_filter"], config["skew"])
+
+
+def rx_mixer_db(gamma_r: complex, convention: str) -> tuple[float, float]:
+    """The amplitude (dB) and phase (degrees) of the RX mixer whose image `gamma_r` cancels.
+
+    A recording does not show the phase of `alpha`, so it is taken as the convention has it.
+    """
+    # gamma_t = -gamma_r conj(alpha) / alpha, and alpha's phase is small and follows from gamma_t.
+    turn = 1 + 0j
+    for _ in range(30):
+        figures = Imbalance(1, -gamma_r * turn).to_db(convention)
+        alpha = Imbalance.from_db(*figures, convention).alpha
+        turn, before = (turn + alpha.conjugate() / alpha) / 2, turn
+        turn /= abs(turn)
+        if abs(turn - before) < 1e-9:
+            break
+    return figures

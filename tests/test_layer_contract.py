@@ -29,6 +29,15 @@ class Case:
 CASES = {
     "AlamoutiCombiner": Case(("y", "h", "no"), (GRID,)),
     "AlamoutiEncoder": Case(("data",), (GRID,), {"pilot_spacing": 4}),
+    "CarrierOffset": Case(("samples",), (1e3, 1e6)),
+    "DCCanceller": Case(("samples",), ()),
+    "DCOffset": Case(("samples",), (-10,)),
+    "ImageCanceller": Case(("samples",), ()),
+    "PhaseNoise": Case(("samples",), (0, 1e6)),
+    "PhaseTracker": Case(("turning",)),
+    "PilotPhaseTracker": Case(("turning",), kwargs={"pilot_spacing": 4}),
+    "Synchroniser": Case(("samples",), (GRID,)),
+    "TimingOffset": Case(("samples",), (3,)),
     "CoherentDetector": Case(("y", "h", "no")),
     "CoherentWLDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4}),
     "DifferentialAlamoutiEncoder": Case(("symbols",), (GRID,)),
@@ -51,10 +60,11 @@ RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), Recu
 DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 
 
-def slow_if_heavy(names):
+def slow_if_heavy(names, mark=pytest.mark.slow):
     """These layers take longest to compile, so some of their checks run with the slow tests."""
     heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in heavy)) for name in names]
+    heavy += ("PhaseTracker", "PilotPhaseTracker")
+    return [pytest.param(name, marks=[mark] * (name in heavy)) for name in names]
 
 
 def make_signals():
@@ -63,7 +73,12 @@ def make_signals():
     x = plain_encode(symbols, GRID)
     y, h = plain_receive(rng, x, SEVERE, 0.01, antennas=2)
     image, data, no = 0.2 * h[..., ::-1], symbols[:, : 8 * 2 * ACTIVE], np.full(BATCH, 0.01)
-    return {"symbols": symbols, "data": data, "x": x, "y": y, "h": h, "image": image, "no": no}
+    turning = y * np.exp(0.2j * rng.normal(size=(2 * BLOCKS, 1)))
+    samples = np.fft.ifft(np.fft.ifftshift(y, axes=-1), norm="ortho")
+    samples = np.concatenate([samples[..., -4:], samples], axis=-1).reshape(BATCH, 1, 2, -1)
+    samples *= np.exp(0.1j * np.arange(samples.shape[-1]))
+    grids = {"x": x, "y": y, "h": h, "image": image, "turning": turning}
+    return {"symbols": symbols, "data": data, "no": no, "samples": samples, **grids}
 
 
 SIGNALS = make_signals()
@@ -91,7 +106,7 @@ def assert_same(actual, expected, tolerance=2e-3):
         np.testing.assert_allclose(got, want, rtol=tolerance, atol=tolerance * np.abs(want).mean())
 
 
-@pytest.fixture(scope="module", params=EXPORTED)
+@pytest.fixture(scope="module", params=slow_if_heavy(EXPORTED))
 def subject(request):
     layer, inputs = built(request.param), inputs_of(request.param)
     return request.param, layer, inputs, layer(*inputs)
@@ -183,7 +198,7 @@ def test_a_wrong_shape_is_refused(subject):
         layer(inputs[0][0, 0], *inputs[1:])
 
 
-@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS))
+@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS, pytest.mark.long))
 def test_hard_decisions_are_the_signs_of_the_llrs(name):
     inputs = inputs_of(name)
     llrs = built(name)(*inputs[:-1], 0.01).numpy()
@@ -208,7 +223,7 @@ def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
     assert_same(joined(outputs), whole)
 
 
-@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT))
+@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT, pytest.mark.long))
 def test_a_stateful_layer_carries_its_stream_until_it_is_reset(name):
     stream, *others = inputs_of(name)
     whole, stateful = built(name)(stream, *others), build(name, stateful=True)

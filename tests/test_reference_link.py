@@ -30,7 +30,7 @@ def test_rows_with_many_errors(row):
     check(row, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @rows(lambda row: row["receiver"] != "pb" and not is_cheap(row))
 def test_other_rows(row):
     # QPSK has fewer errors, so it needs more frames.
@@ -38,7 +38,7 @@ def test_other_rows(row):
     check(row, effort * (1.5 if row["modulation"] == "qpsk" else 0.5))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @rows(lambda row: (row["receiver"], row["modulation"]) == ("pb", "qpsk"))
 def test_the_model_gives_a_third_more_than_the_pb_row(row):
     """Its forgetting is not on record, and the model's 0.81 does not reproduce it."""

@@ -89,7 +89,7 @@ def test_intervals_cover_the_exact_ber_92_percent_of_the_time_without_being_wide
     "case",
     [
         {"channel": "tdl-a", "delay_spread_ns": 30},
-        *(pytest.param({"channel": name}, marks=pytest.mark.slow) for name in CHANNEL_NAMES),
+        *(pytest.param({"channel": name}, marks=pytest.mark.long) for name in CHANNEL_NAMES),
     ],
     ids=lambda case: "-".join(map(str, case.values())),
 )

@@ -31,7 +31,7 @@ def serial():
     return tallies(run(EXPERIMENT))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
     assert [stopped for _, stopped in serial] == ["precision", "budget"]
 

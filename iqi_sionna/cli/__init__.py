@@ -17,8 +17,9 @@ from iqi_sionna.cli.commands import (
     run_command,
 )
 from iqi_sionna.cli.display import say
-from iqi_sionna.cli.flags import as_flags, settings_of, with_flags
+from iqi_sionna.cli.flags import as_flags, blind_options, settings_of, with_flags
 from iqi_sionna.cli.plugins import load_plugins
+from iqi_sionna.cli.recordings import measure_command, receive_command, transmit_command
 from iqi_sionna.simulation.execution.workers import thread_settings
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
@@ -26,7 +27,10 @@ from iqi_sionna.simulation.spec.stop import Stop
 
 __all__ = ["main"]
 
-_RESUME = "What was saved is intact, and the same command resumes from it"
+
+def _resume(arguments: list[str]) -> str:
+    resumes = arguments[0] in ("ber", "run")
+    return ". What was saved is intact, and the same command resumes from it" * resumes
 
 
 def _make_app() -> typer.Typer:
@@ -36,6 +40,9 @@ def _make_app() -> typer.Typer:
     defaults = {"receiver": DEFAULT_RECEIVERS, "snr_db": DEFAULT_SNRS}
     app.command("ber")(with_flags(ber_command, settings_of(Settings, Stop, Resources), **defaults))
     app.command("run")(with_flags(run_command, settings_of(Stop, Resources)))
+    app.command("transmit")(transmit_command)
+    app.command("receive")(with_flags(receive_command, blind_options()))
+    app.command("measure")(measure_command)
     app.command("theory")(theory_command)
     app.command("plot")(plot_command)
     app.command("check")(with_flags(check_command, settings_of(Resources)))
@@ -71,10 +78,9 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2)
     except OSError as error:
         cause = f"cannot write {error.filename}: {error.strerror}" if error.filename else error
-        resume = f". {_RESUME}" if arguments[0] in ("ber", "run") else ""
-        say(f"Error: {cause}{resume}", stderr=True, style="red")
+        say(f"Error: {cause}{_resume(arguments)}", stderr=True, style="red")
         sys.exit(1)
     except SystemExit as stop:
         if stop.code == 130:
-            say(f"Interrupted. {_RESUME}", stderr=True)
+            say(f"Interrupted{_resume(arguments)}", stderr=True)
         raise

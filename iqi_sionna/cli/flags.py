@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from iqi_sionna.impairments import impairment_settings
+from iqi_sionna.plugins.registry import loaded_receivers
 from iqi_sionna.setting import Setting
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema
@@ -42,6 +43,16 @@ def settings_of(*models: type[Schema]) -> dict[str, Setting]:
             text = f"{found[name].description}; for {', '.join(receivers)}"
             found[name] = replace(found[name], description=text)
     return found
+
+
+def blind_options() -> dict[str, Setting]:
+    """The options of the receivers that can run on a recording."""
+    settings, kinds = settings_of(Settings), loaded_receivers()
+    return {
+        name: settings[name]
+        for name, users in option_users().items()
+        if any(kinds[user].waveform == "differential" for user in users)
+    }
 
 
 def default_text(value: Any) -> str:

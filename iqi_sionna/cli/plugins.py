@@ -22,7 +22,9 @@ def load_plugins(arguments: Sequence[str]) -> None:
         for module in _values("--plugin", arguments):
             import_plugin(module)
     with about("receiver"):
-        for name in _values("--receiver", arguments) if "ber" in arguments[:1] else ():
+        for name in (
+            _values("--receiver", arguments) if {"ber", "receive"} & {*arguments[:1]} else ()
+        ):
             (import_receiver if ":" in name else load_entry_point)(name)
 
 

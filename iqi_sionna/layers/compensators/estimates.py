@@ -9,8 +9,10 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, constant
+from iqi_sionna._backend import Tensor, compiled, constant, has_value
+from iqi_sionna._warnings import warn
 from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.compensators import model_fit
 from iqi_sionna.layers.compensators.rls import RlsCompensator
 from iqi_sionna.layers.core.base import Shape
 
@@ -139,6 +141,30 @@ class EstimatingCompensator(RlsCompensator):
             raise self.shape_error(f"{len(self.gamma_r)} antennas, one for each gamma_r", shape)
         return antennas, blocks
 
+    def call(
+        self,
+        inputs: Tensor,
+        no: Tensor | None = None,
+        initial_state: Tensor | None = None,
+        return_state: bool = False,
+    ) -> Any:
+        outputs = super().call(inputs, no, initial_state, return_state)
+        # Only a state can be read for its estimates.
+        if has_value(inputs) and (return_state or self.return_state or self.stateful):
+            self._check_fit(outputs[0] if isinstance(outputs, tuple) else outputs)
+        return outputs
+
+    def _check_fit(self, grid: Tensor) -> None:
+        if self.gamma_r:
+            return
+        active = np.asarray(self.layout.active(grid[: model_fit.FRAMES, 0]))
+        pairs = active.reshape(*active.shape[:2], -1, 2, active.shape[-1])
+        for reason in model_fit.misfits(pairs, self.psk.points):
+            warn(
+                f"the estimates of {type(self).__name__} cannot be trusted, as the data do not fit "
+                f"its model: {reason}. Synchronise first, or use Imbalance.estimate"
+            )
+
     def estimates(self, state: Tensor | None = None) -> Estimates:
         """The parameters in a state from `return_state=True`, or in a `stateful` layer now."""
         if state is None:
@@ -162,12 +188,14 @@ class EstimatingCompensator(RlsCompensator):
     def track(self, y: Tensor) -> Estimates:
         """The parameters at every block of a received grid that starts with its reference block."""
         self.count_inputs(tuple(y.shape), streaming=False)
-        history = self._history(ops.cast(y, self.cdtype)).estimates()
+        output, parameters = self._history(ops.cast(y, self.cdtype))
+        self._check_fit(output)
+        history = parameters.estimates()
         return Estimates(history.gamma_r.swapaxes(0, 1), history.gamma_t_squared.swapaxes(0, 1))
 
-    def _run_history(self, y: Tensor) -> Parameters:
+    def _run_history(self, y: Tensor) -> tuple[Tensor, Parameters]:
         blocks = self.read(y)
         state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
         index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
-        _, (_, history) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
-        return history
+        _, (outputs, history) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
+        return self.write(outputs), history

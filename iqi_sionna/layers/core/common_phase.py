@@ -5,11 +5,12 @@ noise. A common phase cannot pass for other data, since it turns each block abou
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, scan, stored
+from iqi_sionna._backend import Tensor, compiled, constant, scan, stored
 from iqi_sionna.alamouti import ENTRY, Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.recurrent import Compensator
 
@@ -100,7 +101,7 @@ class CommonPhaseTracker(Compensator):
             ops.arange(blocks.parts.shape[0], dtype=self.rdtype), (-1, 1, 1, 1, 1, 1)
         )
         fresh = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
-        _, (_, phases) = scan(self._step, fresh, (blocks, index))
+        _, (_, phases) = compiled(partial(scan, self._step))(fresh, (blocks, index))
         return ops.reshape(ops.swapaxes(phases, 0, 1), (-1, y.shape[3]))
 
     def _step(

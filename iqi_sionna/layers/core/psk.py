@@ -1,4 +1,4 @@
-"""Gray-labelled PSK: its points, decisions and bit metrics.
+"""Gray-labelled PSK: its decisions and bit metrics.
 
 The labels fold the plane: the first bit is the sign of the real part, the second that of the
 imaginary part, and each later bit halves the angle again. BPSK and QPSK are thus Sionna's 2-PAM
@@ -15,21 +15,8 @@ from numpy.typing import NDArray
 from sionna.phy.mapping import Constellation
 
 from iqi_sionna._backend import Tensor, constant, flip
-from iqi_sionna._checks import whole
 from iqi_sionna.alamouti import PART, Quaternion
-
-MAX_BITS = 4
-
-
-def psk_points(num_bits_per_symbol: int) -> NDArray[np.complex128]:
-    """The points in the order of their labels."""
-    size = 2 ** whole("num_bits_per_symbol (BPSK to 16PSK)", num_bits_per_symbol, 1, MAX_BITS)
-    if size == 2:
-        return np.array([1, -1], complex)
-    steps = np.arange(size // 4)
-    quadrant = np.empty(size // 4, complex)
-    quadrant[steps ^ (steps >> 1)] = np.exp(1j * np.pi * (2 * steps + 1) / size)
-    return np.concatenate([quadrant, quadrant.conj(), -quadrant.conj(), -quadrant])
+from iqi_sionna.constellation import MAX_BITS, psk_points
 
 
 def psk_constellation(num_bits_per_symbol: int, precision: str | None = None) -> Constellation:

@@ -65,6 +65,13 @@ class DifferentialDetector(Detector):
     def fresh_state(self, block: Quaternion) -> DetectorState:
         return DetectorState(block, fresh_track(block))
 
+    def metric(
+        self, blocks: Quaternion, index: Tensor, state: DetectorState
+    ) -> tuple[Quaternion, DetectorState]:
+        """The soft symbols that hard decisions are taken on, and the state after them."""
+        products = (delayed(blocks, state.previous).stored().H @ blocks).stored()
+        return products.sum_antennas(), state._replace(previous=last(blocks))
+
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: DetectorState
     ) -> tuple[Tensor, DetectorState]:

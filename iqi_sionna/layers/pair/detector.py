@@ -61,17 +61,29 @@ class PairDetector(Detector):
         tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_tie(block))
         return PairState(tracker, rx_image.empty_sums(block), block.parts[..., :1, :1, :1])
 
+    def metric(
+        self, blocks: Quaternion, index: Tensor, state: PairState
+    ) -> tuple[Quaternion, PairState]:
+        """The soft symbols that hard decisions are taken on, and the state after them."""
+        _, metric, _, state = self._follow(blocks, index, state)
+        return metric, state
+
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: PairState
     ) -> tuple[Tensor, PairState]:
+        blocks, metric, misfit, state = self._follow(blocks, index, state)
+        if no is None:
+            return self.psk.hard_bits(metric), state
+        return pair_llrs(self.psk, metric, misfit, blocks, no), state
+
+    def _follow(
+        self, blocks: Quaternion, index: Tensor, state: PairState
+    ) -> tuple[Quaternion, Quaternion, Tensor, PairState]:
         blocks, sums = rx_image.remove_rx_image(blocks, index, state.image_sums)
         (tracker, unit), (metric, misfit) = scan(
             self._step, (state.tracker, state.unit), (blocks, index)
         )
-        state = PairState(tracker, sums, unit)
-        if no is None:
-            return self.psk.hard_bits(metric), state
-        return pair_llrs(self.psk, metric, misfit, blocks, no), state
+        return blocks, metric, misfit, PairState(tracker, sums, unit)
 
     def _step(
         self, state: tuple[Tracker, Tensor], inputs: tuple[Quaternion, Tensor]

@@ -7,7 +7,6 @@ import numpy as np
 from iqi_sionna._warnings import recorded
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.devices import on_device
-from iqi_sionna.simulation.execution.memory import MemoryMeter
 from iqi_sionna.simulation.output.results import LearningCurve, Result
 from iqi_sionna.simulation.spec.experiment import Planned
 from iqi_sionna.simulation.spec.resources import Resources
@@ -47,10 +46,9 @@ def measure_learning_curves(
     result: Result, plan: list[Planned], resources: Resources, device: str
 ) -> None:
     """Fill in the percentiles, of the first RX antenna."""
-    shared: dict[Any, Any] = {}
     with on_device(device), recorded(mute=True) as log:
         measured = [
-            _percentiles(planned, result.seed, curve.frames, resources, shared)
+            _percentiles(planned, result.seed, curve.frames, resources)
             for planned, curve in zip(plan, result.courses, strict=True)
         ]
     # The start-up phase is what is being watched here, so a short warm-up is no cause to warn.
@@ -61,21 +59,13 @@ def measure_learning_curves(
     ]
 
 
-def _percentiles(
-    planned: Planned, seed: int, frames: int, resources: Resources, shared: dict[Any, Any]
-) -> dict[str, Any]:
-    from iqi_sionna.simulation.execution.stage_counter import StageCounter
+def _percentiles(planned: Planned, seed: int, frames: int, resources: Resources) -> dict[str, Any]:
+    from iqi_sionna.simulation.execution.stage_counter import track_batches
 
     settings = planned.settings
     frame = sizing.footprint(settings)
     size = resources.batch_size or sizing.batch_size(frame, resources.memory_gb, "cpu")
-    counter = StageCounter([settings], shared)
-    counter.prepare(0, size, MemoryMeter(None), must=True)
-    layer = counter.link(0).receiver_layers[0]
-    found = [
-        counter.visit(seed, batch, size, [0], lambda _, y, draw: layer.track(layer.write(y)))[0]
-        for batch in range(-(-frames // size))
-    ]
+    found = track_batches(settings, seed, range(-(-frames // size)), size)
 
     def gathered(name: str) -> Any:
         values = np.concatenate([getattr(each, name) for each in found])[:frames, 1:]

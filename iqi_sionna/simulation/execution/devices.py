@@ -1,12 +1,11 @@
-"""Loading TensorFlow quietly, and choosing what it runs on."""
+"""Choosing what TensorFlow runs on."""
 
-import os
 import platform
-import sys
-import tempfile
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import metadata
 from typing import Any, NamedTuple
+
+from iqi_sionna._tensorflow import load_tensorflow
 
 _PACKAGES = ("iqi-sionna", "sionna", "tensorflow", "keras", "numpy", "scipy")
 
@@ -18,31 +17,6 @@ class Machine(NamedTuple):
     name: str
     num_gpus: int
     versions: dict[str, str]
-
-
-def load_tensorflow() -> Any:
-    """The module, without the lines that it writes past its own log level as it loads."""
-    # Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses the GPU.
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    if (
-        "tensorflow" in sys.modules
-        or sys.stderr is None
-        or os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
-    ):
-        return import_module("tensorflow")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    sys.stderr.flush()
-    stderr = os.dup(2)
-    with tempfile.TemporaryFile() as muted:
-        os.dup2(muted.fileno(), 2)
-        try:
-            tf = import_module("tensorflow")
-            tf.config.list_physical_devices()
-        finally:
-            os.dup2(stderr, 2)
-            os.close(stderr)
-    tf.get_logger().setLevel("ERROR")
-    return tf
 
 
 def on_device(device: str) -> Any:

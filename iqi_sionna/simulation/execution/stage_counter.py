@@ -199,3 +199,14 @@ def _draw(stage: Stage, seed: int, batch: int, batch_size: int) -> Draw:
         start_stream(seed, batch)
         paths, stream = stage.link.draw_outside_xla(batch_size), reserve(0)
     return stage(batch_size, paths, stream)
+
+
+def track_batches(settings: Settings, seed: int, batches: range, batch_size: int) -> list[Any]:
+    """The receiver's `Estimates` on the frames that a counter would have in these batches."""
+    link: Any = build_link(settings)
+    stage, level = Stage(link, "draw"), link_facts(link, link, settings.snr_db, settings.ebno_db)
+    no = tf.constant(10 ** (-(level.snr_db or 0) / 10), tf.float32)
+    return [
+        link.track_frames(_draw(stage, seed, n, batch_size), no, tf.constant(stream_state(seed, n)))
+        for n in batches
+    ]

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from iqi_sionna._tensorflow import load_tensorflow
 from iqi_sionna._warnings import recorded
-from iqi_sionna.simulation.execution.devices import inspect_machine, load_tensorflow, on_device
+from iqi_sionna.simulation.execution.devices import inspect_machine, on_device
 from iqi_sionna.simulation.execution.memory import Budget, MemoryMeter
 from iqi_sionna.simulation.output.results import COUNTS_VERSION, Facts
 

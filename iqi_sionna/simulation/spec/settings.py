@@ -8,6 +8,7 @@ from pydantic.functional_serializers import PlainSerializer
 
 from iqi_sionna import limits
 from iqi_sionna._checks import known_name
+from iqi_sionna.constellation import MODULATIONS
 from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
 from iqi_sionna.imbalance import CONVENTIONS, Imbalance
 from iqi_sionna.impairments import impairment_settings
@@ -26,7 +27,6 @@ from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
 from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import (
-    MODULATIONS,
     imbalance_text,
     irrs_db,
     parse_imbalances,
@@ -347,6 +347,7 @@ class Settings(Schema):
 RECEIVER_CODE = "receiver_code"
 CURVE_KEYS = ("label", "theory", "best_of")
 _RUN_KEYS = {RECEIVER_CODE, *CURVE_KEYS, "out", "seed", "title", "metric", "plugin", "help"}
+_RUN_KEYS |= {"recording", "sent", "format", "raw_format", "sample_rate"}
 
 
 def fields_as_settings(model: type[BaseModel]) -> dict[str, Setting]:

@@ -14,8 +14,6 @@ from iqi_sionna._text import plain_number
 from iqi_sionna.imbalance import PRESETS, Imbalance
 from iqi_sionna.limits import MAX_SWEEP_VALUES
 
-MODULATIONS = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16psk": 4}
-
 
 def parse_numbers(value: Any) -> list[float]:
     """From a number, a list, `20,30`, or the inclusive range `0:5:40`.

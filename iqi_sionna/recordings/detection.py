@@ -1,0 +1,88 @@
+"""Runs the phase tracker and a receiver over a burst's grid, piece by piece."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna._backend import Tensor, compiled
+from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers import PhaseTracker
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.recurrent import delayed
+from iqi_sionna.links.own_receiver import OwnReceiver
+from iqi_sionna.links.receiver_chain import build_layers
+from iqi_sionna.receivers import Receiver
+from iqi_sionna.recordings.burst import Burst
+from iqi_sionna.recordings.demodulation import Demodulator
+from iqi_sionna.recordings.recording import Progress, pieces
+
+# Resource elements in a piece. More spend less time between pieces; fewer need less memory.
+PIECE_ELEMENTS = 2**17
+# A user's receiver takes the burst whole.
+MAX_WHOLE_ELEMENTS = 2**24
+
+
+class Decisions(NamedTuple):
+    first_block: int
+    # `[block, entry, subcarrier, bit]`, and the soft symbols behind them.
+    bits: NDArray[Any]
+    symbols: NDArray[Any]
+
+
+def decisions(
+    demodulator: Demodulator,
+    burst: Burst,
+    kind: Receiver,
+    options: Mapping[str, Any],
+    progress: Progress,
+) -> Iterator[Decisions]:
+    """For all recorded blocks. Those of the reference block mean nothing."""
+    total, antennas = demodulator.num_blocks, len(demodulator.mixers)
+    width = 2 * burst.fft_size * antennas
+    size = total if kind.build else min(max(PIECE_ELEMENTS // width, 1), total)
+    if size * width > MAX_WHOLE_ELEMENTS:
+        raise ValueError(
+            f"a receiver of your own takes {MAX_WHOLE_ELEMENTS // width} blocks at most"
+        )
+    half, spacing = len(burst.offsets) // 2, burst.sample_rate / burst.fft_size
+    layout = BlockLayout(2 * size, burst.fft_size, half, burst.cyclic_prefix, spacing)
+    bits = burst.num_bits_per_symbol
+    chain = build_layers(
+        kind, layout, num_bits_per_symbol=bits, options=options, hard_out=True, precision="single"
+    )
+    own = (
+        OwnReceiver(chain.pop(), (1, antennas, 2 * size, burst.fft_size), "complex64")
+        if kind.build
+        else None
+    )
+    chain.insert(0, PhaseTracker(layout, bits, precision="single"))
+
+    @compiled
+    def run(grid: Tensor, first: Tensor, states: list[Any]) -> tuple[Tensor, Tensor, list[Any]]:
+        blocks, after = layout.to_blocks(grid), []
+        index = first + tf.reshape(tf.range(size, dtype=tf.float32), (size, 1, 1, 1, 1, 1))
+        for layer, state in zip(chain, states, strict=True):
+            if hasattr(layer, "metric"):
+                blocks, state = layer.metric(blocks, index, state)
+            else:
+                blocks, state = layer.advance(blocks, index, None, state)
+            after.append(state)
+        if own is None:
+            return chain[0].psk.hard_bits(blocks)[:, 0, 0], blocks.pairs()[:, 0, 0], after
+        llrs = own(layout.to_grid(blocks), tf.constant(1 - demodulator.likeness, tf.float32))
+        if tuple(llrs.shape) != (shape := (1, (size - 1) * 4 * half * bits)):
+            raise ValueError(f"the receiver must give {list(shape)}, got {llrs.shape}")
+        decided = tf.pad(tf.reshape(llrs, (size - 1, 2, 2 * half, bits)), [(1, 0), *[(0, 0)] * 3])
+        products = (delayed(blocks, Quaternion(blocks.parts[0])).H @ blocks).sum_antennas()
+        return decided, products.pairs()[:, 0, 0], after
+
+    zeros = Quaternion(tf.zeros((1, antennas, 2, 2, 2 * half)))
+    states = [layer.fresh_state(zeros) for layer in chain]
+    for first, count in pieces(0, total, size, "Detecting", progress):
+        grid = np.zeros((1, 1, antennas, 2 * size, burst.fft_size), np.complex64)
+        grid[..., : 2 * count, :] = demodulator.grid(first, count)
+        decided, symbols, states = run(tf.constant(grid), tf.constant(first, tf.float32), states)
+        yield Decisions(first, decided.numpy()[:count] > 0, symbols.numpy()[:count])

@@ -1,0 +1,117 @@
+"""Writing a burst for a radio to send."""
+
+import hashlib
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from iqi_sionna._checks import positive, whole
+from iqi_sionna._files import write_atomically
+from iqi_sionna.circularity import PIECE, Samples
+from iqi_sionna.limits import MAX_BURST_BYTES
+from iqi_sionna.recordings.burst import FORMAT_VERSION, NAMESPACE, Burst
+from iqi_sionna.recordings.formats import DATA, META, read_metadata, stem_of
+from iqi_sionna.recordings.recording import Progress, pieces
+
+# The largest modulus. The rest of the full scale is for the overshoot of a DAC's interpolation.
+PEAK = 0.8
+
+
+def transmit(
+    out: str | PathLike[str],
+    *,
+    modulation: str = "qpsk",
+    fft_size: int = 64,
+    guard_carriers: int = 6,
+    cyclic_prefix: int | None = None,
+    subcarrier_spacing_khz: float = 78.125,
+    blocks: int = 1000,
+    seed: int = 1,
+    progress: Progress = None,
+) -> Path:
+    """Write a burst as a SigMF pair with a channel for each antenna, and give the metadata's path.
+
+    Args:
+        out: the two files' name, without `.sigmf-data` and `.sigmf-meta`.
+        modulation, fft_size, cyclic_prefix, subcarrier_spacing_khz: as in a link's settings.
+        guard_carriers: empty on each side, where a radio's filters roll off.
+        blocks: of data, with those that a receiver needs to settle.
+        seed: decides the bits and the reference block.
+        progress: called with the name of a pass and its share that is done.
+
+    >>> transmit("tx", blocks=20).with_suffix(".sigmf-data").stat().st_size  # 21 * 160 * 2 * 8
+    53760
+    """
+    from sigmf import SigMFFile
+
+    burst = Burst(
+        modulation=modulation,
+        fft_size=fft_size,
+        guard_carriers=guard_carriers,
+        cyclic_prefix=whole("fft_size", fft_size) // 4 if cyclic_prefix is None else cyclic_prefix,
+        blocks=blocks,
+        seed=seed,
+        sample_rate=fft_size * positive("subcarrier_spacing_khz", subcarrier_spacing_khz) * 1e3,
+    )
+    if 32 * (blocks + 1) * burst.symbol_length > MAX_BURST_BYTES:
+        raise ValueError(f"blocks: the file would pass the limit of {MAX_BURST_BYTES / 1e9:g} GB")
+    meta, data = (Path(stem_of(out) + suffix) for suffix in (META, DATA))
+    if (meta.exists() or data.exists()) and not _is_ours(meta):
+        raise ValueError(
+            f"{stem_of(out)} is a recording that transmit did not write: choose another"
+        )
+    meta.parent.mkdir(parents=True, exist_ok=True)
+    peak = max(np.abs(piece).max() for piece in _waveform(burst, "Finding the peak", progress))
+    digest = hashlib.sha512()
+
+    def chunks() -> Iterator[bytes]:
+        for piece in _waveform(burst, "Writing", progress):
+            digest.update(chunk := (piece.T * (PEAK / peak)).astype("<c8").tobytes())
+            yield chunk
+
+    write_atomically(data, chunks())
+    extension = {"name": NAMESPACE, "version": f"{FORMAT_VERSION}.0.0", "optional": True}
+    description = SigMFFile(
+        global_info={
+            "core:datatype": "cf32_le",
+            "core:num_channels": 2,
+            "core:sha512": digest.hexdigest(),
+            "core:description": "Differential Alamouti STBC-OFDM, with a channel for each antenna",
+            "core:extensions": [extension],
+            **burst.metadata(),
+        }
+    )
+    description.add_capture(0)
+    description.validate()
+    write_atomically(meta, f"{description.dumps()}\n".encode())
+    return meta
+
+
+def _is_ours(meta: Path) -> bool:
+    try:
+        Burst.from_metadata(read_metadata(meta)["global"])
+    except ValueError:
+        return False
+    return True
+
+
+def _waveform(burst: Burst, name: str, progress: Progress) -> Iterator[Samples]:
+    """`[antenna, sample]`, piece by piece."""
+    a, b = burst.reference(), np.zeros(len(burst.offsets), complex)
+    yield _modulated(burst, np.array([[a, b]]))
+    size = max(PIECE // (2 * burst.symbol_length), 1)
+    for first, count in pieces(1, burst.blocks + 1, size, name, progress):
+        sent = burst.symbols(first, count) / 2**0.5
+        for block, (c, d) in enumerate(sent):
+            sent[block] = a, b = a * c - b * d.conj(), a * d + b * c.conj()
+        yield _modulated(burst, sent)
+
+
+def _modulated(burst: Burst, blocks: Samples) -> Samples:
+    a, b = blocks[:, 0], blocks[:, 1]
+    grid = np.zeros((2, len(blocks), 2, burst.fft_size), complex)
+    grid[..., burst.offsets] = [blocks, np.stack([-b.conj(), a.conj()], axis=1)]
+    symbols = np.fft.ifft(grid)
+    return np.concatenate([symbols[..., -burst.cyclic_prefix :], symbols], axis=-1).reshape(2, -1)
