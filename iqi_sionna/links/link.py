@@ -19,8 +19,7 @@ from iqi_sionna._checks import known_name, whole
 from iqi_sionna._stream import branched, drawing_from, reserve, skipped
 from iqi_sionna._warnings import recorded, warn
 from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.channels.catalog import build_channel, channel_from_config
-from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.channels.catalog import build_channel
 from iqi_sionna.impairments import PLACES, impairment_settings
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI, psk_constellation
 from iqi_sionna.layers.core import Detector
@@ -28,7 +27,7 @@ from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
-from iqi_sionna.layers.core.saving import name_of, part_from_config, parts_config
+from iqi_sionna.layers.core.saving import name_of
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
 from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
@@ -37,6 +36,8 @@ from iqi_sionna.links.chunks import in_chunks, split
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.grid import make_resource_grid
 from iqi_sionna.links.impairment_chain import Parts, built_in_impairments, chained, own_impairments
+from iqi_sionna.links.link_config import MIXERS, link_arguments, link_config
+from iqi_sionna.links.link_warnings import setting_warnings
 from iqi_sionna.links.own_receiver import OwnReceiver
 from iqi_sionna.links.payload import Payload
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
@@ -44,12 +45,10 @@ from iqi_sionna.links.synchronisation import sync_layers, synchronise
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.links.training import Levels, level_sampler, training_data
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
-from iqi_sionna.receivers import RECEIVERS, Receiver, receiver_warnings
-from iqi_sionna.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
+from iqi_sionna.receivers import RECEIVERS, Receiver
+from iqi_sionna.sync import SYNC_MODES, check_timing, takes_sync
 
 DEFAULT_BLOCKS = 100
-_MIXERS = ("tx_iqi", "rx_iqi", "predistorter")
-_CHAINS = ("tx_impairments", "rx_impairments")
 
 Paths = tuple[Tensor, Tensor] | None
 
@@ -174,7 +173,7 @@ class Link(keras.Model):
         self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
         self.sync_layers = self._make_sync() if "sync" in settings else []
         build_parts(self)
-        for message in self._setting_warnings():
+        for message in setting_warnings(self, self._arguments, self._needs_llrs):
             warn(message)
         self.built = True
 
@@ -187,29 +186,7 @@ class Link(keras.Model):
     @property
     def warnings(self) -> list[str]:
         """What a user should know before trusting this link's BER."""
-        return [*self._channel_warnings, *self._setting_warnings()]
-
-    def _setting_warnings(self) -> list[str]:
-        given, kind, found = self._arguments, self.receiver_kind, list[str]()
-        if self.receiver_name:
-            first = self.receiver_layers[0] if kind.layers else None
-            found += receiver_warnings(
-                self.receiver_name,
-                kind,
-                tx=self.tx_iqi.imbalances,
-                rx=self.rx_iqi.imbalances,
-                warmup_blocks=self.warmup_blocks,
-                startup_blocks=getattr(first, "startup_blocks", 0),
-                cfo_hz=given["cfo_hz"],
-            )
-        elif given["receiver_options"] and kind.waveform == "differential":
-            found.append("receiver_options has no effect here: it needs a receiver by name")
-        found += sync_warnings(self.receiver_name, kind, given, self.layout.bandwidth)
-        if self.own_receiver:
-            found += self.own_receiver.warnings(self._needs_llrs)
-        if given["coderate"] is None and given["codeword_length"] != DEFAULT_CODEWORD_LENGTH:
-            found.append("codeword_length has no effect here: it needs a coderate")
-        return found
+        return [*self._channel_warnings, *setting_warnings(self, self._arguments, self._needs_llrs)]
 
     def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
         """The encoder, the blocks that carry data, and the frame's energy in data blocks."""
@@ -388,7 +365,7 @@ class Link(keras.Model):
         return training_data(self, batch_size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
 
     def _mixer_weights(self) -> list[keras.Variable]:
-        mixers = (getattr(self, name) for name in _MIXERS)
+        mixers = (getattr(self, name) for name in MIXERS)
         return [weight for mixer in mixers if mixer is not None for weight in mixer.weights]
 
     def mixer_values(self) -> list[Tensor]:
@@ -491,39 +468,11 @@ class Link(keras.Model):
         return self.payload.counted(llrs)
 
     def get_config(self) -> dict[str, Any]:
-        channel = channel_config(self.channel_model)
-        if channel is None:
-            raise ValueError(
-                "a link can only be saved whole with a TappedDelayLine, or a channel as "
-                "make_channel() gave it, since Sionna's models cannot be stored: use save_weights()"
-            )
-        mixers = {name: getattr(self, name) for name in _MIXERS}
-        count = len(self.tx_impairments)
-        receiver, *own = parts_config(
-            [self._arguments["receiver"], *self.tx_impairments, *self.rx_impairments]
-        )
-        chains = dict(zip(_CHAINS, (own[:count], own[count:]), strict=True))
-        return {
-            **keras.saving.serialize_keras_object({**self._arguments, **mixers, "receiver": None}),
-            # Results know a link again by its config, which so has to stay as it was without these.
-            **{name: parts for name, parts in chains.items() if parts},
-            "receiver": receiver,
-            "name": self.name,
-            "num_bits_per_symbol": self.num_bits_per_symbol,
-            "channel_model": channel,
-            "resource_grid": self.layout.get_config(),
-            "warmup_blocks": self.warmup_blocks,
-            "hard_out": self.hard_out,
-            "precision": self.precision,
-        }
+        return link_config(self, self._arguments)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
-        own = {name: [*map(part_from_config, config.get(name, []))] for name in _CHAINS}
-        own["receiver"] = part_from_config(config["receiver"])
-        config = keras.saving.deserialize_keras_object({**config, **dict.fromkeys(own)}) | own
-        config["channel_model"] = channel_from_config(config["channel_model"], config["precision"])
-        return cls(**{**config, "resource_grid": BlockLayout(**config["resource_grid"])})
+        return cls(**link_arguments(config))
 
 
 # The channel is followed when it changes.

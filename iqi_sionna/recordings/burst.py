@@ -48,7 +48,7 @@ class Burst:
         version = found.get(f"{NAMESPACE}:format_version")
         if version is None:
             raise ValueError("it was not written by iqi-sionna transmit")
-        if version != FORMAT_VERSION:
+        if str(version) != str(FORMAT_VERSION):
             raise ValueError(
                 f"it has format version {version!r:.20}, and this release reads {FORMAT_VERSION}. "
                 "Upgrade iqi-sionna"

@@ -59,7 +59,7 @@ def open_recording(
 
 def read_metadata(path: str | PathLike[str]) -> dict[str, Any]:
     """Those of a SigMF pair, named by either file or by their stem."""
-    return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES))
+    return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES, "cp1252"))
 
 
 def stem_of(path: str | PathLike[str]) -> str:
@@ -98,12 +98,17 @@ def _open(path: Path, stack: ExitStack) -> tuple[IO[bytes], int]:
 
 def _metadata(text: str) -> dict[str, Any]:
     try:
-        metadata = json.loads(text)
+        metadata = json.loads(text, parse_float=_number)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"the metadata are not valid JSON: {error}") from None
     if not isinstance(metadata, dict) or not isinstance(metadata.get("global"), dict):
         raise ValueError("the metadata are not SigMF: they have no 'global' object")
     return metadata
+
+
+def _number(text: str) -> float:
+    # Some writers know only floats.
+    return int(number) if (number := float(text)).is_integer() else number
 
 
 def _pair(path: Path, stack: ExitStack) -> Recording:

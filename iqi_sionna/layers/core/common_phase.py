@@ -11,7 +11,7 @@ from typing import NamedTuple
 from keras import ops
 
 from iqi_sionna._backend import Tensor, compiled, constant, scan, stored
-from iqi_sionna.alamouti import ENTRY, Quaternion, off_zero, sum_antennas
+from iqi_sionna.alamouti import ENTRY, TINY, Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.recurrent import Compensator
 
 # The LMS steps of the two paths. Higher lags less in fast fading; lower gives a quieter phase.
@@ -28,6 +28,9 @@ MEMORY = 0.99
 # A measurement counts as real beyond this many times its error. Higher leaves a steady oscillator
 # alone in faster fading; lower follows phase noise at lower SNR.
 SIGNIFICANCE = 4.0
+# And beyond this many times the level's own movement. Higher takes less fading for phase noise;
+# lower follows a narrower line in fast fading.
+FADING_MARGIN = 2.0
 # The band is halved into stripes of this many subcarriers. Wider counts more of the channel's own
 # motion as error; narrower gives halves of more equal power.
 STRIPE = 6
@@ -40,15 +43,19 @@ class Scatter(NamedTuple):
     error: Tensor
 
     def plus(self, measured: Tensor, error: Tensor) -> "Scatter":
-        """With the squares of a block's two symbols."""
+        """With the squares of a block's symbols."""
         new = zip(self, (measured, error), strict=True)
         return Scatter(*(stored(MEMORY * old + ops.sum(x, ENTRY, True)) for old, x in new))
 
     @property
+    def share(self) -> Tensor:
+        """The error's, of what is measured."""
+        return ops.minimum((self.error + TINY) / off_zero(self.measured), 1)
+
+    @property
     def gain(self) -> Tensor:
-        """Wiener's, which is 0 for an oscillator without phase noise."""
-        share = ops.minimum(self.error / off_zero(self.measured), 1)
-        return stored((1 - share) * ops.relu(1 - (SIGNIFICANCE * share) ** 2))
+        """Wiener's, and 0 where the measurement is not significant."""
+        return stored((1 - self.share) * ops.relu(1 - (SIGNIFICANCE * self.share) ** 2))
 
 
 class Track(NamedTuple):
@@ -56,9 +63,17 @@ class Track(NamedTuple):
     image: Quaternion
     phase: Tensor
     phase_scatter: Scatter
+    # Of the step between a block's two symbols: in phase, and in level.
+    jitter: Scatter
     slope: Scatter
     # The real and imaginary part of what `gamma_r` still lacks.
     rx_image: tuple[Tensor, ...]
+
+    @property
+    def gain(self) -> Tensor:
+        """0 without phase noise. Fading moves the level as much as the phase, and it does not."""
+        fading = ops.minimum(FADING_MARGIN * self.jitter.share, 1)
+        return self.phase_scatter.gain * (1 - fading**6)
 
 
 class Fit(NamedTuple):
@@ -86,7 +101,7 @@ class CommonPhaseTracker(Compensator):
         zero = ops.zeros_like(block.parts[..., :1, :1, :1, :1])
         each_antenna = ops.zeros_like(block.parts[..., :1, :1, :1])
         unknown = Scatter(zero, zero)
-        return Track(block, block, zero, unknown, unknown, (each_antenna, each_antenna))
+        return Track(block, block, zero, unknown, unknown, unknown, (each_antenna, each_antenna))
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Track
@@ -117,7 +132,7 @@ class CommonPhaseTracker(Compensator):
 
         # What is left of the RX image turns the other way, and so shows once the phase moves.
         real, imag = _correlation(innovation, _turned(raw.bar(), phases))
-        step = RX_IMAGE_STEP * track.phase_scatter.gain / off_zero(_band_sum(stored(raw.norm2())))
+        step = RX_IMAGE_STEP * track.gain / off_zero(_band_sum(stored(raw.norm2())))
         rx_image = tuple(
             stored(ops.clip(old - step * ops.sum(_band_sum(part), ENTRY, True), -0.3, 0.3))
             for old, part in zip(track.rx_image, (real, imag), strict=True)
@@ -146,7 +161,8 @@ class CommonPhaseTracker(Compensator):
             symbols = self.symbols(decided, index).stored()
             direct = (track.direct @ symbols).stored()
             image = (track.image @ symbols.bar().stored()).stored()
-            real, imag = map(sum_antennas, _correlation(turned, (direct + image).stored()))
+            both = (direct + image).stored()
+            real, imag = map(sum_antennas, _correlation(turned, both))
             total = stored(_band_sum(real))
             tangent = stored(_band_sum(imag) / off_zero(ops.abs(total)))
             measured = stored(ops.arctan(tangent))
@@ -154,10 +170,13 @@ class CommonPhaseTracker(Compensator):
                 error = ops.arctan(
                     self._difference(imag - real * tangent) / off_zero(ops.abs(total))
                 )
+                expected = _band_sum(sum_antennas(_correlation(both, both)[0]))
+                level = ops.sqrt(off_zero(total**2 + _band_sum(imag) ** 2)) / off_zero(expected)
                 track = track._replace(
-                    phase_scatter=track.phase_scatter.plus(measured**2, error**2)
+                    phase_scatter=track.phase_scatter.plus(measured**2, error**2),
+                    jitter=track.jitter.plus(_jump(measured), _jump(ops.minimum(level, 2))),
                 )
-                gain = track.phase_scatter.gain
+                gain = stored(track.gain)
             # Wrong decisions hide a part of a large step.
             boost = 1 if number == ROUNDS - 1 else 1 + BOOST * gain
             first, second = ops.split(change + boost * measured, 2, axis=ENTRY)
@@ -211,6 +230,11 @@ def _correlation(block: Quaternion, other: Quaternion) -> tuple[Tensor, Tensor]:
     a, b = block.parts[..., :1, :], block.parts[..., 1:, :]
     c, d = other.parts[..., :1, :], other.parts[..., 1:, :]
     return stored(a * c + b * d), stored(b * c - a * d)
+
+
+def _jump(x: Tensor) -> Tensor:
+    first, second = ops.split(x, 2, axis=ENTRY)
+    return (second - first) ** 2
 
 
 def _band_sum(x: Tensor) -> Tensor:

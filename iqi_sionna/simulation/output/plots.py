@@ -156,6 +156,12 @@ def _draw_curves(axes: "Axes", named: dict[str, Result], metric: str) -> Legend:
         keys[FORMULAS[formula]] = Line2D([], [], color="grey", **dashes)
     axis = next(iter(named.values())).axis
     axes.set(xlabel=AXES.get(axis, axis), ylabel=f"{PLOT_METRICS[metric]}, with 95 % interval")
+    steps = sorted({abs(point.x) for _, points in curves for point in points} - {0})
+    if axis.endswith("_hz") and steps and steps[-1] > 20 * steps[0]:
+        # Offsets and linewidths span decades, and may include zero.
+        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(steps[0])), linscale=0.5)
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+        axes.autoscale_view()
     if metric == "throughput":
         axes.set_ylim(bottom=0)
     else:
