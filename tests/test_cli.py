@@ -84,7 +84,10 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         ("ber --tx-iqi 1", "--tx-iqi: expected none, moderate, severe or two finite numbers"),
         ("ber --rx-iqi 0,90", "--rx-iqi: this imbalance cannot be inverted"),
         ("ber --speed-kmh -1", "--speed-kmh: must be greater than or equal to 0"),
-        ("ber --cfo-hz 100", "--cfo-hz has no effect here: it needs the domain 'time'"),
+        (
+            "ber --cfo-hz 100 --domain frequency",
+            "--cfo-hz has no effect here: it needs the domain 'time'",
+        ),
         ("ber --frames 0", "--frames: must be greater than or equal to 1"),
         ("ber --frames 1000000000000", "less than or equal to 1000000000"),
         ("ber --blocks 900000", "the limit is 2 GB"),

@@ -205,7 +205,7 @@ def test_receivers_say_when_their_model_does_not_hold(receiver, settings, messag
     [
         (lambda: DifferentialLink("wls"), "Did you mean 'wl'.*Known: differential"),
         (lambda: DifferentialLink("coherent"), "belongs in a CoherentLink"),
-        (lambda: DifferentialLink(cfo_hz=10), "needs domain='time'"),
+        (lambda: DifferentialLink(cfo_hz=10, domain="frequency"), "needs domain='time'"),
         (lambda: DifferentialLink(rx_iqi=["severe"] * 2), "2 values for 1 antennas"),
         (lambda: DifferentialLink("wl", resource_grid=make_resource_grid(50)), "warmup_blocks"),
         (lambda: DifferentialLink(receiver_options={"forgeting": 0.9}), "forgeting"),
