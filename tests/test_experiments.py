@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from iqi_sionna import DelayProfile
 from iqi_sionna.simulation import Experiment, load_experiment
-from iqi_sionna.simulation.spec.settings import Settings, stage_keys
+from iqi_sionna.simulation.spec.settings import Settings, known_settings, stage_keys
 from iqi_sionna.simulation.spec.values import parse_numbers
 
 CLEAN = """\
@@ -83,12 +83,13 @@ CHANGES = {
     **{"cyclic_prefix": 1, "subcarrier_spacing_khz": 15, "domain": "time", "coderate": 0.5},
     **{"codeword_length": 200, "forgetting": 0.5, "remove_rx_image": False, "receiver": "genie"},
     **{"estimator": "gradient", "startup_blocks": 9, "pilot_spacing": 3, "pilot_boost_db": 1},
-    **{"interpolation": "nn"},
+    **{"interpolation": "nn", "sync": "blind", "linewidth_hz": 1, "dc_offset_db": 0},
+    **{"timing_offset": 1},
 }
 
 
 @pytest.mark.parametrize(
-    "name", sorted(Settings.model_fields.keys() - {"snr_db", "ebno_db", "iqi_convention"})
+    "name", sorted(known_settings().keys() - {"snr_db", "ebno_db", "iqi_convention"})
 )
 def test_points_that_differ_in_a_setting_never_share_all_their_stages(name):
     def keys(receiver, /, **change):

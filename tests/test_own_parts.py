@@ -198,6 +198,7 @@ RECEIVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RECEIVERS)
 def test_every_way_to_write_a_receiver_gives_the_same_llrs(kind, plain):
     np.testing.assert_allclose(outputs(soft_link(RECEIVERS[kind]())), plain, rtol=2e-3, atol=2e-3)
