@@ -132,7 +132,7 @@ def test_what_an_endless_dataset_brings_after_the_survey_is_reported(monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["umi", "uma"])
+@pytest.mark.parametrize("name", ["umi", pytest.param("uma", marks=pytest.mark.long)])
 def test_the_time_domain_keeps_the_late_paths_of_urban_channels(name):
     link = CoherentLink(channel_model=name, num_blocks=2, domain="time")
     config.seed = 9

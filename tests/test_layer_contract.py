@@ -60,11 +60,11 @@ RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), Recu
 DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 
 
-def slow_if_heavy(names, mark=pytest.mark.slow):
-    """These layers take longest to compile, so some of their checks run with the slow tests."""
+def slow_if_heavy(names, mark=pytest.mark.long):
+    """These layers take longest to compile, so some of their checks run in a later tier."""
     heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
-    heavy += ("PhaseTracker", "PilotPhaseTracker")
-    return [pytest.param(name, marks=[mark] * (name in heavy)) for name in names]
+    marks = dict.fromkeys((*heavy, "PhaseTracker"), mark) | {"PilotPhaseTracker": pytest.mark.long}
+    return [pytest.param(name, marks=marks.get(name, ())) for name in names]
 
 
 def make_signals():
@@ -106,7 +106,7 @@ def assert_same(actual, expected, tolerance=2e-3):
         np.testing.assert_allclose(got, want, rtol=tolerance, atol=tolerance * np.abs(want).mean())
 
 
-@pytest.fixture(scope="module", params=slow_if_heavy(EXPORTED))
+@pytest.fixture(scope="module", params=slow_if_heavy(EXPORTED, pytest.mark.slow))
 def subject(request):
     layer, inputs = built(request.param), inputs_of(request.param)
     return request.param, layer, inputs, layer(*inputs)
@@ -198,7 +198,7 @@ def test_a_wrong_shape_is_refused(subject):
         layer(inputs[0][0, 0], *inputs[1:])
 
 
-@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS, pytest.mark.long))
+@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS))
 def test_hard_decisions_are_the_signs_of_the_llrs(name):
     inputs = inputs_of(name)
     llrs = built(name)(*inputs[:-1], 0.01).numpy()
@@ -223,7 +223,7 @@ def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
     assert_same(joined(outputs), whole)
 
 
-@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT, pytest.mark.long))
+@pytest.mark.parametrize("name", slow_if_heavy(RECURRENT))
 def test_a_stateful_layer_carries_its_stream_until_it_is_reset(name):
     stream, *others = inputs_of(name)
     whole, stateful = built(name)(stream, *others), build(name, stateful=True)

@@ -106,7 +106,7 @@ def test_each_link_is_charged_its_own_overhead():
         assert link.bit_rate == pytest.approx(data_blocks * 248 / (17 * 32e-6))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_link_survives_saving(tmp_path):
     link = DifferentialLink(
         "rx-only",
@@ -138,7 +138,7 @@ def test_a_stored_link_of_the_first_release_opens_whole():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("receiver", ["differential", "wl"])
+@pytest.mark.parametrize("receiver", ["differential", pytest.param("wl", marks=pytest.mark.long)])
 def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
     mixer = TxIQI("moderate", trainable=True, precision="double")
     link = DifferentialLink(

@@ -159,7 +159,7 @@ def test_docstring_examples(source):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "file",
-    [pytest.param(f, marks=[pytest.mark.long] * (f.parent.name != "paper")) for f in EXPERIMENTS],
+    [pytest.param(f, marks=[pytest.mark.long] * (f.stem[0] not in "129")) for f in EXPERIMENTS],
     ids=by_name,
 )
 def test_quick_mode_draws_the_figure(file):

@@ -202,7 +202,7 @@ def test_of_a_script_only_what_the_receiver_uses_counts():
     assert code() != code(body="-STEP")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_link_takes_the_name_and_workers_count_the_same(cli):
     cli("ber", "--plugin", "My_Module", "--help")
     link = DifferentialLink("mine", num_blocks=2)

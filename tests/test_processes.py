@@ -34,7 +34,7 @@ def test_a_worker_takes_links_then_only_channels_then_nothing(monkeypatch):
     assert seen == [(True, True, 4), (False, True, 4), (False, False, 1)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
     whole = [point.tally for point in run(EXPERIMENT, batch_size=256).points]
     rounds, open_pool = [], runner.open_pool

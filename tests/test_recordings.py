@@ -188,7 +188,7 @@ def test_a_burst_of_another_seed_is_not_taken_for_this_one(burst):
         receive("rx.cf32", "other")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pieces_two_antennas_and_an_own_receiver_agree(burst, monkeypatch):
     np.save("rx.npy", air(antennas=2, snr_db=8))
     register_receiver("mine", DifferentialDetector)
