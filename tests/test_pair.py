@@ -212,7 +212,7 @@ def test_antennas_are_weighed_by_their_own_noise():
     assert with_silence == pytest.approx(alone, rel=0.02)
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_it_beats_wl_with_three_different_mixers():
     x = TxIQI(SELECTIVE)(frames(3)[1][:, None]).numpy()[:, 0]
     signals = [np.sum(documented_fading("itu-va", 60, seed) * x, axis=1) for seed in range(3)]

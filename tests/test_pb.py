@@ -227,7 +227,7 @@ def test_default_warm_up_covers_the_start_up():
     assert link.warmup_blocks > link.receiver_layers[0].startup_blocks == STARTUP
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_gradient_estimator_has_a_lower_ber_at_200_kmh():
     grids = [received(30, FAST, batch=batch) for batch in range(4)]
     gradient = np.mean([ber(y, PBCompensator, estimator="gradient") for y in grids])
