@@ -8,7 +8,7 @@ import warnings
 
 import tensorflow as tf
 
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation.execution.devices import inspect_machine
 

@@ -24,8 +24,8 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, compiled, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, compiled, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links.coding import FrameCode
 from iqi_sionna.simulation.execution.stage_counter import build_link
 from iqi_sionna.simulation.execution.tasks import stream_state
@@ -100,7 +100,7 @@ def medium(system: str, oscillator: str, speed_kmh: float) -> Callable[..., Quat
             return link.receive(signal, draw.noise, no, stream)
         y = link.record(signal, draw.noise, no, stream)
         for layer in link.sync_layers[:-1]:
-            y = stored(layer(y))
+            y = materialize(layer(y))
         return link.layout.to_blocks(y)
 
     return compiled(run)
@@ -112,7 +112,7 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     link: Any = link_for(system, "real", **choice._asdict())
 
     def encode(bits: Tensor) -> Quaternion:
-        return link.encoder.encode(stored(link._mapper(bits)))
+        return link.encoder.encode(materialize(link._mapper(bits)))
 
     return (
         link,

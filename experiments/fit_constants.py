@@ -30,7 +30,7 @@ from iqi_sionna.layers.compensators import pb, pb_estimators, rls, wl
 from iqi_sionna.layers.core import soft_decisions
 from iqi_sionna.layers.pair import band, decisions, paths, tie
 from iqi_sionna.links import make_resource_grid
-from iqi_sionna.receivers import RECEIVERS
+from iqi_sionna.model.receivers import RECEIVERS
 
 Losses = NDArray[np.float64]
 STEP = 1.25

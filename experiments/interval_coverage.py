@@ -16,8 +16,8 @@ from scipy.special import erfc
 from sionna.phy import config
 
 from iqi_sionna.channels.survey import max_doppler_hz
-from iqi_sionna.delay_profile import CHANNEL_NAMES
 from iqi_sionna.links.link import Link
+from iqi_sionna.model.delay_profile import CHANNEL_NAMES
 from iqi_sionna.simulation.execution.facts import link_facts
 from iqi_sionna.simulation.execution.stage_counter import build_link, count_errors
 from iqi_sionna.simulation.output.statistics import Errors

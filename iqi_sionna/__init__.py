@@ -3,10 +3,10 @@
 Importing this package does not load TensorFlow; `layers`, `channels` and `links` do.
 """
 
-from iqi_sionna import _moved  # noqa: F401
-from iqi_sionna._checks import ModelWarning
-from iqi_sionna.delay_profile import DelayProfile
-from iqi_sionna.imbalance import Imbalance
+from iqi_sionna._support.checks import ModelWarning
+from iqi_sionna._support.moved import moved_module as __getattr__  # noqa: F401
+from iqi_sionna.model.delay_profile import DelayProfile
+from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.plugins.registry import register_receiver
 
 __all__ = ["DelayProfile", "Imbalance", "ModelWarning", "register_receiver"]

@@ -1,8 +1,12 @@
 """A plain NumPy link with 2x2 matrices, and a seeded BER measurement."""
 
+from pathlib import Path
+
 import numpy as np
 from sionna.phy import config
 
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 
 

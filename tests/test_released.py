@@ -2,11 +2,11 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
+from support import STORED
 
 from iqi_sionna import ModelWarning
 from iqi_sionna.channels import make_channel
@@ -15,7 +15,7 @@ from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
 from iqi_sionna.simulation.execution.revisions import latest_revision
 
-STORED = Path(__file__).with_name("stored") / "format-1"
+SAMPLES = STORED / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
 
 
@@ -28,8 +28,8 @@ def assert_same_counts(new, old):
 
 @pytest.mark.slow
 def test_a_seed_keeps_its_counts_with_every_receiver_and_kind_of_channel():
-    result = run(load_experiment(STORED / "counts" / "experiment.toml"))
-    for new, old in zip(result.points, load_result(STORED / "counts").points, strict=True):
+    result = run(load_experiment(SAMPLES / "counts" / "experiment.toml"))
+    for new, old in zip(result.points, load_result(SAMPLES / "counts").points, strict=True):
         if new.settings["channel"] == "tdl-d":
             assert new.bit_errors > 1.5 * old.bit_errors
         elif new.settings["receiver"] in ("wl", "pair"):
@@ -52,24 +52,24 @@ def test_links_from_python_are_known_again_and_keep_their_counts(tmp_path):
         ),
     }
     result = sweep(links, snr_db=9, frames=400, batch_size=200)
-    for new, old in zip(result.points, load_result(STORED / "sweep").points, strict=True):
+    for new, old in zip(result.points, load_result(SAMPLES / "sweep").points, strict=True):
         assert new.settings == old.settings
         assert_same_counts(new, old)
 
 
 def test_stored_models_of_every_layer_load():
-    model = keras.saving.load_model(STORED / "layers.keras")
+    model = keras.saving.load_model(SAMPLES / "layers.keras")
     assert len({type(layer) for layer in model.layers}) == 16
     (mixer,) = (layer for layer in model.layers if isinstance(layer, PreDistorter))
     np.testing.assert_allclose(mixer.gamma_t, [0.1j], atol=1e-7)
-    link = keras.saving.load_model(STORED / "function.keras", custom_objects={"f": np.add})
+    link = keras.saving.load_model(SAMPLES / "function.keras", custom_objects={"f": np.add})
     assert link.receiver_layers[0] is np.add
 
 
 def stored_curves(folder, labels, frames, **changes):
     """A folder with some of the stored curves, and an experiment that asks for their `frames`."""
-    data = json.loads((STORED / "counts" / "run.json").read_text())
-    experiment = load_experiment(STORED / "counts" / "experiment.toml")
+    data = json.loads((SAMPLES / "counts" / "run.json").read_text())
+    experiment = load_experiment(SAMPLES / "counts" / "experiment.toml")
     kept = [i for i, point in enumerate(data["points"]) if any(x in point["label"] for x in labels)]
     data["points"] = [data["points"][i] for i in kept]
     (folder / "run.json").write_text(json.dumps(data | changes))
@@ -99,11 +99,11 @@ def test_points_that_have_not_changed_are_extended_beside_one_that_has(tmp_path)
 
 
 def test_a_point_that_had_reached_its_precision_stays_finished(tmp_path):
-    shutil.copy(STORED / "run.json", tmp_path)
+    shutil.copy(SAMPLES / "run.json", tmp_path)
     data, stop = json.loads((tmp_path / "run.json").read_text()), {"precision": 0.001}
     points = [{**point, "stopped": "precision"} for point in data["points"]]
     (tmp_path / "run.json").write_text(json.dumps(data | {"stop": stop, "points": points}))
-    experiment = Experiment(**{**dict(load_experiment(STORED / "experiment.toml")), "stop": stop})
+    experiment = Experiment(**{**dict(load_experiment(SAMPLES / "experiment.toml")), "stop": stop})
     assert [point.frames for point in run(experiment, tmp_path).points] == [40, 40]
 
 
@@ -122,8 +122,8 @@ def test_only_the_points_that_a_mend_altered_have_a_revision(changed, unchanged)
 
 @pytest.mark.slow
 def test_a_stored_stream_goes_on_in_a_stateful_model_and_from_its_state():
-    stored = np.load(STORED / "stateful.npz")
-    model = keras.saving.load_model(STORED / "stateful.keras")
+    stored = np.load(SAMPLES / "stateful.npz")
+    model = keras.saving.load_model(SAMPLES / "stateful.keras")
     grid, bits = model(stored["y"])
     np.testing.assert_array_equal(bits, stored["pair"])
     # The RX image's estimate moves on differently, and `Gamma` takes that up.

@@ -5,15 +5,15 @@ from typing import Any
 from sionna.phy.channel import ChannelModel, exp_corr_mat
 from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
 
-from iqi_sionna._checks import finite, known_name, positive, whole
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.checks import finite, known_name, positive, whole
+from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import attach_recipe
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
-from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
-from iqi_sionna.limits import DEFAULT_DELAY_SPREAD_NS
+from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
 
 
 def make_channel(

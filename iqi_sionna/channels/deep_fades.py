@@ -14,11 +14,11 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._stream import drawing_from
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.stream import drawing_from
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
-from iqi_sionna.sampling import PLAIN_SHARE
+from iqi_sionna.model.sampling import PLAIN_SHARE
 
 # Single precision holds a response of this power to 1 %.
 DEEPEST = 1e-9
@@ -124,17 +124,17 @@ class DeepFades:
             change += shift * direct
         g += tf.matmul(change, tf.math.conj(rows), transpose_a=True)
         amplitudes = tf.cast(tf.reshape(g, rays.amplitudes.shape), rays.amplitudes.dtype)
-        return rays._replace(amplitudes=stored(amplitudes))
+        return rays._replace(amplitudes=materialize(amplitudes))
 
     def _weights(self, rays: Rays, mixture: Mixture) -> Tensor:
         a = self._model.path_gains(rays, tf.constant(self._instants))[:, 0, :, 0]
-        h = stored(tf.einsum("brtpi,pk->brtik", a, tf.constant(self._responses, a.dtype)))
-        power = stored(tf.reduce_sum(tf.math.real(h) ** 2 + tf.math.imag(h) ** 2, axis=(1, 2)))
+        h = materialize(tf.einsum("brtpi,pk->brtik", a, tf.constant(self._responses, a.dtype)))
+        power = materialize(tf.reduce_sum(tf.math.real(h) ** 2 + tf.math.imag(h) ** 2, axis=(1, 2)))
         tilts, log_scale = (
             tf.cast(x, power.dtype)[:, None, None] for x in (mixture.tilts, mixture.log_scale)
         )
         exponents = log_scale - tilts[..., :1] * power - tilts[..., 1:] * tf.reverse(power, [-1])
-        by_proposal = tf.reduce_logsumexp(stored(exponents[1:]), axis=(2, 3))
+        by_proposal = tf.reduce_logsumexp(materialize(exponents[1:]), axis=(2, 3))
         return 1 / (PLAIN_SHARE + tf.reduce_sum(tf.exp(tf.cast(by_proposal, tf.float64)), axis=0))
 
 

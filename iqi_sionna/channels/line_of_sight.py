@@ -7,7 +7,7 @@ import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
 
-from iqi_sionna._backend import Tensor, stored
+from iqi_sionna._support.backend import Tensor, materialize
 
 # 3GPP TR 38.901 has the path arrive at 45 degrees to the direction of travel.
 DOPPLER_SHARE = np.cos(np.pi / 4)
@@ -15,7 +15,7 @@ DOPPLER_SHARE = np.cos(np.pi / 4)
 
 def phasor(turns: Tensor, rdtype: tf.DType) -> Tensor:
     """`exp(2j pi turns)`. Whole turns go in double precision, or they would leave phase noise."""
-    phase = stored(tf.cast(2 * np.pi * (turns - tf.floor(turns)), rdtype))
+    phase = materialize(tf.cast(2 * np.pi * (turns - tf.floor(turns)), rdtype))
     return tf.complex(tf.cos(phase), tf.sin(phase))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, stored
+from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.channels.response import positions
 
 # More lags in a kernel pass over the samples less often; fewer keep its taps in registers.
@@ -33,11 +33,11 @@ class MovingFilter:
         _, powers, _, antennas, senders, _, lags = taps.shape
         span = self._count * self._interval
         x = tf.concat([tf.math.real(x[:, 0]), tf.math.imag(x[:, 0])], axis=1)
-        x = stored(tf.pad(stored(x), [(0, 0), (0, 0), (lags - 1, span - x.shape[-1])]))
+        x = materialize(tf.pad(materialize(x), [(0, 0), (0, 0), (lags - 1, span - x.shape[-1])]))
         real, imag = taps[: self._count, ..., :1, :], taps[: self._count, ..., 1:, :]
         gains = tf.concat([tf.concat([real, imag], -2), tf.concat([-imag, real], -2)], axis=4)
         # To [lag, part and TX antenna, power, batch, rx, part, interval, 1].
-        gains = stored(tf.transpose(gains, (6, 4, 1, 2, 3, 5, 0)))[..., None]
+        gains = materialize(tf.transpose(gains, (6, 4, 1, 2, 3, 5, 0)))[..., None]
         position = tf.constant(positions(self._interval), x.dtype) if powers > 1 else None
         y = tf.zeros((), x.dtype)
         for lag, at_lag in enumerate(tf.unstack(gains)):
@@ -49,7 +49,7 @@ class MovingFilter:
                     gain = gain * position + coefficient
                 y += gain * late[:, source]
             if (lag + 1) % LAGS_IN_A_KERNEL == 0 or lag + 1 == lags:
-                y = stored(y)
+                y = materialize(y)
         y = tf.reshape(y, [-1, 1, antennas, 2, span])[..., : self._length]
         return tf.complex(y[..., 0, :], y[..., 1, :])
 

@@ -3,7 +3,7 @@
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 
 
 class NoFading(ChannelModel):

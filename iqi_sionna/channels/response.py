@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, stored
+from iqi_sionna._support.backend import Tensor, materialize
 
 # Lagrange interpolation uses this many samples, the interval sought being the middle one.
 STENCIL = 6
@@ -27,7 +27,7 @@ def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
     >>> frequency_response(tf.constant([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape
     TensorShape([4, 1, 1, 1, 2, 3, 2])
     """
-    phase = stored(-2 * np.pi * tau[..., None] * tf.cast(frequencies, tau.dtype))
+    phase = materialize(-2 * np.pi * tau[..., None] * tf.cast(frequencies, tau.dtype))
     return _sum_paths(a, tf.complex(tf.cos(phase), tf.sin(phase)))
 
 
@@ -60,7 +60,7 @@ def _lagrange_weights(factor: int) -> NDArray[np.float64]:
 def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
     """For each interval of `x`'s first axis, the sums of its nodes: `[interval, sum, rest]`."""
     intervals = x.shape[0] - STENCIL + 1
-    flat = stored(tf.reshape(x, [x.shape[0], 1, -1]))
+    flat = materialize(tf.reshape(x, [x.shape[0], 1, -1]))
     total = tf.zeros((), x.dtype)
     for i, weight in enumerate(weights):
         total += flat[i : i + intervals] * weight[:, None]
@@ -70,7 +70,7 @@ def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
 def upsample(x: Tensor, factor: int) -> Tensor:
     """Real `x` along its first axis, `factor` times as dense, starting at sample `LEAD`."""
     fine = _combined(x, _lagrange_weights(factor))
-    return stored(tf.reshape(fine, [fine.shape[0] * factor, -1, *x.shape[2:]]))
+    return materialize(tf.reshape(fine, [fine.shape[0] * factor, -1, *x.shape[2:]]))
 
 
 def positions(length: int) -> NDArray[np.float64]:

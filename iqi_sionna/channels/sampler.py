@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna._backend import Tensor, is_compiling, stored
-from iqi_sionna._checks import known_name
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.backend import Tensor, is_compiling, materialize
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.no_fading import NoFading
@@ -198,7 +198,7 @@ class ChannelSampler:
         It may run past the frame's end. A static channel keeps its single step.
         """
         is_fine = self.is_static or self.factor == 1
-        return stored(as_parts(x)) if is_fine else upsample(as_parts(x), self.factor)
+        return materialize(as_parts(x)) if is_fine else upsample(as_parts(x), self.factor)
 
     def polynomials(self, x: Tensor) -> Tensor:
         """`expand` as a polynomial for each `factor` fine steps: `[interval, power, ...]`."""

@@ -15,7 +15,7 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna.channels.catalog import channel_from_config
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.urban import UrbanChannel

@@ -9,10 +9,10 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._checks import finite, positive, whole
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.checks import finite, positive, whole
 from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor
-from iqi_sionna.delay_profile import DelayProfile
+from iqi_sionna.model.delay_profile import DelayProfile
 
 NUM_SINUSOIDS = 32
 
@@ -101,7 +101,7 @@ class TappedDelayLine(ChannelModel):
             # One angle of arrival from each equal sector keeps a single frame close to Jakes too.
             jitter = config.tf_rng.uniform([batch_size, sinusoids, 1], dtype=tf.float64)
             angles = (np.arange(sinusoids)[:, None] + jitter) * (np.pi / sinusoids)
-            shifts = stored(self.max_doppler_hz * tf.cos(angles))
+            shifts = materialize(self.max_doppler_hz * tf.cos(angles))
         if self.profile.line_of_sight is not None:
             start = config.tf_rng.uniform([batch_size, 1, 1], dtype=tf.float64)
         return Rays(amplitudes, shifts, start)
@@ -118,7 +118,7 @@ class TappedDelayLine(ChannelModel):
         """`a` at these times in seconds."""
         pairs, paths = self.num_rx_ant * self.num_tx_ant, len(self.profile.delays)
         powers = np.tile(self.profile.powers, pairs) / rays.amplitudes.shape[-1]
-        gains = stored(rays.amplitudes * tf.constant(np.sqrt(powers)[:, None], self.cdtype))
+        gains = materialize(rays.amplitudes * tf.constant(np.sqrt(powers)[:, None], self.cdtype))
         sinusoids, direct = self.phasors(rays, times, self.rdtype)
         gains = gains * sinusoids if rays.shifts_hz is None else gains @ sinusoids
         steps = tf.shape(times)[0] if times.shape[0] is None else times.shape[0]

@@ -4,7 +4,7 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna.channels.tapped_delay_line import doppler_hz
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 
 from iqi_sionna import ModelWarning
-from iqi_sionna._text import printable
+from iqi_sionna._support.text import printable
 from iqi_sionna.simulation import Result
 from iqi_sionna.simulation.output import crossings, summary
 from iqi_sionna.simulation.output.progress import Display, showing_progress

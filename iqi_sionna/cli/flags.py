@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from iqi_sionna.impairments import impairment_settings
+from iqi_sionna.model.impairments import impairment_settings
+from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.registry import loaded_receivers
-from iqi_sionna.setting import Setting
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema
 from iqi_sionna.simulation.spec.settings import (

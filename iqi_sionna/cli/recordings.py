@@ -11,10 +11,10 @@ import typer
 from rich.progress import Progress as Bar
 
 from iqi_sionna import recordings
-from iqi_sionna._warnings import recorded
+from iqi_sionna._support.warnings import recorded
 from iqi_sionna.cli.display import console, say
 from iqi_sionna.cli.plugins import PluginFlag
-from iqi_sionna.imbalance import CONVENTIONS
+from iqi_sionna.model.imbalance import CONVENTIONS
 from iqi_sionna.recordings.recording import Progress
 from iqi_sionna.simulation.output.summary import rate_text
 

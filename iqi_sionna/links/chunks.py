@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 
 
 def split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:

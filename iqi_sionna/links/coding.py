@@ -6,9 +6,9 @@ import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-from iqi_sionna._backend import Tensor, compiled, stored
-from iqi_sionna._checks import finite, whole
-from iqi_sionna.limits import CODERATES, CODEWORD_LENGTHS
+from iqi_sionna._support.backend import Tensor, compiled, materialize
+from iqi_sionna._support.checks import finite, whole
+from iqi_sionna._support.limits import CODERATES, CODEWORD_LENGTHS
 from iqi_sionna.links.decoder import EarlyStoppingDecoder
 
 NUM_ITERATIONS = 20
@@ -58,13 +58,13 @@ class FrameCode:
         """What is sent in place of `bits`; the few that no codeword needs stay as filler."""
         length = self.num_codewords * self.n
         codewords = tf.reshape(self._encoder(self.message(bits)), [-1, length])
-        frame = stored(tf.concat([codewords, bits[:, length:]], axis=1))
-        return stored(tf.gather(frame, self._order, axis=1))
+        frame = materialize(tf.concat([codewords, bits[:, length:]], axis=1))
+        return materialize(tf.gather(frame, self._order, axis=1))
 
     def decode(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`."""
-        ordered = stored(
-            tf.gather(stored(llrs), self._inverse[: self.num_codewords * self.n], axis=1)
+        ordered = materialize(
+            tf.gather(materialize(llrs), self._inverse[: self.num_codewords * self.n], axis=1)
         )
         decoded = self._decoder(tf.reshape(ordered, [-1, self.n]))
         return tf.reshape(decoded, [-1, self.num_codewords, self.k])

@@ -11,7 +11,7 @@ from iqi_sionna.layers import AlamoutiEncoder
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.links.link import Link
-from iqi_sionna.receivers import PILOT_OPTIONS
+from iqi_sionna.model.receivers import PILOT_OPTIONS
 
 
 @serializable

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder
 
-from iqi_sionna._backend import Tensor, is_on_gpu, stored
+from iqi_sionna._support.backend import Tensor, is_on_gpu, materialize
 from iqi_sionna.links.chunks import in_chunks, split
 
 # A CPU iterates on this many codewords until the last is done. Fewer wait less for one that fails;
@@ -32,23 +32,25 @@ class EarlyStoppingDecoder:
         count, size = (1, total) if most is None else (split(total, most)[0], most)
         # The all-zero word fills the last piece, and is valid at once.
         padded = tf.pad(llrs, [(0, count * size - total), (0, 0)], constant_values=-self._limit)
-        pieces = stored(tf.reshape(padded, [count, size, self._code.n]))
+        pieces = materialize(tf.reshape(padded, [count, size, self._code.n]))
         like = tf.TensorSpec([self._code.k], llrs.dtype)
         bits = in_chunks(lambda i, _: self._decode(pieces[i]), count * size, most, like)
         return bits[:total]
 
     def _decode(self, llrs: Tensor) -> Tensor:
-        prior = stored(self._priors(llrs))
+        prior = materialize(self._priors(llrs))
 
         def iterate(
             beliefs: Tensor, to_bits: Tensor, is_done: Tensor, bits: Tensor
         ) -> tuple[Tensor, ...]:
             to_bits = self._from_checks(beliefs - to_bits)
-            total = stored(prior + tf.math.unsorted_segment_sum(to_bits, self._bit, self._num_bits))
-            beliefs = stored(tf.gather(total, self._bit))
-            ones = stored(tf.cast(beliefs <= 0, llrs.dtype))
+            total = materialize(
+                prior + tf.math.unsorted_segment_sum(to_bits, self._bit, self._num_bits)
+            )
+            beliefs = materialize(tf.gather(total, self._bit))
+            ones = materialize(tf.cast(beliefs <= 0, llrs.dtype))
             parity = tf.math.unsorted_segment_sum(ones, self._check, self._num_checks)
-            is_valid = tf.reduce_sum(stored(parity - 2 * tf.floor(parity / 2)), axis=0) == 0
+            is_valid = tf.reduce_sum(materialize(parity - 2 * tf.floor(parity / 2)), axis=0) == 0
             bits = tf.where(is_done, bits, tf.cast(total[: self._code.k] <= 0, llrs.dtype))
             return beliefs, to_bits, is_done | is_valid, bits
 
@@ -74,9 +76,11 @@ class EarlyStoppingDecoder:
 
     def _from_checks(self, to_checks: Tensor) -> Tensor:
         tangents = tf.tanh(tf.clip_by_value(to_checks, -self._limit, self._limit) / 2)
-        tangents = stored(tf.where(tangents == 0, tf.constant(_LEAST, tangents.dtype), tangents))
+        tangents = materialize(
+            tf.where(tangents == 0, tf.constant(_LEAST, tangents.dtype), tangents)
+        )
         products = tf.math.unsorted_segment_prod(tangents, self._check, self._num_checks)
         others = tf.clip_by_value(
-            stored(tf.gather(products, self._check)) / tangents, -_MOST, _MOST
+            materialize(tf.gather(products, self._check)) / tangents, -_MOST, _MOST
         )
-        return stored(tf.math.log((1 + others) / (1 - others)))
+        return materialize(tf.math.log((1 + others) / (1 - others)))

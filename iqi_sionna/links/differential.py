@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna._checks import finite, whole
-from iqi_sionna._stream import reserve
+from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.checks import finite, whole
+from iqi_sionna._support.stream import reserve
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, Estimates
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.links.link import Draw, Link

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna._stream import branched
+from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.stream import branched
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.links.link import Link, Paths
-from iqi_sionna.sampling import NEEDS_GAUSSIAN
+from iqi_sionna.model.sampling import NEEDS_GAUSSIAN
 
 # Of a batch's random stream, past those of the impairments.
 _BRANCH = 100

@@ -8,10 +8,10 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy.channel import ChannelModel
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.impairment_chain import Impair
@@ -69,7 +69,7 @@ class FrequencyDomain:
         at_antenna: Impair = None,
     ) -> Tensor:
         """The signal at the receiver, before noise."""
-        sent = blocks.rows().stored()
+        sent = blocks.rows().materialize()
         for mixer in mixers:
             sent = mixer.mix_blocks(sent, self.layout)
         sent = self._impaired(sent, at_tx)
@@ -84,7 +84,7 @@ class FrequencyDomain:
             )
             for i in (0, 1)
         )
-        return self._impaired((first + second).stored(), at_antenna).parts
+        return self._impaired((first + second).materialize(), at_antenna).parts
 
     def receive(
         self,
@@ -105,8 +105,10 @@ class FrequencyDomain:
 
     def _impaired(self, blocks: Quaternion, impair: Impair) -> Quaternion:
         layout = self.layout
-        return layout.to_blocks(impair(stored(layout.to_grid(blocks)))) if impair else blocks
+        return layout.to_blocks(impair(materialize(layout.to_grid(blocks)))) if impair else blocks
 
     def response(self, channel: Tensor) -> Tensor:
         """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
-        return stored(self.layout.with_nulls(as_sionna(channel[: self.layout.num_ofdm_symbols])))
+        return materialize(
+            self.layout.with_nulls(as_sionna(channel[: self.layout.num_ofdm_symbols]))
+        )

@@ -2,9 +2,9 @@
 
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._checks import known_name, positive, whole
-from iqi_sionna.limits import MAX_FFT_SIZE, MAX_FRAME_ELEMENTS
-from iqi_sionna.numerology import NUMEROLOGIES, fft_size_for, guards_for
+from iqi_sionna._support.checks import known_name, positive, whole
+from iqi_sionna._support.limits import MAX_FFT_SIZE, MAX_FRAME_ELEMENTS
+from iqi_sionna.model.numerology import NUMEROLOGIES, fft_size_for, guards_for
 
 
 def make_resource_grid(

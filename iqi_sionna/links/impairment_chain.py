@@ -6,14 +6,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._stream import branched, drawing_from
-from iqi_sionna._warnings import warn
-from iqi_sionna.impairments import IMPAIRMENTS, PLACES, Place
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.stream import branched, drawing_from
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.base import layer_class
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.saving import name_of
 from iqi_sionna.links.own_parts import call_part
+from iqi_sionna.model.impairments import IMPAIRMENTS, PLACES, Place
 
 Part = Callable[[Tensor], Tensor]
 Parts = Part | Sequence[Part] | None
@@ -60,7 +60,7 @@ def chained(parts: Sequence[Part], place: Place, stream: Tensor | None) -> Impai
     def impair(x: Tensor) -> Tensor:
         with drawing_from(None if stream is None else branched(stream, PLACES.index(place))):
             for part in parts:
-                x = stored(_checked(part, x, has_stream=stream is not None))
+                x = materialize(_checked(part, x, has_stream=stream is not None))
         return x
 
     return impair if parts else None

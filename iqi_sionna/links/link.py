@@ -14,22 +14,28 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, differentiable, has_value, is_on_gpu, stored
-from iqi_sionna._checks import known_name, whole
-from iqi_sionna._stream import branched, drawing_from, reserve, skipped
-from iqi_sionna._warnings import recorded, warn
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import (
+    Tensor,
+    compiled,
+    differentiable,
+    has_value,
+    is_on_gpu,
+    materialize,
+)
+from iqi_sionna._support.checks import known_name, whole
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
+from iqi_sionna._support.stream import branched, drawing_from, reserve, skipped
+from iqi_sionna._support.warnings import recorded, warn
 from iqi_sionna.channels.catalog import build_channel
-from iqi_sionna.impairments import PLACES, impairment_settings
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.core import Detector
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.core.saving import name_of
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
-from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
 from iqi_sionna.links import receiver_chain
 from iqi_sionna.links.building import build_parts
 from iqi_sionna.links.chunks import in_chunks, split
@@ -44,9 +50,10 @@ from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
 from iqi_sionna.links.synchronisation import sync_layers, synchronise
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.links.training import Levels, level_sampler, training_data
+from iqi_sionna.model.impairments import PLACES, impairment_settings
+from iqi_sionna.model.receivers import RECEIVERS, Receiver
+from iqi_sionna.model.sync import SYNC_MODES, check_timing, takes_sync
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
-from iqi_sionna.receivers import RECEIVERS, Receiver
-from iqi_sionna.sync import SYNC_MODES, check_timing, takes_sync
 
 DEFAULT_BLOCKS = 100
 
@@ -436,7 +443,7 @@ class Link(keras.Model):
     def transmit(self, bits: Tensor, channel: Tensor, stream: Tensor | None = None) -> Tensor:
         """The signal at the receiver, before noise. `stream` is the one that `draw` had."""
         symbols = tf.reshape(self._mapper(self.payload.sent(bits)), [-1, self.encoder.num_symbols])
-        return self.send(self.encoder.encode(stored(symbols)), channel, stream)
+        return self.send(self.encoder.encode(materialize(symbols)), channel, stream)
 
     def send(self, blocks: Quaternion, channel: Tensor, stream: Tensor | None) -> Tensor:
         """`transmit` from the encoder on."""

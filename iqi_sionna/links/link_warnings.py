@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
-from iqi_sionna.receivers import receiver_warnings
-from iqi_sionna.sync import sync_warnings
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.model.receivers import receiver_warnings
+from iqi_sionna.model.sync import sync_warnings
 
 if TYPE_CHECKING:
     from iqi_sionna.links.link import Link

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 from sionna.phy import Block
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 
 
 def signature_of(part: Callable[..., Any]) -> inspect.Signature | None:

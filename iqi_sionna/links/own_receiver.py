@@ -8,7 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.layers.core import Compensator
 from iqi_sionna.layers.core.saving import name_of

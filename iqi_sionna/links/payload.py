@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers.core.base import DTYPES
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.links.coding import FrameCode

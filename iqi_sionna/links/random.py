@@ -12,13 +12,13 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
-from iqi_sionna._backend import Tensor, stored
+from iqi_sionna._support.backend import Tensor, materialize
 
 
 def _random_words(count: Tensor) -> Tensor:
     key = config.tf_rng.uniform_full_int([2], tf.int32)
     words = tf.random.stateless_uniform([count], key, None, None, tf.uint64, alg="threefry")
-    return stored(words)
+    return materialize(words)
 
 
 def numbers_used(noise_shape: Sequence[Tensor], dtype: str) -> Tensor:
@@ -30,8 +30,8 @@ def random_bits(batch_size: Tensor, count: int) -> Tensor:
     """Fair bits `[batch_size, count]`, as `int8`."""
     per_frame = math.ceil(count / 64)
     words = tf.reshape(tf.bitcast(_random_words(batch_size * per_frame), tf.int32), [-1, 1])
-    bits = tf.bitwise.right_shift(stored(words), tf.range(32)) & 1
-    return stored(tf.reshape(tf.cast(bits, tf.int8), [batch_size, 64 * per_frame])[:, :count])
+    bits = tf.bitwise.right_shift(materialize(words), tf.range(32)) & 1
+    return materialize(tf.reshape(tf.cast(bits, tf.int8), [batch_size, 64 * per_frame])[:, :count])
 
 
 def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:
@@ -44,11 +44,11 @@ def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:
     # Box-Muller. 31 bits of radius reach a power of 22 times the variance; the 32nd is a sign.
     uniform = (tf.cast(high & 0x7FFFFFFF, tf.float32) + 0.5) * 2.0**-31
     radius = tf.sqrt(tf.maximum(-tf.math.log(uniform), 0))
-    radius = tf.reshape(stored(tf.where(high < 0, -radius, radius)), one_part)
-    angle = tf.reshape(stored(tf.cast(low, tf.float32) * (np.pi * 2.0**-32)), one_part)
+    radius = tf.reshape(materialize(tf.where(high < 0, -radius, radius)), one_part)
+    angle = tf.reshape(materialize(tf.cast(low, tf.float32) * (np.pi * 2.0**-32)), one_part)
     # XLA's sine is not vectorised. Within a quarter turn of zero its series, and the cosine's,
     # are as exact.
     is_sine = np.array([[0], [1]], np.float32)
     terms = [[[(-1) ** k / math.factorial(2 * k + odd)] for odd in (0, 1)] for k in range(7)]
     series = tf.math.polyval([tf.constant(term) for term in terms[::-1]], angle * angle)
-    return stored(radius * series * (angle * is_sine + (1 - is_sine)))
+    return materialize(radius * series * (angle * is_sine + (1 - is_sine)))

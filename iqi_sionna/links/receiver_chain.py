@@ -7,14 +7,14 @@ import keras
 import tensorflow as tf
 
 from iqi_sionna import layers
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import layer_class
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.recurrent import Compensator, DecisionLayer, Detector
 from iqi_sionna.layers.hardware.iq_imbalance import mirror_grid
-from iqi_sionna.receivers import NO_OWN_QAM, Receiver
+from iqi_sionna.model.receivers import NO_OWN_QAM, Receiver
 
 
 def build_layers(
@@ -55,7 +55,7 @@ def run_layers(
         blocks = layer.run_blocks(blocks, no)
     if isinstance(detector, Detector):
         return detector.trim(detector.write(detector.run_blocks(blocks, no)), 1)
-    return detector(stored(layout.to_grid(blocks)), *known, no)
+    return detector(materialize(layout.to_grid(blocks)), *known, no)
 
 
 def direct_and_image(

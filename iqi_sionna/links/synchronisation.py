@@ -7,8 +7,7 @@ import numpy as np
 import tensorflow as tf
 from keras import ops
 
-from iqi_sionna._backend import Tensor, compiled, make_complex, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, compiled, make_complex, materialize
 from iqi_sionna.layers import (
     DCCanceller,
     Estimates,
@@ -19,6 +18,7 @@ from iqi_sionna.layers import (
 )
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import phasor
 
@@ -42,7 +42,7 @@ def synchronise(layers: list[Any], samples: Tensor) -> Quaternion:
     """The blocks in a frame's samples."""
     *front_end, tracker = layers
     for layer in front_end:
-        samples = stored(layer(samples))
+        samples = materialize(layer(samples))
     return tracker.run_blocks(tracker.read(samples))
 
 
@@ -80,7 +80,7 @@ class SyncedEstimator:
         cleaned, image_state = image(dc(samples), return_state=True)
         grid, state = synchroniser.run_frame(cleaned)
         phases = tracker.phases(grid)
-        grid = stored(grid * phasor(-phases)[:, None, None, :, None])
+        grid = materialize(grid * phasor(-phases)[:, None, None, :, None])
         middles = np.arange(layout.num_ofdm_symbols) * layout.symbol_length + layout.fft_size / 2
         times = (synchroniser.window_start(state)[:, None] + middles) / layout.bandwidth
         offset = synchroniser.cfo_hz(state)[:, None]

@@ -12,15 +12,15 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna._checks import finite
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.checks import finite
+from iqi_sionna._support.limits import MAX_TIME_TAPS
 from iqi_sionna.channels.moving_filter import MovingFilter
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.limits import MAX_TIME_TAPS
 from iqi_sionna.links.impairment_chain import Impair
 from iqi_sionna.links.random import unit_noise
 
@@ -104,7 +104,7 @@ class TimeDomain:
 
     def realise(self, a: Tensor, tau: Tensor) -> Tensor:
         taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)
-        return stored(self.sampler.polynomials(taps))
+        return materialize(self.sampler.polynomials(taps))
 
     def _carrier(self, samples: NDArray[Any]) -> NDArray[Any]:
         return np.exp(2j * np.pi * samples * self._cfo / self.layout.bandwidth)
@@ -127,11 +127,11 @@ class TimeDomain:
         at_antenna: Impair = None,
     ) -> Tensor:
         with sionna_precision(self._modulator.precision):
-            x = stored(self._modulator(self.layout.to_antennas(blocks)))
+            x = materialize(self._modulator(self.layout.to_antennas(blocks)))
         for mixer in mixers:
-            x = stored(mixer(x))
+            x = materialize(mixer(x))
         y = self._convolve(at_tx(x) if at_tx else x, channel)
-        y = stored(y * self._carrier(np.arange(self._length)) if self._cfo else y)
+        y = materialize(y * self._carrier(np.arange(self._length)) if self._cfo else y)
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
 
     def receive(
@@ -146,7 +146,7 @@ class TimeDomain:
         with sionna_precision(self._demodulator.precision):
             grid = self._demodulator(y)
         shape = [*y.shape[:3], self.layout.num_ofdm_symbols, self.layout.fft_size]
-        return self.layout.to_blocks(stored(tf.ensure_shape(grid, shape)))
+        return self.layout.to_blocks(materialize(tf.ensure_shape(grid, shape)))
 
     def samples(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
@@ -154,8 +154,8 @@ class TimeDomain:
         """What the receiver records from the frame's nominal start, while `noise` lasts."""
         noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
         y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
-        y = mixer(stored(y))
-        y = at_rx(stored(y)) if at_rx else y
+        y = mixer(materialize(y))
+        y = at_rx(materialize(y)) if at_rx else y
         return y[..., -self._lags[0] - self._early :]
 
     def longer(self, noise: Tensor) -> Tensor:

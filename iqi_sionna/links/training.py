@@ -9,8 +9,8 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna._checks import finite
+from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.checks import finite
 
 if TYPE_CHECKING:
     from iqi_sionna.links.link import Link

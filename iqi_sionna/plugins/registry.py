@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from typing import Any
 
-from iqi_sionna._checks import known_name, whole
-from iqi_sionna._warnings import warn
-from iqi_sionna.limits import MAX_BLOCKS
+from iqi_sionna._support.checks import known_name, whole
+from iqi_sionna._support.limits import MAX_BLOCKS
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.digest import code_digest
-from iqi_sionna.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
-from iqi_sionna.setting import Setting
 
-ENTRY_POINTS = "iqi_sionna.receivers"
+ENTRY_POINTS = "iqi_sionna.model.receivers"
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
 
 registered: dict[str, Receiver] = {}

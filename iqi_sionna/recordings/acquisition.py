@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iqi_sionna.circularity import Samples, solve_gamma_r
+from iqi_sionna.model.circularity import Samples, solve_gamma_r
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.prefix import SEGMENT, prefixes
 from iqi_sionna.recordings.recording import Progress, Recording, pieces

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from iqi_sionna._checks import known_name, positive, whole
-from iqi_sionna.circularity import Samples
-from iqi_sionna.constellation import MODULATIONS, NO_QAM, QAM, psk_points
-from iqi_sionna.limits import MAX_BURST_BLOCKS, MAX_FFT_SIZE
+from iqi_sionna._support.checks import known_name, positive, whole
+from iqi_sionna._support.limits import MAX_BURST_BLOCKS, MAX_FFT_SIZE
+from iqi_sionna.model.circularity import Samples
+from iqi_sionna.model.constellation import MODULATIONS, NO_QAM, QAM, psk_points
 
 FORMAT_VERSION = 1
 NAMESPACE = "iqi_sionna"

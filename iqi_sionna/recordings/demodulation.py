@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
-from iqi_sionna.circularity import MIN_SAMPLES, Samples, circularity
+from iqi_sionna.model.circularity import MIN_SAMPLES, Samples, circularity
 from iqi_sionna.recordings.acquisition import Start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.prefix import SEGMENT, prefixes

@@ -7,14 +7,14 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, compiled
 from iqi_sionna.layers import PhaseTracker
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.recurrent import delayed
 from iqi_sionna.links.own_receiver import OwnReceiver
 from iqi_sionna.links.receiver_chain import build_layers
-from iqi_sionna.receivers import Receiver
+from iqi_sionna.model.receivers import Receiver
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
 from iqi_sionna.recordings.recording import Progress, pieces

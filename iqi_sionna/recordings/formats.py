@@ -14,9 +14,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from iqi_sionna._checks import known_name, positive, whole
-from iqi_sionna._text import decode_text, read_text
-from iqi_sionna.limits import MAX_ARCHIVE_BYTES, MAX_RESULT_BYTES, MAX_RX_ANTENNAS
+from iqi_sionna._support.checks import known_name, positive, whole
+from iqi_sionna._support.limits import MAX_ARCHIVE_BYTES, MAX_RESULT_BYTES, MAX_RX_ANTENNAS
+from iqi_sionna._support.text import decode_text, read_text
 from iqi_sionna.recordings.recording import Recording
 
 META, DATA = ".sigmf-meta", ".sigmf-data"

@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from iqi_sionna._checks import whole
-from iqi_sionna._warnings import warn
-from iqi_sionna.circularity import Circularity, Samples, circularity, objections, standard_error
-from iqi_sionna.imbalance import CONVENTIONS, rx_mixer_db
+from iqi_sionna._support.checks import whole
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.circularity import (
+    Circularity,
+    Samples,
+    circularity,
+    objections,
+    standard_error,
+)
+from iqi_sionna.model.imbalance import CONVENTIONS, rx_mixer_db
 from iqi_sionna.recordings.formats import open_recording
 from iqi_sionna.recordings.recording import Progress
 

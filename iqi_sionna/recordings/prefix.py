@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from iqi_sionna.circularity import Samples
+from iqi_sionna.model.circularity import Samples
 from iqi_sionna.recordings.burst import Burst
 
 # Symbols in a segment. More find a weaker burst; fewer follow a faster clock.

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from iqi_sionna._checks import whole
-from iqi_sionna._files import write_atomically
-from iqi_sionna._tensorflow import load_tensorflow
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.checks import whole
+from iqi_sionna._support.files import write_atomically
+from iqi_sionna._support.tensorflow import load_tensorflow
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.receivers import AFTER_STARTUP_BLOCKS, STARTUP_BLOCKS, Receiver
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
-from iqi_sionna.receivers import AFTER_STARTUP_BLOCKS, STARTUP_BLOCKS, Receiver
 from iqi_sionna.recordings.acquisition import find_start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator

@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from iqi_sionna.circularity import PIECE, Samples
+from iqi_sionna.model.circularity import PIECE, Samples
 
 # Told the name of a pass over the samples, and the share of it that is done.
 Progress = Callable[[str, float], None] | None

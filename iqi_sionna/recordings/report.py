@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iqi_sionna._text import printable
+from iqi_sionna._support.text import printable
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
 from iqi_sionna.recordings.recording import Recording

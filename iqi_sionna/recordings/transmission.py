@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from iqi_sionna._checks import positive, whole
-from iqi_sionna._files import write_atomically
-from iqi_sionna.circularity import PIECE, Samples
-from iqi_sionna.limits import MAX_BURST_BYTES
+from iqi_sionna._support.checks import positive, whole
+from iqi_sionna._support.files import write_atomically
+from iqi_sionna._support.limits import MAX_BURST_BYTES
+from iqi_sionna.model.circularity import PIECE, Samples
 from iqi_sionna.recordings.burst import FORMAT_VERSION, NAMESPACE, Burst
 from iqi_sionna.recordings.formats import DATA, META, read_metadata, stem_of
 from iqi_sionna.recordings.recording import Progress, pieces

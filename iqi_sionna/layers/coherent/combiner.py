@@ -5,8 +5,8 @@ from typing import NamedTuple
 import keras
 from keras import ops
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion, mirror, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import GridLayer, serializable
 
 
@@ -25,16 +25,16 @@ def combine(
     no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
     weight = quietest / no
-    matched = ((direct.H @ blocks) * weight).stored().sum_antennas()
+    matched = ((direct.H @ blocks) * weight).materialize().sum_antennas()
     gain = sum_antennas(direct.norm2() * weight)
     if image is not None:
-        matched += ((image.H @ blocks) * weight).stored().sum_antennas().bar()
-        gain = stored(gain + mirror(sum_antennas(image.norm2() * weight)))
-        cross = ((direct.H @ image) * weight).stored().sum_antennas()
-        cross = (cross + cross.bar().H).stored()
+        matched += ((image.H @ blocks) * weight).materialize().sum_antennas().bar()
+        gain = materialize(gain + mirror(sum_antennas(image.norm2() * weight)))
+        cross = ((direct.H @ image) * weight).materialize().sum_antennas()
+        cross = (cross + cross.bar().H).materialize()
         # An entry of U has the power 1/2, hence the 2.
-        share = stored(1 / (mirror(gain) + 2 * quietest))
-        matched = (matched - (cross @ matched.stored().bar()) * share).stored()
+        share = materialize(1 / (mirror(gain) + 2 * quietest))
+        matched = (matched - (cross @ matched.materialize().bar()) * share).materialize()
         gain = ops.maximum(gain - cross.norm2() * share, 0)
     return Combined(matched, gain + ops.zeros_like(matched.parts[..., :1, :1, :]), quietest)
 

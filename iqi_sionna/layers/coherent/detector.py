@@ -6,16 +6,16 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.pilots import Pilots
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.layers.core.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
-from iqi_sionna.receivers import PILOT_BOOST_DB, PILOT_SPACING
+from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 
 class CombiningDetector(FrameDetector):

@@ -6,10 +6,10 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna._warnings import warn
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.coherent.pilots import Pilots
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import GridLayer, serializable
 
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, stored
-from iqi_sionna.alamouti import Quaternion, band_sum, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor, constant, materialize
 from iqi_sionna.layers.coherent.pilot_filters import smoother
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core import serializable
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
 from iqi_sionna.layers.core.common_phase import ROUNDS, CommonPhaseTracker, Fit, Track
 from iqi_sionna.layers.core.qam import psk_or_qam
-from iqi_sionna.receivers import PILOT_BOOST_DB, PILOT_SPACING
+from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 # The LMS steps of the two paths, and of the direct path's drift. Higher keeps QAM in lock in faster
 # fading; at about 1.1, 0.7 and 0.4 the loop rings, and the tracker switches itself off.
@@ -109,14 +109,14 @@ class PilotPhaseTracker(CommonPhaseTracker):
         is_pilot, pilots, (drift, lock) = self._is_pilot(index), self._pilots, track.own
         # Strong QAM symbols count for more, but a boosted pilot must not overshoot.
         scale = ops.where(is_pilot, constant(1 / pilots.power, self.rdtype), 1)
-        matched = (fit.symbols.H * scale).stored()
+        matched = (fit.symbols.H * scale).materialize()
         direct = self._smoothed(innovation @ matched)
-        image = self._smoothed(innovation @ matched.bar().stored())
+        image = self._smoothed(innovation @ matched.bar().materialize())
         goes_on = ops.cast(index > 0, self.rdtype)
-        drift = (drift * DRIFT_MEMORY + direct * (DRIFT_STEP * goes_on)).stored()
+        drift = (drift * DRIFT_MEMORY + direct * (DRIFT_STEP * goes_on)).materialize()
         misfit = _power(innovation) * scale * goes_on
         after_data = lock._replace(data_misfit=lock.data_misfit + misfit / (pilots.spacing - 1))
-        arrived = _power((innovation + fit.direct + fit.image).stored()) * scale
+        arrived = _power((innovation + fit.direct + fit.image).materialize()) * scale
         added = Lock(0, misfit, _power(direct) * goes_on, arrived * goes_on)
         sums = zip(lock, added, after_data, strict=True)
         lock = Lock(*(ops.where(is_pilot, LOCK_MEMORY * (x + new), y) for x, new, y in sums))
@@ -132,8 +132,8 @@ class PilotPhaseTracker(CommonPhaseTracker):
 
     def _smoothed(self, x: Quaternion) -> Quaternion:
         analysis, synthesis = (constant(factor, self.cdtype) for factor in self._smoother)
-        return Quaternion.from_pairs(x.stored().pairs() @ analysis @ synthesis).stored()
+        return Quaternion.from_pairs(x.materialize().pairs() @ analysis @ synthesis).materialize()
 
 
 def _power(x: Quaternion) -> Tensor:
-    return stored(band_sum(sum_antennas(x.norm2())))
+    return materialize(band_sum(sum_antennas(x.norm2())))

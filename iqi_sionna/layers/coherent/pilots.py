@@ -8,11 +8,11 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant
-from iqi_sionna._checks import whole
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, constant
+from iqi_sionna._support.checks import whole
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.receivers import PILOT_BOOST_DB
+from iqi_sionna.model.receivers import PILOT_BOOST_DB
 
 
 @dataclass(frozen=True)
@@ -83,4 +83,4 @@ class Pilots:
 
 def select(blocks: Quaternion, positions: Tensor) -> Quaternion:
     """The blocks at `positions`."""
-    return Quaternion(ops.take(blocks.parts, np.asarray(positions, np.int32), axis=0)).stored()
+    return Quaternion(ops.take(blocks.parts, np.asarray(positions, np.int32), axis=0)).materialize()

@@ -6,13 +6,13 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, make_complex
-from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna._support.backend import Tensor, constant, make_complex
 from iqi_sionna.layers.coherent import pilot_filters
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilots import select
 from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.base import serializable
 
 
@@ -56,7 +56,7 @@ class CoherentWLDetector(PilotDetector):
         data = select(blocks, self.pilots.data_positions)
         gamma_r = rx_image.gamma_r(ops.sum(rx_image.block_sums(data), axis=0))
         pilots = rx_image.remove_image(select(blocks, self.pilots.positions), *gamma_r)
-        observed = (pilots @ self.pilots.block(self.rdtype).inverse()).stored()
+        observed = (pilots @ self.pilots.block(self.rdtype).inverse()).materialize()
 
         power = off_zero(_frame_mean(observed.norm2()) / 2)
         noise_ratio = ops.clip(no / (self.pilots.power * power), 1e-7, 1e3)
@@ -80,7 +80,7 @@ class CoherentWLDetector(PilotDetector):
         def synthesise(basis: Any) -> tuple[Quaternion, Tensor]:
             energies = constant(np.mean(np.abs(basis) ** 2, axis=1), self.rdtype)
             noise = noise_ratio * ops.sum(energies * shrink * shrink, axis=-1, keepdims=True)
-            return Quaternion.from_pairs(modes @ constant(basis, self.cdtype)).stored(), noise
+            return Quaternion.from_pairs(modes @ constant(basis, self.cdtype)).materialize(), noise
 
         direct, direct_noise = synthesise(design.direct)
         image, image_noise = synthesise(design.image)
@@ -100,7 +100,7 @@ class CoherentWLDetector(PilotDetector):
         first, *others = (
             select(at_pilots, sources) * weights[i] for i, sources in enumerate(design.sources.T)
         )
-        return sum(others, first).stored(), _frame_mean(ops.sum(weights * weights, axis=0))
+        return sum(others, first).materialize(), _frame_mean(ops.sum(weights * weights, axis=0))
 
 
 def _frame_mean(x: Tensor) -> Tensor:

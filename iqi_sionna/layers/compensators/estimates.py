@@ -9,11 +9,11 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, compiled, constant, has_value
-from iqi_sionna._warnings import warn
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, compiled, constant, has_value
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.compensators import model_fit
 from iqi_sionna.layers.compensators.rls import RlsCompensator
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape
 
 

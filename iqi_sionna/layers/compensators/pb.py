@@ -6,9 +6,8 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, scan, stored
-from iqi_sionna._checks import whole
-from iqi_sionna.alamouti import Quaternion, compensate, mirror, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor, constant, materialize, scan
+from iqi_sionna._support.checks import whole
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
     Parameters,
@@ -18,8 +17,9 @@ from iqi_sionna.layers.compensators.estimates import (
 from iqi_sionna.layers.compensators.pb_estimators import ESTIMATORS, SubcarrierFit
 from iqi_sionna.layers.compensators.rls import REGULARISATION, Observation, regress, rls_update
 from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.alamouti import Quaternion, compensate, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.receivers import ESTIMATOR, STARTUP_BLOCKS
+from iqi_sionna.model.receivers import ESTIMATOR, STARTUP_BLOCKS
 
 # `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
 # ones. `experiments/fit_constants.py` checks and re-derives it.
@@ -133,7 +133,7 @@ class PBCompensator(EstimatingCompensator):
         if not self.is_calibrated:
             updated = estimator.update(learnt, fits, parameters.gamma_r, index)
             learnt = _choose((index > 0) & (index < self.startup_blocks), updated, learnt)
-        output = compensate(rls.gamma, block, block.bar().stored())
+        output = compensate(rls.gamma, block, block.bar().materialize())
         return PBState(rls, parameters, learnt, image_sums), (output, parameters)
 
     def _with_given(self, parameters: Parameters) -> Parameters:
@@ -142,15 +142,15 @@ class PBCompensator(EstimatingCompensator):
             gamma_r = Scalar.filled(self.gamma_r, gamma_r.real)
         if self.gamma_t:
             square = Scalar.filled([self.gamma_t[0] ** 2], gamma_r.real[:, :1])
-        return keras.tree.map_structure(stored, Parameters(gamma_r, square))
+        return keras.tree.map_structure(materialize, Parameters(gamma_r, square))
 
     def _update_pairs(
         self, rls: Side, block: Quaternion, index: Tensor, square: Any
     ) -> tuple[Side, list[SubcarrierFit]]:
         half = self.layout.half
-        power = stored(block.norm2())
+        power = materialize(block.norm2())
         total = sum_antennas(power)
-        swap = stored(total[..., :half] > mirror(total)[..., :half])
+        swap = materialize(total[..., :half] > mirror(total)[..., :half])
         weak, strong = _split(swap, rls)
         (weak_block, weak_power), (strong_block, strong_power) = _split(swap, (block, power))
         has_data, paired = ops.cast(index > 0, self.rdtype), index > self.startup_blocks
@@ -184,12 +184,12 @@ def mirror_gamma(gamma: Quaternion, square: Scalar) -> Quaternion:
     first = constant([[[1.0]], [[0.0]]], gamma.parts.dtype)
     rotated = gamma * (first * ops.sqrt(rho2)) - gamma.conj().times_complex(*square) * (1 - first)
     # The floor bounds the result at 50, where the subcarrier is all but lost anyway.
-    return rotated * stored(1 / off_zero(gamma.norm2() + 1e-4 * rho2))
+    return rotated * materialize(1 / off_zero(gamma.norm2() + 1e-4 * rho2))
 
 
 def _choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
     return keras.tree.map_structure(
-        lambda x, y: stored(ops.where(condition, x, y)), chosen, otherwise
+        lambda x, y: materialize(ops.where(condition, x, y)), chosen, otherwise
     )
 
 
@@ -204,7 +204,7 @@ def _split(swap: Tensor, band: Any) -> tuple[Any, Any]:
 def _join(swap: Tensor, first: Any, second: Any) -> Any:
     """The inverse of `_split`."""
     return keras.tree.map_structure(
-        lambda lower, upper: stored(ops.concatenate([lower, mirror(upper)], axis=-1)),
+        lambda lower, upper: materialize(ops.concatenate([lower, mirror(upper)], axis=-1)),
         _choose(swap, second, first),
         _choose(swap, first, second),
     )

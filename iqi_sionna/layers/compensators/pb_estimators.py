@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Protocol
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion, band_sum, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.compensators.estimates import Parameters, Scalar, band_zeros
 from iqi_sionna.layers.compensators.rls import Regression
 from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
 
 # `experiments/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
 # The weight of the improperness sums. They carry the first blocks, and channels on which the two
@@ -70,7 +70,7 @@ class MomentEstimator:
 
     def parameters(self, state: Moments, image_sums: Tensor) -> Parameters:
         rx = ops.concatenate([state.rx[..., :2], ops.maximum(state.rx[..., 2:], 0.0)], axis=-1)
-        gamma_r = Scalar(*rx_image.gamma_r(stored(rx + IMPROPERNESS_WEIGHT * image_sums)))
+        gamma_r = Scalar(*rx_image.gamma_r(materialize(rx + IMPROPERNESS_WEIGHT * image_sums)))
         first, real, imag, energy = ops.split(state.tx, 4, axis=-1)
         # Keeps |gamma_t| at most 1 whatever the input.
         scale = 1 / off_zero(ops.maximum(energy, ops.abs(first) + ops.abs(real) + ops.abs(imag)))
@@ -82,18 +82,18 @@ class MomentEstimator:
     def update(
         self, state: Moments, pair: list[SubcarrierFit], gamma_r: Scalar, index: Tensor
     ) -> Moments:
-        xi = [(side.fit.error - side.gamma @ side.fit.regressor).stored() for side in pair]
+        xi = [(side.fit.error - side.gamma @ side.fit.regressor).materialize() for side in pair]
         own, other = (
-            (x @ side.fit.regressor.H).stored().components()
+            (x @ side.fit.regressor.H).materialize().components()
             for x, side in zip(xi, pair, strict=True)
         )
-        energy = [stored(side.fit.regressor.norm2()) for side in pair]
+        energy = [materialize(side.fit.regressor.norm2()) for side in pair]
         noise = sum(side.fit.error.norm2() / (1 + side.gamma.norm2()) for side in pair)
-        noise = stored(noise * (NOISE_SHARE / 2))
+        noise = materialize(noise * (NOISE_SHARE / 2))
         # Pairs of unequal strength tell most about gamma_r, but the most unequal decide badly. The
         # weight comes from earlier blocks, since this block's noise in it would bias the estimate.
         share = pair[0].energy / off_zero(pair[0].energy + pair[1].energy)
-        weight = stored(4 * share * (1 - share) * (2 * share - 1))
+        weight = materialize(4 * share * (1 - share) * (2 * share - 1))
         terms = [
             weight * (own[0] - other[0]),
             weight * (own[1] - other[1]),
@@ -103,7 +103,7 @@ class MomentEstimator:
             -own[2] * other[3] - own[3] * other[2],
             (energy[0] - noise) * (energy[1] - noise),
         ]
-        real, imag, power, *tx = (index * band_sum(stored(term)) for term in terms)
+        real, imag, power, *tx = (index * band_sum(materialize(term)) for term in terms)
         return Moments(
             state.rx + _before_removal(real, imag, power, gamma_r),
             state.tx + sum_antennas(ops.concatenate(tx, axis=-1)),
@@ -154,16 +154,16 @@ class GradientEstimator:
         gamma = Quaternion(ops.concatenate([side.gamma.parts for side in pair], axis=-1))
         power = ops.concatenate([side.power for side in pair], axis=-1)
         # The paper's Gamma acts on the raw signal, and it subtracts gamma_r from that.
-        rx = gamma.identity().times_complex(*gamma_r).stored()
-        divisor = (gamma.identity() + gamma @ rx.H).stored().inverse().stored()
-        omega = (divisor @ (gamma + rx) - rx).stored()
-        x = Quaternion(_other_side(omega.parts)).conj().stored()
-        x = (x.H * (1 / (x.norm2() + 1e-12))).stored()
+        rx = gamma.identity().times_complex(*gamma_r).materialize()
+        divisor = (gamma.identity() + gamma @ rx.H).materialize().inverse().materialize()
+        omega = (divisor @ (gamma + rx) - rx).materialize()
+        x = Quaternion(_other_side(omega.parts)).conj().materialize()
+        x = (x.H * (1 / (x.norm2() + 1e-12))).materialize()
         omega1_real, omega1_imag, omega2_real, omega2_imag = omega.components()
         x1_real, x1_imag, x2_real, x2_imag = x.components()
 
         mirror_power = _other_side(power)
-        rate = stored(self.RX_STEP * mirror_power / off_zero(power + 1e-6 * mirror_power))
+        rate = materialize(self.RX_STEP * mirror_power / off_zero(power + 1e-6 * mirror_power))
         damping = 1 / (1 + band_sum(rate))
         moved = (
             ops.clip(part + damping * band_sum(rate * error), -MAX_GAMMA_R_PART, MAX_GAMMA_R_PART)
@@ -171,7 +171,7 @@ class GradientEstimator:
         )
 
         def pooled(term: Tensor) -> Tensor:
-            return 2 * sum_antennas(band_sum(stored(term)))
+            return 2 * sum_antennas(band_sum(materialize(term)))
 
         first = pooled(omega1_real * x1_real + omega1_imag * x1_imag)
         real = pooled(omega2_real * x2_real + omega2_imag * x2_imag)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.recurrent import Compensator
-from iqi_sionna.receivers import FORGETTING
+from iqi_sionna.model.receivers import FORGETTING
 
 # The RLS is regularised by this share of a block's power. Without it, a block with
 # `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
@@ -58,21 +58,21 @@ class Regression(NamedTuple):
 
 def regress(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
     """Decide the symbols under `gamma`, over all antennas, and measure what is left."""
-    previous = (seen.previous + gamma @ seen.previous_image).stored()
+    previous = (seen.previous + gamma @ seen.previous_image).materialize()
     return regress_on(psk, gamma, seen._replace(previous=previous))
 
 
 def regress_on(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
     """`regress`, where `seen.previous` has been compensated with `gamma` already."""
-    current, previous = (seen.block + gamma @ seen.image).stored(), seen.previous
+    current, previous = (seen.block + gamma @ seen.image).materialize(), seen.previous
     metric = previous.H @ current
     if metric.parts.shape[-4] > 1:
         # Compensation scales each antenna's noise by 1 + |Gamma|^2.
-        metric = (metric * (1 / (1 + gamma.norm2()))).stored().sum_antennas()
-    decided = psk.decide(metric if psk.num_bits <= 2 else metric.stored()).stored()
+        metric = (metric * (1 / (1 + gamma.norm2()))).materialize().sum_antennas()
+    decided = psk.decide(metric if psk.num_bits <= 2 else metric.materialize()).materialize()
     return Regression(
-        (current - previous @ decided).stored(),
-        (seen.image - seen.previous_image @ decided).stored(),
+        (current - previous @ decided).materialize(),
+        (seen.image - seen.previous_image @ decided).materialize(),
     )
 
 
@@ -85,9 +85,9 @@ def rls_update(
     adapts: Tensor,
 ) -> tuple[Quaternion, Tensor]:
     """The new `Gamma` and `R`. As `Delta Delta^H = |Delta|^2 I`, this is the full 2x2 RLS."""
-    energy = stored(forgetting * energy + fit.regressor.norm2())
-    step = stored(adapts / off_zero(energy + floor))
-    return (gamma - (fit.error @ fit.regressor.H) * step).stored(), energy
+    energy = materialize(forgetting * energy + fit.regressor.norm2())
+    step = materialize(adapts / off_zero(energy + floor))
+    return (gamma - (fit.error @ fit.regressor.H) * step).materialize(), energy
 
 
 def release_false_lock(gamma: Quaternion) -> Quaternion:
@@ -96,4 +96,4 @@ def release_false_lock(gamma: Quaternion) -> Quaternion:
     `|Gamma(n)| |Gamma(-n)|` is `rho_t` for a true pair without RX image, and 1 for such a one.
     """
     is_true = gamma.norm2() * gamma.mirrored().norm2() < RESTART_GAMMA_PRODUCT**2
-    return (gamma * stored(ops.cast(is_true, gamma.parts.dtype))).stored()
+    return (gamma * materialize(ops.cast(is_true, gamma.parts.dtype))).materialize()

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna.alamouti import ENTRY, PART, Quaternion, band_sum, off_zero
+from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
     Parameters,
@@ -13,6 +12,7 @@ from iqi_sionna.layers.compensators.estimates import (
     band_zeros,
 )
 from iqi_sionna.layers.compensators.rls import REGULARISATION, Observation, regress
+from iqi_sionna.layers.core.alamouti import ENTRY, PART, Quaternion, band_sum, off_zero
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.rx_image import remove_image
 
@@ -71,13 +71,15 @@ class RxOnlyCompensator(EstimatingCompensator):
             return state, state.parameters
         gamma = state.parameters.gamma_r
         entry = ops.concatenate(list(gamma), axis=PART)
-        diagonal = Quaternion(ops.concatenate([entry, ops.zeros_like(entry)], axis=ENTRY)).stored()
+        diagonal = Quaternion(
+            ops.concatenate([entry, ops.zeros_like(entry)], axis=ENTRY)
+        ).materialize()
         previous = state.previous
-        seen = Observation(block, block.bar().stored(), previous, previous.bar().stored())
+        seen = Observation(block, block.bar().materialize(), previous, previous.bar().materialize())
         fit = regress(self.psk, diagonal, seen)
         added = fit.regressor.norm2() + REGULARISATION * block.norm2()
-        energy = self.forgetting * state.energy + band_sum(stored(added))
-        slope = Quaternion(band_sum((fit.error @ fit.regressor.H).stored().parts))
+        energy = self.forgetting * state.energy + band_sum(materialize(added))
+        slope = Quaternion(band_sum((fit.error @ fit.regressor.H).materialize().parts))
         change_real, change_imag, *_ = (slope * (has_data / off_zero(energy))).components()
         real, imag = gamma.real - change_real, gamma.imag - change_imag
         shrink = ops.rsqrt(ops.maximum((real * real + imag * imag) / _MAX_POWER, 1.0))

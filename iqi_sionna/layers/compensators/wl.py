@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna.layers.compensators.rls import (
     REGULARISATION,
     Observation,
@@ -15,10 +14,11 @@ from iqi_sionna.layers.compensators.rls import (
     release_false_lock,
     rls_update,
 )
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.image_sums import ImageSums, WithImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import last
-from iqi_sionna.receivers import REMOVE_RX_IMAGE
+from iqi_sionna.model.receivers import REMOVE_RX_IMAGE
 
 # `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
 # ones. `experiments/fit_constants.py` checks and re-derives it.
@@ -102,13 +102,13 @@ class WLCompensator(WithImageSums, RlsCompensator):
     def _step(self, rls: Rls, inputs: tuple[Quaternion, Tensor]) -> tuple[Rls, Quaternion]:
         """Within the scan, `rls.previous` is compensated, which spares each step a product."""
         block, adapts = inputs
-        image = block.bar().stored()
+        image = block.bar().materialize()
         seen = Observation(block, image, rls.previous, rls.previous_image)
         fit = regress_on(self.psk, rls.gamma, seen)
         floor = REGULARISATION * block.norm2()
         gamma, energy = rls_update(rls.gamma, rls.energy, fit, self.forgetting, floor, adapts)
         if self.remove_rx_image:
             gamma = release_false_lock(gamma)
-        output = (block + gamma @ image).stored()
+        output = (block + gamma @ image).materialize()
         # This scale keeps white noise at its variance.
-        return Rls(gamma, energy, output, image), output * stored(ops.rsqrt(1 + gamma.norm2()))
+        return Rls(gamma, energy, output, image), output * materialize(ops.rsqrt(1 + gamma.norm2()))

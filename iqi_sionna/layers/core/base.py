@@ -11,9 +11,9 @@ from keras import ops
 from sionna.phy import config
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, has_value
-from iqi_sionna._checks import known_name
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.backend import Tensor, constant, has_value
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}

@@ -10,8 +10,15 @@ from typing import Any, NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, compiled, constant, scan, stored
-from iqi_sionna.alamouti import ENTRY, TINY, Quaternion, band_sum, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor, compiled, constant, materialize, scan
+from iqi_sionna.layers.core.alamouti import (
+    ENTRY,
+    TINY,
+    Quaternion,
+    band_sum,
+    off_zero,
+    sum_antennas,
+)
 from iqi_sionna.layers.core.recurrent import Compensator
 
 # Rounds of deciding and measuring. More follow a wider line, and take longer.
@@ -37,7 +44,7 @@ class Scatter(NamedTuple):
     def plus(self, measured: Tensor, error: Tensor) -> "Scatter":
         """With the squares of a block's symbols."""
         new = zip(self, (measured, error), strict=True)
-        return Scatter(*(stored(MEMORY * old + ops.sum(x, ENTRY, True)) for old, x in new))
+        return Scatter(*(materialize(MEMORY * old + ops.sum(x, ENTRY, True)) for old, x in new))
 
     @property
     def share(self) -> Tensor:
@@ -47,7 +54,7 @@ class Scatter(NamedTuple):
     @property
     def gain(self) -> Tensor:
         """Wiener's, and 0 where the measurement is not significant."""
-        return stored((1 - self.share) * ops.relu(1 - (SIGNIFICANCE * self.share) ** 2))
+        return materialize((1 - self.share) * ops.relu(1 - (SIGNIFICANCE * self.share) ** 2))
 
 
 class Track(NamedTuple):
@@ -118,19 +125,21 @@ class CommonPhaseTracker(Compensator):
         self, track: Track, inputs: tuple[Quaternion, Tensor]
     ) -> tuple[Track, tuple[Quaternion, Tensor]]:
         raw, index = inputs
-        block = (raw + raw.bar().times_complex(*track.rx_image)).stored()
+        block = (raw + raw.bar().times_complex(*track.rx_image)).materialize()
         fit, phases, track = self._fit_phases(block, index, track)
         output = _turned(block, phases)
-        innovation = (output - fit.direct - fit.image).stored()
-        leak, slope = self._leak(output, (fit.direct + fit.image).stored(), innovation, track.slope)
-        output, innovation = (output - leak).stored(), (innovation - leak).stored()
+        innovation = (output - fit.direct - fit.image).materialize()
+        leak, slope = self._leak(
+            output, (fit.direct + fit.image).materialize(), innovation, track.slope
+        )
+        output, innovation = (output - leak).materialize(), (innovation - leak).materialize()
 
         # What is left of the RX image turns the other way, and so shows once the phase moves.
         real, imag = _correlation(innovation, _turned(raw.bar(), phases))
-        power = off_zero(band_sum(stored(raw.norm2())))
+        power = off_zero(band_sum(materialize(raw.norm2())))
         step = self.rx_image_step * self.gain(track) / power
         rx_image = tuple(
-            stored(ops.clip(old - step * ops.sum(band_sum(part), ENTRY, True), -0.3, 0.3))
+            materialize(ops.clip(old - step * ops.sum(band_sum(part), ENTRY, True), -0.3, 0.3))
             for old, part in zip(track.rx_image, (real, imag), strict=True)
         )
         latest = phases[..., 1:, :, :] % (2 * math.pi)
@@ -141,20 +150,23 @@ class CommonPhaseTracker(Compensator):
         self, block: Quaternion, index: Tensor, track: Track
     ) -> tuple[Fit, Tensor, Track]:
         """Decide and measure in turn. The phases are those of the block's two symbols."""
-        matched, change = track.direct.H.stored(), ops.zeros_like(block.parts[..., :1, :, :1, :1])
+        matched, change = (
+            track.direct.H.materialize(),
+            ops.zeros_like(block.parts[..., :1, :, :1, :1]),
+        )
         image, strength = None, sum_antennas(track.direct.norm2())
         for number in range(ROUNDS):
             turned = _turned(block, track.phase + change)
-            metric = matched @ (turned if image is None else (turned - image).stored())
-            decided = self.psk.decide(metric.stored().sum_antennas(), strength)
-            symbols = self.symbols(decided, index).stored()
-            direct = (track.direct @ symbols).stored()
-            image = (track.image @ symbols.bar().stored()).stored()
-            both = (direct + image).stored()
+            metric = matched @ (turned if image is None else (turned - image).materialize())
+            decided = self.psk.decide(metric.materialize().sum_antennas(), strength)
+            symbols = self.symbols(decided, index).materialize()
+            direct = (track.direct @ symbols).materialize()
+            image = (track.image @ symbols.bar().materialize()).materialize()
+            both = (direct + image).materialize()
             real, imag = map(sum_antennas, _correlation(turned, both))
-            total = stored(band_sum(real))
-            tangent = stored(band_sum(imag) / off_zero(ops.abs(total)))
-            measured = stored(ops.arctan(tangent))
+            total = materialize(band_sum(real))
+            tangent = materialize(band_sum(imag) / off_zero(ops.abs(total)))
+            measured = materialize(ops.arctan(tangent))
             if number == self.gauged_round:
                 error = ops.arctan(
                     self._difference(imag - real * tangent) / off_zero(ops.abs(total))
@@ -166,14 +178,16 @@ class CommonPhaseTracker(Compensator):
                     jitter=track.jitter.plus(_jump(measured), _jump(ops.minimum(level, 2))),
                 )
             if number in (0, self.gauged_round):
-                gain = stored(self.gain(track))
+                gain = materialize(self.gain(track))
             # Wrong decisions hide a part of a large step.
             boost = 1 if number == ROUNDS - 1 else 1 + BOOST * gain
             first, second = ops.split(change + boost * measured, 2, axis=ENTRY)
             first = gain * first
-            change = stored(ops.concatenate([first, first + gain * (second - first)], axis=ENTRY))
+            change = materialize(
+                ops.concatenate([first, first + gain * (second - first)], axis=ENTRY)
+            )
         assert image is not None
-        return Fit(symbols, direct, image), stored(track.phase + change), track
+        return Fit(symbols, direct, image), materialize(track.phase + change), track
 
     def _leak(
         self, block: Quaternion, expected: Quaternion, innovation: Quaternion, scatter: Scatter
@@ -183,16 +197,19 @@ class CommonPhaseTracker(Compensator):
         It is `J z(n - 1) - conj(J) z(n + 1)`, with one `J` for each symbol.
         """
         below, above = (_correlation(innovation, x) for x in self._neighbours(expected))
-        parts = stored(sum_antennas(below[0] - above[0])), stored(sum_antennas(below[1] + above[1]))
-        scale = stored(1 / off_zero(sum_antennas(band_sum(stored(expected.norm2())))))
-        real, imag = (stored(band_sum(part) * scale) for part in parts)
+        parts = (
+            materialize(sum_antennas(below[0] - above[0])),
+            materialize(sum_antennas(below[1] + above[1])),
+        )
+        scale = materialize(1 / off_zero(sum_antennas(band_sum(materialize(expected.norm2())))))
+        real, imag = (materialize(band_sum(part) * scale) for part in parts)
         error = sum((self._difference(part) * scale) ** 2 for part in parts)
         scatter = scatter.plus(real**2 + imag**2, error)
-        real, imag = stored(real * scatter.gain), stored(imag * scatter.gain)
+        real, imag = materialize(real * scatter.gain), materialize(imag * scatter.gain)
         lower, upper = self._neighbours(block)
         return (
             lower.times_complex(real, imag) - upper.times_complex(real, -imag)
-        ).stored(), scatter
+        ).materialize(), scatter
 
     def _neighbours(self, x: Quaternion) -> tuple[Quaternion, Quaternion]:
         """`x(n - 1)` and `x(n + 1)`, which are zero on DC and the guards."""
@@ -203,7 +220,7 @@ class CommonPhaseTracker(Compensator):
         upper = ops.pad(x.parts[..., 1:], [*none, (0, 1)]) * constant(
             1.0 * (offsets != -1), self.rdtype
         )
-        return Quaternion(lower).stored(), Quaternion(upper).stored()
+        return Quaternion(lower).materialize(), Quaternion(upper).materialize()
 
     def _difference(self, x: Tensor) -> Tensor:
         """One half of the band's sum less the other: as large as the error of the whole sum."""
@@ -212,14 +229,16 @@ class CommonPhaseTracker(Compensator):
 
 
 def _turned(block: Quaternion, phase: Tensor) -> Quaternion:
-    return block.times_complex(stored(ops.cos(phase)), stored(-ops.sin(phase))).stored()
+    return block.times_complex(
+        materialize(ops.cos(phase)), materialize(-ops.sin(phase))
+    ).materialize()
 
 
 def _correlation(block: Quaternion, other: Quaternion) -> tuple[Tensor, Tensor]:
     """`block conj(other)`, for each of the two symbols."""
     a, b = block.parts[..., :1, :], block.parts[..., 1:, :]
     c, d = other.parts[..., :1, :], other.parts[..., 1:, :]
-    return stored(a * c + b * d), stored(b * c - a * d)
+    return materialize(a * c + b * d), materialize(b * c - a * d)
 
 
 def _jump(x: Tensor) -> Tensor:

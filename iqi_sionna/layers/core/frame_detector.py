@@ -7,7 +7,7 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, differentiable
+from iqi_sionna._support.backend import Tensor, differentiable
 from iqi_sionna.layers.core.base import GridLayer
 from iqi_sionna.layers.core.psk import Psk
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, scan, stored
-from iqi_sionna.alamouti import Quaternion, band_sum, mirror, off_zero
+from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna.layers.core import rx_image
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, mirror, off_zero
 from iqi_sionna.layers.core.recurrent import RecurrentLayer
 
 # Single precision cannot tell a pair's smaller eigenvalue below this share of the larger.
@@ -45,12 +45,12 @@ class PairSums(NamedTuple):
         """
         scale = 1 / off_zero(self.upper + self.lower)
         real, imag, upper, lower = (x * scale for x in self)
-        floor = stored(_RESOLUTION + ops.exp(math.log(_FIRST_BLOCKS) * age))
+        floor = materialize(_RESOLUTION + ops.exp(math.log(_FIRST_BLOCKS) * age))
         determinant = ops.relu(upper * lower - real * real - imag * imag) + floor
         contrast = 1 + ops.square(upper - lower) / (4 * determinant)
-        weight = stored(_LEAST_WEIGHT * contrast * contrast)
+        weight = materialize(_LEAST_WEIGHT * contrast * contrast)
         terms = 2 * self.real, 2 * self.imag, self.upper + self.lower
-        return ops.concatenate([band_sum(stored(weight * x)) for x in terms], axis=-1)
+        return ops.concatenate([band_sum(materialize(weight * x)) for x in terms], axis=-1)
 
 
 class ImageSums(NamedTuple):
@@ -93,7 +93,7 @@ def remove_rx_image(
     terms = *rx_image.products(upper, lower.conj()), upper.norm2(), lower.norm2()
     # The reference block is the same on every subcarrier, and so is improper itself.
     has_data = ops.cast(index > 0, blocks.parts.dtype)
-    added = stored(ops.concatenate([stored(x * has_data) for x in terms], axis=1))
+    added = materialize(ops.concatenate([materialize(x * has_data) for x in terms], axis=1))
     totals = _fading_totals(added, ops.concatenate(sums.pairs, axis=0), memory)
     pairs = PairSums(*ops.split(totals, 4, axis=1))
     is_heard = ops.cast(band_sum(PairSums(*ops.split(added, 4, axis=1)).upper) > 0, added.dtype)
@@ -109,10 +109,10 @@ def _fading_totals(terms: Tensor, start: Tensor, memory: float) -> Tensor:
     flat = ops.pad(ops.reshape(terms, (count, -1)), [(0, -count % size), (0, 0)])
     ages = np.arange(size)[:, None] - np.arange(size)
     fading = constant(np.tril(memory ** np.abs(ages)), terms.dtype)
-    within = stored(fading @ ops.reshape(flat, (-(-count // size), size, -1)))
+    within = materialize(fading @ ops.reshape(flat, (-(-count // size), size, -1)))
     _, before = scan(
         lambda total, last: (memory**size * total + last, total), ops.ravel(start), within[:, -1]
     )
     totals = within + before[:, None] * (memory * fading[:, :1])
     totals = ops.reshape(totals, (flat.shape[0], -1))[:count]
-    return stored(ops.reshape(totals, (count, -1, *terms.shape[2:])))
+    return materialize(ops.reshape(totals, (count, -1, *terms.shape[2:])))

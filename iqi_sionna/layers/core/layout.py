@@ -8,11 +8,11 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna._checks import positive
-from iqi_sionna._warnings import warn
-from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.numerology import mirror_pairs, unpaired_warnings
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.checks import positive
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.model.numerology import mirror_pairs, unpaired_warnings
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class BlockLayout:
         """`[batch, 1, antenna, symbol, fft_size]` as blocks `[block, batch, antenna, ...]`."""
         _, _, antennas, symbols, _ = grid.shape
         pairs = ops.reshape(self.active(grid), (-1, antennas, symbols // 2, 2, self.num_active))
-        return Quaternion.from_pairs(ops.transpose(pairs, (2, 0, 1, 3, 4))).stored()
+        return Quaternion.from_pairs(ops.transpose(pairs, (2, 0, 1, 3, 4))).materialize()
 
     def to_grid(self, blocks: Quaternion) -> Tensor:
         """The inverse of `to_blocks`."""
@@ -141,4 +141,4 @@ class BlockLayout:
         h = self.active(h[:, 0, :, 0])
         if h.shape[3] > 1:
             h = (h[:, :, :, 0::2] + h[:, :, :, 1::2]) * 0.5
-        return Quaternion.from_pairs(ops.transpose(h, (3, 0, 1, 2, 4))).stored()
+        return Quaternion.from_pairs(ops.transpose(h, (3, 0, 1, 2, 4))).materialize()

@@ -10,10 +10,10 @@ import numpy as np
 from keras import ops
 from sionna.phy.mapping import Constellation, pam, qam
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion, off_zero
-from iqi_sionna.constellation import MAX_BITS, QAM, psk_points
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk, bit_ratios, read_constellation, same
+from iqi_sionna.model.constellation import MAX_BITS, QAM, psk_points
 
 _NAMES = {bits: name for name, bits in QAM.items()}
 
@@ -33,7 +33,7 @@ class Qam:
 
     def decide(self, metric: Quaternion, gain: Tensor) -> Quaternion:
         outermost = len(self._levels) - 1
-        steps = 2 * ops.floor(metric.parts * stored(0.5 / self._step / off_zero(gain))) + 1
+        steps = 2 * ops.floor(metric.parts * materialize(0.5 / self._step / off_zero(gain))) + 1
         return Quaternion(ops.clip(steps, -outermost, outermost) * self._step)
 
     def hard_bits(self, metric: Quaternion, gain: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class Qam:
         return sum(others, first)
 
     def llrs(self, log_likelihoods: list[Tensor]) -> Tensor:
-        return _in_turns([stored(x) for x in bit_ratios(log_likelihoods)])
+        return _in_turns([materialize(x) for x in bit_ratios(log_likelihoods)])
 
 
 def _in_turns(by_bit: list[Tensor]) -> Tensor:

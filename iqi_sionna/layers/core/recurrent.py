@@ -8,8 +8,8 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, differentiable
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, constant, differentiable
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import GridLayer, Shape, single_state
 from iqi_sionna.layers.core.psk import Psk, flatten_bits
 

@@ -5,8 +5,8 @@ With `c = sum z(n) z(-n)` and `p = sum |z|^2`, `gamma_r = -c / (p + sqrt(p^2 - |
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import Quaternion, band_sum, off_zero
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero
 
 # Bounds the estimate at an IRR of 2.8 dB, so that a degenerate input stays finite.
 _MAX_CORRELATION = 0.95
@@ -27,7 +27,7 @@ def products(blocks: Quaternion, images: Quaternion) -> tuple[Tensor, Tensor]:
 def block_sums(blocks: Quaternion) -> Tensor:
     """What each block adds to the sums."""
     terms = *products(blocks, blocks.bar()), blocks.norm2()
-    return ops.concatenate([band_sum(stored(x)) for x in terms], axis=-1)
+    return ops.concatenate([band_sum(materialize(x)) for x in terms], axis=-1)
 
 
 def running_sums(blocks: Quaternion, index: Tensor, sums: Tensor) -> Tensor:
@@ -52,5 +52,5 @@ def gamma_r(sums: Tensor) -> tuple[Tensor, Tensor]:
 def remove_image(blocks: Quaternion, real: Tensor, imag: Tensor) -> Quaternion:
     """`(Z + gamma_r bar(Z)) / (1 - |gamma_r|^2)`: `alpha` times the signal before the mixer."""
     gain = 1 / (1 - real * real - imag * imag)
-    image = blocks.bar().times_complex(stored(real * gain), stored(imag * gain))
-    return (blocks * stored(gain) + image).stored()
+    image = blocks.bar().times_complex(materialize(real * gain), materialize(imag * gain))
+    return (blocks * materialize(gain) + image).materialize()

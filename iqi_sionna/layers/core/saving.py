@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.warnings import warn
 
 # What this process has saved and Keras could not find again, by a token that the file holds.
 _own_parts: dict[str, Any] = {}

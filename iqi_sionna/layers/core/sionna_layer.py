@@ -6,8 +6,8 @@ from typing import Any
 import keras
 from keras import ops
 
-from iqi_sionna._backend import Tensor, eagerly
-from iqi_sionna._stream import drawing_from, reserve
+from iqi_sionna._support.backend import Tensor, eagerly
+from iqi_sionna._support.stream import drawing_from, reserve
 from iqi_sionna.layers.core.base import PhyLayer, serializable
 from iqi_sionna.layers.core.saving import part_config, part_from_config
 

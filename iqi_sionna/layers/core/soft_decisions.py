@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna.alamouti import Quaternion, off_zero
+from iqi_sionna._support.backend import Tensor, materialize, scan
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.qam import Qam
 
@@ -97,10 +97,13 @@ def calibrated_llrs(
 ) -> tuple[Tensor, NoiseTrack]:
     """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
     unit = 1 / off_zero(likelihood.variance + FLOOR * likelihood.energy)
-    metric, energy = (likelihood.metric * (2 * unit)).stored(), stored(likelihood.energy * unit)
-    gain = (stored(likelihood.gain * unit),) if isinstance(psk, Qam) else ()
-    best = stored(reduce(ops.maximum, psk.scores(metric, *gain)))
-    least = stored(ops.maximum(energy - psk.block_total(best), 0))
+    metric, energy = (
+        (likelihood.metric * (2 * unit)).materialize(),
+        materialize(likelihood.energy * unit),
+    )
+    gain = (materialize(likelihood.gain * unit),) if isinstance(psk, Qam) else ()
+    best = materialize(reduce(ops.maximum, psk.scores(metric, *gain)))
+    least = materialize(ops.maximum(energy - psk.block_total(best), 0))
     share = likelihood.reference_share
     # What the precision is worth when the variance is all excess.
     excess_worth = EXCESS_WORTH * (2 / dimensions) ** EXCESS_ANTENNA_EXPONENT
@@ -108,7 +111,7 @@ def calibrated_llrs(
     def step(track: NoiseTrack, inputs: tuple[Tensor, ...]) -> tuple[NoiseTrack, Tensor]:
         parts, best, least, energy, weight, *gain = inputs
         total = track.residual + CURRENT_WEIGHT * least
-        expected = stored(total / (track.blocks + CURRENT_WEIGHT) + 1e-6)
+        expected = materialize(total / (track.blocks + CURRENT_WEIGHT) + 1e-6)
         variance = ops.maximum(expected * (BIAS / dimensions), 1)
         blocks = FORGETTING * track.blocks + weight
         energy = FORGETTING * track.energy + weight * energy
@@ -117,7 +120,7 @@ def calibrated_llrs(
         excess = 1 - 1 / variance
         freedom = CONFIDENCE / (excess * excess + EXCESS_FLOOR)
         precision = (freedom + dimensions) / (freedom * variance + least)
-        precision = stored(precision * clean / (1 - share + clean * share))
+        precision = materialize(precision * clean / (1 - share + clean * share))
         # The residual's squared mean over its variance.
         steadiness = track.blocks / (track.scatter + 1 / dimensions)
         bounded = BOUNDED_WEIGHT * (1 - share) ** 2 * steadiness * excess
@@ -125,7 +128,7 @@ def calibrated_llrs(
         gaps = [best - score for score in psk.scores(Quaternion(parts), *gain)]
         odds = [ops.exp(-gap * precision) for gap in gaps]
         extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
-        residual = stored(least + psk.block_total(stored(extra)))
+        residual = materialize(least + psk.block_total(materialize(extra)))
         scatter = (ops.minimum(residual / expected, MAX_RESIDUAL_RATIO) - 1) ** 2
         new = NoiseTrack(
             blocks,
@@ -142,6 +145,6 @@ def calibrated_llrs(
     def log_likelihood(gap: Tensor) -> Tensor:
         beyond = ops.sqrt(ops.maximum((least + gap) / expected, 1)) - 1
         penalty = order * ops.log1p(gap * precision / order) + bounded * beyond * beyond
-        return stored(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
+        return materialize(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
 
     return psk.llrs([log_likelihood(best - score) for score in psk.scores(metric, *gain)]), track

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna._checks import finite
-from iqi_sionna.alamouti import Quaternion, off_zero, sum_antennas
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.checks import finite
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.recurrent import Detector, delayed, last
@@ -69,13 +69,13 @@ class DifferentialDetector(Detector):
         self, blocks: Quaternion, index: Tensor, state: DetectorState
     ) -> tuple[Quaternion, DetectorState]:
         """The soft symbols that hard decisions are taken on, and the state after them."""
-        products = (delayed(blocks, state.previous).stored().H @ blocks).stored()
+        products = (delayed(blocks, state.previous).materialize().H @ blocks).materialize()
         return products.sum_antennas(), state._replace(previous=last(blocks))
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: DetectorState
     ) -> tuple[Tensor, DetectorState]:
-        previous = delayed(blocks, state.previous).stored()
+        previous = delayed(blocks, state.previous).materialize()
         weight = ops.cast(index > 0, self.rdtype)
         bits, track = compare_blocks(
             self.psk, previous, blocks, no, weight, state.track, self.overfit
@@ -93,7 +93,7 @@ def compare_blocks(
     overfit: float = 0.0,
 ) -> tuple[Tensor, NoiseTrack]:
     """LLRs of what took `previous` to `current`, or bits if there is no `no`."""
-    products = (previous.H @ current).stored()
+    products = (previous.H @ current).materialize()
     if no is None:
         return psk.hard_bits(products.sum_antennas()), track
     # Weigh each antenna by its own noise, in units of the quietest one's.

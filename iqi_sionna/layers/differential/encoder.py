@@ -4,8 +4,8 @@ import keras
 import numpy as np
 from keras import ops
 
-from iqi_sionna._backend import Tensor, has_value, scan
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, has_value, scan
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
 from iqi_sionna.layers.core.recurrent import RecurrentLayer
 
@@ -62,7 +62,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
 
     def encode(self, symbols: Tensor) -> Quaternion:
         """The blocks of a whole frame."""
-        return self.run_blocks(self.read(symbols).stored())
+        return self.run_blocks(self.read(symbols).materialize())
 
     def fresh_state(self, block: Quaternion) -> Quaternion:
         return block.identity()
@@ -72,7 +72,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     ) -> tuple[Quaternion, Quaternion]:
         def step(sent: Quaternion, data: Quaternion) -> tuple[Quaternion, Quaternion]:
             # One Newton step towards unit norm stops rounding errors from piling up.
-            sent = ((sent @ data) * (1.5 - 0.5 * sent.norm2())).stored()
+            sent = ((sent @ data) * (1.5 - 0.5 * sent.norm2())).materialize()
             return sent, sent
 
         final, sent = scan(step, state, blocks)

@@ -3,8 +3,8 @@
 import keras
 from keras import ops
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna.alamouti import Quaternion, compensate
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna.layers.core.alamouti import Quaternion, compensate
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
@@ -55,9 +55,9 @@ class GenieDetector(FrameDetector):
         blocks = self.layout.to_blocks(y).parts
         count = blocks.shape[0] - 1
         p, q = (Quaternion(self.layout.channel_blocks(h).parts[-count:]) for h in channels)
-        gamma = (-(q @ p.bar().inverse().stored())).stored()
+        gamma = (-(q @ p.bar().inverse().materialize())).materialize()
         previous, current = (
-            compensate(gamma, part, part.bar()).stored()
+            compensate(gamma, part, part.bar()).materialize()
             for part in map(Quaternion, (blocks[:-1], blocks[1:]))
         )
         weight = ops.ones((count, 1, 1, 1, 1, 1), self.rdtype)

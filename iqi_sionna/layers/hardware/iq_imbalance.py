@@ -9,12 +9,12 @@ import keras
 import numpy as np
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, flip, make_complex, stored
-from iqi_sionna.alamouti import Quaternion
-from iqi_sionna.imbalance import Imbalance
+from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable, single_state
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware import branch_filters
+from iqi_sionna.model.imbalance import Imbalance
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
@@ -76,8 +76,8 @@ class WidelyLinearLayer(PhyLayer):
     def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
         """What `call` does to a grid, on the blocks of each antenna."""
         gains = (layout.active(gain)[:, None, None] for gain in self.response(layout.fft_size))
-        alpha, beta = ((stored(ops.real(gain)), stored(ops.imag(gain))) for gain in gains)
-        return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).stored()
+        alpha, beta = ((materialize(ops.real(gain)), materialize(ops.imag(gain))) for gain in gains)
+        return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).materialize()
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
         """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""

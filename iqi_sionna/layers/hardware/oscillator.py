@@ -6,11 +6,11 @@ import numpy as np
 from keras import ops
 from sionna.phy import config
 
-from iqi_sionna._backend import Tensor, constant, stored
-from iqi_sionna._checks import finite, positive
-from iqi_sionna.impairments import LINEWIDTH_HZ
+from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna._support.checks import finite, positive
 from iqi_sionna.layers.core import Impairment, serializable
 from iqi_sionna.layers.core.sample_layer import phasor
+from iqi_sionna.model.impairments import LINEWIDTH_HZ
 
 
 @serializable
@@ -74,8 +74,8 @@ class PhaseNoise(Impairment):
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         step = (2 * np.pi * self.linewidth_hz / self.sample_rate) ** 0.5
         shape = ops.shape(x)[0], ops.shape(x)[-1]
-        phase = state + _running_sum(stored(config.tf_rng.normal(shape, 0, step, self.rdtype)))
-        return x * stored(phasor(phase))[:, None, None], phase[:, -1:] % (2 * np.pi)
+        phase = state + _running_sum(materialize(config.tf_rng.normal(shape, 0, step, self.rdtype)))
+        return x * materialize(phasor(phase))[:, None, None], phase[:, -1:] % (2 * np.pi)
 
 
 def _running_sum(x: Tensor, width: int = 32) -> Tensor:
@@ -85,7 +85,7 @@ def _running_sum(x: Tensor, width: int = 32) -> Tensor:
         return ops.cumsum(x, axis=1)
     rows = -(-length // width)
     padded = ops.reshape(ops.pad(x, [(0, 0), (0, rows * width - length)]), (-1, rows, width))
-    within = stored(padded @ constant(np.triu(np.ones((width, width))), x.dtype))
+    within = materialize(padded @ constant(np.triu(np.ones((width, width))), x.dtype))
     totals = within[..., -1]
     before = _running_sum(totals) - totals
     return ops.reshape(within + before[..., None], (-1, rows * width))[:, :length]

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, stored
-from iqi_sionna.alamouti import ENTRY, SUBCARRIER, Quaternion
+from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.layers.core.alamouti import ENTRY, SUBCARRIER, Quaternion
 
 # Keeps products of two powers off zero, with room left for their gradients in float32.
 SMALL = 1e-18
@@ -57,7 +57,7 @@ class Band(NamedTuple):
     @property
     def gain(self) -> Tensor:
         """The steady-state Kalman gain of a random walk with this drift."""
-        return stored(2 / (1 + ops.sqrt(1 + 4 / self.drift)))
+        return materialize(2 / (1 + ops.sqrt(1 + 4 / self.drift)))
 
 
 class Misfit(NamedTuple):
@@ -78,12 +78,12 @@ def fresh_band(block: Quaternion) -> Band:
 
 def band_mean(x: Tensor) -> Tensor:
     """The mean over the subcarriers, whose axis is kept."""
-    return stored(ops.mean(stored(x), axis=SUBCARRIER, keepdims=True))
+    return materialize(ops.mean(materialize(x), axis=SUBCARRIER, keepdims=True))
 
 
 def band_means(*terms: Tensor) -> Tensor:
     """`band_mean` of each, along the entry axis. Taken together, they need fewer kernels."""
-    return band_mean(ops.concatenate([stored(term) for term in terms], axis=ENTRY))
+    return band_mean(ops.concatenate([materialize(term) for term in terms], axis=ENTRY))
 
 
 def learn(band: Band, misfit: Misfit, index: Tensor) -> Band:

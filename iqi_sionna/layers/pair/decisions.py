@@ -5,8 +5,8 @@ from functools import reduce
 import numpy as np
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, flip, stored
-from iqi_sionna.alamouti import PART, Quaternion, mirror, sum_antennas
+from iqi_sionna._support.backend import Tensor, constant, flip, materialize
+from iqi_sionna.layers.core.alamouti import PART, Quaternion, mirror, sum_antennas
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.pair.band import band_mean
 from iqi_sionna.layers.pair.paths import Paths, motion
@@ -30,27 +30,27 @@ def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Qu
     The mirror's symbols are averaged out as Gaussian: first knowing nothing of them, then with
     the mean and variance that the first pass gave.
     """
-    weight = stored(1 / (noise + paths.direct_variance + paths.image_variance))
-    direct, image = (paths.direct.H * weight).stored(), (paths.image.H * weight).stored()
-    matched = _sum_antennas(direct @ block + (image @ block).stored().bar())
+    weight = materialize(1 / (noise + paths.direct_variance + paths.image_variance))
+    direct, image = (paths.direct.H * weight).materialize(), (paths.image.H * weight).materialize()
+    matched = _sum_antennas(direct @ block + (image @ block).materialize().bar())
     half = _sum_antennas(direct @ paths.image)
-    coupling = (half + half.bar().H).stored()
-    heard, copy = paths.direct.norm2() * weight, stored(paths.image.norm2() * weight)
-    energy = stored(sum_antennas(heard + mirror(copy)))
+    coupling = (half + half.bar().H).materialize()
+    heard, copy = paths.direct.norm2() * weight, materialize(paths.image.norm2() * weight)
+    energy = materialize(sum_antennas(heard + mirror(copy)))
 
     def without_mirror(own: Quaternion, estimate: Quaternion) -> Quaternion:
-        return ((own - coupling @ estimate.bar().stored()) * 4).stored()
+        return ((own - coupling @ estimate.bar().materialize()) * 4).materialize()
 
     mean, symbol_variance = posterior(
-        psk, without_mirror(matched, matched * stored(1 / (energy + 1)))
+        psk, without_mirror(matched, matched * materialize(1 / (energy + 1)))
     )
-    still = matched - _sum_antennas(direct @ motion(paths.direct_slope @ mean).stored())
-    estimate = (matched * symbol_variance + mean) * stored(1 / (energy * symbol_variance + 1))
+    still = matched - _sum_antennas(direct @ motion(paths.direct_slope @ mean).materialize())
+    estimate = (matched * symbol_variance + mean) * materialize(1 / (energy * symbol_variance + 1))
     return without_mirror(still, estimate)
 
 
 def _sum_antennas(x: Quaternion) -> Quaternion:
-    return x.stored().sum_antennas().stored()
+    return x.materialize().sum_antennas().materialize()
 
 
 def posterior(psk: Psk, metric: Quaternion) -> tuple[Quaternion, Tensor]:
@@ -61,8 +61,8 @@ def posterior(psk: Psk, metric: Quaternion) -> tuple[Quaternion, Tensor]:
         mean = ops.tanh(parts * (level / 2**0.5)) * (level / 2**0.5)
     else:
         mean = _folded_mean(np.sort(psk.points[: len(psk.points) // 4].real) / 2**0.5, parts)
-    symbols = Quaternion(mean).stored()
-    return symbols, stored(ops.relu(1 - symbols.norm2()))
+    symbols = Quaternion(mean).materialize()
+    return symbols, materialize(ops.relu(1 - symbols.norm2()))
 
 
 def _folded_mean(levels: Tensor, parts: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ def pair_llrs(
     # The share of the power that is noise, on the best antenna.
     share = ops.min(ops.where(is_heard, 2 * no, 1) / ops.where(is_heard, power, 1), -4, True)
     spread = BASE_SPREAD + MISFIT_SPREAD * sum_antennas(misfit) / misfit.shape[-4]
-    scale = stored(1 / (FREEDOM * (spread + NOISY_SPREAD * share * share)))
+    scale = materialize(1 / (FREEDOM * (spread + NOISY_SPREAD * share * share)))
     scores = psk.scores(metric)
-    best = stored(reduce(ops.maximum, scores))
-    return psk.llrs([stored(-FREEDOM * ops.log1p((best - score) * scale)) for score in scores])
+    best = materialize(reduce(ops.maximum, scores))
+    return psk.llrs([materialize(-FREEDOM * ops.log1p((best - score) * scale)) for score in scores])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, scan, stored
-from iqi_sionna.alamouti import Quaternion
+from iqi_sionna._support.backend import Tensor, materialize, scan
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.image_sums import ImageSums, WithImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
@@ -85,7 +85,7 @@ class PairDetector(WithImageSums, Detector):
     ) -> tuple[Quaternion, Quaternion, Tensor, PairState]:
         blocks, sums = remove_rx_image(blocks, index, state.image_sums, _IMAGE_MEMORY)
         unit = ops.where(state.unit > 0, state.unit, _first_power(blocks))
-        scaled = blocks * stored(ops.rsqrt(ops.where(unit > 0, unit, 1)))
+        scaled = blocks * materialize(ops.rsqrt(ops.where(unit > 0, unit, 1)))
         paths, band, tie = state.tracker
         (paths, band, tie), (metric, misfit) = scan(
             self._step, (paths, band, tie.joined()), (scaled, index)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, stored
-from iqi_sionna.alamouti import Quaternion, mirror
+from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna.layers.core.alamouti import Quaternion, mirror
 from iqi_sionna.layers.pair.band import Band, Misfit
 
 # `experiments/fit_constants.py` checks and re-derives these constants.
@@ -73,10 +73,10 @@ def predict(paths: Paths, band: Band) -> Paths:
     """The paths one block later, before its symbols have turned them."""
     drift = band.drift * band.noise
     return paths._replace(
-        direct=(paths.direct + paths.direct_slope).stored(),
-        image=(paths.image + paths.image_slope).stored(),
-        direct_variance=stored(paths.direct_variance + drift),
-        image_variance=stored(paths.image_variance + IMAGE_DRIFT * band.image_share * drift),
+        direct=(paths.direct + paths.direct_slope).materialize(),
+        image=(paths.image + paths.image_slope).materialize(),
+        direct_variance=materialize(paths.direct_variance + drift),
+        image_variance=materialize(paths.image_variance + IMAGE_DRIFT * band.image_share * drift),
     )
 
 
@@ -89,16 +89,16 @@ def correct(
     paths: Paths, band: Band, block: Quaternion, symbols: Quaternion, symbol_variance: Tensor
 ) -> tuple[Paths, Misfit]:
     """The predicted `paths` after `block`, given its symbols' posterior mean and variance."""
-    direct_power, image_power = stored(paths.direct.norm2()), stored(paths.image.norm2())
+    direct_power, image_power = materialize(paths.direct.norm2()), materialize(paths.image.norm2())
     limit = RESTART_POWER_RATIO * direct_power * mirror(direct_power)
     is_true = image_power * mirror(image_power) < limit
-    keep = stored(ops.cast(is_true, symbol_variance.dtype))
-    turned = _turn(paths, (symbols * keep).stored())
+    keep = materialize(ops.cast(is_true, symbol_variance.dtype))
+    turned = _turn(paths, (symbols * keep).materialize())
 
-    innovation = (block - turned.direct - turned.image - motion(turned.direct_slope)).stored()
-    error = stored(innovation.norm2())
+    innovation = (block - turned.direct - turned.image - motion(turned.direct_slope)).materialize()
+    error = materialize(innovation.norm2())
     common = 2 * turned.covariance.components()[0] + band.noise
-    expected = stored(paths.direct_variance + paths.image_variance + common)
+    expected = materialize(paths.direct_variance + paths.image_variance + common)
 
     # Unsure symbols and outliers widen the prior, which draws the direct path to the block itself.
     direct_unsure = symbol_variance * direct_power
@@ -108,41 +108,43 @@ def correct(
     image_jump = band.image_share * (IMAGE_UNSURE_JUMP * direct_unsure + IMAGE_JUMP * excess)
     image_variance = paths.image_variance + image_unsure + image_jump
     # A pair that starts knows nothing of the direct path, and expects the usual image.
-    direct_variance = stored(ops.where(keep > 0, direct_variance, START_DIRECT_VARIANCE * error))
+    direct_variance = materialize(
+        ops.where(keep > 0, direct_variance, START_DIRECT_VARIANCE * error)
+    )
     usual_image = band.image_share * (error + START_IMAGE_POWER)
-    image_variance = stored(ops.where(keep > 0, image_variance, usual_image))
-    precision = stored(1 / (direct_variance + image_variance + common))
+    image_variance = materialize(ops.where(keep > 0, image_variance, usual_image))
+    precision = materialize(1 / (direct_variance + image_variance + common))
 
     prior = turned._replace(direct_variance=direct_variance, image_variance=image_variance)
     # A jump says nothing about the slopes.
-    steady = stored(keep * band.gain * ops.minimum(SLOPE_GATE * expected * precision, 1))
-    normalised = (innovation * stored(keep * ops.sqrt(precision))).stored()
+    steady = materialize(keep * band.gain * ops.minimum(SLOPE_GATE * expected * precision, 1))
+    normalised = (innovation * materialize(keep * ops.sqrt(precision))).materialize()
     updated = _update(prior, innovation, precision, steady)
     updated = updated._replace(normalised_innovation=normalised)
     size = ops.where(keep > 0, (error + direct_unsure + image_unsure) / expected, 1)
     correlation = normalised.dot(turned.normalised_innovation)
-    return updated, Misfit(stored(size), correlation, direct_power, image_power)
+    return updated, Misfit(materialize(size), correlation, direct_power, image_power)
 
 
 def _turn(paths: Paths, symbols: Quaternion) -> Paths:
-    images = symbols.bar().stored()
+    images = symbols.bar().materialize()
     return paths._replace(
-        direct=(paths.direct @ symbols).stored(),
-        image=(paths.image @ images).stored(),
-        direct_slope=(paths.direct_slope @ symbols).stored(),
-        image_slope=(paths.image_slope @ images).stored(),
-        covariance=(symbols.H @ (paths.covariance @ images).stored()).stored(),
-        normalised_innovation=(paths.normalised_innovation @ symbols).stored(),
+        direct=(paths.direct @ symbols).materialize(),
+        image=(paths.image @ images).materialize(),
+        direct_slope=(paths.direct_slope @ symbols).materialize(),
+        image_slope=(paths.image_slope @ images).materialize(),
+        covariance=(symbols.H @ (paths.covariance @ images).materialize()).materialize(),
+        normalised_innovation=(paths.normalised_innovation @ symbols).materialize(),
     )
 
 
 def _update(prior: Paths, innovation: Quaternion, precision: Tensor, steady: Tensor) -> Paths:
     one = innovation.identity()
     # The covariance of the innovation with each path's error.
-    with_direct = (one * prior.direct_variance + prior.covariance.H).stored()
-    with_image = (one * prior.image_variance + prior.covariance).stored()
-    direct_step = ((innovation @ with_direct) * precision).stored()
-    image_step = ((innovation @ with_image) * precision).stored()
+    with_direct = (one * prior.direct_variance + prior.covariance.H).materialize()
+    with_image = (one * prior.image_variance + prior.covariance).materialize()
+    direct_step = ((innovation @ with_direct) * precision).materialize()
+    image_step = ((innovation @ with_image) * precision).materialize()
     return prior._replace(
         direct=prior.direct + direct_step,
         image=(prior.image + image_step) * IMAGE_MEMORY,

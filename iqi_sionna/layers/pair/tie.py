@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._backend import Tensor, constant, stored
-from iqi_sionna.alamouti import ENTRY, Quaternion, mirror
+from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna.layers.core.alamouti import ENTRY, Quaternion, mirror
 from iqi_sionna.layers.pair.band import MAX_MISFIT, SMALL, Band, band_means
 from iqi_sionna.layers.pair.paths import Paths
 
@@ -62,30 +62,30 @@ def tighten(paths: Paths, band: Band, sums: Tensor) -> tuple[Paths, Tensor]:
     """`paths` drawn towards the model, and a `Tie.joined` with what they showed."""
     tie = Tie.of(sums)
     direct, variance = paths.direct, paths.image_variance
-    own = (direct @ paths.image.bar().stored().H).stored()
-    other = own.bar().H.stored()
-    power = stored(direct.norm2())
-    contrast = stored(power - mirror(power))
-    precision = stored(1 / (variance * mirror(power) + mirror(variance) * power + SMALL))
+    own = (direct @ paths.image.bar().materialize().H).materialize()
+    other = own.bar().H.materialize()
+    power = materialize(direct.norm2())
+    contrast = materialize(power - mirror(power))
+    precision = materialize(1 / (variance * mirror(power) + mirror(variance) * power + SMALL))
 
     phase = _phase(tie)
-    raw = (own.times_complex(*phase) - other).stored()
-    leak = [stored(x / (tie.leak_weight + SMALL)) for x in (tie.leak_real, tie.leak_imag)]
-    difference = (raw - raw.identity().times_complex(*leak) * contrast).stored()
+    raw = (own.times_complex(*phase) - other).materialize()
+    leak = [materialize(x / (tie.leak_weight + SMALL)) for x in (tie.leak_real, tie.leak_imag)]
+    difference = (raw - raw.identity().times_complex(*leak) * contrast).materialize()
 
-    trust = stored(1 / (1 + ops.square(ops.square(tie.mismatch))))
-    pull = stored(trust * ops.minimum(PULL * band.gain, MAX_PULL))
-    step = ((difference @ direct.bar().stored()) * stored(pull * precision)).stored()
-    image = (paths.image + step * variance).stored()
+    trust = materialize(1 / (1 + ops.square(ops.square(tie.mismatch))))
+    pull = materialize(trust * ops.minimum(PULL * band.gain, MAX_PULL))
+    step = ((difference @ direct.bar().materialize()) * materialize(pull * precision)).materialize()
+    image = (paths.image + step * variance).materialize()
     # The image fades as its direct path does: `dH = gamma_t dG G^-1 gamma_t^-1 H`.
-    change = (paths.direct_slope @ direct.H).stored().times_complex(*phase)
-    slope = (change * stored(1 / (power + band.noise))).stored() @ image
+    change = (paths.direct_slope @ direct.H).materialize().times_complex(*phase)
+    slope = (change * materialize(1 / (power + band.noise))).materialize() @ image
     tightened = paths._replace(
         direct=direct + step @ paths.covariance.H,
         image=image,
         image_slope=(
             paths.image_slope + (slope - paths.image_slope) * (SLOPE_PULL * trust)
-        ).stored(),
+        ).materialize(),
     )
 
     (_, _, own_real, own_imag), (_, _, real, imag) = own.components(), other.components()
@@ -110,4 +110,4 @@ def _phase(tie: Tie) -> tuple[Tensor, Tensor]:
     real, imag = tie.phase_real / size, tie.phase_imag / size
     second = constant([[[0.0]], [[1.0]]], size.dtype)
     unit = second * ops.rsqrt(real * real + imag * imag + SMALL)
-    return stored(1 - second + real * unit), stored(imag * unit)
+    return materialize(1 - second + real * unit), materialize(imag * unit)

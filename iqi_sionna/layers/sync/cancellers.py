@@ -6,7 +6,7 @@ turns the other way.
 
 from keras import ops
 
-from iqi_sionna._backend import Tensor, make_complex, stored
+from iqi_sionna._support.backend import Tensor, make_complex, materialize
 from iqi_sionna.layers.core import rx_image, serializable
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 
@@ -22,7 +22,7 @@ class _Canceller(SampleLayer):
 
     def added(self, state: Tensor, *terms: Tensor) -> Tensor:
         new = ops.stack([ops.sum(term, axis=-1) for term in terms], axis=-1)
-        return stored(state + ops.reshape(new, (-1, state.shape[1])))
+        return materialize(state + ops.reshape(new, (-1, state.shape[1])))
 
 
 @serializable
@@ -70,11 +70,11 @@ class ImageCanceller(_Canceller):
         return make_complex(*rx_image.gamma_r(self.sums(state)))[:, 0, :, 0]
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        real, imag = stored(ops.real(x)), stored(ops.imag(x))
+        real, imag = materialize(ops.real(x)), materialize(ops.imag(x))
         state = self.added(
             state, real * real - imag * imag, 2 * real * imag, real * real + imag * imag
         )
-        a, b = map(stored, rx_image.gamma_r(self.sums(state)))
+        a, b = map(materialize, rx_image.gamma_r(self.sums(state)))
         gain = 1 / (1 - a * a - b * b)
         mixed = (real + a * real + b * imag) * gain, (imag + b * real - a * imag) * gain
         return make_complex(*mixed), state

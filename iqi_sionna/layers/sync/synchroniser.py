@@ -6,9 +6,9 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._backend import Tensor, constant, fft, make_complex, stored
-from iqi_sionna.alamouti import off_zero
+from iqi_sionna._support.backend import Tensor, constant, fft, make_complex, materialize
 from iqi_sionna.layers.core import serializable
+from iqi_sionna.layers.core.alamouti import off_zero
 from iqi_sionna.layers.core.base import GridLayer, Shape
 from iqi_sionna.layers.core.sample_layer import SampleLayer, as_state, from_state, phasor
 
@@ -122,28 +122,30 @@ class Synchroniser(GridLayer, SampleLayer):
     def _advance(self, x: Tensor, state: Tensor, has_ended: bool) -> tuple[Tensor, Tensor]:
         length, old = self._length, _unpacked(state)
         count, split = x.shape[-1] // length, len(old) + 3 * length
-        joined = stored(ops.concatenate([from_state(state[:, split:], x.shape[2]), x], axis=-1))
+        joined = materialize(
+            ops.concatenate([from_state(state[:, split:], x.shape[2]), x], axis=-1)
+        )
         stretches = self._prefix_sums(joined, count)
-        sums = stored(state[:, len(old) : split] + ops.sum(stretches, axis=1))
+        sums = materialize(state[:, len(old) : split] + ops.sum(stretches, axis=1))
         start, fraction, noise_share, weight = self._best_place(sums)
         if has_ended:
             fraction = _if_significant(fraction, stretches, weight)
         is_locked = old.is_locked > 0
 
         is_late = self._is_late(joined, start, noise_share, has_ended)
-        start = stored(ops.where(is_locked, old.start, start + length * is_late))
+        start = materialize(ops.where(is_locked, old.start, start + length * is_late))
         # Later pieces keep to the same whole subcarrier.
         offset = ops.where(is_locked, fraction + ops.round(old.offset - fraction), fraction)
         spectra = self._spectra(self._windows(joined, start, range(count), self._size), offset)
-        shift = stored(ops.where(is_locked, 0, self._whole_subcarriers(spectra)))
-        offset = stored(offset + shift)
+        shift = materialize(ops.where(is_locked, 0, self._whole_subcarriers(spectra)))
+        offset = materialize(offset + shift)
 
         bins = (ops.cast(shift, "int32") + np.arange(self._size) - self._size // 2) % self._size
         # A long piece makes more turns than single precision holds.
         rate = ops.cast(offset, "float64") / self._size
         times = ops.cast(start, "float64") + (np.arange(count) - LAG) * length
         turns = ops.cast((rate * times) % 1, self.rdtype) + old.turns
-        rotation = stored(phasor(-2 * np.pi * turns))[:, None, None, :, None]
+        rotation = materialize(phasor(-2 * np.pi * turns))[:, None, None, :, None]
         grid = ops.take_along_axis(spectra, bins[:, None, None, None], axis=-1) * rotation
         after = (old.turns + ops.cast((rate * count * length) % 1, self.rdtype)) % 1
         lock = Lock(ops.ones_like(after), start, offset, after)
@@ -163,7 +165,7 @@ class Synchroniser(GridLayer, SampleLayer):
         terms = a * c + b * d, b * c - a * d, (a * a + b * b + c * c + d * d) / 2
         number = min(STRETCHES, count)
         members = constant(np.eye(number)[np.arange(count) * number // count].T, self.rdtype)
-        return ops.concatenate([members @ stored(ops.sum(x, axis=1)) for x in terms], axis=2)
+        return ops.concatenate([members @ materialize(ops.sum(x, axis=1)) for x in terms], axis=2)
 
     def _best_place(self, sums: Tensor) -> tuple[Tensor, ...]:
         """A window's start near 0, the offset's fraction, the noise's share, and the weights."""
@@ -213,11 +215,13 @@ class Synchroniser(GridLayer, SampleLayer):
 
     def _spectra(self, windows: Tensor, offset: Tensor) -> Tensor:
         steps = constant(-2 * np.pi * np.arange(self._size) / self._size, self.rdtype)
-        ramp = stored(phasor(offset * steps) * self._size**-0.5)
-        return stored(fft(stored(windows * ramp[:, None, None, None])))
+        ramp = materialize(phasor(offset * steps) * self._size**-0.5)
+        return materialize(fft(materialize(windows * ramp[:, None, None, None])))
 
     def _whole_subcarriers(self, spectra: Tensor) -> Tensor:
-        power = ops.sum(stored(ops.real(spectra) ** 2 + ops.imag(spectra) ** 2), axis=(1, 2, 3))
+        power = ops.sum(
+            materialize(ops.real(spectra) ** 2 + ops.imag(spectra) ** 2), axis=(1, 2, 3)
+        )
         leak = power @ constant(self._empty_after_shift, self.rdtype)
         return ops.cast(ops.argmin(leak, axis=1), self.rdtype)[:, None] + float(self._shifts[0])
 

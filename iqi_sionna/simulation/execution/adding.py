@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna.impairments import impairment_settings
+from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.simulation.output.results import RUN_FILE, Point, Result, load_result
 from iqi_sionna.simulation.spec.experiment import DEFAULT_WARMUP, Experiment, Planned
 from iqi_sionna.simulation.spec.settings import RECEIVER_CODE, Settings

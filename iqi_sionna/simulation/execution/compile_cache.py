@@ -13,7 +13,7 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-from iqi_sionna.limits import MAX_CACHE_BYTES
+from iqi_sionna._support.limits import MAX_CACHE_BYTES
 
 # Names another folder, or is `off`.
 VARIABLE = "IQI_SIONNA_CACHE"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from iqi_sionna._warnings import recorded
+from iqi_sionna._support.warnings import recorded
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.devices import on_device
 from iqi_sionna.simulation.output.results import LearningCurve, Result

@@ -5,7 +5,7 @@ from contextlib import suppress
 from importlib import metadata
 from typing import Any, NamedTuple
 
-from iqi_sionna._tensorflow import load_tensorflow
+from iqi_sionna._support.tensorflow import load_tensorflow
 
 _PACKAGES = ("iqi-sionna", "sionna", "tensorflow", "keras", "numpy", "scipy")
 

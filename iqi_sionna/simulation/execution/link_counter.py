@@ -12,9 +12,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor
-from iqi_sionna._moved import released_path
-from iqi_sionna._stream import reserve
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.moved import released_path
+from iqi_sionna._support.stream import reserve
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.layers import SionnaLayer
 from iqi_sionna.links import CoherentLink, DifferentialLink

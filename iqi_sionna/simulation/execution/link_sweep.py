@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from iqi_sionna._checks import whole
-from iqi_sionna._warnings import recorded
+from iqi_sionna._support.checks import whole
+from iqi_sionna._support.warnings import recorded
+from iqi_sionna.model.sampling import read_sampling
 from iqi_sionna.plugins.travel import Packed, pack, unpack
-from iqi_sionna.sampling import read_sampling
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.adding import saved_points
 from iqi_sionna.simulation.execution.devices import inspect_machine, on_device

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from iqi_sionna.receivers import RECEIVERS
+from iqi_sionna.model.receivers import RECEIVERS
 from iqi_sionna.simulation.output.results import COUNTS_VERSION, Point
 
 # For a point: the counts version that first had its present counts, and what was wrong before.

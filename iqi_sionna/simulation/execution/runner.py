@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna._warnings import warn
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.simulation.execution import compile_cache, sizing, store
 from iqi_sionna.simulation.execution.adding import Folder, plan_for
 from iqi_sionna.simulation.execution.campaign import needs_frames, run_groups

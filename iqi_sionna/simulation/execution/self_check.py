@@ -5,7 +5,7 @@ import math
 from importlib import resources as package_files
 from typing import Any, NamedTuple
 
-from iqi_sionna._warnings import recorded
+from iqi_sionna._support.warnings import recorded
 from iqi_sionna.simulation.execution.groups import Group, group_points
 from iqi_sionna.simulation.execution.runner import Progress, fill, new_point
 from iqi_sionna.simulation.output.results import Result

@@ -3,8 +3,13 @@
 import os
 from typing import NamedTuple
 
-from iqi_sionna.delay_profile import STANDARD_PROFILES, DelayProfile
-from iqi_sionna.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS, cpu_batch_size
+from iqi_sionna._support.limits import (
+    MAX_BATCH_ELEMENTS,
+    MAX_BATCH_SIZE,
+    MAX_FRAME_ELEMENTS,
+    cpu_batch_size,
+)
+from iqi_sionna.model.delay_profile import STANDARD_PROFILES, DelayProfile
 from iqi_sionna.simulation.spec.settings import Settings
 
 # Python, TensorFlow and the compiler's working memory.

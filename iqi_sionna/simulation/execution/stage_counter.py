@@ -12,10 +12,10 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._backend import Tensor, compiled
-from iqi_sionna._stream import reserve
+from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna._support.stream import reserve
 from iqi_sionna.channels.catalog import build_channel
-from iqi_sionna.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.faded_frames import FadedFrames
 from iqi_sionna.links.link import Draw, Link

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from iqi_sionna._files import write_atomically
+from iqi_sionna._support.files import write_atomically
 from iqi_sionna.simulation.execution.adding import batch_size_beside, match_points
 from iqi_sionna.simulation.execution.lock import ELSEWHERE, locked
 from iqi_sionna.simulation.execution.revisions import Revision, mark_outdated

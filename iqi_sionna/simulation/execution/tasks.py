@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from iqi_sionna._tensorflow import load_tensorflow
-from iqi_sionna._warnings import recorded
+from iqi_sionna._support.tensorflow import load_tensorflow
+from iqi_sionna._support.warnings import recorded
 from iqi_sionna.simulation.execution import compile_cache
 from iqi_sionna.simulation.execution.devices import inspect_machine, on_device
 from iqi_sionna.simulation.execution.memory import Budget, MemoryMeter

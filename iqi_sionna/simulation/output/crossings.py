@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from iqi_sionna._checks import positive
+from iqi_sionna._support.checks import positive
 from iqi_sionna.simulation.output.statistics import Estimate
 from iqi_sionna.theory import OutOfRangeError
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from iqi_sionna._checks import known_name
+from iqi_sionna._support.checks import known_name
 from iqi_sionna.simulation.output.results import Point, Result
 from iqi_sionna.simulation.spec.experiment import describe
 

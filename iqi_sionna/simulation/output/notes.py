@@ -1,6 +1,6 @@
 """What a result's table does not show."""
 
-from iqi_sionna.delay_profile import channel_family
+from iqi_sionna.model.delay_profile import channel_family
 from iqi_sionna.simulation.output.results import Point, Result
 
 # A plain point with fewer effective frames than this is far from its precision for want of fades.

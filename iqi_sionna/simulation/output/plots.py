@@ -7,9 +7,9 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from iqi_sionna._checks import known_name
-from iqi_sionna._files import write_atomically
-from iqi_sionna._text import printable
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.files import write_atomically
+from iqi_sionna._support.text import printable
 from iqi_sionna.simulation.output import drawing
 from iqi_sionna.simulation.output.crossings import check_target
 from iqi_sionna.simulation.output.curves import Curve, Results, by_panel, on_one_axis

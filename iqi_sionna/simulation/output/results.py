@@ -19,8 +19,8 @@ from pydantic import (
     ValidationError,
 )
 
-from iqi_sionna._text import read_text
-from iqi_sionna.limits import MAX_RESULT_BYTES
+from iqi_sionna._support.limits import MAX_RESULT_BYTES
+from iqi_sionna._support.text import read_text
 from iqi_sionna.simulation.output import crossings, summary
 from iqi_sionna.simulation.output.statistics import (
     Errors,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
 from scipy.special import gammaincinv, ndtri, stdtrit
 
-from iqi_sionna.sampling import PLAIN_SHARE
+from iqi_sionna.model.sampling import PLAIN_SHARE
 from iqi_sionna.simulation.spec.stop import MIN_FRAMES
 
 # These are fitted with experiments/interval_coverage.py.

@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from iqi_sionna._text import printable
+from iqi_sionna._support.text import printable
 
 if TYPE_CHECKING:
     from iqi_sionna.simulation.output.results import Point, Result

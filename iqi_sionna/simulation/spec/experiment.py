@@ -8,10 +8,10 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from iqi_sionna._checks import known_name
-from iqi_sionna.constellation import NO_QAM, QAM
-from iqi_sionna.impairments import impairment_settings
-from iqi_sionna.limits import MAX_POINTS
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.limits import MAX_POINTS
+from iqi_sionna.model.constellation import NO_QAM, QAM
+from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.plugins.registry import find_receiver, load_entry_point
 from iqi_sionna.simulation.spec.overlays import FORMULAS
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of

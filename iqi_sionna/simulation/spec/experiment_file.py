@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna._text import read_text
-from iqi_sionna.delay_profile import DelayProfile
+from iqi_sionna._support.text import read_text
+from iqi_sionna.model.delay_profile import DelayProfile
 from iqi_sionna.simulation.spec.experiment import Experiment
 from iqi_sionna.simulation.spec.schema import about
 

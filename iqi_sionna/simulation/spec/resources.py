@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from iqi_sionna.limits import MAX_BATCH_SIZE, MAX_LOCAL_WORKERS
+from iqi_sionna._support.limits import MAX_BATCH_SIZE, MAX_LOCAL_WORKERS
 from iqi_sionna.simulation.spec.schema import Schema, one_of
 
 DEVICES = ("auto", "cpu", "gpu")

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from iqi_sionna._checks import known_name, suggestion
+from iqi_sionna._support.checks import known_name, suggestion
 
 
 class Schema(BaseModel):

@@ -7,22 +7,20 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 from pydantic.functional_serializers import PlainSerializer
 
-from iqi_sionna import limits
-from iqi_sionna._checks import known_name
-from iqi_sionna.constellation import MODULATIONS, NO_QAM, QAM
-from iqi_sionna.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
-from iqi_sionna.imbalance import CONVENTIONS, Imbalance
-from iqi_sionna.impairments import impairment_settings
-from iqi_sionna.numerology import (
+from iqi_sionna._support import limits
+from iqi_sionna._support.checks import known_name
+from iqi_sionna.model.constellation import MODULATIONS, NO_QAM, QAM
+from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.model.imbalance import CONVENTIONS, Imbalance
+from iqi_sionna.model.impairments import impairment_settings
+from iqi_sionna.model.numerology import (
     NUMEROLOGIES,
     fft_size_for,
     guards_for,
     mirror_pairs,
     unpaired_warnings,
 )
-from iqi_sionna.plugins.digest import with_weight_files
-from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
-from iqi_sionna.receivers import (
+from iqi_sionna.model.receivers import (
     AFTER_STARTUP_BLOCKS,
     NO_OWN_QAM,
     PILOT_OPTIONS,
@@ -31,8 +29,11 @@ from iqi_sionna.receivers import (
     Receiver,
     receiver_warnings,
 )
-from iqi_sionna.sampling import NEEDS_GAUSSIAN, read_sampling
-from iqi_sionna.setting import Setting
+from iqi_sionna.model.sampling import NEEDS_GAUSSIAN, read_sampling
+from iqi_sionna.model.setting import Setting
+from iqi_sionna.model.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
+from iqi_sionna.plugins.digest import with_weight_files
+from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
 from iqi_sionna.simulation.spec.stop import Stop
@@ -42,7 +43,6 @@ from iqi_sionna.simulation.spec.values import (
     parse_imbalances,
     parse_numbers,
 )
-from iqi_sionna.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
 
 # What a setting shapes, which tells the stages of a link that depend on it.
 Part = Literal["frame", "channel", "code", "mixers", "receiver", "noise", "sampling"]

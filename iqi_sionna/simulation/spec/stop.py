@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from iqi_sionna.limits import MAX_FRAMES
+from iqi_sionna._support.limits import MAX_FRAMES
 from iqi_sionna.simulation.spec.schema import Schema
 
 # Fewer frames say too little about their own spread to stop on.

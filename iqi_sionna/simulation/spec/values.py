@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from iqi_sionna._checks import suggestion
-from iqi_sionna._text import plain_number
-from iqi_sionna.imbalance import PRESETS, Imbalance
-from iqi_sionna.limits import MAX_SWEEP_VALUES
+from iqi_sionna._support.checks import suggestion
+from iqi_sionna._support.limits import MAX_SWEEP_VALUES
+from iqi_sionna._support.text import plain_number
+from iqi_sionna.model.imbalance import PRESETS, Imbalance
 
 
 def parse_numbers(value: Any) -> list[float]:

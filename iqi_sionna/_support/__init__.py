@@ -1,0 +1,1 @@
+"""What every part uses: checks, files, text, warnings, and the way to TensorFlow."""

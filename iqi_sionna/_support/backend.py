@@ -1,0 +1,177 @@
+"""The only TensorFlow calls that the layers make; everything else is `keras.ops`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.python.eager import record
+
+Tensor: TypeAlias = Any
+State = TypeVar("State")
+
+# A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
+# switch is read when XLA compiles, which may be long after a layer was called, so it is global.
+tf.config.experimental.enable_tensor_float_32_execution(False)
+
+# TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
+with contextlib.suppress(KeyError):
+    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: materialize(gradient))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under XLA, traced once for each set of input shapes."""
+    return tf.function(function, jit_compile=True, autograph=False)
+
+
+def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
+
+    TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
+    program of its own, which runs `function` again.
+    """
+    forward: Any = compiled(function)
+
+    @compiled
+    def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
+        tensors = _tensors(inputs)
+        with tf.GradientTape() as tape:
+            tape.watch([x for x in tensors if not x.dtype.is_integer])
+            outputs = tf.nest.flatten(function(*inputs))
+        return tape.gradient(outputs, (tensors, variables), upstream, "zero")
+
+    def call(*inputs: Any) -> Any:
+        if is_compiling():
+            return function(*inputs)
+
+        @tf.custom_gradient
+        def with_gradient(*_: Tensor) -> Any:
+            def gradient(*upstream: Tensor, variables: Any = None) -> Any:
+                both = backward(inputs, list(variables or []), list(upstream))
+                return both if variables else both[0]
+
+            if record.could_possibly_record() or not tf.executing_eagerly():
+                # TensorFlow finds the variables by their reads, which a cached trace makes none of.
+                for variable in forward.get_concrete_function(*inputs).trainable_variables:
+                    variable.read_value()
+            with record.stop_recording():
+                return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
+
+        return with_gradient(*_tensors(inputs))
+
+    return call
+
+
+def _tensors(nest: Any) -> list[Tensor]:
+    return [x for x in tf.nest.flatten(nest) if x is not None]
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Within, operations run at once, even while a graph is being traced."""
+    return tf.init_scope()
+
+
+def is_compiling() -> bool:
+    """Whether this code is being traced for XLA."""
+    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
+
+
+def materialize(x: Tensor) -> Tensor:
+    """`x`, computed once and kept in memory.
+
+    XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
+    which makes a chain of quaternion products several times slower. On a GPU each barrier would
+    cost a launch, so there the choice is left to XLA.
+    """
+    if not is_compiling() or is_on_gpu():
+        return x
+    (kept,) = xla.optimization_barrier(x)
+    kept.set_shape(x.shape)
+    return kept
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
+
+    Returns the last state and the stacked outputs.
+
+    >>> def running_sums(x):
+    ...     return scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1]
+    >>> tf.function(running_sums, jit_compile=True)(tf.range(4.0)).numpy().tolist()
+    [0.0, 1.0, 3.0, 6.0]
+    """
+    sequences = tf.nest.flatten(inputs)
+    length = sequences[0].shape[0]
+    sources = [
+        tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x) for x in sequences
+    ]
+    # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
+    # for a gradient, where XLA could not see through it to the constants.
+    traced = tf.function(step, autograph=False)
+    in_loop = step if record.could_possibly_record() else traced
+
+    def read(index: Tensor) -> Any:
+        return tf.nest.pack_sequence_as(inputs, [materialize(s.read(index)) for s in sources])
+
+    outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
+    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
+
+    def body(index: Tensor, old: State, sinks: list[Any]) -> tuple[Tensor, State, list[Any]]:
+        new, output = in_loop(old, read(index))
+        new = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, old)
+        written = zip(sinks, tf.nest.flatten(output), strict=True)
+        return index + 1, new, [sink.write(index, x) for sink, x in written]
+
+    _, state, sinks = tf.while_loop(
+        lambda index, *_: index < length, body, (0, state, sinks), maximum_iterations=length
+    )
+    stacked = [
+        tf.ensure_shape(sink.stack(), [length, *x.shape])
+        for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
+    ]
+    return state, tf.nest.pack_sequence_as(outputs, stacked)
+
+
+def make_complex(real: Tensor, imag: Tensor) -> Tensor:
+    """A complex tensor of the same precision as its parts."""
+    return tf.complex(real, imag)
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    """A Python or NumPy value as a tensor, with no detour through single precision."""
+    return tf.constant(value, dtype)
+
+
+def flip(x: Tensor, *axes: int) -> Tensor:
+    """`x` reversed along `axes`."""
+    return tf.reverse(x, axes)
+
+
+def fft(x: Tensor) -> Tensor:
+    """The DFT along the last axis."""
+    return tf.signal.fft(x)
+
+
+def ifft(x: Tensor) -> Tensor:
+    """The inverse of `fft`."""
+    return tf.signal.ifft(x)
+
+
+def is_on_gpu() -> bool:
+    """Whether an operation made here and now runs on a GPU."""
+    if not tf.config.get_visible_devices("GPU"):
+        return False
+    device = tf.zeros([2]).device
+    if not device:
+        # A function's graph leaves the choice to the place where it is called.
+        with tf.init_scope():
+            device = tf.zeros([2]).device
+    return "CPU" not in device
+
+
+def has_value(x: Tensor) -> bool:
+    """Whether `x` can be inspected now, which a traced tensor cannot."""
+    return not tf.is_symbolic_tensor(x)

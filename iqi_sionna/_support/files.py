@@ -1,0 +1,33 @@
+"""Writing a file whole or not at all."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+
+def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
+    """Leave `path` with either its old contents or all of `data`, whatever happens."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        # What is left under this name may be a link to another file, so it is never opened.
+        draft.unlink(missing_ok=True)
+        with draft.open("xb") as file:
+            file.writelines([data] if isinstance(data, bytes) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        _replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    # Windows refuses while another program, such as a virus scanner, has the file open.
+    for pause in (0.01, 0.1, 1):
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    return os.replace(draft, path)

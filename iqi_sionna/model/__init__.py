@@ -1,0 +1,1 @@
+"""What a link is, as plain values. Nothing here loads TensorFlow."""

@@ -1,0 +1,142 @@
+"""What was written for speed gives what the plain way gives."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna.phy import config
+from sionna.phy.channel import ApplyTimeChannel
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from support import complex_normal
+
+from iqi_sionna._support import backend
+from iqi_sionna._support.backend import compiled
+from iqi_sionna.channels import make_channel
+from iqi_sionna.channels.response import as_sionna, time_taps
+from iqi_sionna.layers import WLCompensator
+from iqi_sionna.links import CoherentLink, make_resource_grid
+from iqi_sionna.links.decoder import EarlyStoppingDecoder
+from iqi_sionna.simulation import load_result
+from iqi_sionna.simulation.execution import compile_cache
+
+
+@pytest.mark.parametrize(
+    ("k", "n", "sigma", "words"),
+    [
+        (100, 200, 0.84, 700),
+        pytest.param(496, 992, 0.86, 3000, marks=pytest.mark.long),
+        pytest.param(4000, 4500, 0.45, 300, marks=pytest.mark.long),
+        pytest.param(200, 1000, 1.5, 3000, marks=pytest.mark.long),
+    ],
+)
+def test_stopping_early_fails_on_the_same_codewords_as_sionnas_20_iterations(k, n, sigma, words):
+    rng, encoder = np.random.default_rng(0), LDPC5GEncoder(k, n)
+    sionna = LDPC5GDecoder(encoder, cn_update="boxplus")
+    bits = rng.integers(2, size=(words, k)).astype("float32")
+    heard = 2 * compiled(encoder.__call__)(bits) - 1 + sigma * rng.normal(size=(words, n))
+    ours, theirs = (
+        np.any(compiled(decoder.__call__)(2 * heard / sigma**2) != bits, axis=1)
+        for decoder in (EarlyStoppingDecoder(sionna), sionna)
+    )
+    assert 0.03 < theirs.mean() < 0.9
+    assert np.sum(ours != theirs) <= 0.02 * theirs.sum() + 1
+
+
+@pytest.mark.parametrize(
+    "speed", [200, *(pytest.param(x, marks=pytest.mark.long) for x in (0, 5000, 30_000))]
+)
+def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
+    grid = make_resource_grid(30, 16, cyclic_prefix_length=8)
+    channel = make_channel("rayleigh", speed, num_rx_ant=2, bandwidth=1.25e6)
+    link = CoherentLink(channel_model=channel, resource_grid=grid, domain="time", cfo_hz=300)
+    medium, config.seed = link.propagation, 1
+    a, tau = medium.sampler.draw(3)
+    x = complex_normal(np.random.default_rng(0), 3, 1, 2, 1440).astype("complex64")
+    taps = as_sionna(medium.sampler.expand(time_taps(1.25e6, a, tau, 0, 7))[:1447]).numpy()
+    taps = taps + np.zeros((1447, 1), "complex64")
+    ours = compiled(lambda x: medium._convolve(x, medium.realise(a, tau)))(x)
+    assert np.mean(np.abs(ours - ApplyTimeChannel(1440, 8)(x, taps)) ** 2) < 2e-9
+
+    turned = taps[..., :1440, :] * np.exp(2j * np.pi * np.arange(1440) * 300 / 1.25e6)[:, None]
+    means = turned.reshape(3, 1, 2, 1, 2, 60, 24, 8)[..., 8:, :].mean(axis=-2)
+    expected = np.fft.fftshift(np.fft.fft(means, 16), axes=-1)
+    np.testing.assert_allclose(medium.response(medium.realise(a, tau)), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_gpu_gets_no_barriers_and_the_same_output(monkeypatch):
+    y = tf.constant(complex_normal(np.random.default_rng(0), 1, 1, 1, 12, 8), tf.complex64)
+
+    def compile_anew():
+        function = compiled(WLCompensator(make_resource_grid(6, 8)).__call__)
+        return function(y), function.experimental_get_compiler_ir(y)(stage="hlo")
+
+    output, program = compile_anew()
+    monkeypatch.setattr(backend, "is_on_gpu", lambda: True)
+    gpu_output, gpu_program = compile_anew()
+    assert "opt-barrier" in program
+    assert "opt-barrier" not in gpu_program
+    np.testing.assert_allclose(gpu_output, output, atol=1e-4)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv(compile_cache.VARIABLE, str(folder := tmp_path / "my cache"))
+    return folder
+
+
+def test_the_cache_is_the_users_alone_and_knows_the_compiler(cache, monkeypatch):
+    first = compile_cache.environment("1")
+    (folder,) = cache.iterdir()
+    assert folder.stat().st_mode & 0o777 == cache.stat().st_mode & 0o777 == 0o700
+    assert compile_cache.environment("2") not in (first, {})
+    for open_to_others in (folder, cache):
+        open_to_others.chmod(0o777)
+        assert compile_cache.environment("1") == {}
+        open_to_others.chmod(0o700)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    assert compile_cache.environment("1") not in (first, {})
+    monkeypatch.setenv(compile_cache.VARIABLE, "off")
+    assert compile_cache.environment("1") == {}
+
+
+def test_trimming_keeps_the_latest_entries_and_all_that_is_not_ours(cache):
+    (folder := cache / "xla-0").mkdir(parents=True)
+    for age, name in enumerate([*(f"xla_compile_cache__{n}" for n in "abc"), "notes"]):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (1e9 - age,) * 2)
+    compile_cache.trim(250)
+    assert sorted(path.name[-1] for path in folder.iterdir()) == ["a", "b", "s"]
+
+
+@pytest.mark.slow
+def test_the_cache_survives_a_kill_two_runs_at_once_and_damage(cache, tmp_path):
+    def start(name):
+        flags = "ber --receiver differential --blocks 2 --warmup-blocks 0 --snr-db 5 --frames 9"
+        return subprocess.Popen(
+            [sys.executable, "-m", "iqi_sionna", *flags.split(), "--out", tmp_path / name]
+        )
+
+    def entries():
+        return {path: path.stat().st_mtime_ns for path in cache.glob("*/*.pb")}
+
+    killed, first = start("killed"), start("first")
+    while not entries() and killed.poll() is None:
+        time.sleep(0.02)
+    killed.kill()
+    assert (killed.wait(), first.wait()) == (-9, 0)
+    written = entries()
+    assert len(written) == 5
+    assert start("second").wait() == 0
+    assert entries() == written
+    for path in written:
+        os.truncate(path, 1000)
+    assert start("third").wait() == 0
+    assert not entries()
+    assert (
+        len({load_result(tmp_path / x).points[0].tally for x in ("first", "second", "third")}) == 1
+    )
