@@ -132,8 +132,9 @@ class Quaternion(NamedTuple):
         """The same value, computed once; see `backend.materialize`."""
         return Quaternion(materialize(self.parts))
 
-    # Its name in earlier releases.
-    stored = materialize
+    def stored(self) -> "Quaternion":
+        """Another name for `materialize`."""
+        return self.materialize()
 
 
 def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:
