@@ -1,4 +1,7 @@
-"""The only TensorFlow calls that the layers make; everything else is `keras.ops`."""
+"""The only TensorFlow calls that the layers make; everything else is `keras.ops`.
+
+`tests/_support/test_private_names.py` guards the private names of TensorFlow and Keras used here.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -170,6 +173,11 @@ def is_on_gpu() -> bool:
         with tf.init_scope():
             device = tf.zeros([2]).device
     return "CPU" not in device
+
+
+def sublayers(layer: Any) -> list[Any]:
+    """A Keras `layer`, then every layer within it, at any depth."""
+    return layer._flatten_layers()
 
 
 def has_value(x: Tensor) -> bool:

@@ -2,6 +2,7 @@
 
 Sionna's generator is a variable on one device, and XLA refuses it on any other. So a link reserves
 the numbers that it needs outside XLA and draws them inside, as the generator itself would have.
+That takes private names of both, which `tests/_support/test_private_names.py` guards.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from sionna.phy import config
 from iqi_sionna._support.backend import Tensor, is_compiling
 
 # TensorFlow's generators move their counter by this much for each number.
-_STEP = 256
+COUNTER_STEP = 256
 
 
 def reserve(count: Tensor) -> Tensor:
@@ -36,7 +37,7 @@ def reserve(count: Tensor) -> Tensor:
 
 def skipped(state: Tensor, count: Tensor) -> Tensor:
     """`state` after `count` numbers."""
-    return state + tf.cast(count, tf.int64) * [_STEP, 0, 0]
+    return state + tf.cast(count, tf.int64) * [COUNTER_STEP, 0, 0]
 
 
 class _TensorGenerator(tf.random.Generator):

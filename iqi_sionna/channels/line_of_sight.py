@@ -1,13 +1,12 @@
 """The path that does not fade, and Sionna's TDL with it kept out of the antenna correlation."""
 
-import copy
-
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
 
 from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.channels.internals import doppler_at_max_speed, split_line_of_sight
 
 # 3GPP TR 38.901 has the path arrive at 45 degrees to the direction of travel.
 DOPPLER_SHARE = np.cos(np.pi / 4)
@@ -38,10 +37,9 @@ class CorrelatedRicianTDL(TDL):
     def __call__(
         self, batch_size: Tensor, num_time_steps: int, sampling_frequency: float
     ) -> tuple[Tensor, Tensor]:
-        scattered = copy.copy(self)
-        scattered._los = False
+        scattered, power = split_line_of_sight(self)
         a, tau = TDL.__call__(scattered, batch_size, num_time_steps, sampling_frequency)
-        doppler = tf.cast(self._max_doppler, tf.float64) / (2 * np.pi)
+        doppler = doppler_at_max_speed(self)
         direct = line_of_sight(batch_size, num_time_steps, sampling_frequency, doppler, self.rdtype)
         first_path = tf.cast(tf.one_hot(0, self.delays.shape[0])[:, None], self.cdtype)
-        return a + direct * tf.sqrt(self._los_power) * first_path, tau
+        return a + direct * tf.sqrt(power) * first_path, tau

@@ -12,18 +12,13 @@ from sionna.phy.channel.tr38901 import CDL, TDL
 from iqi_sionna._support.backend import Tensor, is_compiling, materialize
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.channels.internals import without_large_scale_fading
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import Snapshot, channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
-from iqi_sionna.channels.survey import (
-    FULL_SURVEY,
-    max_doppler_hz,
-    random_numbers_used,
-    survey,
-    without_large_scale_fading,
-)
+from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, random_numbers_used, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
 

@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
-from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
+from sionna.phy.channel.tr38901 import CDL, TDL
 
 from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.stream import COUNTER_STEP
+from iqi_sionna.channels import internals
 from iqi_sionna.channels.catalog import channel_from_config
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.urban import UrbanChannel
@@ -28,35 +30,16 @@ _MAX_DRAWS = 64
 # left at either of these bounds, and only watched from there on.
 _DATASET_PATHS, _DATASET_SECONDS = 2**20, 2.0
 
-Paths = tuple[Tensor, Tensor]
-
 
 def max_doppler_hz(model: ChannelModel) -> float | None:
     """The model's largest Doppler shift, if it is fixed and known."""
-    if isinstance(model, TDL):
-        return float(model._max_doppler) / (2 * np.pi)
-    if isinstance(model, CDL):
-        return float(model._max_speed * model._cir_sampler._lambda_0**-1)
+    if isinstance(model, TDL | CDL):
+        return float(internals.doppler_at_max_speed(model))
     return getattr(model, "max_doppler_hz", None)
 
 
 @contextmanager
-def without_large_scale_fading(model: ChannelModel) -> Iterator[None]:
-    """Switch off path loss and shadowing, for which Sionna only has constructor arguments."""
-    if not isinstance(model, SystemLevelChannel):
-        yield
-        return
-    scenario = model._scenario
-    before = scenario._enable_pathloss, scenario._enable_shadow_fading
-    scenario._enable_pathloss = scenario._enable_shadow_fading = False
-    try:
-        yield
-    finally:
-        scenario._enable_pathloss, scenario._enable_shadow_fading = before
-
-
-@contextmanager
-def _own_random_stream() -> Iterator[None]:
+def _temporary_seed() -> Iterator[None]:
     state = config.tf_rng.state.numpy()
     config.tf_rng.reset_from_seed(0)
     try:
@@ -67,9 +50,9 @@ def _own_random_stream() -> Iterator[None]:
 
 def random_numbers_used(model: ChannelModel, batch_size: int) -> int:
     """How far a call advances Sionna's generator, in the units of its `skip`."""
-    with _own_random_stream():
+    with _temporary_seed():
         model(batch_size, 1, 1.0)
-        return int(config.tf_rng.state.numpy()[0]) // 256
+        return int(config.tf_rng.state.numpy()[0]) // COUNTER_STEP
 
 
 @dataclass(frozen=True)
@@ -117,7 +100,7 @@ def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) ->
         raise ValueError(f"channel_model must be a Sionna ChannelModel, got {model!r}")
     if getattr(model, "precision", precision) != precision:
         raise ValueError(f"the channel model must have the link's precision, {precision!r}")
-    if isinstance(model, SystemLevelChannel) and not model._set_topology_called:
+    if internals.lacks_topology(model):
         raise ValueError("call set_topology() on the channel model first, or use make_channel()")
     if isinstance(model, UrbanChannel) and (recipe := channel_config(model)):
         return _survey_named(json.dumps(recipe, default=np.generic.item), num_frames, precision)
@@ -133,7 +116,7 @@ def _survey_named(recipe: str, num_frames: int, precision: str) -> Survey:
 def _survey(model: ChannelModel, rate: float, num_frames: int) -> Survey:
     is_dataset = type(model) is CIRDataset
     batches = []
-    with _own_random_stream(), without_large_scale_fading(model):
+    with _temporary_seed(), internals.without_large_scale_fading(model):
         for a, tau in _read(model) if is_dataset else _draw(model, rate, num_frames):
             _check_shape(a)
             batches.append(path_powers(a, tau))
@@ -148,7 +131,7 @@ def _survey(model: ChannelModel, rate: float, num_frames: int) -> Survey:
     return Survey(a.shape[2], steps, gains, delays[gains > 0].ravel(), shares.ravel())
 
 
-def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[Paths]:
+def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[tuple[Tensor, Tensor]]:
     drawn = 0
     for _ in range(_MAX_DRAWS):
         a, tau = model(min(num_frames, _BATCH_SIZE), 1, rate)
@@ -157,9 +140,8 @@ def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[Paths]:
             return
 
 
-def _read(dataset: CIRDataset) -> Iterator[Paths]:
-    """One pass over the generator itself, as the dataset repeats it without telling where."""
-    frames, read, paths = iter(dataset._cir_generator()), 0, 0
+def _read(dataset: CIRDataset) -> Iterator[tuple[Tensor, Tensor]]:
+    frames, read, paths = internals.dataset_frames(dataset), 0, 0
     deadline = time.monotonic() + _DATASET_SECONDS
     while batch := list(itertools.islice(frames, _BATCH_SIZE)):
         a, tau = (np.stack(part) for part in zip(*batch, strict=True))

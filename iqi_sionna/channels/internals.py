@@ -1,0 +1,57 @@
+"""All that the package takes from the private attributes of Sionna's channel models.
+
+`tests/_support/test_private_names.py` fails when one of them changes its name or its meaning.
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel, CIRDataset
+from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
+
+from iqi_sionna._support.backend import Tensor
+
+# The only attribute of a TDL or a CDL that changes when its `delay_spread` is set.
+DELAY_SPREAD_ATTRIBUTE = "_delay_spread"
+
+
+def doppler_at_max_speed(model: TDL | CDL) -> Tensor:
+    """The largest Doppler shift, in Hz and in double precision."""
+    if isinstance(model, TDL):
+        return tf.cast(model._max_doppler, tf.float64) / (2 * np.pi)
+    return tf.cast(model._max_speed * model._cir_sampler._lambda_0**-1, tf.float64)
+
+
+def split_line_of_sight(model: TDL) -> tuple[TDL, Tensor]:
+    """A copy that draws the scattered paths alone, and the power of the line of sight."""
+    scattered = copy.copy(model)
+    scattered._los = False
+    return scattered, model._los_power
+
+
+def lacks_topology(model: ChannelModel) -> bool:
+    """Whether `model` still needs a call of `set_topology`."""
+    return isinstance(model, SystemLevelChannel) and not model._set_topology_called
+
+
+def dataset_frames(dataset: CIRDataset) -> Iterator[tuple[Tensor, Tensor]]:
+    """One pass over the generator itself, as the dataset repeats it without telling where."""
+    return iter(dataset._cir_generator())
+
+
+@contextmanager
+def without_large_scale_fading(model: ChannelModel) -> Iterator[None]:
+    """Switch off path loss and shadowing, for which Sionna only has constructor arguments."""
+    if not isinstance(model, SystemLevelChannel):
+        yield
+        return
+    scenario = model._scenario
+    before = scenario._enable_pathloss, scenario._enable_shadow_fading
+    scenario._enable_pathloss = scenario._enable_shadow_fading = False
+    try:
+        yield
+    finally:
+        scenario._enable_pathloss, scenario._enable_shadow_fading = before
