@@ -1,6 +1,7 @@
-"""A link that needs no compiling, for tests of the runner."""
+"""For tests of the runner: a link that needs no compiling, and comparisons of counts."""
 
 import numpy as np
+import pytest
 from sionna.phy import config
 
 from iqi_sionna.simulation import sweep
@@ -18,3 +19,10 @@ def measure(out=None, link=bpsk, **options):
 
 def tallies(result):
     return [point.tally for point in result.points]
+
+
+def assert_same_counts(new, old):
+    """Another processor may round a few decisions differently; another stream would differ more."""
+    assert new.frames == old.frames
+    assert new.bit_errors == pytest.approx(old.bit_errors, rel=3e-4, abs=2), new.label
+    assert new.tally.bits.squares == pytest.approx(old.tally.bits.squares, rel=1e-3), new.label

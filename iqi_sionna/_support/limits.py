@@ -22,12 +22,3 @@ MAX_LOCAL_WORKERS = 256
 MAX_INPUT_BYTES = 1_000_000
 MAX_CACHE_BYTES = 500_000_000
 MAX_RESULT_BYTES = 100_000_000
-
-
-def cpu_batch_size(elements: int, width: int) -> int:
-    """The fastest batch on a CPU, for frames of `elements`, `width` of them in an OFDM symbol.
-
-    It should stay in the cache, yet give each block enough work to outweigh starting a kernel.
-    """
-    cached = 310_000
-    return max(1, min(max(cached // elements, -(-250 // width)), 4 * cached // elements, 256))

@@ -12,7 +12,7 @@ from typing import Any
 _MOVES = {
     ":_support": "limits _checks=checks",
     ":model": "circularity constellation delay_profile imbalance impairments numerology receivers "
-    "sampling setting sync",
+    "sampling setting sync=link_spec",
     ":layers.core": "alamouti",
     "layers:layers.core": "base layout psk recurrent rx_image soft_decisions",
     "layers:layers.hardware": "iq_imbalance",
@@ -26,7 +26,14 @@ _MOVES = {
     "simulation:simulation.spec": "experiment experiment_file overlays schema settings values "
     "statistics=stop",
     "simulation:simulation.output": "plots plots=drawing results statistics tables",
-    "simulation:simulation.execution": "link_sweep runner sizing store engine=stage_counter",
+    "simulation:simulation.execution": "link_sweep runner sizing store=folder engine=counter",
+    "simulation.execution:simulation.execution": "adding=merging facts=link_info groups=plan "
+    "link_counter=counter lock=folder stage_counter=counter store=folder",
+    "simulation.execution:model": "revisions",
+    "links:links": "building=stage faded_frames=stages own_parts=custom_parts "
+    "own_receiver=custom_receiver",
+    "links:model": "link_warnings",
+    "plugins:plugins": "travel=serialisation",
 }
 
 

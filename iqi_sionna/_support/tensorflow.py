@@ -6,11 +6,16 @@ import tempfile
 from importlib import import_module
 from typing import Any
 
+# The layers need it, whichever backend a user prefers elsewhere. Keras reads it as it loads.
+KERAS_ON_TENSORFLOW = {"KERAS_BACKEND": "tensorflow"}
+
 
 def load_tensorflow() -> Any:
     """The module, without the lines that it writes past its own log level as it loads."""
     # Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses the GPU.
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    if "keras" not in sys.modules:
+        os.environ.update(KERAS_ON_TENSORFLOW)
     if (
         "tensorflow" in sys.modules
         or sys.stderr is None

@@ -10,10 +10,11 @@ from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.no_fading import NoFading
-from iqi_sionna.channels.recipe import attach_recipe
+from iqi_sionna.channels.recipe import attach_recipe, channel_config
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
 from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.model.parts import ChannelSpec, Frozen
 
 
 def make_channel(
@@ -68,16 +69,9 @@ def make_channel(
         **given,
     )
     name = name if isinstance(name, DelayProfile) else name.strip().lower()
-    family = channel_family(name)
-    for key, is_used, need in (
-        ("carrier_frequency", speed_kmh or family in ("umi", "uma"), "a speed above 0"),
-        ("bandwidth", name == "rayleigh", "the channel 'rayleigh'"),
-        ("delay_spread", family in ("tdl", "cdl"), "a TDL or CDL channel"),
-    ):
-        if key in given and not is_used:
+    for key, need in ChannelSpec(name, speed_kmh).inapplicable().items():
+        if key in (*given, "speed_kmh"):
             warn(f"{key} has no effect here: it needs {need}")
-    if speed_kmh and name == "awgn":
-        warn("speed_kmh has no effect here: it needs a channel that fades")
     return model
 
 
@@ -102,10 +96,11 @@ def build_channel(
     positive("delay_spread", delay_spread)
     if not isinstance(name, DelayProfile):
         name = known_name("channel", name, CHANNEL_NAMES)
-    family = channel_family(name)
-    if finite("antenna_correlation", antenna_correlation, 0, 0.999) and family != "tdl":
+    family, inapplicable = channel_family(name), ChannelSpec(name).inapplicable()
+    is_correlated = finite("antenna_correlation", antenna_correlation, 0, 0.999)
+    if is_correlated and "antenna_correlation" in inapplicable:
         raise ValueError("antenna_correlation applies to the channels tdl-a to tdl-e only")
-    if k_factor_db is not None and (family or name == "awgn"):
+    if k_factor_db is not None and "k_factor_db" in inapplicable:
         raise ValueError("k_factor_db applies to rayleigh and the delay profiles only")
     if name == "awgn":
         attach_recipe(model := NoFading(num_rx_ant, precision), recipe)
@@ -156,3 +151,21 @@ def channel_from_config(config: dict[str, Any], precision: str) -> ChannelModel:
     name = config["name"]
     profile = name if isinstance(name, str) else DelayProfile(**name)
     return build_channel(**{**config, "name": profile}, precision=precision)
+
+
+def describe_channel(model: ChannelModel, normalization: str) -> ChannelSpec:
+    """`model` as it is now."""
+    arguments = dict(channel_config(model) or {"name": Frozen(model)})
+    arguments.pop("bandwidth", None)
+    name = arguments.pop("name")
+    name = DelayProfile(**name) if isinstance(name, dict) else name
+    name = name.strip().lower() if isinstance(name, str) else name
+    return ChannelSpec(name, **arguments, normalization=normalization, model=model)
+
+
+def channel_model(spec: ChannelSpec, bandwidth: float, precision: str) -> ChannelModel:
+    """The inverse of `describe_channel`."""
+    if spec.model is not None:
+        return spec.model
+    arguments = {k: x for k, x in vars(spec).items() if k not in ("normalization", "model")}
+    return build_channel(**arguments, bandwidth=bandwidth, precision=precision)

@@ -5,6 +5,7 @@ from typing import Any
 
 from sionna.phy.channel import ChannelModel
 
+from iqi_sionna.channels.internals import DELAY_SPREAD_ATTRIBUTE
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 
 
@@ -38,6 +39,6 @@ def channel_config(model: ChannelModel) -> dict[str, Any] | None:
     if not hasattr(model, "iqi_recipe"):
         return None
     changes = model.iqi_snapshot.changes(model)
-    if changes == {"_delay_spread"}:
+    if changes == {DELAY_SPREAD_ATTRIBUTE}:
         return {**model.iqi_recipe, "delay_spread": float(model.delay_spread)}
     return None if changes else model.iqi_recipe

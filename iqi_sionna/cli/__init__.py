@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from iqi_sionna._support.tensorflow import KERAS_ON_TENSORFLOW
 from iqi_sionna.cli.analysis import theory_command
 from iqi_sionna.cli.check import check_command
 from iqi_sionna.cli.commands import (
@@ -71,7 +72,7 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    os.environ.update(thread_settings())
+    os.environ.update(thread_settings() | KERAS_ON_TENSORFLOW)
     try:
         load_plugins(arguments)
         _make_app()(arguments, prog_name="iqi-sionna")

@@ -9,7 +9,7 @@ from rich.table import Table
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.simulation.execution.self_check import Finding, check
-from iqi_sionna.simulation.output.summary import rate_text
+from iqi_sionna.simulation.output.points import rate_text
 from iqi_sionna.simulation.spec.resources import Resources
 
 

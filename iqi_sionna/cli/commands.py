@@ -9,8 +9,8 @@ from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
+from iqi_sionna.simulation.execution.folder import stem
 from iqi_sionna.simulation.execution.runner import default_folder
-from iqi_sionna.simulation.execution.store import stem
 from iqi_sionna.simulation.output import summary
 from iqi_sionna.simulation.output.crossings import check_target
 from iqi_sionna.simulation.output.curves import on_one_axis
@@ -153,7 +153,7 @@ def _run_and_report(
         progress.warn(result)
     display.say(result.title, style="bold")
     if result.points:
-        display.console().print("", summary.table(summary.cells(result)), "")
+        display.console().print("", summary.table(result.cells()), "")
         if target_ber is not None:
             display.show_target({"": result}, target_ber)
     for note in notes(result):

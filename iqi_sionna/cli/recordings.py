@@ -16,7 +16,7 @@ from iqi_sionna.cli.display import console, say
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.model.imbalance import CONVENTIONS
 from iqi_sionna.recordings.recording import Progress
-from iqi_sionna.simulation.output.summary import rate_text
+from iqi_sionna.simulation.output.points import rate_text
 
 Source = Annotated[
     Path, typer.Argument(help="a SigMF pair or archive, .npy, or raw .cf32, .cs16, .cs8, .cu8")

@@ -1,19 +1,14 @@
 """Sionna's 5G LDPC code and interleaver, fitted to a frame."""
 
-import math
-
 import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from iqi_sionna._support.backend import Tensor, compiled, materialize
-from iqi_sionna._support.checks import finite, whole
-from iqi_sionna._support.limits import CODERATES, CODEWORD_LENGTHS
 from iqi_sionna.links.decoder import EarlyStoppingDecoder
+from iqi_sionna.model.payload import Codewords
 
 NUM_ITERATIONS = 20
-# 5G's highest rate. A message is rounded up to whole bits, but not past this.
-HIGHEST_RATE = 948 / 1024
 
 
 class FrameCode:
@@ -22,23 +17,18 @@ class FrameCode:
     def __init__(
         self, capacity: int, coderate: float, codeword_length: int, hard_out: bool, precision: str
     ) -> None:
-        finite("coderate", coderate, *CODERATES)
-        whole("codeword_length", codeword_length, *CODEWORD_LENGTHS)
-        self.num_codewords = math.ceil(capacity / codeword_length)
-        self.n = capacity // self.num_codewords
-        self.k = math.ceil(self.n * coderate - 1e-9)
-        if coderate > 0.92:
-            self.k = min(self.k, math.floor(self.n * HIGHEST_RATE))
-        if self.k < 12:
-            raise ValueError(f"{capacity} counted bits are too few for a codeword: add blocks")
-        self.coderate = self.num_codewords * self.k / capacity
+        self.num_codewords, self.n, self.k = Codewords.fit(capacity, coderate, codeword_length)
         self._encoder = LDPC5GEncoder(self.k, self.n, precision=precision)
+        code = self._encoder
+        unsent = code.n_ldpc - (code.k_ldpc - code.k) - code.n - 2 * code.z
         # Exact sum-product, like Sionna's default rule, and twice as fast on a CPU.
         self._decoder = LDPC5GDecoder(
             self._encoder,
             cn_update="boxplus",
             hard_out=hard_out,
             num_iter=NUM_ITERATIONS,
+            # Asked to prune no bit, Sionna prunes them all.
+            prune_pcm=unsent > 0,
             precision=precision,
         )
         if hard_out:

@@ -1,17 +1,8 @@
 """The coherent Alamouti link."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import keras
-import numpy as np
-from numpy.typing import NDArray
-
-from iqi_sionna.layers import AlamoutiEncoder
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.links.link import Link
-from iqi_sionna.model.receivers import PILOT_OPTIONS
 
 
 @serializable
@@ -28,24 +19,3 @@ class CoherentLink(Link):
 
     default_receiver = "coherent"
     read_alphabet = psk_or_qam
-
-    def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
-        blocks = self.layout.num_blocks
-        if self.receiver_kind.build:
-            defaults = {option.name: option.default for option in self.receiver_kind.options}
-            options = {
-                each.name: options.get(each.name, defaults[each.name]) for each in PILOT_OPTIONS
-            }
-        elif (pilots := _pilots_of(self.receiver_layers[-1])) is not None:
-            options = {"pilot_spacing": pilots.spacing, "pilot_boost_db": pilots.boost_db}
-        encoder = AlamoutiEncoder(self.layout, precision=self.precision, **options)
-        if encoder.pilots is None:
-            return encoder, np.arange(blocks), blocks
-        data, pilots = encoder.pilots.data_positions, encoder.pilots
-        return encoder, data, len(data) + len(pilots.positions) * pilots.power
-
-
-def _pilots_of(receiver: Any) -> Any:
-    """The pilots that a detector expects, also from within a model."""
-    layers = receiver._flatten_layers() if isinstance(receiver, keras.Layer) else [receiver]
-    return next(filter(None, (getattr(layer, "pilots", None) for layer in layers)), None)

@@ -1,20 +1,22 @@
 """What lies between encoder and receiver, with one gain for each resource element."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
-from sionna.phy.channel import ChannelModel
 
 from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.links.impairment_chain import Impair
+from iqi_sionna.links.custom_parts import takes_blocks
+from iqi_sionna.links.impairment_chain import Impair, checked_call
 
 
 class FrequencyDomain:
@@ -24,15 +26,13 @@ class FrequencyDomain:
     encoders make them and the receivers take them. Complex grids between would cost as much again.
     """
 
-    def __init__(
-        self, model: ChannelModel, layout: BlockLayout, normalization: str, precision: str
-    ) -> None:
-        self.layout = layout
-        self.sampler = ChannelSampler(
-            model, layout.num_ofdm_symbols, layout.symbol_rate, 1, normalization, precision
-        )
-        prefix = layout.cyclic_prefix_length / layout.bandwidth
-        self.sampler.monitor.limit_delay(
+    def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
+        self.layout, self._antennas = layout, num_rx_ant
+
+    def watch_delays(self, monitor: ChannelMonitor) -> None:
+        """Have it warn of paths that come too late for this model."""
+        prefix = self.layout.cyclic_prefix_length / self.layout.bandwidth
+        monitor.limit_delay(
             prefix,
             tolerance=1e-5,
             text=f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
@@ -42,14 +42,12 @@ class FrequencyDomain:
 
     def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
         """The shape of the noise, with real and imaginary part on axis -2."""
-        layout = self.layout
-        antennas = self.sampler.survey.num_rx_ant
-        return [layout.num_blocks, batch_size, antennas, 2, 2, layout.num_active]
+        return [self.layout.num_blocks, batch_size, self._antennas, 2, 2, self.layout.num_active]
 
-    def realise(self, a: Tensor, tau: Tensor) -> Tensor:
+    def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         """The channel in the form that `transmit` takes, from `sampler.draw`."""
         frequencies = self.layout.offsets * self.layout.subcarrier_spacing
-        return self.sampler.expand(frequency_response(frequencies, a, tau))
+        return sampler.expand(frequency_response(frequencies, a, tau))
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         """What a path of gain one gives, `[path, active subcarrier]`."""
@@ -65,13 +63,13 @@ class FrequencyDomain:
         blocks: Quaternion,
         mixers: Sequence[WidelyLinearLayer],
         channel: Tensor,
-        at_tx: Impair = None,
-        at_antenna: Impair = None,
+        at_tx: Impair,
+        at_antenna: Impair,
     ) -> Tensor:
         """The signal at the receiver, before noise."""
         sent = blocks.rows().materialize()
         for mixer in mixers:
-            sent = mixer.mix_blocks(sent, self.layout)
+            sent = self._mixed(sent, mixer)
         sent = self._impaired(sent, at_tx)
         h = channel[: self.layout.num_ofdm_symbols]
         per_block = min(h.shape[0], 2)
@@ -87,21 +85,20 @@ class FrequencyDomain:
         return self._impaired((first + second).materialize(), at_antenna).parts
 
     def receive(
-        self,
-        signal: Tensor,
-        noise: Tensor,
-        no: Tensor,
-        mixer: WidelyLinearLayer,
-        at_rx: Impair = None,
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Quaternion:
         """The received blocks."""
         deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
-        mixed = mixer.mix_blocks(Quaternion(signal + noise * deviation), self.layout)
-        return self._impaired(mixed, at_rx)
+        return self._impaired(self._mixed(Quaternion(signal + noise * deviation), mixer), at_rx)
 
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         """One frame, as impairments get it."""
         return 1, antennas, self.layout.num_ofdm_symbols, self.layout.fft_size
+
+    def _mixed(self, blocks: Quaternion, mixer: WidelyLinearLayer) -> Quaternion:
+        if takes_blocks(mixer):
+            return mixer.mix_blocks(blocks, self.layout)
+        return self._impaired(blocks, partial(checked_call, mixer))
 
     def _impaired(self, blocks: Quaternion, impair: Impair) -> Quaternion:
         layout = self.layout

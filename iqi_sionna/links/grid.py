@@ -2,9 +2,9 @@
 
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.checks import known_name, positive, whole
-from iqi_sionna._support.limits import MAX_FFT_SIZE, MAX_FRAME_ELEMENTS
-from iqi_sionna.model.numerology import NUMEROLOGIES, fft_size_for, guards_for
+from iqi_sionna._support.checks import whole
+from iqi_sionna._support.limits import MAX_FRAME_ELEMENTS
+from iqi_sionna.model.grid import carriers
 
 
 def make_resource_grid(
@@ -36,37 +36,9 @@ def make_resource_grid(
     >>> int(make_resource_grid(7, numerology="lte-10mhz").num_effective_subcarriers)
     600
     """
-    spacing, has_dc_null = 78_125.0, True
-    if numerology is not None:
-        named = NUMEROLOGIES[known_name("numerology", numerology, NUMEROLOGIES)]
-        spacing, has_dc_null = 1e3 * named.subcarrier_spacing_khz, named.has_dc_null
-        fft_size = named.fft_size if fft_size is None else fft_size
-        subcarriers = named.subcarriers if subcarriers is None else subcarriers
-        if cyclic_prefix_length is None:
-            cyclic_prefix_length = named.prefix_for(whole("fft_size", fft_size, 3))
-    if subcarriers is not None:
-        subcarriers = whole("subcarriers", subcarriers, 2, MAX_FFT_SIZE - 2)
-        if guard_carriers:
-            raise ValueError("give guard_carriers, or else subcarriers or numerology")
-    size = whole(
-        "fft_size",
-        fft_size_for(subcarriers or 0) if fft_size is None else fft_size,
-        3,
-        MAX_FFT_SIZE,
+    symbol = carriers(
+        fft_size, subcarrier_spacing, cyclic_prefix_length, guard_carriers, subcarriers, numerology
     )
-    half = (size - 1) // 2
-    filled = subcarriers or 2 * (half - whole("guard_carriers", guard_carriers, 0, half - 1))
-    prefix = size // 4 if cyclic_prefix_length is None else cyclic_prefix_length
-    return ResourceGrid(
-        2
-        * whole("the number of blocks in a frame", num_blocks, 1, MAX_FRAME_ELEMENTS // (2 * size)),
-        size,
-        positive(
-            "subcarrier_spacing", spacing if subcarrier_spacing is None else subcarrier_spacing
-        ),
-        num_streams_per_tx=2,
-        cyclic_prefix_length=whole("cyclic_prefix_length", prefix, 0, size),
-        num_guard_carriers=guards_for(filled, size, has_dc_null),
-        dc_null=has_dc_null,
-        precision=precision,
-    )
+    most = MAX_FRAME_ELEMENTS // (2 * symbol.fft_size)
+    blocks = whole("the number of blocks in a frame", num_blocks, 1, most)
+    return ResourceGrid(2 * blocks, **symbol._asdict(), num_streams_per_tx=2, precision=precision)

@@ -1,76 +1,60 @@
 """The impairments of a link besides its mixers: the built-in ones, then a user's."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.graphs import is_stateful
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.base import layer_class
-from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.saving import name_of
-from iqi_sionna.links.own_parts import call_part
-from iqi_sionna.model.impairments import IMPAIRMENTS, PLACES, Place
+from iqi_sionna.links.custom_parts import call_part
+from iqi_sionna.model.impairments import IMPAIRMENTS, POSITIONS, Position
+from iqi_sionna.model.link_spec import ImpairmentsSpec
+from iqi_sionna.model.parts import name_of
 
 Part = Callable[[Tensor], Tensor]
 Parts = Part | Sequence[Part] | None
 Impair = Part | None
 
-# Operations whose result the link's seed does not decide.
-_STATEFUL = ("Random", "TruncatedNormal", "Multinomial", "RngReadAndSkip", "Assign")
 
-
-def own_impairments(name: str, parts: Parts) -> list[Part]:
-    """The argument `name` as a list."""
-    listed = list(parts) if isinstance(parts, list | tuple) else [] if parts is None else [parts]
-    for part in listed:
-        if not callable(part) or inspect.isclass(part):
-            raise ValueError(
-                f"{name} takes a list of layers, Sionna blocks or functions, got {part!r}"
-            )
-    return listed  # type: ignore[return-value]
-
-
-def built_in_impairments(
-    place: Place, settings: Mapping[str, Any], layout: BlockLayout, precision: str
-) -> list[Part]:
-    """The layers that these settings ask for at this place."""
-    layers = []
-    facts = {"sample_rate": layout.bandwidth, "signal_power": layout.num_active / layout.fft_size}
+def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
+    """The layers that its settings ask for, then the custom parts."""
+    layers, grid = [], spec.frame.grid
+    known = {"sample_rate": grid.bandwidth, "signal_power": grid.num_active / grid.fft_size}
     for impairment in IMPAIRMENTS:
-        if impairment.place == place and (arguments := impairment.given(settings)):
+        arguments = impairment.given(spec.settings.value)
+        if arguments and impairment.position == spec.position:
             make = layer_class(impairment.layer)
-            arguments |= {
-                key: facts[key] for key in facts.keys() & inspect.signature(make).parameters
-            }
-            layers.append(make(**arguments, precision=precision))
-    return layers
+            arguments |= {x: known[x] for x in known.keys() & inspect.signature(make).parameters}
+            layers.append(make(**arguments, precision=spec.frame.precision))
+    return [*layers, *spec.custom.value]
 
 
-def chained(parts: Sequence[Part], place: Place, stream: Tensor | None) -> Impair:
+def chained(parts: Sequence[Part], position: Position, stream: Tensor | None) -> Impair:
     """The parts in order, or `None` if there are none.
 
-    Each place draws from a branch of the batch's `stream`. So the bits, the channel and the noise
-    stay as they are without it, and a gradient's second run finds the same numbers.
+    Each position draws from a branch of the batch's `stream`. So the bits, the channel and the
+    noise stay as they are without it, and a gradient's second run finds the same numbers.
     """
 
     def impair(x: Tensor) -> Tensor:
-        with drawing_from(None if stream is None else branched(stream, PLACES.index(place))):
+        with drawing_from(None if stream is None else branched(stream, POSITIONS.index(position))):
             for part in parts:
-                x = materialize(_checked(part, x, has_stream=stream is not None))
+                x = materialize(checked_call(part, x, has_stream=stream is not None))
         return x
 
     return impair if parts else None
 
 
-def _checked(part: Part, x: Tensor, has_stream: bool) -> Tensor:
+def checked_call(part: Part, x: Tensor, has_stream: bool = False) -> Tensor:
+    """`part(x)`, which has to keep the signal's shape."""
     graph = x.graph if tf.is_symbolic_tensor(x) and has_stream else None
     before = len(graph.get_operations()) if graph else 0
     y = call_part(part, x)
-    if graph and any(op.type.startswith(_STATEFUL) for op in graph.get_operations()[before:]):
+    if graph and is_stateful(op.type for op in graph.get_operations()[before:]):
         warn(
             f"the impairment {name_of(part)} keeps a state or a random generator of its own, so "
             "the seed does not decide it, and its gradients may be wrong. Draw from "

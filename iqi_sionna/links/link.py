@@ -1,71 +1,39 @@
-"""What differential and coherent links share."""
+"""What differential and coherent links share: a Keras model around a described pipeline."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
 import tensorflow as tf
-from numpy.typing import NDArray
 from sionna.phy.channel import ChannelModel
-from sionna.phy.mapping import Constellation, Mapper
+from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import (
-    Tensor,
-    compiled,
-    differentiable,
-    has_value,
-    is_on_gpu,
-    materialize,
-)
-from iqi_sionna._support.checks import known_name, whole
-from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS, cpu_batch_size
-from iqi_sionna._support.stream import branched, drawing_from, reserve, skipped
+from iqi_sionna._support.backend import Tensor, has_value
+from iqi_sionna._support.checks import finite, known_name, whole
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS
 from iqi_sionna._support.warnings import recorded, warn
-from iqi_sionna.channels.catalog import build_channel
+from iqi_sionna.channels.catalog import build_channel, describe_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
-from iqi_sionna.layers.core import Detector
-from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
-from iqi_sionna.layers.core.saving import name_of
-from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike, weights_as
-from iqi_sionna.links import receiver_chain
-from iqi_sionna.links.building import build_parts
-from iqi_sionna.links.chunks import in_chunks, split
-from iqi_sionna.links.frequency_domain import FrequencyDomain
-from iqi_sionna.links.grid import make_resource_grid
-from iqi_sionna.links.impairment_chain import Parts, built_in_impairments, chained, own_impairments
-from iqi_sionna.links.link_config import MIXERS, link_arguments, link_config
-from iqi_sionna.links.link_warnings import setting_warnings
-from iqi_sionna.links.own_receiver import OwnReceiver
-from iqi_sionna.links.payload import Payload
-from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
-from iqi_sionna.links.synchronisation import sync_layers, synchronise
-from iqi_sionna.links.time_domain import TimeDomain
-from iqi_sionna.links.training import Levels, level_sampler, training_data
-from iqi_sionna.model.impairments import PLACES, impairment_settings
-from iqi_sionna.model.receivers import RECEIVERS, Receiver
-from iqi_sionna.model.sync import SYNC_MODES, check_timing, takes_sync
-from iqi_sionna.plugins.registry import find_receiver, receiver_name
-
-DEFAULT_BLOCKS = 100
-
-Paths = tuple[Tensor, Tensor] | None
-
-
-class Draw(NamedTuple):
-    """All that is random in a batch of frames. Links that differ in waveform can share it."""
-
-    bits: Tensor
-    channel: Tensor
-    noise: Tensor
+from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike
+from iqi_sionna.links import describing
+from iqi_sionna.links.impairment_chain import Parts
+from iqi_sionna.links.link_config import link_arguments, link_config
+from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.links.training import Snrs, snr_sampler, training_data
+from iqi_sionna.model.impairments import POSITIONS, impairment_settings
+from iqi_sionna.model.link_spec import SYNC_MODES, LinkSpec
+from iqi_sionna.model.link_warnings import link_warnings
+from iqi_sionna.model.parts import ChannelSpec, Frozen, name_of
+from iqi_sionna.model.receivers import RECEIVERS
 
 
 class Link(keras.Model):
@@ -132,187 +100,120 @@ class Link(keras.Model):
         **kwargs: Any,
     ) -> None:
         precision = resolve_precision(precision)
-        declared = {
-            name: (each, kwargs.pop(name, None)) for name, each in impairment_settings().items()
-        }
-        settings = {name: each.check(x) for name, (each, x) in declared.items() if x is not None}
+        declared = {x: (each, kwargs.pop(x, None)) for x, each in impairment_settings().items()}
+        radio = {name: each.check(x) for name, (each, x) in declared.items() if x is not None}
         super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
-        self.precision, self.rdtype = precision, DTYPES[precision][0]
-        self.hard_out = hard_out
-        self.alphabet = type(self).read_alphabet(num_bits_per_symbol, constellation)
-        self.num_bits_per_symbol = self.alphabet.num_bits
+        if known_name("sync", sync, SYNC_MODES) == "blind":
+            radio["sync"] = "blind"
         receiver = self.default_receiver if receiver is None else receiver
         options = dict(receiver_options or {})
-        self.receiver_name = receiver_name(receiver) if isinstance(receiver, str) else ""
-        self.receiver_kind = self._find_kind()
-        self._set_frame(resource_grid, num_blocks, warmup_blocks)
-
+        is_differential = RECEIVERS[self.default_receiver].waveform == "differential"
+        described = describing.describe_receiver(receiver, options, is_differential)
+        alphabet = type(self).read_alphabet(num_bits_per_symbol, constellation)
+        warmup = described.kind.warmup_blocks if warmup_blocks is None else warmup_blocks
+        with recorded(mute=True) as grid_warnings:
+            frame = describing.describe_frame(
+                resource_grid, num_blocks, warmup, alphabet, precision
+            )
+        self.precision, self.rdtype, self.hard_out = precision, DTYPES[precision][0], hard_out
+        self.layout, self._grid_warnings = BlockLayout.of(frame.grid), tuple(grid_warnings)
+        at_tx = describing.custom_impairments("tx_impairments", tx_impairments)
+        at_rx = describing.custom_impairments("rx_impairments", rx_impairments)
+        given = {"tx_iqi": tx_iqi, "rx_iqi": rx_iqi, "predistorter": predistorter}
+        mixers = {
+            name: describing.describe_mixer(name, mixer, precision)
+            for name, mixer in given.items()
+            if name != "predistorter" or mixer is not None
+        }
+        spec = LinkSpec(
+            frame=frame,
+            channel=self._describe_channel(channel_model, normalization),
+            receiver=described,
+            radio=Frozen(({"cfo_hz": finite("cfo_hz", cfo_hz)} if cfo_hz else {}) | radio),
+            domain=domain or "",
+            coderate=coderate,
+            codeword_length=codeword_length,
+            hard_out=bool(hard_out),
+            tx_impairments=Frozen(at_tx),
+            rx_impairments=Frozen(at_rx),
+            parts_on_samples=tuple(name_of(x) for x in at_tx + at_rx if isinstance(x, SampleLayer)),
+            receiver_pilots=describing.pilots_of(receiver),
+            **mixers,
+        )
+        self.pipeline = Pipeline(spec)
+        built = self.pipeline.built
+        # A saved model finds its weights by these names, and by the order in which they are set.
         self.predistorter = predistorter
-        self.tx_iqi = tx_iqi if isinstance(tx_iqi, TxIQI) else TxIQI(tx_iqi, precision=precision)
-        self.rx_iqi = rx_iqi if isinstance(rx_iqi, RxIQI) else RxIQI(rx_iqi, precision=precision)
-        self._set_impairments(settings, tx_impairments, rx_impairments)
-        if known_name("sync", sync, SYNC_MODES) == "blind":
-            settings["sync"] = "blind"
+        self.tx_iqi, self.rx_iqi = built[spec.tx_iqi], built[spec.rx_iqi]
+        self.tx_impairments, self.rx_impairments = list(at_tx), list(at_rx)
+        self.impairments = {position: built[spec.impairments(position)] for position in POSITIONS}
         self._arguments: dict[str, Any] = {
             "receiver": receiver,
             "receiver_options": options,
             "coderate": coderate,
             "codeword_length": codeword_length,
-            "domain": self._find_domain(domain, {"cfo_hz": cfo_hz or None, **settings}),
+            "domain": domain or spec.domain,
             "cfo_hz": cfo_hz,
             "normalization": normalization,
-            **settings,
+            **radio,
+            **alphabet.arguments,
         }
-        self._set_channel(channel_model)
+        self.receiver_layers = built[spec.detect.layers]
+        self.encoder = self.pipeline.transmit.bits.encoder
+        self.sync_layers = self.pipeline.receive.sync_layers
 
-        self._needs_llrs = coderate is not None or not hard_out
-        self._set_receiver(receiver, options)
-        self._mapper = Mapper(
-            constellation=self.alphabet.constellation(precision), precision=precision
-        )
-        self.encoder, data_blocks, energy = self.make_encoder(options)
-        self.payload = Payload(
-            self.layout,
-            num_bits_per_symbol=self.num_bits_per_symbol,
-            data_blocks=data_blocks,
-            energy=energy,
-            warmup_blocks=self.warmup_blocks,
-            coderate=coderate,
-            codeword_length=codeword_length,
-            hard_out=hard_out,
-            precision=precision,
-        )
-        self.coderate, self.bit_rate = self.payload.coderate, self.payload.bit_rate
-        self.sync_layers = self._make_sync() if "sync" in settings else []
-        build_parts(self)
-        for message in setting_warnings(self, self._arguments, self._needs_llrs):
+        self.resource_grid = self.layout.resource_grid(precision=precision)
+        self.num_bits_per_symbol, self.receiver_name = alphabet.num_bits, described.name
+        self.warmup_blocks, self.num_blocks = frame.warmup_blocks, frame.counted_blocks
+        self.coderate, self.bit_rate = spec.payload.coderate, spec.payload.bit_rate
+        for message in dict.fromkeys([*grid_warnings, *link_warnings(spec)]):
             warn(message)
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_setting = name in _ARGUMENTS or name in impairment_settings()
+        is_setting = name in _SETTINGS or name in impairment_settings()
         if is_setting and vars(self).get("built"):
             warn_of_late_setting(self, name)
         super().__setattr__(name, value)
 
     @property
+    def num_rx_ant(self) -> int:
+        return self.pipeline.spec.channel.num_rx_ant
+
+    @property
     def warnings(self) -> list[str]:
         """What a user should know before trusting this link's BER."""
-        found = setting_warnings(self, self._arguments, self._needs_llrs)
-        return [*self._grid_warnings, *self._channel_warnings, *found]
-
-    def make_encoder(self, options: Mapping[str, Any]) -> tuple[Any, NDArray[np.int64], float]:
-        """The encoder, the blocks that carry data, and the frame's energy in data blocks."""
-        raise NotImplementedError
-
-    def _find_kind(self) -> Receiver:
-        own = RECEIVERS[self.default_receiver].waveform
-        kind = find_receiver(self.receiver_name) if self.receiver_name else Receiver(waveform=own)
-        if (kind.waveform == "differential") != (own == "differential"):
-            other = "DifferentialLink" if kind.waveform == "differential" else "CoherentLink"
-            raise ValueError(f"receiver {self.receiver_name!r} belongs in a {other}")
-        return kind
-
-    def _set_impairments(self, settings: Mapping[str, Any], at_tx: Parts, at_rx: Parts) -> None:
-        check_timing(settings.get("timing_offset"), self.layout.symbol_length)
-        self.tx_impairments = own_impairments("tx_impairments", at_tx)
-        self.rx_impairments = own_impairments("rx_impairments", at_rx)
-        own = {"tx": self.tx_impairments, "rx": self.rx_impairments}
-        self.impairments = {
-            place: built_in_impairments(place, settings, self.layout, self.precision)
-            + list(own.get(place, ()))
-            for place in PLACES
+        spec = self.pipeline.spec
+        # The mixers' weights may have been set or trained since.
+        now: Any = {
+            x: describing.describe_mixer(x, getattr(self, x), self.precision) for x in _MIXERS
         }
+        found = [*self._grid_warnings, *self.pipeline.warnings]
+        return list(dict.fromkeys([*found, *link_warnings(replace(spec, **now))]))
 
-    def _find_domain(self, domain: str | None, settings: Mapping[str, Any]) -> str:
-        parts = (*self.tx_impairments, *self.rx_impairments)
-        on_samples = [name for name, value in settings.items() if value is not None]
-        on_samples += [name_of(part) for part in parts if isinstance(part, SampleLayer)]
-        if domain is None:
-            return "time" if on_samples else "frequency"
-        if on_samples and known_name("domain", domain, ("frequency", "time")) != "time":
-            raise ValueError(f"{on_samples[0]} needs domain='time'")
-        return domain
+    def follow_channel(self) -> Pipeline:
+        """The pipeline, which is made anew if the channel model has been changed or replaced."""
+        old = self.pipeline
+        if not old.draw.sampler.describes(self.channel_model):
+            channel = self._describe_channel(self.channel_model, old.spec.channel.normalization)
+            self.pipeline = Pipeline(replace(old.spec, channel=channel), old.built.parts_only())
+        return self.pipeline
 
-    def _make_sync(self) -> list[Any]:
-        pilots = getattr(self.encoder, "pilots", None)
-        if not (pilots or takes_sync(self.receiver_kind)):
-            raise ValueError("sync needs a blind or a pilot-aided receiver, not one that is told")
-        return sync_layers(self.layout, self.alphabet.arguments, pilots, self.precision)
-
-    def _set_receiver(self, receiver: Any, options: Mapping[str, Any]) -> None:
-        self.receiver_layers: list[Any] = [receiver]
-        if self.receiver_name:
-            self.receiver_layers = receiver_chain.build_layers(
-                self.receiver_kind,
-                self.layout,
-                modulation=self.alphabet.arguments,
-                options=options,
-                hard_out=not self._needs_llrs,
-                precision=self.precision,
-            )
-        self.own_receiver: OwnReceiver | None = None
-        if not self.receiver_kind.layers:
-            shape = 1, self.num_rx_ant, self.layout.num_ofdm_symbols, self.layout.fft_size
-            self.own_receiver = OwnReceiver(
-                self.receiver_layers[0], shape, DTYPES[self.precision][1]
-            )
-
-    def _set_frame(self, grid: ResourceGrid | None, blocks: int | None, warmup: int | None) -> None:
-        warmup = (
-            self.receiver_kind.warmup_blocks if warmup is None else whole("warmup_blocks", warmup)
-        )
-        if blocks is not None:
-            whole("num_blocks", blocks, 1)
-        grid = make_resource_grid(1 + warmup + (blocks or DEFAULT_BLOCKS)) if grid is None else grid
-        with recorded() as log:
-            self.layout = BlockLayout.of(grid)
-        self._grid_warnings = tuple(log)
-        self.resource_grid = self.layout.resource_grid(precision=self.precision)
-        self.warmup_blocks, self.num_blocks = warmup, self.layout.num_blocks - 1 - warmup
-        if self.num_blocks < 1 or blocks not in (None, self.num_blocks):
-            raise ValueError(
-                f"the grid has {self.layout.num_blocks} blocks, but a frame is 1 + {warmup} "
-                f"(warmup_blocks) + {blocks or 'at least 1'} (num_blocks): change one of the three"
-            )
-
-    def _set_channel(self, model: Any) -> None:
+    def _describe_channel(self, model: ChannelModel | str, normalization: str) -> ChannelSpec:
         if isinstance(model, str):
             model = build_channel(model, bandwidth=self.layout.bandwidth, precision=self.precision)
-        self.channel_model, given = model, self._arguments
-        shared = model, self.layout, given["normalization"], self.precision
-        with recorded() as log, tf.init_scope():
-            if known_name("domain", given["domain"], ("frequency", "time")) == "time":
-                self.propagation: Any = TimeDomain(
-                    *shared, cfo_hz=given["cfo_hz"], timing_offset=given.get("timing_offset", 0)
-                )
-            else:
-                self.propagation = FrequencyDomain(*shared)
-        self._channel_warnings = tuple(log)
-        self.num_rx_ant = self.propagation.sampler.survey.num_rx_ant
-        elements = self.num_rx_ant * self.layout.num_ofdm_symbols * self.layout.fft_size
-        self._most_frames = max(MAX_BATCH_ELEMENTS // elements, 1)
-        self._check_mixers()
-        self._run = compiled(self._run_batch)
-        self._draw, self._soft_outputs = compiled(self.draw), differentiable(self._outputs)
+        if not callable(model):
+            raise ValueError(f"channel_model must be a Sionna ChannelModel, got {model!r}")
+        self.channel_model = model
+        return describe_channel(model, normalization)
 
-    def follow_channel(self) -> None:
-        """Survey and compile anew if the channel model has been changed or replaced."""
-        if not self.propagation.sampler.describes(self.channel_model):
-            self._set_channel(self.channel_model)
-
-    def _check_mixers(self) -> None:
-        for name, antennas in (("predistorter", 2), ("tx_iqi", 2), ("rx_iqi", self.num_rx_ant)):
-            layer = getattr(self, name)
-            if layer is not None and layer.num_antennas not in (1, antennas):
-                raise ValueError(f"{name} has {layer.num_antennas} values for {antennas} antennas")
-            if layer is not None and layer.precision != self.precision:
-                raise ValueError(f"{name} must have the link's precision, {self.precision!r}")
+    def _checked_batch_size(self, batch_size: Any) -> int:
+        most = max(MAX_BATCH_ELEMENTS // self.pipeline.frame_size.elements, 1)
+        return whole("batch_size", batch_size, 1, most)
 
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
         """The noise variance, with prefix, reference block and pilots charged to the data."""
-        bits = self.num_bits_per_symbol * self.coderate
-        return self.payload.overhead / bits * 10 ** (-ebno_db / 10)
+        return self.pipeline.spec.payload.no_at_0_db * 10 ** (-ebno_db / 10)
 
     def __call__(
         self, batch_size: Tensor, ebno_db: Tensor = None, *, snr_db: Tensor = None, **kwargs: Any
@@ -325,43 +226,26 @@ class Link(keras.Model):
     ) -> tuple[Tensor, Tensor]:
         if (ebno_db is None) == (snr_db is None):
             raise ValueError("give either ebno_db or snr_db")
-        level = tf.cast(
-            tf.convert_to_tensor(snr_db if ebno_db is None else ebno_db, dtype_hint=self.rdtype),
-            self.rdtype,
-        )
-        if has_value(level) and not np.all(np.asarray(level) > -np.inf):
-            raise ValueError(f"the SNR must be a number of dB, got {np.asarray(level)}")
-        self.follow_channel()
+        given = snr_db if ebno_db is None else ebno_db
+        db = tf.cast(tf.convert_to_tensor(given, dtype_hint=self.rdtype), self.rdtype)
+        if has_value(db) and not np.all(np.asarray(db) > -np.inf):
+            raise ValueError(f"the SNR must be a number of dB, got {np.asarray(db)}")
+        pipeline = self.follow_channel()
         if has_value(batch_size):
-            batch_size = whole("batch_size", np.asarray(batch_size).item(), 1, self._most_frames)
-        level = _one_or_one_each(level, batch_size)
-        no = 10 ** (-level / 10) if ebno_db is None else self.ebno_to_no(level)
-        return self.run_frames(batch_size, no, self.draw_outside_xla(batch_size))
-
-    def run_frames(self, batch_size: Tensor, no: Tensor, paths: Paths) -> tuple[Tensor, Tensor]:
-        """`call` at the noise variance `no`, on these paths or else on new ones."""
-        values = self.mixer_values()
-        most = None
-        if self.hard_out and paths is None and not no.shape.rank and not is_on_gpu():
-            # A CPU is twice as fast while its work stays in the cache.
-            width = self.layout.fft_size * self.num_rx_ant
-            most = cpu_batch_size(width * self.layout.num_ofdm_symbols, width)
-        count, size = split(batch_size, most)
-        stream = reserve(count * self.random_numbers(size))
-        if self.hard_out:
-            return self._run(batch_size, no, paths, stream, values, most)
-        # A gradient runs the link again, so the random draws have to stay outside.
-        return self._soft_outputs(self._draw(batch_size, paths, stream), no, values, stream)
+            batch_size = self._checked_batch_size(np.asarray(batch_size).item())
+        db = _one_or_one_each(db, batch_size)
+        no = 10 ** (-db / 10) if ebno_db is None else self.ebno_to_no(db)
+        return pipeline.run(batch_size, no, pipeline.draw.outside_xla(batch_size))
 
     def training_data(
-        self, batch_size: int, *, snr_db: Levels | None = None, ebno_db: Levels | None = None
+        self, batch_size: int, *, snr_db: Snrs | None = None, ebno_db: Snrs | None = None
     ) -> Any:
         """An endless `tf.data.Dataset` of `((y, no), bits)`, to `fit` a receiver on.
 
         Args:
             batch_size: frames in each batch.
             snr_db, ebno_db: one of them. A number, a range `(low, high)` in which each frame has
-                its own level, or more than two levels to choose from.
+                its own value, or more than two values to choose from.
 
         `y` is the received grid, `no` is `[batch]`, and `bits` is `[batch, n]`: what the receiver's
         LLRs stand for, with the warm-up, and after the code if there is one.
@@ -372,143 +256,40 @@ class Link(keras.Model):
         >>> y.shape, no.shape, bits.shape
         (TensorShape([8, 1, 1, 6, 64]), TensorShape([8]), TensorShape([8, 496]))
         """
-        levels = snr_db if ebno_db is None else ebno_db
-        if levels is None or (ebno_db is not None and snr_db is not None):
+        snrs = snr_db if ebno_db is None else ebno_db
+        if snrs is None or (ebno_db is not None and snr_db is not None):
             raise ValueError("give either ebno_db or snr_db")
-        self.follow_channel()
-        whole("batch_size", batch_size, 1, self._most_frames)
-        draw_db = level_sampler("snr_db" if ebno_db is None else "ebno_db", levels)
+        pipeline, size = self.follow_channel(), self._checked_batch_size(batch_size)
+        draw_db = snr_sampler("snr_db" if ebno_db is None else "ebno_db", snrs)
         scale = 1.0 if ebno_db is None else self.ebno_to_no(0.0)
-        return training_data(self, batch_size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
-
-    def _mixer_weights(self) -> list[keras.Variable]:
-        mixers = (getattr(self, name) for name in MIXERS)
-        return [weight for mixer in mixers if mixer is not None for weight in mixer.weights]
-
-    def mixer_values(self) -> list[Tensor]:
-        """The mixers' weights as tensors, which XLA can read on any device."""
-        return [tf.convert_to_tensor(weight) for weight in self._mixer_weights()]
-
-    def mixers_as(self, values: Sequence[Tensor]) -> AbstractContextManager[None]:
-        """Within, the mixers use these `mixer_values`."""
-        return weights_as(self._mixer_weights(), values)
-
-    def _run_batch(
-        self,
-        batch_size: Tensor,
-        no: Tensor,
-        paths: Paths,
-        stream: Tensor | None = None,
-        values: Sequence[Tensor] = (),
-        most: int | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-            own = None if stream is None else skipped(stream, index * self.random_numbers(size))
-            return self._outputs(self.draw(size, paths, own), no, values, own)
-
-        shape = self.payload.shape if self.payload.code else [self.payload.num_counted]
-        return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.rdtype),) * 2)
-
-    def _outputs(
-        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        with self.mixers_as(values):
-            y = self.receive(self.transmit(draw.bits, draw.channel, stream), draw.noise, no, stream)
-            llrs = self.detect(y, no, self.side_information(draw.channel))
-        return self.payload.message(draw.bits), self.payload.estimate(llrs)
-
-    # The stages of `call`. The runner compiles them one by one, to share them between receivers.
-
-    def draw_outside_xla(self, batch_size: Tensor) -> Paths:
-        """The paths of a channel model that XLA cannot compile, such as a dataset."""
-        sampler = self.propagation.sampler
-        return None if sampler.compiles else sampler.draw_monitored(batch_size)
-
-    def random_numbers(self, batch_size: Tensor) -> Tensor:
-        """How many `draw` takes from the stream."""
-        own = numbers_used(self.propagation.noise_shape(batch_size), self.rdtype)
-        return own + self.propagation.sampler.random_numbers(batch_size)
-
-    def draw(self, batch_size: Tensor, paths: Paths, stream: Tensor | None = None) -> Draw:
-        """Bits for every block, the channel, and noise of unit variance."""
-        with drawing_from(stream):
-            a, tau = paths or self.propagation.sampler.draw(batch_size)
-            batch_size = a.shape[0] or tf.shape(a)[0]
-            return Draw(
-                random_bits(batch_size, self.payload.num_drawn),
-                self.propagation.realise(a, tau),
-                unit_noise(self.propagation.noise_shape(batch_size), self.rdtype),
-            )
-
-    def transmit(self, bits: Tensor, channel: Tensor, stream: Tensor | None = None) -> Tensor:
-        """The signal at the receiver, before noise. `stream` is the one that `draw` had."""
-        symbols = tf.reshape(self._mapper(self.payload.sent(bits)), [-1, self.encoder.num_symbols])
-        return self.send(self.encoder.encode(materialize(symbols)), channel, stream)
-
-    def send(self, blocks: Quaternion, channel: Tensor, stream: Tensor | None) -> Tensor:
-        """`transmit` from the encoder on."""
-        return self.propagation.transmit(
-            blocks,
-            mixers=[mixer for mixer in (self.predistorter, self.tx_iqi) if mixer is not None],
-            channel=channel,
-            at_tx=chained(self.impairments["tx"], "tx", stream),
-            at_antenna=chained(self.impairments["antenna"], "antenna", stream),
-        )
-
-    def receive(
-        self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor | None = None
-    ) -> Quaternion:
-        """The received blocks."""
-        if self.sync_layers:
-            return synchronise(self.sync_layers, self.record(signal, noise, no, stream))
-        at_rx = chained(self.impairments["rx"], "rx", stream)
-        return self.propagation.receive(signal, noise, no, self.rx_iqi, at_rx)
-
-    def record(self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor | None) -> Tensor:
-        """The samples that `sync` gets. Their number tells nothing of the timing."""
-        with drawing_from(None if stream is None else branched(stream, len(PLACES))):
-            noise = self.propagation.longer(noise)
-        at_rx = chained(self.impairments["rx"], "rx", stream)
-        return self.propagation.samples(signal, noise, no, self.rx_iqi, at_rx)
-
-    def side_information(self, channel: Tensor) -> tuple[Tensor, ...]:
-        """What the receiver is told: nothing, if it is blind."""
-        if self.receiver_kind.knows == "nothing":
-            return ()
-        h = self.propagation.response(channel)
-        if self.receiver_kind.knows == "channel":
-            return (h,)
-        return receiver_chain.direct_and_image(h, self.tx_iqi, self.rx_iqi, self.predistorter)
-
-    def detect(self, y: Quaternion, no: Tensor, known: tuple[Tensor, ...]) -> Tensor:
-        """The receiver's LLRs or bits, for the counted blocks."""
-        chain = self.receiver_layers
-        if self.own_receiver and not isinstance(chain[0], Detector):
-            chain = [self.own_receiver]
-        llrs = receiver_chain.run_layers(chain, self.layout, y, no, known)
-        return self.payload.counted(llrs)
+        return training_data(pipeline, size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
 
     def get_config(self) -> dict[str, Any]:
-        return link_config(self, self._arguments)
+        held = (*_MIXERS, "predistorter", "tx_impairments", "rx_impairments", "channel_model")
+        plain = ("name", "warmup_blocks", "hard_out", "precision")
+        arguments = {name: getattr(self, name) for name in (*held, *plain)}
+        return link_config({**self._arguments, **arguments, "resource_grid": self.layout})
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
         return cls(**link_arguments(config))
 
 
+_MIXERS = ("tx_iqi", "rx_iqi")
 # The channel is followed when it changes.
-_ARGUMENTS = {*inspect.signature(Link.__init__).parameters} - {"channel_model"}
+_SETTINGS = {*inspect.signature(Link.__init__).parameters} - {"channel_model"}
+_SETTINGS |= {"encoder", "impairments", "receiver_layers", "sync_layers"}
 
 
-def _one_or_one_each(level: Tensor, batch_size: Tensor) -> Tensor:
-    """`level`, if it is one for all frames or one for each."""
-    shape = level.shape.as_list()
+def _one_or_one_each(db: Tensor, batch_size: Tensor) -> Tensor:
+    """`db`, if it is one for all frames or one for each."""
+    shape = db.shape.as_list()
     if None not in shape and math.prod(shape) == 1:
-        return level
+        return db
     known = {shape[0], batch_size if isinstance(batch_size, int) else None} - {None}
     if len(known) > 1 or any(size != 1 for size in shape[1:]):
         raise ValueError(
             f"give one SNR, or one for each of the batch's frames: got {shape} for a batch_size "
             f"of {batch_size}. To run several SNRs, call the link for each"
         )
-    return tf.broadcast_to(level, [batch_size, *shape[1:]])
+    return tf.broadcast_to(db, [batch_size, *shape[1:]])

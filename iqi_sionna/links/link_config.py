@@ -1,53 +1,73 @@
-"""A link's arguments as JSON values, and back."""
+"""A link's arguments as JSON values, and back.
+
+Results know a link again by its config, so a link that a release took keeps the config it had.
+"""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import keras
+import numpy as np
 
 from iqi_sionna.channels.catalog import channel_from_config
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.saving import part_from_config, parts_config
+from iqi_sionna.layers.core.saving import part_config, part_from_config, parts_config
 
-if TYPE_CHECKING:
-    from iqi_sionna.links.link import Link
-
-MIXERS = ("tx_iqi", "rx_iqi", "predistorter")
 _CHAINS = ("tx_impairments", "rx_impairments")
+_COMPLEX = "real_and_imaginary"
 
 
-def link_config(link: "Link", given: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a link that was `given` these arguments besides what it holds."""
-    channel = channel_config(link.channel_model)
-    if channel is None:
+def link_config(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a link with these arguments. Its `resource_grid` is a `BlockLayout`."""
+    others = dict(arguments)
+    if (channel := channel_config(others.pop("channel_model"))) is None:
         raise ValueError(
             "a link can only be saved whole with a TappedDelayLine, or a channel as "
             "make_channel() gave it, since Sionna's models cannot be stored: use save_weights()"
         )
-    mixers = {name: getattr(link, name) for name in MIXERS}
-    count = len(link.tx_impairments)
-    receiver, *own = parts_config([given["receiver"], *link.tx_impairments, *link.rx_impairments])
-    chains = dict(zip(_CHAINS, (own[:count], own[count:]), strict=True))
+    at_tx, at_rx = map(others.pop, _CHAINS)
+    receiver, *parts = parts_config([others.pop("receiver"), *at_tx, *at_rx])
+    chains = zip(_CHAINS, (parts[: len(at_tx)], parts[len(at_tx) :]), strict=True)
+    options = {name: _option_config(x) for name, x in others.pop("receiver_options").items()}
+    others["resource_grid"] = others["resource_grid"].get_config()
     return {
-        **keras.saving.serialize_keras_object({**given, **mixers, "receiver": None}),
-        # Results know a link again by its config, which so has to stay as it was without these.
-        **{name: parts for name, parts in chains.items() if parts},
+        **keras.saving.serialize_keras_object(others),
+        **{name: configs for name, configs in chains if configs},
         "receiver": receiver,
-        "name": link.name,
-        **link.alphabet.arguments,
-        "channel_model": channel,
-        "resource_grid": link.layout.get_config(),
-        "warmup_blocks": link.warmup_blocks,
-        "hard_out": link.hard_out,
-        "precision": link.precision,
+        "receiver_options": options,
+        "channel_model": _plain(channel),
     }
 
 
 def link_arguments(config: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `link_config`."""
-    own = {name: [*map(part_from_config, config.get(name, []))] for name in _CHAINS}
+    own: dict[str, Any] = {name: [*map(part_from_config, config.get(name, []))] for name in _CHAINS}
     own["receiver"] = part_from_config(config["receiver"])
+    own["receiver_options"] = {k: _option(x) for k, x in config["receiver_options"].items()}
     config = keras.saving.deserialize_keras_object({**config, **dict.fromkeys(own)}) | own
     config["channel_model"] = channel_from_config(config["channel_model"], config["precision"])
     return {**config, "resource_grid": BlockLayout(**config["resource_grid"])}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _option_config(value: Any) -> Any:
+    is_data = isinstance(value, complex | np.generic | np.ndarray) or keras.ops.is_tensor(value)
+    if is_data and np.iscomplexobj(array := np.asarray(value)):
+        return {_COMPLEX: [array.real.tolist(), array.imag.tolist()]}
+    with suppress(TypeError):
+        return part_config(value) if callable(value) else keras.saving.serialize_keras_object(value)
+    return [*map(_option_config, value)] if isinstance(value, list | tuple) else part_config(value)
+
+
+def _option(config: Any) -> Any:
+    if isinstance(config, dict) and _COMPLEX in config:
+        real, imag = map(np.array, config[_COMPLEX])
+        return real + 1j * imag
+    return [*map(_option, config)] if isinstance(config, list) else part_from_config(config)

@@ -1,6 +1,5 @@
 """`sync="blind"`: the stages between the RX mixer and the receiver."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,17 @@ from iqi_sionna.layers import (
     PilotPhaseTracker,
     Synchroniser,
 )
-from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import phasor
+from iqi_sionna.model.link_spec import SyncSpec
 
 
-def sync_layers(
-    layout: BlockLayout, modulation: Mapping[str, Any], pilots: Pilots | None, precision: str
-) -> list[Any]:
-    """They are told the waveform, and nothing else."""
-    shared: dict[str, Any] = {**modulation, "precision": precision}
-    if pilots:
-        shared |= {"pilot_spacing": pilots.spacing, "pilot_boost_db": pilots.boost_db}
+def sync_layers(spec: SyncSpec) -> list[Any]:
+    """In the signal's order."""
+    layout, pilots, precision = spec.frame.grid, spec.pilots, spec.frame.precision
+    shared: dict[str, Any] = {"constellation": spec.frame.modulation, "precision": precision}
+    shared |= pilots.options if pilots else {}
     return [
         DCCanceller(precision=precision),
         ImageCanceller(precision=precision),

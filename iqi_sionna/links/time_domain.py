@@ -9,12 +9,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
-from sionna.phy.channel import ChannelModel
 from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 from iqi_sionna._support.backend import Tensor, materialize
-from iqi_sionna._support.checks import finite
 from iqi_sionna._support.limits import MAX_TIME_TAPS
+from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.moving_filter import MovingFilter
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -48,23 +47,13 @@ class TimeDomain:
 
     def __init__(
         self,
-        model: ChannelModel,
         layout: BlockLayout,
-        normalization: str,
+        sampler: ChannelSampler,
         precision: str,
-        cfo_hz: float,
+        cfo_hz: float = 0.0,
         timing_offset: int = 0,
     ) -> None:
-        self.layout, self._late = layout, timing_offset
-        self.sampler = ChannelSampler(
-            model,
-            layout.num_ofdm_symbols,
-            layout.symbol_rate,
-            layout.symbol_length,
-            normalization,
-            precision,
-        )
-        self._cfo = finite("cfo_hz", cfo_hz, -layout.bandwidth / 2, layout.bandwidth / 2)
+        self.layout, self.sampler, self._cfo, self._late = layout, sampler, cfo_hz, timing_offset
         survey, prefix = self.sampler.survey, layout.cyclic_prefix_length
         lags = survey.delays[survey.shares > 0] * layout.bandwidth
         # A path that falls on a sample has no sinc tails.
@@ -80,13 +69,6 @@ class TimeDomain:
         spread = min(spread, longest)
         self._lags = -tails, spread + tails
         taps = spread + 2 * tails + 1
-        last = (spread + tails) / layout.bandwidth
-        self.sampler.monitor.limit_delay(
-            last,
-            tolerance=MOST_CUT / 10,
-            text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
-            "{:.3%} of its power, and hides the interference that this would bring",
-        )
         # The FFT window starts early by as much of the leading tails as the prefix has room for.
         self._early = min(max((prefix - spread + 1) // 2, 0), tails)
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
@@ -99,12 +81,21 @@ class TimeDomain:
             layout.fft_size, -self._early, prefix, precision=precision
         )
 
+    def watch_delays(self, monitor: ChannelMonitor) -> None:
+        last = self._lags[1] / self.layout.bandwidth
+        monitor.limit_delay(
+            last,
+            tolerance=MOST_CUT / 10,
+            text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
+            "{:.3%} of its power, and hides the interference that this would bring",
+        )
+
     def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
         return [batch_size, 1, self.sampler.survey.num_rx_ant, 2, self._length]
 
-    def realise(self, a: Tensor, tau: Tensor) -> Tensor:
+    def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)
-        return materialize(self.sampler.polynomials(taps))
+        return materialize(sampler.polynomials(taps))
 
     def _carrier(self, samples: NDArray[Any]) -> NDArray[Any]:
         return np.exp(2j * np.pi * samples * self._cfo / self.layout.bandwidth)
@@ -123,8 +114,8 @@ class TimeDomain:
         blocks: Quaternion,
         mixers: Sequence[WidelyLinearLayer],
         channel: Tensor,
-        at_tx: Impair = None,
-        at_antenna: Impair = None,
+        at_tx: Impair,
+        at_antenna: Impair,
     ) -> Tensor:
         with sionna_precision(self._modulator.precision):
             x = materialize(self._modulator(self.layout.to_antennas(blocks)))
@@ -135,12 +126,7 @@ class TimeDomain:
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
 
     def receive(
-        self,
-        signal: Tensor,
-        noise: Tensor,
-        no: Tensor,
-        mixer: WidelyLinearLayer,
-        at_rx: Impair = None,
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Quaternion:
         y = self.samples(signal, noise, no, mixer, at_rx)[..., : self._num_samples]
         with sionna_precision(self._demodulator.precision):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,43 +11,39 @@ from sionna.phy import config
 
 from iqi_sionna._support.backend import Tensor, compiled
 from iqi_sionna._support.checks import finite
+from iqi_sionna.links.pipeline import Pipeline
 
-if TYPE_CHECKING:
-    from iqi_sionna.links.link import Link
-
-Levels = float | range | Sequence[float]
-DrawLevels = Callable[[np.random.Generator, int], NDArray[Any]]
+Snrs = float | range | Sequence[float]
+DrawSnrs = Callable[[np.random.Generator, int], NDArray[Any]]
 
 
-def level_sampler(name: str, levels: Levels) -> DrawLevels:
+def snr_sampler(name: str, snrs: Snrs) -> DrawSnrs:
     """Draws dB values: one number, anywhere in `(low, high)`, or among those of a longer list."""
-    is_list = isinstance(levels, range | list | tuple | np.ndarray) and np.ndim(levels) == 1
-    given: Any = levels if is_list else [levels]
+    is_list = isinstance(snrs, range | list | tuple | np.ndarray) and np.ndim(snrs) == 1
+    given: Any = snrs if is_list else [snrs]
     values = [finite(name, np.asarray(x).item() if tf.is_tensor(x) else x, -50, 200) for x in given]
     if not values:
-        raise ValueError(f"{name} must be a number or a range (low, high), got {levels!r}")
-    if len(values) == 2 and not isinstance(levels, range):
+        raise ValueError(f"{name} must be a number or a range (low, high), got {snrs!r}")
+    if len(values) == 2 and not isinstance(snrs, range):
         return lambda rng, size: rng.uniform(min(values), max(values), size)
     return lambda rng, size: rng.choice(values, size)
 
 
 def training_data(
-    link: "Link", batch_size: int, draw_no: DrawLevels
+    pipeline: Pipeline, batch_size: int, draw_no: DrawSnrs
 ) -> "tf.data.Dataset[tuple[tuple[Tensor, Tensor], Tensor]]":
     """Batches `((y, no), bits)`. Each pass over the dataset has frames of its own."""
 
     @compiled
     def make(no: Tensor, paths: Any, stream: Tensor, values: list[Tensor]) -> Any:
-        draw = link.draw(batch_size, paths, stream)
-        with link.mixers_as(values):
-            y = link.receive(link.transmit(draw.bits, draw.channel, stream), draw.noise, no, stream)
-        bits = tf.cast(link.payload.sent(draw.bits), link.rdtype)
-        return (link.layout.to_grid(y), no), bits
+        draw = pipeline.draw(batch_size, paths, stream)
+        y = pipeline.draw.medium.layout.to_grid(pipeline.received(draw, no, values, stream))
+        return (y, no), tf.cast(pipeline.transmit.bits.sent(draw.bits), pipeline.dtype)
 
     def batch(rng: np.random.Generator) -> Any:
-        no = tf.constant(draw_no(rng, batch_size), link.rdtype)
+        no = tf.constant(draw_no(rng, batch_size), pipeline.dtype)
         stream = tf.constant(rng.integers(2**63, size=3))
-        return make(no, link.draw_outside_xla(batch_size), stream, link.mixer_values())
+        return make(no, pipeline.draw.outside_xla(batch_size), stream, pipeline.mixer_values())
 
     # The dataset runs in a thread of its own. So it takes a key from Sionna's generator once, and
     # is traced here, where errors show too.

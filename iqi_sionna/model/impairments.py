@@ -9,8 +9,8 @@ from iqi_sionna.model.setting import Setting
 
 # In the signal's order: behind the TX mixer, between the channel and the noise, and behind the RX
 # mixer.
-Place = Literal["tx", "antenna", "rx"]
-PLACES: tuple[Place, ...] = ("tx", "antenna", "rx")
+Position = Literal["tx", "antenna", "rx"]
+POSITIONS: tuple[Position, ...] = ("tx", "antenna", "rx")
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class BuiltInImpairment:
     # As `folder.file:Class` under `iqi_sionna.layers`. It gets the settings as arguments, and
     # `sample_rate` and `signal_power` if it takes them.
     layer: str
-    place: Place
+    position: Position
     settings: tuple[Setting, ...]
 
     def given(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,7 +46,7 @@ IMPAIRMENTS = [
 ]
 
 
-def impairment_settings(*places: Place) -> dict[str, Setting]:
-    """The settings of the impairments at these places, or else of all."""
-    chosen = (each for each in IMPAIRMENTS if each.place in (places or PLACES))
+def impairment_settings(*positions: Position) -> dict[str, Setting]:
+    """The settings of the impairments at these positions, or else of all."""
+    chosen = (each for each in IMPAIRMENTS if each.position in (positions or POSITIONS))
     return {setting.name: setting for each in chosen for setting in each.settings}

@@ -12,10 +12,6 @@ class Numerology(NamedTuple):
     subcarriers: int
     has_dc_null: bool = True
 
-    def prefix_for(self, fft_size: int) -> int:
-        """The prefix of the same duration, with an FFT of another size."""
-        return round(self.cyclic_prefix * fft_size / self.fft_size)
-
 
 def _cellular(fft_size: int, khz: int, resource_blocks: int, has_dc_null: bool) -> Numerology:
     return Numerology(fft_size, khz, fft_size * 144 // 2048, 12 * resource_blocks, has_dc_null)
@@ -42,31 +38,3 @@ NUMEROLOGIES = {
         for (mhz, khz), (size, count) in _NR.items()
     },
 }
-
-
-def fft_size_for(subcarriers: int) -> int:
-    """The default size, or the next power of two that has room for these and for DC."""
-    return max(64, 1 << (subcarriers + 1).bit_length())
-
-
-def guards_for(subcarriers: int, fft_size: int, has_dc_null: bool) -> tuple[int, int]:
-    """The empty subcarriers below and above these, which lie around DC."""
-    if subcarriers + has_dc_null > fft_size:
-        most = fft_size - has_dc_null
-        raise ValueError(f"subcarriers: an FFT of {fft_size} has room for at most {most}")
-    span = subcarriers + has_dc_null
-    below = fft_size // 2 - span // 2
-    return below, fft_size - span - below
-
-
-def mirror_pairs(fft_size: int, guards: tuple[int, int]) -> int:
-    """How many subcarriers above DC have their mirror too."""
-    return max(min(fft_size // 2 - guards[0], (fft_size - 1) // 2 - guards[1]), 0)
-
-
-def unpaired_warnings(unpaired: int, active: int) -> list[str]:
-    """Of a grid with so many subcarriers that are their own mirror, or have none."""
-    return [
-        f"{unpaired} of the grid's {unpaired + active} subcarriers stay empty, for want of a "
-        "mirror. The bit rate is that of the rest, and Eb/N0 is charged for all"
-    ] * bool(unpaired)

@@ -1,11 +1,10 @@
 """The table of receivers. It names the layers, so that reading it does not load TensorFlow."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from iqi_sionna._support.limits import MAX_BLOCKS
-from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.model.setting import Setting
 
 Waveform = Literal["differential", "coherent", "pilots"]
@@ -22,17 +21,38 @@ class Receiver:
     warmup_blocks: int = 0
     # What experiment files and flags pass on to the first layer.
     options: tuple[Setting, ...] = ()
-    # What the first layer is told besides the grid. A blind receiver is told nothing.
-    knows: Literal["nothing", "channel", "channel and imbalance"] = "nothing"
+    # The channel state information that the first layer gets. A blind receiver has none.
+    csi: Literal["none", "channel", "channel and imbalance"] = "none"
     # Whether its model is one number for each end, the same at every frequency and TX antenna.
     scalar_model: bool = False
     # A user's receiver has these in place of `layers`: its function, and a digest of its code.
     build: Callable[..., Any] | None = None
     code: str | None = None
+    # The options that spare it estimating the imbalance, and its warm-up once it has them all.
+    calibration: tuple[str, ...] = ()
+    calibrated_warmup_blocks: int = 0
 
     @property
-    def option_names(self) -> list[str]:
-        return [option.name for option in self.options]
+    def takes_sync(self) -> bool:
+        """Whether it learns the channel itself. A stage before it would outdate given CSI."""
+        return self.waveform != "coherent" and self.csi == "none"
+
+    def startup_blocks(self, options: Mapping[str, Any]) -> int:
+        """The blocks over which it estimates the imbalance, with these options."""
+        if STARTUP_BLOCKS not in self.options:
+            return 0
+        given = options.get(STARTUP_BLOCKS.name)
+        default = 0 if self._is_calibrated(options) else STARTUP_BLOCKS.default
+        return default if given is None else given
+
+    def settling_blocks(self, options: Mapping[str, Any]) -> int:
+        """The warm-up that it needs, with these options."""
+        if startup := self.startup_blocks(options):
+            return startup + AFTER_STARTUP_BLOCKS
+        return self.calibrated_warmup_blocks if self._is_calibrated(options) else self.warmup_blocks
+
+    def _is_calibrated(self, options: Mapping[str, Any]) -> bool:
+        return bool(self.calibration) and all(options.get(x) is not None for x in self.calibration)
 
 
 FORGETTING = Setting(
@@ -87,16 +107,19 @@ RECEIVERS = {
         warmup_blocks=STARTUP_BLOCKS.default + AFTER_STARTUP_BLOCKS,
         options=(FORGETTING, ESTIMATOR, STARTUP_BLOCKS),
         scalar_model=True,
+        calibration=("gamma_r", "gamma_t"),
+        calibrated_warmup_blocks=20,
     ),
     "rx-only": Receiver(
         ("compensators.rx_only:RxOnlyCompensator", _DETECTOR),
         warmup_blocks=20,
         options=(FORGETTING,),
         scalar_model=True,
+        calibration=("gamma_r",),
     ),
     "pair": Receiver(("pair.detector:PairDetector",), warmup_blocks=100),
-    "genie": Receiver(("differential.genie:GenieDetector",), knows="channel and imbalance"),
-    "coherent": Receiver(("coherent.detector:CoherentDetector",), "coherent", knows="channel"),
+    "genie": Receiver(("differential.genie:GenieDetector",), csi="channel and imbalance"),
+    "coherent": Receiver(("coherent.detector:CoherentDetector",), "coherent", csi="channel"),
     "coherent-ls": Receiver(
         ("coherent.ls_detector:LSDetector",), "pilots", options=(*PILOT_OPTIONS, INTERPOLATION)
     ),
@@ -104,41 +127,3 @@ RECEIVERS = {
         ("coherent.wl_detector:CoherentWLDetector",), "pilots", options=PILOT_OPTIONS
     ),
 }
-
-
-def receiver_warnings(
-    name: str,
-    kind: Receiver,
-    *,
-    tx: Sequence[Imbalance],
-    rx: Sequence[Imbalance],
-    warmup_blocks: int,
-    startup_blocks: int,
-    cfo_hz: float,
-) -> Iterator[str]:
-    """Reasons why this receiver's BER would not be what its name suggests."""
-    reason = None
-    if any(each.is_selective for each in (*tx, *rx)):
-        reason = "is frequency-selective"
-    elif len(set(tx)) > 1:
-        reason = "differs between the TX antennas"
-    if reason and kind.scalar_model:
-        yield (
-            f"the model of receiver {name!r} does not hold: it assumes one flat imbalance at each "
-            f"end, and this one {reason}. Use 'wl' or 'pair'"
-        )
-    if cfo_hz and kind.knows != "nothing":
-        yield (
-            f"receiver {name!r} is told the carrier offset, as a part of the true channel. Blind "
-            "and pilot-aided receivers are not, so a comparison with them favours it"
-        )
-    if warmup_blocks < startup_blocks:
-        yield (
-            f"receiver {name!r} runs as 'wl' for its first {startup_blocks} blocks, and a warm-up "
-            f"of {warmup_blocks} counts some of them. Raise warmup_blocks to measure it alone"
-        )
-    elif not startup_blocks and warmup_blocks < kind.warmup_blocks / 2:
-        yield (
-            f"receiver {name!r} is still settling after a warm-up of {warmup_blocks}, "
-            f"which adds errors. Raise warmup_blocks to {kind.warmup_blocks} for its steady state"
-        )

@@ -32,6 +32,21 @@ def with_weight_files(code: str, values: Mapping[str, Any]) -> str:
     return _digest(code, *files) if files else code
 
 
+def module_values(build: Any) -> dict[str, str]:
+    """A digest of each variable of its module that `build` names. A worker imports its own."""
+    if is_in_script(build) or not inspect.isfunction(build):
+        return {}
+    codes = [build.__code__]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    named = {x: build.__globals__.get(x) for code in codes for x in code.co_names}
+    return {
+        name: _digest(*_describe(getattr(value, "__dict__", value), set()))
+        for name, value in named.items()
+        if not (value is None or callable(value) or inspect.ismodule(value))
+    }
+
+
 def is_in_script(build: Any) -> bool:
     """Whether `build` has no module that another process could import."""
     while isinstance(build, partial):

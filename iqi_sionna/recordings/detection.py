@@ -12,8 +12,9 @@ from iqi_sionna.layers import PhaseTracker
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.recurrent import delayed
-from iqi_sionna.links.own_receiver import OwnReceiver
+from iqi_sionna.links.custom_receiver import CustomReceiver
 from iqi_sionna.links.receiver_chain import build_layers
+from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import Receiver
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
@@ -50,12 +51,9 @@ def decisions(
     half, spacing = len(burst.offsets) // 2, burst.sample_rate / burst.fft_size
     layout = BlockLayout(2 * size, burst.fft_size, half, burst.cyclic_prefix, spacing)
     bits = burst.num_bits_per_symbol
-    modulation = {"num_bits_per_symbol": bits}
-    chain = build_layers(
-        kind, layout, modulation=modulation, options=options, hard_out=True, precision="single"
-    )
-    own = (
-        OwnReceiver(chain.pop(), (1, antennas, 2 * size, burst.fft_size), "complex64")
+    chain = build_layers(kind, Frame(layout, 0, burst.modulation), options, hard_out=True)
+    custom = (
+        CustomReceiver(chain.pop(), (1, antennas, 2 * size, burst.fft_size), "complex64")
         if kind.build
         else None
     )
@@ -71,9 +69,9 @@ def decisions(
             else:
                 blocks, state = layer.advance(blocks, index, None, state)
             after.append(state)
-        if own is None:
+        if custom is None:
             return chain[0].psk.hard_bits(blocks)[:, 0, 0], blocks.pairs()[:, 0, 0], after
-        llrs = own(layout.to_grid(blocks), tf.constant(1 - demodulator.likeness, tf.float32))
+        llrs = custom(layout.to_grid(blocks), tf.constant(1 - demodulator.likeness, tf.float32))
         if tuple(llrs.shape) != (shape := (1, (size - 1) * 4 * half * bits)):
             raise ValueError(f"the receiver must give {list(shape)}, got {llrs.shape}")
         decided = tf.pad(tf.reshape(llrs, (size - 1, 2, 2 * half, bits)), [(1, 0), *[(0, 0)] * 3])

@@ -13,7 +13,7 @@ from iqi_sionna._support.checks import whole
 from iqi_sionna._support.files import write_atomically
 from iqi_sionna._support.tensorflow import load_tensorflow
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.model.receivers import AFTER_STARTUP_BLOCKS, STARTUP_BLOCKS, Receiver
+from iqi_sionna.model.receivers import Receiver
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
 from iqi_sionna.recordings.acquisition import find_start
 from iqi_sionna.recordings.burst import Burst
@@ -64,8 +64,7 @@ def receive(
         burst = Burst.from_metadata(read_metadata(sent)["global"])
     except ValueError as error:
         raise ValueError(error if "cannot read" in str(error) else f"{sent}: {error}") from None
-    startup = options.get(STARTUP_BLOCKS.name) if STARTUP_BLOCKS in kind.options else None
-    needed = startup + AFTER_STARTUP_BLOCKS if startup else kind.warmup_blocks
+    needed = kind.settling_blocks(options)
     warmup = needed if warmup_blocks is None else whole("warmup_blocks", warmup_blocks)
     if burst.blocks <= warmup:
         raise ValueError(
@@ -113,7 +112,7 @@ def receive(
 
 def _blind(name: str, options: dict[str, Any]) -> Receiver:
     kind = find_receiver(name)
-    if kind.waveform != "differential" or kind.knows != "nothing":
+    if kind.waveform != "differential" or kind.csi != "none":
         raise ValueError(f"receiver: {name!r} needs pilots or the channel. Choose a blind one")
     declared = {option.name: option for option in kind.options}
     for key, value in options.items():

@@ -133,7 +133,7 @@ def test_what_an_endless_dataset_brings_after_the_survey_is_reported(monkeypatch
     model = dataset([1.0] * 800 + [0.0] * 200, [0.0] * 600 + [4e-6] * 400)
     link = CoherentLink(channel_model=model, num_blocks=2, domain="time", normalization="frame")
     with pytest.warns(ModelWarning) as caught:
-        link.draw_outside_xla(1000)
+        link.pipeline.draw.outside_xla(1000)
     assert "cuts off" in str(caught[-1].message)
     assert figure(caught, r"cuts off (\S+)%") == pytest.approx(20, abs=1)
     assert figure(caught[:1], r"^(\S+) % of the channel's frames have no") == pytest.approx(
@@ -147,7 +147,7 @@ def test_the_time_domain_keeps_the_late_paths_of_urban_channels(name):
     link = CoherentLink(channel_model=name, num_blocks=2, domain="time")
     config.seed = 9
     power, delays = survey.path_powers(*link.channel_model(3000, 1, 1e4))
-    last = link.propagation._lags[1] / link.layout.bandwidth
+    last = link.pipeline.draw.medium._lags[1] / link.layout.bandwidth
     assert np.sum(power * (delays > last)) / power.sum() < 3e-5
 
 

@@ -22,14 +22,15 @@ def check_snr(link, frames, batch_size):
     """The channel has unit gain, and the BER is the one that its gains predict."""
 
     def stages(paths):
-        draw, no = link.draw(batch_size, paths), tf.constant(0.2)
-        (h,) = known = link.side_information(draw.channel)
-        y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, no)
-        wrong = tf.abs(link.detect(y, no, known) - link.payload.message(draw.bits))
+        pipeline = link.pipeline
+        draw, no = pipeline.draw(batch_size, paths), tf.constant(0.2)
+        (h,) = pipeline.detect.csi(draw.channel)
+        bits_hat = pipeline.detect(pipeline.received(draw, no, [], None), no, draw.channel)
+        wrong = tf.abs(bits_hat - pipeline.score.bits.message(draw.bits))
         return tf.reduce_mean(wrong), tf.reduce_sum(tf.abs(link.layout.active(h)) ** 2, axis=(2, 4))
 
     config.seed, run = 1, compiled(stages)
-    batches = [run(link.draw_outside_xla(batch_size)) for _ in range(frames // batch_size)]
+    batches = [run(link.pipeline.draw.outside_xla(batch_size)) for _ in range(frames // batch_size)]
     gains = np.concatenate([gains for _, gains in batches])
     assert gains.mean() / 2 == pytest.approx(1, abs=0.1)
     predicted = np.mean(erfc(np.sqrt(gains / (4 * 0.2))) / 2)

@@ -76,8 +76,9 @@ def test_a_link_has_its_offsets_where_the_settings_say():
 
     @tf.function(jit_compile=True)
     def record():
-        draw = link.draw(400, None)
-        return link.record(link.transmit(draw.bits, draw.channel), draw.noise, 1e-6, None)
+        draw = link.pipeline.draw(400, None)
+        signal = link.pipeline.transmit(draw.bits, draw.channel)
+        return link.pipeline.receive(signal, draw.noise, 1e-6, before_sync=True)
 
     config.seed = 1
     y = record().numpy()[:, 0, 0]
@@ -150,8 +151,10 @@ def test_an_oscillator_implies_the_time_domain_for_all_curves_and_warns_without_
 
 
 def test_a_chosen_domain_stays_and_told_receivers_take_no_sync():
-    study = Experiment(link={**BASE, "cfo_hz": 9}, curve=[{"label": "a"}, {"domain": "time"}])
-    assert [point.settings.cfo_hz for point in study.plan()] == [None, 9]
+    curves = [{"label": "a", "domain": "frequency"}, {"label": "b"}, {"domain": "time"}]
+    study = Experiment(link={**BASE, "cfo_hz": 9}, curve=curves)
+    assert [point.settings.cfo_hz for point in study.plan()] == [None, 9, 9]
+    assert "cfo_hz has no effect on 'a': it needs the domain 'time'" in study.warnings(study.plan())
     curves = [{"receiver": name} for name in ("coherent", "coherent-ls")]
     study = Experiment(link={**BASE, "blocks": 4, "sync": "blind", "linewidth_hz": 9}, curve=curves)
     assert [point.settings.sync for point in study.plan()] == [None, "blind"]

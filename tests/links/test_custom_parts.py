@@ -107,7 +107,7 @@ def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     gain = Gain(0.8, precision="double")
     noise = AWGN(precision="double")
     link = soft_link(tx_impairments=[gain, lambda x: noise(x, 0.05)], precision="double")
-    assert link.propagation.signal_shape(2) == (1, 2, None)
+    assert link.pipeline.spec.domain == "time"
 
     def loss():
         config.seed = 1
@@ -153,7 +153,7 @@ def test_a_chain_is_saved_with_its_weights_and_namesakes_stay_apart(tmp_path, mo
     link.tx_impairments[0].gain.assign(0.3)
     with pytest.warns(ModelWarning, match="custom_objects"):
         link.save(tmp_path / "link.keras")
-    monkeypatch.setattr("iqi_sionna.layers.core.saving._own_parts", {})
+    monkeypatch.setattr("iqi_sionna.layers.core.saving._custom_parts", {})
     with pytest.raises((TypeError, ValueError), match="<lambda>_2"):
         keras.saving.load_model(tmp_path / "link.keras", {"<lambda>": parts[0]})
     named = {"<lambda>": parts[0], "<lambda>_2": parts[1]}

@@ -10,7 +10,6 @@ import pytest
 from sionna.phy import config
 
 from iqi_sionna import DelayProfile
-from iqi_sionna._support.backend import compiled
 from iqi_sionna._support.stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
@@ -34,11 +33,14 @@ def test_links_run_on_two_logical_devices_and_under_mirrored_strategy():
 def test_a_link_reserves_exactly_the_numbers_that_it_draws(name, options):
     model = make_channel(name, 30, **options)
     link = DifferentialLink(channel_model=model, num_blocks=2, precision=model.precision)
-    draw = compiled(link.draw)
+    draw = link.pipeline.draw.run
     config.seed = 1
     direct = draw(3, None), config.tf_rng.state.numpy()
     config.seed = 1
-    reserved = draw(3, None, reserve(link.random_numbers(3))), config.tf_rng.state.numpy()
+    reserved = (
+        draw(3, None, reserve(link.pipeline.draw.random_numbers(3))),
+        config.tf_rng.state.numpy(),
+    )
     np.testing.assert_array_equal(direct[1], reserved[1])
     for one, other in zip(direct[0], reserved[0], strict=True):
         np.testing.assert_allclose(one, other, atol=1e-5)

@@ -53,18 +53,20 @@ def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
     grid = make_resource_grid(30, 16, cyclic_prefix_length=8)
     channel = make_channel("rayleigh", speed, num_rx_ant=2, bandwidth=1.25e6)
     link = CoherentLink(channel_model=channel, resource_grid=grid, domain="time", cfo_hz=300)
-    medium, config.seed = link.propagation, 1
+    medium, config.seed = link.pipeline.transmit.medium, 1
     a, tau = medium.sampler.draw(3)
     x = complex_normal(np.random.default_rng(0), 3, 1, 2, 1440).astype("complex64")
     taps = as_sionna(medium.sampler.expand(time_taps(1.25e6, a, tau, 0, 7))[:1447]).numpy()
     taps = taps + np.zeros((1447, 1), "complex64")
-    ours = compiled(lambda x: medium._convolve(x, medium.realise(a, tau)))(x)
+    ours = compiled(lambda x: medium._convolve(x, medium.realise(medium.sampler, a, tau)))(x)
     assert np.mean(np.abs(ours - ApplyTimeChannel(1440, 8)(x, taps)) ** 2) < 2e-9
 
     turned = taps[..., :1440, :] * np.exp(2j * np.pi * np.arange(1440) * 300 / 1.25e6)[:, None]
     means = turned.reshape(3, 1, 2, 1, 2, 60, 24, 8)[..., 8:, :].mean(axis=-2)
     expected = np.fft.fftshift(np.fft.fft(means, 16), axes=-1)
-    np.testing.assert_allclose(medium.response(medium.realise(a, tau)), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        medium.response(medium.realise(medium.sampler, a, tau)), expected, atol=1e-4
+    )
 
 
 @pytest.mark.slow

@@ -41,9 +41,10 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     link(3, snr_db=7)
     config.seed = 5
     np.testing.assert_array_equal(link(3, 10), first)
-    assert link._run.experimental_get_tracing_count() == 1
+    program = link.pipeline.compiled
+    assert program.experimental_get_tracing_count() == 1
     arguments = 3, tf.constant(0.1), None, reserve(0), [], None
-    hlo = link._run.experimental_get_compiler_ir(*arguments)(stage="hlo")
+    hlo = program.experimental_get_compiler_ir(*arguments)(stage="hlo")
     assert "while" in hlo
     assert not any(word in hlo for word in ("outfeed", "infeed", "host_compute", "py_func"))
 
@@ -64,9 +65,14 @@ def test_the_links_own_path_equals_its_layers_and_sionnas_channel_on_grids():
     )
 
     def stages():
-        draw = link.draw(3, None)
-        y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, tf.constant(0.0))
-        return link.payload.message(draw.bits), link.propagation.response(draw.channel), y
+        pipeline = link.pipeline
+        draw = pipeline.draw(3, None)
+        y = pipeline.received(draw, tf.constant(0.0), [], None)
+        return (
+            pipeline.score.bits.message(draw.bits),
+            pipeline.draw.medium.response(draw.channel),
+            y,
+        )
 
     bits, h, y = compiled(stages)()
     x = link.encoder(Mapper(constellation=psk_constellation(2))(bits))

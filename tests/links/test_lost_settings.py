@@ -129,7 +129,7 @@ def test_a_link_with_a_function_loads_here_and_says_what_another_program_needs(t
     with pytest.warns(ModelWarning, match=r"custom_objects=\{'guess'"):
         link = reloaded(DifferentialLink(guess, num_blocks=2), tmp_path)
     assert link.receiver_layers[0] is guess
-    saving._own_parts.clear()
+    saving._custom_parts.clear()
     with pytest.raises((ValueError, TypeError), match=r"custom_objects=\{'guess'"):
         keras.saving.load_model(tmp_path / "link.keras")
     link = keras.saving.load_model(tmp_path / "link.keras", custom_objects={"guess": guess})

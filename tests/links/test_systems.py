@@ -15,7 +15,6 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.model.numerology import NUMEROLOGIES
 from iqi_sionna.simulation import Experiment
-from iqi_sionna.simulation.execution.stage_counter import build_link
 from iqi_sionna.simulation.spec.settings import Settings
 
 
@@ -114,8 +113,10 @@ def test_5gs_grid_is_taken_and_charged_for_its_empty_subcarriers():
 )
 def test_settings_and_their_link_agree_on_the_grid(given, size, active, prefix):
     settings = Settings(**given, snr_db=0, blocks=1)
-    layout = build_link(settings).layout
-    assert (layout.fft_size, layout.num_active) == (size, active) == (size, settings.num_active)
+    layout = settings.link().frame.grid
+    numbers = {name: int(x) if str(x).isdigit() else x for name, x in given.items()}
+    assert BlockLayout.of(layout) == BlockLayout.of(make_resource_grid(2, **numbers))
+    assert (layout.fft_size, layout.num_active) == (size, active)
     assert layout.cyclic_prefix_length == prefix
     assert bool(settings.warnings()) == bool(layout.unpaired)
 

@@ -16,10 +16,11 @@ def noiseless(link, frames=3):
     """The received grid, and the one that the link's frequency response alone would give."""
 
     def stages(no):
-        draw = link.draw(frames, None)
-        y = link.receive(link.transmit(draw.bits, draw.channel), draw.noise, no)
-        x = link.encoder(link._mapper(link.payload.sent(draw.bits)))
-        h = link.propagation.response(draw.channel)[:, :, :, 0]
+        draw = link.pipeline.draw(frames, None)
+        y = link.pipeline.received(draw, no, [], None)
+        transmit = link.pipeline.transmit
+        x = link.encoder(transmit.bits.mapper(transmit.bits.sent(draw.bits)))
+        h = transmit.medium.response(draw.channel)[:, :, :, 0]
         return link.layout.to_grid(y), tf.reduce_sum(h * x[:, :, None], axis=3)
 
     config.seed = 1

@@ -1,6 +1,5 @@
 """Pilot blocks for coherent Alamouti links."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,44 +8,18 @@ from numpy.typing import NDArray
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant
-from iqi_sionna._support.checks import whole
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.model.receivers import PILOT_BOOST_DB
+from iqi_sionna.model.payload import PilotBlocks
 
 
-@dataclass(frozen=True)
-class Pilots:
-    """Every `spacing`-th block and the last one is the pilot `(p, 0)`, on all subcarriers.
+class Pilots(PilotBlocks):
+    """Each pilot block is `(p, 0)`, on all subcarriers.
 
     Antenna 1 thus sends alone in the block's first OFDM symbol, and antenna 2 in its second.
     """
 
     layout: BlockLayout
-    spacing: int
-    boost_db: float = 0.0
-
-    def __post_init__(self) -> None:
-        whole("pilot_spacing, in blocks,", self.spacing, 2)
-        PILOT_BOOST_DB.check(self.boost_db)
-        if self.layout.num_blocks < 3:
-            raise ValueError("a frame with pilots needs at least 6 OFDM symbols")
-
-    @cached_property
-    def positions(self) -> NDArray[np.int64]:
-        """The blocks that are pilots."""
-        count = self.layout.num_blocks
-        return np.union1d(np.arange(0, count, self.spacing), [count - 1])
-
-    @cached_property
-    def data_positions(self) -> NDArray[np.int64]:
-        """The blocks that carry data."""
-        return np.setdiff1d(np.arange(self.layout.num_blocks), self.positions)
-
-    @property
-    def power(self) -> float:
-        """A pilot block's power over a data block's."""
-        return 10 ** (self.boost_db / 10)
 
     @cached_property
     def values(self) -> NDArray[np.complex128]:

@@ -1,56 +1,44 @@
 """Where Alamouti blocks sit in a Sionna resource grid."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, Self
 
-import numpy as np
 from keras import ops
-from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.checks import positive
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.model.numerology import mirror_pairs, unpaired_warnings
+from iqi_sionna.model.grid import Carriers, Grid
 
 
-@dataclass(frozen=True)
-class BlockLayout:
-    """A grid whose active subcarriers are `-half..-1` and `1..half`, two symbols to a block."""
-
-    num_ofdm_symbols: int
-    fft_size: int
-    half: int
-    cyclic_prefix_length: int
-    subcarrier_spacing: float
-    # Subcarriers that the grid offers, but that have no mirror.
-    unpaired: int = 0
+class BlockLayout(Grid):
+    """A `Grid`, with the ways between its tensors and blocks."""
 
     @classmethod
-    def of(cls, grid: "ResourceGrid | Self") -> Self:
+    def of(cls, grid: ResourceGrid | Grid) -> Self:
         """The part of `grid` that Alamouti blocks fit, with a warning about the rest."""
-        if isinstance(grid, cls):
-            return grid
+        if isinstance(grid, Grid):
+            return cls(**asdict(grid))
         if not isinstance(grid, ResourceGrid):
             raise ValueError(f"resource_grid must be a Sionna ResourceGrid, got {grid!r}")
-        size, (left, right) = int(grid.fft_size), map(int, grid.num_guard_carriers)
-        half, symbols = mirror_pairs(size, (left, right)), int(grid.num_ofdm_symbols)
-        if not half:
-            raise ValueError("the grid's guard carriers leave no active subcarriers with a mirror")
+        (below, above), symbols = map(int, grid.num_guard_carriers), int(grid.num_ofdm_symbols)
+        spacing = positive("subcarrier_spacing", grid.subcarrier_spacing)
+        size, prefix = int(grid.fft_size), int(grid.cyclic_prefix_length)
+        symbol = Carriers(size, spacing, prefix, (below, above), bool(grid.dc_null))
+        layout = cls.within(symbol, symbols // 2)
         if symbols < 2:
             raise ValueError("num_ofdm_symbols must be at least 2, for one block")
         if grid.num_tx != 1:
             raise ValueError(f"the grid must have one transmitter, got num_tx={grid.num_tx}")
-        unpaired = int(grid.num_effective_subcarriers) - 2 * half
-        for message in unpaired_warnings(unpaired, 2 * half):
+        for message in layout.warnings():
             warn(message)
         if symbols % 2:
             warn(f"the last of the grid's {symbols} OFDM symbols is left out: a block takes two")
         if grid.pilot_pattern.pilots.shape[-1]:
             warn("the grid's pilot pattern is not used: pilot_spacing places the pilots")
-        spacing = positive("subcarrier_spacing", grid.subcarrier_spacing)
-        return cls(symbols // 2 * 2, size, half, grid.cyclic_prefix_length, spacing, unpaired)
+        return layout
 
     def get_config(self) -> dict[str, Any]:
         """Plain JSON values, as stored in `.keras` files. Results know a link again by them."""
@@ -68,32 +56,6 @@ class BlockLayout:
             dc_null=True,
             **kwargs,
         )
-
-    @property
-    def num_blocks(self) -> int:
-        return self.num_ofdm_symbols // 2
-
-    @property
-    def num_active(self) -> int:
-        return 2 * self.half
-
-    @property
-    def bandwidth(self) -> float:
-        return self.fft_size * self.subcarrier_spacing
-
-    @property
-    def symbol_length(self) -> int:
-        """Samples in an OFDM symbol with its prefix."""
-        return self.fft_size + self.cyclic_prefix_length
-
-    @property
-    def symbol_rate(self) -> float:
-        return self.bandwidth / self.symbol_length
-
-    @property
-    def offsets(self) -> NDArray[np.int64]:
-        """The signed distance of each active subcarrier from DC."""
-        return np.r_[-self.half : 0, 1 : self.half + 1]
 
     @property
     def _guards(self) -> tuple[int, int]:

@@ -7,14 +7,10 @@ from typing import Any
 import keras
 
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.parts import name_of
 
 # What this process has saved and Keras could not find again, by a token that the file holds.
-_own_parts: dict[str, Any] = {}
-
-
-def name_of(part: Any) -> str:
-    """How messages and files call a part."""
-    return getattr(part, "__name__", type(part).__name__)
+_custom_parts: dict[str, Any] = {}
 
 
 def parts_config(parts: Sequence[Any]) -> list[Any]:
@@ -34,9 +30,9 @@ def part_config(part: Any, name: str | None = None) -> Any:
     if part in keras.saving.get_custom_objects().values():
         return keras.saving.serialize_keras_object(part)
     name = name or name_of(part)
-    known = (token for token, each in _own_parts.items() if each is part)
+    known = (token for token, each in _custom_parts.items() if each is part)
     token = next(known, uuid.uuid4().hex)
-    _own_parts[token] = part
+    _custom_parts[token] = part
     warn(
         f"a saved model holds only the name of {name!r}, not its code. To load it in another "
         f"program, pass custom_objects={{{name!r}: ...}} to load_model"
@@ -50,7 +46,7 @@ def part_from_config(config: Any) -> Any:
         return config
     if "own_part" in config:
         name = config["own_part"]
-        part = keras.saving.get_registered_object(name) or _own_parts.get(config["token"])
+        part = keras.saving.get_registered_object(name) or _custom_parts.get(config["token"])
     elif config.get("class_name") == "function" and isinstance(config["config"], str):
         name = config["config"]
         part = keras.saving.get_registered_object(name) or _keras_function(config)

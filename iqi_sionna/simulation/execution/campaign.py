@@ -6,17 +6,20 @@ how many workers there were, or on which was faster.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from numpy.typing import NDArray
 
-from iqi_sionna.simulation.execution.groups import Group
+from iqi_sionna.plugins.serialisation import Packed
 from iqi_sionna.simulation.execution.memory import Budget
+from iqi_sionna.simulation.execution.merging import confirm_receiver
+from iqi_sionna.simulation.execution.plan import Job, PointPlan
+from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.tasks import Outcome, Task
-from iqi_sionna.simulation.execution.workers import Pool
-from iqi_sionna.simulation.output.results import Facts, Point, Result
+from iqi_sionna.simulation.output.points import Point
+from iqi_sionna.simulation.output.results import Result
 
 # A task takes about this long: short enough to lose, and long enough to hide its overhead.
 TASK_SECONDS = 1.0
@@ -30,23 +33,22 @@ def needs_frames(point: Point) -> bool:
 
 
 class _Queue:
-    """The tasks of one group, in order."""
+    """The tasks of a group of points that see the same frames, in order."""
 
-    def __init__(self, group: Group, template: Task) -> None:
-        self.group, self.template = group, template
+    def __init__(self, plans: dict[int, PointPlan], template: Task) -> None:
+        self.plans, self.template = plans, template
         self.pending: deque[tuple[Task, Future[Outcome]]] = deque()
         self._next_batch, self._batch_seconds, self._threads = 0, TASK_SECONDS, 1
         # The points that a worker had no room for.
         self._left: set[int] = set()
 
     def open_points(self) -> list[int]:
-        points = enumerate(self.group.points)
-        return [i for i, point in points if needs_frames(point) and i not in self._left]
+        return [i for i, x in self.plans.items() if needs_frames(x.point) and i not in self._left]
 
     def next_task(self, budget: int) -> Task | None:
         """The next batches, for the points that need them."""
         size = self.template.batch_size
-        needs = {index: self.group.points[index].frames // size for index in self.open_points()}
+        needs = {index: self.plans[index].point.frames // size for index in self.open_points()}
         end = -(-budget // size)
         first = max(self._next_batch, min(needs.values(), default=end))
         if first >= end:
@@ -54,8 +56,8 @@ class _Queue:
         # Tasks grow slowly, so that little is wasted on a point that stops early.
         count = min(int(TASK_SECONDS / self._batch_seconds), first // 8)
         self._next_batch = min(first + max(count // self._threads, 1) * self._threads, end)
-        points = [index for index, batch in needs.items() if batch < self._next_batch]
-        return self.template._replace(points=points, batches=range(first, self._next_batch))
+        jobs = {i: self.template.jobs[i] for i, batch in needs.items() if batch < self._next_batch}
+        return self.template._replace(jobs=jobs, batches=range(first, self._next_batch))
 
     def cancel(self) -> None:
         """Withdraw all tasks. Their batches will be handed out again if they are still needed."""
@@ -71,26 +73,18 @@ class _Queue:
         while self.has_outcome():
             task, future = self.pending.popleft()
             outcome = future.result()
-            self._left.update(set(task.points) - outcome.facts.keys())
+            self._left.update(task.jobs.keys() - outcome.infos.keys())
             self._batch_seconds = max(outcome.seconds / len(task.batches), 1e-6)
             self._threads = outcome.threads
-            self.group.seconds += outcome.seconds
-            self.group.timed_frames += len(outcome.counts) * task.batch_size
             result.add_warnings(outcome.warnings)
-            for batch, counts in zip(task.batches, outcome.counts, strict=False):
-                for (index, facts), by_frame in zip(outcome.facts.items(), counts, strict=True):
-                    _note_facts(self.group.points[index], facts)
-                    _add(self.group.points[index], batch, by_frame, result)
-
-
-def _note_facts(point: Point, facts: Facts) -> None:
-    if point.frames and point.facts and point.facts.receiver_weights != facts.receiver_weights:
-        raise ValueError(
-            f"the receiver of {point.label!r} has other weights than for its earlier frames. If it "
-            "was trained again, choose another folder. Otherwise let its function load or seed its "
-            "weights, since each process calls it anew"
-        )
-    point.facts = facts
+            for row, (index, info) in enumerate(outcome.infos.items()):
+                plan = self.plans[index]
+                plan.seconds += outcome.seconds
+                plan.timed_frames += len(outcome.counts) * task.batch_size
+                result.add_warnings(confirm_receiver(plan.point, info))
+                plan.point.facts = info
+                for batch, counts in zip(task.batches, outcome.counts, strict=True):
+                    _add(plan.point, batch, counts[row], result)
 
 
 def _add(point: Point, batch: int, counts: NDArray[Any], result: Result) -> None:
@@ -101,47 +95,56 @@ def _add(point: Point, batch: int, counts: NDArray[Any], result: Result) -> None
     result.update_stop(point)
 
 
-def run_groups(
-    groups: list[Group],
-    result: Result,
-    pool: Pool,
-    budget: Budget | None,
-    advanced: Callable[[], None],
-) -> None:
-    """Finish all points that the pool has room for. `advanced` is called as counts come in."""
-    queues = []
-    for number, group in enumerate(groups):
-        make_counter = group.here if pool.is_this_process else group.elsewhere
-        assert make_counter is not None
-        template = Task(
-            run=pool.run,
-            group=number,
-            make_counter=make_counter,
-            points=[],
-            required=None if number else [*map(needs_frames, group.points)].index(True),
-            batches=range(0),
-            batch_size=group.points[0].batch_size,
-            seed=result.seed,
-            device=pool.machine.device,
-            budget=budget,
-        )
-        queues.append(_Queue(group, template))
-    try:
-        while queues := [queue for queue in queues if _is_open(queue)]:
-            if pool.has_stranded_tasks():
-                for queue in queues:
-                    queue.cancel()
-            _hand_out(queues, result, pool)
-            if not any(queue.has_outcome() for queue in queues):
-                futures = [future for queue in queues for _, future in queue.pending]
-                wait([future for future in futures if not future.done()], 1.0, FIRST_COMPLETED)
-            if ready := [queue for queue in queues if queue.has_outcome()]:
-                for queue in ready:
-                    queue.collect(result)
-                advanced()
-    finally:
-        for queue in queues:
-            queue.cancel()
+class Campaign:
+    """A round of a run, on one pool of workers."""
+
+    def __init__(
+        self, result: Result, pool: Pool, receivers: Packed | None, budget: Budget | None
+    ) -> None:
+        self._result, self._pool = result, pool
+        packed = {} if pool.is_this_process else receivers or {}
+        self._template = Task(pool.run, packed, result.seed, pool.machine.device, budget, {})
+
+    def _task(self, plans: dict[int, PointPlan]) -> Task:
+        def job(plan: PointPlan) -> Job:
+            return plan.local if self._pool.is_this_process or not plan.remote else plan.remote
+
+        jobs, first = {i: job(plan) for i, plan in plans.items()}, next(iter(plans.values()))
+        return self._template._replace(jobs=jobs, batch_size=first.point.batch_size)
+
+    def confirm(self, saved: list[PointPlan]) -> None:
+        """Build the custom receivers of these saved points, and refuse any that has changed."""
+        for number, plan in enumerate(saved, 1):
+            future = self._pool.submit(self._task({-number: plan}))
+            (info,) = future.result().infos.values()
+            self._result.add_warnings(confirm_receiver(plan.point, info))
+            identity = info.model_dump(
+                include={"receiver_weights", "receiver_graph", "traced_with"}
+            )
+            plan.point.facts = plan.point.facts and plan.point.facts.model_copy(update=identity)
+
+    def count(self, plans: list[PointPlan], advanced: Callable[[], None]) -> None:
+        """Finish all points that the pool has room for. `advanced` is called as counts come in."""
+        groups: dict[Hashable, dict[int, PointPlan]] = {}
+        for number, plan in enumerate(plans):
+            groups.setdefault((plan.frames_key, plan.point.batch_size), {})[number] = plan
+        queues = [_Queue(x, self._task(x)._replace(required=0)) for x in groups.values()]
+        try:
+            while queues := [queue for queue in queues if _is_open(queue)]:
+                if self._pool.has_stranded_tasks():
+                    for queue in queues:
+                        queue.cancel()
+                _hand_out(queues, self._result, self._pool)
+                if not any(queue.has_outcome() for queue in queues):
+                    futures = [future for queue in queues for _, future in queue.pending]
+                    wait([future for future in futures if not future.done()], 1.0, FIRST_COMPLETED)
+                if ready := [queue for queue in queues if queue.has_outcome()]:
+                    for queue in ready:
+                        queue.collect(self._result)
+                    advanced()
+        finally:
+            for queue in queues:
+                queue.cancel()
 
 
 def _is_open(queue: _Queue) -> bool:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from distributed import Client, KilledWorker
 
 from iqi_sionna.simulation.execution.devices import inspect_machine
-from iqi_sionna.simulation.execution.workers import Pool
+from iqi_sionna.simulation.execution.pool import Pool
 
 CONNECT_SECONDS = 10
 POLL_SECONDS = 2

@@ -6,7 +6,6 @@ no harm. It neither bounds the cache nor knows which processor an entry was made
 
 import hashlib
 import os
-import platform
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +13,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from iqi_sionna._support.limits import MAX_CACHE_BYTES
+from iqi_sionna.simulation.execution.devices import processor
 
 # Names another folder, or is `off`.
 VARIABLE = "IQI_SIONNA_CACHE"
@@ -34,10 +34,12 @@ def environment(threads: str) -> dict[str, str]:
     if root is None or _FOLDER_FLAG in flags:
         return {}
     folder = root / f"xla-{_compiler_digest(threads)}"
-    if not _is_private(folder) or '"' in str(folder):
+    if not _is_private(folder):
         return {}
+    # Within double quotes, XLA takes a backslash for an escape.
+    quoted = str(folder).replace("\\", "\\\\").replace('"', '\\"')
     # Only the CPU's entries can be told apart by the kind of device that they need.
-    ours = f'{_FOLDER_FLAG}="{folder}" --tf_xla_persistent_cache_device_types=CPU'
+    ours = f'{_FOLDER_FLAG}="{quoted}" --tf_xla_persistent_cache_device_types=CPU'
     return {_FLAGS: f"{flags} {ours}".strip(), _IN_USE: "1"}
 
 
@@ -82,13 +84,9 @@ def _is_private(folder: Path) -> bool:
 
 def _compiler_digest(threads: str) -> str:
     """Of all that shapes the code besides the program. Machines may share a home folder."""
-    processor = [platform.node(), platform.processor()]
-    with suppress(OSError), open("/proc/cpuinfo") as lines:
-        names = ("model name", "flags", "Features", "CPU part")
-        processor = sorted({line for line in lines if line.startswith(names)}) or processor
     # Whatever name it was installed under, a new release or build rewrites this file.
     spec = find_spec("tensorflow")
     installed = spec and spec.origin and (spec.origin, os.stat(spec.origin).st_mtime_ns)
     switches = [os.environ.get(name) for name in ("XLA_FLAGS", _FLAGS, "TF_ENABLE_ONEDNN_OPTS")]
-    parts = [processor, installed, switches, threads]
+    parts = [processor(), installed, switches, threads]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

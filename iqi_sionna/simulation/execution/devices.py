@@ -41,3 +41,19 @@ def inspect_machine(device: str) -> Machine:
         return Machine("cpu", f"CPU ({platform.machine()})", 0, versions)
     model = tf.config.experimental.get_device_details(gpus[0]).get("device_name", "unknown")
     return Machine("gpu", f"GPU ({model})", len(gpus), versions)
+
+
+def processor() -> list[str]:
+    """What tells this kind of CPU from another."""
+    described = [platform.node(), platform.processor()]
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        names = ("model name", "flags", "Features", "CPU part")
+        return sorted({line for line in lines if line.startswith(names)}) or described
+    return described
+
+
+def num_cores() -> int:
+    """The cores that this process may use, also within a container's quota."""
+    from loky import cpu_count
+
+    return cpu_count()

@@ -7,11 +7,15 @@ left run in a fresh process when it has finished its own.
 import ctypes
 import math
 import platform
+import warnings
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
-from iqi_sionna.simulation.execution.sizing import spare_bytes
+from iqi_sionna.simulation.execution.devices import num_cores
+from iqi_sionna.simulation.execution.sizing import BASE_BYTES, spare_bytes
 
 # A fresh process with TensorFlow. What a program holds beyond this is not the run's.
 FRESH_BYTES = 0.75e9
@@ -26,6 +30,34 @@ class Budget(NamedTuple):
     # What the run's largest batch needs in the worker's memory.
     batch_bytes: float
     most_threads: int
+
+
+def worker_budget(memory_gb: float, batch_bytes: float, workers: int) -> Budget:
+    """That of each local worker. It is less than was asked for, if a container has no more."""
+    if (share_gb := container_bytes() / workers / 1e9) < memory_gb:
+        needed = (BASE_BYTES + batch_bytes) / 1e9
+        warnings.warn(
+            f"memory_gb: this container or job leaves each of {workers} workers {share_gb:.2f} GB, "
+            f"so that is their budget. A worker with one batch needs about {needed:.2f} GB",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return Budget(min(memory_gb, share_gb), batch_bytes, max(1, num_cores() // workers))
+
+
+def container_bytes(root: Path = Path("/")) -> float:
+    """The lowest limit of this process's control groups, which Docker and Slurm set on Linux."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group[1:]), *Path(group[1:]).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        int((root / "sys/fs/cgroup" / controllers / folder / file).read_text())
+                    )
+    return min(limits)
 
 
 class MemoryMeter:

@@ -42,8 +42,11 @@ def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
 @contextmanager
 def _quiet_children() -> Iterator[None]:
     """Processes started within are deaf to Ctrl-C, and clean up after a kill without a word."""
-    before = os.environ.get("PYTHONWARNINGS")
-    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [before, "ignore:resource_tracker"]))
+    before = {name: os.environ.get(name) for name in ("PYTHONWARNINGS", "PYTHONSAFEPATH")}
+    filters = ",".join(filter(None, [before["PYTHONWARNINGS"], "ignore:resource_tracker"]))
+    # Python would let a `signal.py` in the working folder pass for its own. A worker gets this
+    # process's module path once it has started.
+    os.environ.update(PYTHONWARNINGS=filters, PYTHONSAFEPATH="1")
     has_masks = hasattr(signal, "pthread_sigmask")
     if has_masks:
         from loky.backend import resource_tracker
@@ -57,8 +60,9 @@ def _quiet_children() -> Iterator[None]:
     finally:
         if has_masks:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        del os.environ["PYTHONWARNINGS"]
-        os.environ.update({} if before is None else {"PYTHONWARNINGS": before})
+        for name, value in before.items():
+            del os.environ[name]
+            os.environ.update({} if value is None else {name: value})
 
 
 def _follow_parent(pid: int) -> None:

@@ -2,31 +2,37 @@
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.simulation.execution import compile_cache, sizing, store
-from iqi_sionna.simulation.execution.adding import Folder, plan_for
-from iqi_sionna.simulation.execution.campaign import needs_frames, run_groups
+from iqi_sionna.model.revisions import latest_revision
+from iqi_sionna.plugins.serialisation import pack
+from iqi_sionna.simulation.execution import compile_cache, sizing
+from iqi_sionna.simulation.execution.campaign import Campaign, needs_frames
+from iqi_sionna.simulation.execution.convergence import (
+    measure_learning_curves,
+    planned_learning_curves,
+)
 from iqi_sionna.simulation.execution.devices import Machine, inspect_machine
-from iqi_sionna.simulation.execution.groups import Group, group_points
-from iqi_sionna.simulation.execution.memory import Budget
-from iqi_sionna.simulation.execution.revisions import Revision, latest_revision
-from iqi_sionna.simulation.execution.workers import Pool, open_pool
+from iqi_sionna.simulation.execution.folder import Folder, RunFolder
+from iqi_sionna.simulation.execution.memory import Budget, worker_budget
+from iqi_sionna.simulation.execution.merging import plan_beside
+from iqi_sionna.simulation.execution.plan import PointPlan, plan_point
+from iqi_sionna.simulation.execution.pool import Pool
+from iqi_sionna.simulation.execution.workers import open_pool
 from iqi_sionna.simulation.output.notes import sampling_advice
-from iqi_sionna.simulation.output.plots import plot
+from iqi_sionna.simulation.output.points import Point
 from iqi_sionna.simulation.output.progress import is_watched, showing_progress
-from iqi_sionna.simulation.output.results import Point, Result
+from iqi_sionna.simulation.output.results import Result
 from iqi_sionna.simulation.spec import overlays
-from iqi_sionna.simulation.spec.experiment import Experiment, Planned
+from iqi_sionna.simulation.spec.experiment import Experiment
 from iqi_sionna.simulation.spec.resources import Resources
-from iqi_sionna.simulation.spec.settings import Settings
-from iqi_sionna.theory import OutOfRangeError
+from iqi_sionna.simulation.spec.settings import RECEIVER_CODE, Settings, system_values
 
 Progress = Callable[[Result], None] | bool | None
 
@@ -47,7 +53,8 @@ def run(
     >>> run(study).points[0].bits
     3968
     """
-    allowed, plan = Resources(**resources), plan_for(experiment, out)
+    allowed, folder = Resources(**resources), RunFolder(out)
+    planned = plan_beside(experiment, folder.saved_points())
     result = Result(
         title=experiment.title,
         metric=experiment.metric,
@@ -56,44 +63,18 @@ def run(
         stop=experiment.stop,
         panels=experiment.panels,
     )
+    result.add_warnings(experiment.warnings(planned))
+    plans = [plan_point(each.settings, each.label, each.x, each.variant) for each in planned]
     if experiment.metric == "estimates":
-        from iqi_sionna.simulation.execution.convergence import (
-            measure_learning_curves,
-            planned_learning_curves,
-        )
-
-        result.courses = planned_learning_curves(plan, experiment.stop, allowed)
-        with saving(result, out, revisions=()):
+        result.courses = planned_learning_curves(plans, experiment.stop, allowed)
+        with folder.holding(result):
             if not result.courses[0].percentiles:
-                note_machine(result, machine := inspect_machine(allowed.device))
-                measure_learning_curves(result, plan, allowed, machine.device)
-        return result
-
-    result.points = [new_point(planned) for planned in plan]
-    result.add_warnings(experiment.warnings(plan))
-    planned = list(zip(result.points, plan, strict=True))
-    return fill(
-        result,
-        group_points([(point, each.settings) for point, each in planned]),
-        out,
-        allowed,
-        progress,
-        revisions=[_revision(each.settings) for each in plan],
-        annotate=partial(_add_theory, planned),
-    )
-
-
-def _revision(settings: Settings) -> Revision:
-    bits = 2 * settings.blocks * settings.num_active * settings.num_bits_per_symbol
-    return latest_revision(
-        settings.channel,
-        settings.antenna_correlation or 0,
-        settings.domain,
-        coded_bits=bits if settings.coderate else 0,
-        receiver=settings.receiver,
-        remove_rx_image=settings.receiver_options.get("remove_rx_image", True),
-        has_sync=settings.sync == "blind",
-    )
+                _note_machine(result, machine := inspect_machine(allowed.device))
+                measure_learning_curves(result, plans, allowed, machine.device)
+        return _with_warnings(result)
+    for plan, each in zip(plans, planned, strict=True):
+        plan.point.theory = overlays.of_point(each.theory, each.settings)
+    return fill(result, plans, folder, allowed, progress, _replan)
 
 
 def default_folder(experiment: Experiment) -> Path:
@@ -102,67 +83,63 @@ def default_folder(experiment: Experiment) -> Path:
     return Path("results", f"ber-{hashlib.sha256(identity.encode()).hexdigest()[:8]}")
 
 
-def new_point(planned: Planned) -> Point:
-    """The point before its first frame."""
-    settings = planned.settings
-    return Point(
-        label=planned.label,
-        variant=planned.variant,
-        x=planned.x,
-        settings=settings.values(),
-        tx_irr_db=settings.irrs_db("tx"),
-        rx_irr_db=settings.irrs_db("rx"),
-    )
-
-
-def _add_theory(points: list[tuple[Point, Planned]]) -> None:
-    for point, planned in points:
-        if point.facts and point.facts.snr_db is not None and not point.theory:
-            for formula in planned.theory:
-                try:
-                    value = overlays.evaluate(formula, planned.settings, point.facts.snr_db)
-                    point.theory[formula] = value
-                except OutOfRangeError as error:
-                    point.theory[formula] = str(error)
+def _replan(point: Point) -> PointPlan | None:
+    own = {name: value for name, value in point.settings.items() if name != RECEIVER_CODE}
+    # A receiver that is not registered now still tells which frames it had.
+    for values in (own, {**system_values(own), "receiver": "coherent"}):
+        with suppress(ValueError):
+            return replace(plan_point(Settings(**values)), point=point)
+    return None
 
 
 def fill(
     result: Result,
-    groups: list[Group],
-    out: Folder,
+    plans: list[PointPlan],
+    folder: RunFolder,
     resources: Resources,
     progress: Progress,
-    revisions: Sequence[Revision] = (),
-    annotate: Callable[[], None] = lambda: None,
+    replan: Callable[[Point], PointPlan | None] = lambda point: None,
 ) -> Result:
-    """Simulate whatever the result's points still lack."""
-    for group in groups:
-        sizing.fitting(group.frame, resources.memory_gb, resources.batch_size or 1)
-        if not group.elsewhere and (resources.workers or resources.scheduler):
-            raise ValueError(
-                "workers build their own copy of a receiver, and this one's function holds what "
-                "cannot be pickled: define it in a module, and let it load its model from a file"
-            )
-    with saving(result, out, revisions) as save, _reporter(progress) as report:
+    """Simulate whatever the planned points still lack. `replan` gives the plan of a saved point."""
+    result.points = [plan.point for plan in plans]
+    receivers = pack(plan.spec.receiver.name for plan in plans if plan.spec)
+    if receivers is None and (resources.workers or resources.scheduler):
+        raise ValueError(
+            "workers build their own copy of a receiver, and this one's function holds what "
+            "cannot be pickled: define it in a module, and let it load its model from a file"
+        )
+    for plan in plans:
+        sizing.fitting(plan.batching, resources.memory_gb, resources.batch_size or 1)
+    revisions = [latest_revision(plan.spec) if plan.spec else None for plan in plans]
+    with folder.holding(result, revisions), _reporter(progress) as report:
 
         def advanced() -> None:
-            annotate()
-            save()
+            folder.save(result)
             report(result)
 
-        advanced()
+        report(result)
+        is_settled = not any(needs_frames(p.point) or p.has_custom_receiver for p in plans)
+        saved = [] if is_settled else [x for p in result.points if p.frames and (x := replan(p))]
+        unconfirmed = _with_custom_receivers(saved, plans)
+        is_portable = receivers is not None and all(plan.remote for plan in plans)
         # Only a process that ends gives back its compiled code, so this one is used only if it has
         # paid for TensorFlow already. Each further round has fresh workers.
         start_here, use_cache = "tensorflow" in sys.modules, True
-        while groups := [group for group in groups if any(map(needs_frames, group.points))]:
-            can_travel = all(group.elsewhere for group in groups)
+        while (left := [plan for plan in plans if needs_frames(plan.point)]) or unconfirmed:
             frames_before = sum(point.frames for point in result.points)
             try:
                 with open_pool(
-                    resources, can_travel, start_here or not can_travel, use_cache
+                    resources, is_portable, start_here or not is_portable, use_cache
                 ) as pool:
-                    note_machine(result, pool.machine)
-                    run_groups(groups, result, pool, _size(groups, resources, pool), advanced)
+                    for plan in left:
+                        size = sizing.batch_size_for(plan, saved, resources, pool.machine.device)
+                        plan.point.batch_size = size
+                    campaign = Campaign(result, pool, receivers, _budget(left, resources, pool))
+                    campaign.confirm(unconfirmed)
+                    unconfirmed = []
+                    if left:
+                        _note_machine(result, pool.machine)
+                        campaign.count(left, advanced)
             except compile_cache.CacheFaultError:
                 # If the fault lay elsewhere, it now shows as itself.
                 compile_cache.trim(0)
@@ -173,7 +150,15 @@ def fill(
                         "the process that ran the links has died; is memory_gb too high?"
                     ) from None
             start_here = False
-    return result
+    return _with_warnings(result)
+
+
+def _with_custom_receivers(saved: list[PointPlan], plans: list[PointPlan]) -> list[PointPlan]:
+    """One saved point for each detect stage that has a custom receiver of this run."""
+    receivers = {plan.spec.receiver.custom for plan in plans if plan.spec} - {None}
+    current = (each for each in saved if each.point.counts_version is None)
+    stages = {x.spec.detect: x for x in current if x.spec and x.spec.receiver.custom in receivers}
+    return list(stages.values())
 
 
 def _reporter(progress: Progress) -> AbstractContextManager[Callable[[Result], None]]:
@@ -184,21 +169,16 @@ def _reporter(progress: Progress) -> AbstractContextManager[Callable[[Result], N
     return showing_progress()
 
 
-def _size(groups: list[Group], resources: Resources, pool: Pool) -> Budget | None:
-    """Set the points' batch sizes, and give each worker its budget."""
-    largest = 1.0
-    for group in groups:
-        size = group.batch_size(resources, pool.machine.device)
-        # A GPU's batch is in its own memory, where it takes no room from the code.
-        largest = max(largest, group.frame.bytes * (1 if pool.machine.device == "gpu" else size))
-        for point in group.points:
-            point.batch_size = size
+def _budget(plans: list[PointPlan], resources: Resources, pool: Pool) -> Budget | None:
     if resources.scheduler:
         return None
-    return Budget(resources.memory_gb, largest, max(1, sizing.num_cores() // pool.size()))
+    # A GPU's batch is in its own memory, where it takes no room from the code.
+    is_gpu = pool.machine.device == "gpu"
+    batches = [plan.frame.bytes * (1 if is_gpu else plan.point.batch_size) for plan in plans]
+    return worker_budget(resources.memory_gb, max(batches, default=1.0), pool.size())
 
 
-def note_machine(result: Result, machine: Machine) -> None:
+def _note_machine(result: Result, machine: Machine) -> None:
     """Record the device and the versions, beside those of the run that this one resumes."""
 
     def joined(old: str | None, new: str) -> str:
@@ -209,30 +189,7 @@ def note_machine(result: Result, machine: Machine) -> None:
     result.versions = {name: joined(versions.get(name), v) for name, v in machine.versions.items()}
 
 
-@contextmanager
-def saving(
-    result: Result, out: Folder, revisions: Sequence[Revision]
-) -> Iterator[Callable[[], None]]:
-    """Gives a function that saves progress. All files are written at the end, also of a Ctrl-C."""
-    folder = None if out is None else Path(out)
-
-    def save(everything: bool = False) -> None:
-        # A run that fails before its first count leaves the folder free for the mended command.
-        measured = any(p.frames for p in result.points) or any(
-            c.percentiles for c in result.courses
-        )
-        if folder and measured:
-            store.save_progress(folder, result)
-            if everything:
-                store.save_table(folder, result)
-                plot(result, folder / f"{store.stem(result)}.png")
-
-    with store.claim(folder, result, revisions) if folder else nullcontext():
-        try:
-            yield save
-        except KeyboardInterrupt:
-            save(everything=True)
-            raise
-        save(everything=True)
+def _with_warnings(result: Result) -> Result:
     for message in [*result.warnings, *sampling_advice(result, 'sampling="deep-fades"')]:
         warn(message)
+    return result

@@ -6,8 +6,9 @@ from importlib import resources as package_files
 from typing import Any, NamedTuple
 
 from iqi_sionna._support.warnings import recorded
-from iqi_sionna.simulation.execution.groups import Group, group_points
-from iqi_sionna.simulation.execution.runner import Progress, fill, new_point
+from iqi_sionna.simulation.execution.folder import RunFolder
+from iqi_sionna.simulation.execution.plan import plan_point
+from iqi_sionna.simulation.execution.runner import Progress, fill
 from iqi_sionna.simulation.output.results import Result
 from iqi_sionna.simulation.spec.experiment import Experiment
 from iqi_sionna.simulation.spec.resources import Resources
@@ -72,29 +73,28 @@ def experiment(frames: int, seed: int) -> Experiment:
 def check(resources: Resources, progress: Progress = None) -> tuple[list[Finding], Result]:
     """Run each case twice from one seed."""
     study = experiment(FRAMES, seed=1)
-    plan, groups = study.plan(), list[Group]()
+    plans = [plan_point(each.settings, each.label, each.x) for each in study.plan() * 2]
     # A group of its own gives each case its own timing, and each repeat its own tasks.
-    for planned in plan * 2:
-        groups += group_points([(new_point(planned), planned.settings)])
-    points = [group.points[0] for group in groups]
-    result = Result(axis=study.axis, seed=study.seed, stop=study.stop, points=points)
+    for number, plan in enumerate(plans):
+        plan.frames_key = number
+    result = Result(axis=study.axis, seed=study.seed, stop=study.stop)
     with recorded(mute=True):
-        fill(result, groups, None, resources, progress)
+        fill(result, plans, RunFolder(None), resources, progress)
     table, findings = references(), []
-    for group, repeat in zip(groups, groups[len(plan) :], strict=False):
-        point = group.points[0]
+    for plan, repeat in zip(plans, plans[len(plans) // 2 :], strict=False):
+        point = plan.point
         row = table[point.label]
         # The spread is the reference's own, since a faulty device's could excuse any BER.
         chance = math.hypot(float(row["standard_error"]), float(row["spread"]) / FRAMES**0.5)
-        frames, seconds = group.timed_frames + repeat.timed_frames, group.seconds + repeat.seconds
+        frames, seconds = plan.timed_frames + repeat.timed_frames, plan.seconds + repeat.seconds
         findings.append(
             Finding(
                 name=point.label,
                 ber=point.ber.value,
                 reference=float(row["ber"]),
                 tolerance=STANDARD_ERRORS * chance,
-                repeats=point.tally == repeat.points[0].tally,
-                rate=frames * group.frame.elements / seconds,
+                repeats=point.tally == repeat.point.tally,
+                rate=frames * plan.frame.elements / seconds,
             )
         )
     return findings, result

@@ -1,82 +1,14 @@
 """How many frames go into a batch, within a memory budget."""
 
-import os
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from iqi_sionna._support.limits import (
-    MAX_BATCH_ELEMENTS,
-    MAX_BATCH_SIZE,
-    MAX_FRAME_ELEMENTS,
-    cpu_batch_size,
-)
-from iqi_sionna.model.delay_profile import STANDARD_PROFILES, DelayProfile
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS
+from iqi_sionna.model.footprint import Footprint
+from iqi_sionna.simulation.execution.plan import PointPlan
+from iqi_sionna.simulation.spec.resources import Resources
 
 # Python, TensorFlow and the compiler's working memory.
 BASE_BYTES = 1.1e9
-
-
-class Footprint(NamedTuple):
-    """The size of one frame."""
-
-    # Resource elements, over all RX antennas, and those of them in one OFDM symbol.
-    elements: int
-    width: int
-    bytes: float
-
-
-def footprint(settings: Settings) -> Footprint:
-    """An upper estimate, from the peaks that `benchmarks/memory.py` measures."""
-    symbols = 2 * settings.frame_blocks
-    width = settings.fft_size * settings.rx_antennas
-    elements = symbols * width
-    per_element = 90 + 10 * settings.num_bits_per_symbol
-    # QAM is demapped part by part.
-    candidates = (
-        2 ** (1 + settings.num_bits_per_symbol // 2)
-        if settings.is_qam
-        else 2**settings.num_bits_per_symbol
-    )
-    if settings.kind.waveform == "pilots":
-        per_element += 200
-    if settings.sampling and settings.speed_kmh:
-        per_element += 30
-    if settings.domain == "time":
-        per_element += 200
-    size = float(elements * per_element)
-    if settings.coderate is not None:
-        counted = 2 * settings.blocks * settings.num_active * settings.num_bits_per_symbol
-        size += 150 * counted + 8 * candidates * symbols * settings.fft_size
-    # Channel models build every ray at each of their own time steps.
-    doppler = settings.speed_kmh / 3.6 * settings.carrier_ghz / 0.3
-    duration = symbols * (settings.fft_size + settings.prefix) / settings.bandwidth
-    steps = 16 + min(32 * doppler * duration, symbols * (1 + settings.fft_size))
-    rays = 2 * settings.rx_antennas * 500 if settings.family else 32
-    size += 40 * rays * (min(steps, symbols + 16) if settings.domain == "frequency" else steps)
-    if settings.domain == "time":
-        # Where the Doppler shift is not known, the taps change with each symbol.
-        size += (
-            500
-            * settings.rx_antennas
-            * _time_taps(settings)
-            * (symbols if settings.family else steps)
-        )
-    return Footprint(elements, width, size + (3e6 if settings.family else 0))
-
-
-def _time_taps(settings: Settings) -> int:
-    channel = settings.channel
-    if isinstance(channel, DelayProfile):
-        delay = max(channel.delays)
-    elif channel in ("rayleigh", "awgn"):
-        return 8
-    elif channel in STANDARD_PROFILES:
-        delay = max(DelayProfile.named(channel).delays)
-    elif settings.family in ("tdl", "cdl"):
-        delay = (21 if channel[-1] in "de" else 10) * settings.delay_spread
-    else:
-        delay = 2e-5
-    return int(delay * settings.bandwidth) + 14
 
 
 def spare_bytes(memory_gb: float) -> float:
@@ -109,9 +41,26 @@ def batch_size(frame: Footprint, memory_gb: float, device: str) -> int:
     if device == "gpu":
         return most
     # Leave room for a second thread.
-    return max(1, min(cpu_batch_size(frame.elements, frame.width), most // 2))
+    return max(1, min(frame.cpu_batch_size, most // 2))
 
 
-def num_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def batch_size_for(
+    plan: PointPlan, saved: Sequence[PointPlan], resources: Resources, device: str
+) -> int:
+    """That of a point. It shapes the random stream, so the run's other points have no say in it.
+
+    A point keeps the one that it began with. A new one joins the frames of the `saved` points.
+    """
+    memory_gb, kept = resources.memory_gb, plan.point.batch_size
+    if not kept and (alike := [each for each in saved if each.frames_key == plan.frames_key]):
+        twin = min(alike, key=lambda each: abs(each.batching.bytes - plan.batching.bytes))
+        kept = twin.point.batch_size
+        # Where memory has set the twin's default, one run of both would give each its own.
+        if twin.batching != plan.batching and spare_bytes(memory_gb) > twin.batching.bytes:
+            twins, own = (batch_size(x.batching, memory_gb, "cpu") for x in (twin, plan))
+            kept = (resources.batch_size or own) if kept == twins else kept
+    if kept and resources.batch_size not in (None, kept):
+        raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
+    size = kept or resources.batch_size or batch_size(plan.batching, memory_gb, device)
+    fitting(plan.batching, memory_gb, size)
+    return size

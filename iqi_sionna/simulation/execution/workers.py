@@ -1,56 +1,27 @@
 """Where tasks run: in this process, in fresh ones on this machine, or on a Dask cluster."""
 
 import os
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from iqi_sionna.simulation.execution import compile_cache
-from iqi_sionna.simulation.execution.devices import Machine, inspect_machine
+from iqi_sionna.simulation.execution.devices import inspect_machine, num_cores
+from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.processes import fresh_process
-from iqi_sionna.simulation.execution.sizing import num_cores
-from iqi_sionna.simulation.execution.tasks import Outcome, Task, forget, perform
+from iqi_sionna.simulation.execution.tasks import forget
 from iqi_sionna.simulation.spec.resources import Resources
-
-
-class Pool:
-    """Workers that each run one task at a time."""
-
-    def __init__(
-        self, executors: Sequence[Executor], machine: Machine, is_this_process: bool = False
-    ) -> None:
-        self.machine, self.is_this_process = machine, is_this_process
-        # Tells the compiled links of this run from those of another.
-        self.run = uuid.uuid4().hex
-        self._tasks: dict[Executor, list[Future[Outcome]]] = {each: [] for each in executors}
-
-    def submit(self, task: Task) -> Future[Outcome]:
-        """Give the task to the worker that has the fewest."""
-        for futures in self._tasks.values():
-            futures[:] = [future for future in futures if not future.done()]
-        executor = min(self._tasks, key=lambda each: len(self._tasks[each]))
-        self._tasks[executor].append(future := executor.submit(perform, task))
-        return future
-
-    def size(self) -> int:
-        """How many tasks can run at once."""
-        return len(self._tasks)
-
-    def has_stranded_tasks(self) -> bool:
-        """Whether tasks wait on a worker that has stopped, and should be handed out again."""
-        return False
 
 
 @contextmanager
 def open_pool(
-    resources: Resources, can_travel: bool, start_here: bool, use_cache: bool = True
+    resources: Resources, is_portable: bool, start_here: bool, use_cache: bool = True
 ) -> Iterator[Pool]:
     """The pool that `resources` ask for.
 
-    Work that `can_travel` to other processes spreads over several GPUs without being asked. With
+    Work that `is_portable` to other processes spreads over several GPUs without being asked. With
     `start_here`, a single worker is this process.
     """
     workers, gpus = resources.workers, 0
@@ -64,7 +35,7 @@ def open_pool(
         if not workers or resources.device != "cpu":
             pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
             gpus = pool.machine.num_gpus
-            if not workers and (gpus <= 1 or not can_travel):
+            if not workers and (gpus <= 1 or not is_portable):
                 yield pool
                 return
             # It has only served to count the GPUs.

@@ -63,9 +63,7 @@ class Display:
                 f"{share:.0%}: {done} of {len(result.points)} points done, {frames} frames, "
                 f"{now - self._start:.0f} s on {result.device}"
             )
-            self._show(
-                status[:_WIDTH], share, summary.cells(result) if self._screen.is_terminal else []
-            )
+            self._show(status[:_WIDTH], share, result.cells() if self._screen.is_terminal else [])
 
     def _show(self, status: str, share: float, lines: list[list[str]]) -> None:
         if self._notebook:

@@ -1,187 +1,34 @@
 """What a run has measured, as kept in `run.json`."""
 
 import json
-import math
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import (
     BaseModel,
-    ConfigDict,
     Field,
-    NonNegativeInt,
-    PositiveFloat,
     PositiveInt,
     ValidationError,
 )
 
 from iqi_sionna._support.limits import MAX_RESULT_BYTES
-from iqi_sionna._support.text import read_text
+from iqi_sionna._support.text import printable, read_text
+from iqi_sionna.model.revisions import COUNTS_VERSION
 from iqi_sionna.simulation.output import crossings, summary
+from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo, Point
 from iqi_sionna.simulation.output.statistics import (
-    Errors,
     Estimate,
-    WeightedErrors,
-    effective_frames,
 )
 from iqi_sionna.simulation.spec.schema import explain
-from iqi_sionna.simulation.spec.stop import Reason, Stop
+from iqi_sionna.simulation.spec.stop import Stop
 
 # Version 2 adds weighted counts. A result without them is still written as version 1.
 FORMAT_VERSION = 2
-# Raise this when a change alters the counts of a seed, and say in `revisions.py` for which points.
-COUNTS_VERSION = 3
 RUN_FILE = "run.json"
-
-
-class Facts(BaseModel):
-    """What a link says about itself at one noise level."""
-
-    bits_per_frame: PositiveInt
-    # Codewords, or Alamouti blocks if uncoded. For a link that is not ours, the rows of its bits.
-    blocks_per_frame: PositiveInt
-    # The bit errors that one bad frame is assumed to bring, until some have been seen.
-    burst: PositiveFloat
-    bit_rate: float | None = None
-    snr_db: float | None = None
-    ebno_db: float | None = None
-    # A digest of the weights of a user's receiver.
-    receiver_weights: str | None = None
-
-    @property
-    def no(self) -> float:
-        """The noise variance."""
-        return 10 ** (-(self.snr_db or 0) / 10)
-
-
-class Tally(BaseModel):
-    """The counts of a point. It is replaced whole, so an interrupt cannot leave half a unit."""
-
-    model_config = ConfigDict(frozen=True)
-
-    frames: NonNegativeInt = 0
-    bits: Errors = Errors()
-    blocks: Errors = Errors()
-    # Under importance sampling, the rates come from these.
-    weighted_bits: WeightedErrors | None = None
-    weighted_blocks: WeightedErrors | None = None
-
-    def plus(self, counts: NDArray[Any]) -> "Tally":
-        """With more frames: a row of bit errors, one of block errors, and any of weights."""
-        bits, blocks = counts[:2].astype(np.int64)
-        weighted = {}
-        if len(counts) > 2:
-            weighted = {
-                name: (getattr(self, name) or WeightedErrors()).plus(errors, counts[2])
-                for name, errors in (("weighted_bits", bits), ("weighted_blocks", blocks))
-            }
-        return Tally(
-            frames=self.frames + len(bits),
-            bits=self.bits.plus(bits),
-            blocks=self.blocks.plus(blocks),
-            **weighted,
-        )
-
-
-class Point(BaseModel):
-    """One link at one noise level. `ber`, `bler` and `throughput` are `(value, low, high)`.
-
-    `settings` holds all that decided it, and `stopped` why it has no more `frames`. With the
-    sampling `deep-fades`, the rates are weighted, and `bit_errors` is the raw count.
-
-    >>> from iqi_sionna.simulation import Experiment, run
-    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
-    >>> point = run(study).points[0]
-    >>> point.ber.low < point.bit_errors / point.bits < point.ber.high
-    True
-    """
-
-    label: str
-    # The end of the label, which several curves may share. Plots give it a marker.
-    variant: str = ""
-    x: float
-    settings: dict[str, Any]
-    # One for each antenna or for all; `None` is a perfect mixer.
-    tx_irr_db: list[float | None] = Field(default_factory=list)
-    rx_irr_db: list[float | None] = Field(default_factory=list)
-    # Each overlay's BER, or the reason why it does not apply.
-    theory: dict[str, float | str] = Field(default_factory=dict)
-    batch_size: NonNegativeInt = 0
-    facts: Facts | None = None
-    tally: Tally = Tally()
-    stopped: Reason = "unfinished"
-    # Set if the counts are of a version that this release does not continue.
-    counts_version: int | None = None
-    # For a link known by what it does: the two levels and the frames that its digest is taken on.
-    probe: tuple[float, float, PositiveInt] | None = None
-
-    @property
-    def frames(self) -> int:
-        return self.tally.frames
-
-    @property
-    def bit_errors(self) -> int:
-        return self.tally.bits.total
-
-    @property
-    def bits(self) -> int:
-        return self.frames * self.facts.bits_per_frame if self.facts else 0
-
-    @property
-    def ber(self) -> Estimate:
-        if not (self.facts and self.frames):
-            return _UNKNOWN
-        tally, size, burst = self.tally, self.facts.bits_per_frame, self.facts.burst
-        return self._rate(tally.bits, tally.weighted_bits, size, burst)
-
-    @property
-    def bler(self) -> Estimate:
-        if not (self.facts and self.frames):
-            return _UNKNOWN
-        # In a fade, all the blocks of a frame can fail together.
-        blocks = self.facts.blocks_per_frame
-        return self._rate(self.tally.blocks, self.tally.weighted_blocks, blocks, blocks)
-
-    def _rate(
-        self, raw: Errors, weighted: WeightedErrors | None, per_frame: int, burst: float
-    ) -> Estimate:
-        if weighted is None:
-            return raw.rate(self.frames, per_frame, burst)
-        return weighted.rate(self.frames, per_frame, burst, raw.frames_hit)
-
-    @property
-    def effective_frames(self) -> float:
-        """How many frames of equal errors the BER rests on. A precision of 10 % takes about 400."""
-        return effective_frames(self.tally.weighted_bits or self.tally.bits)
-
-    @property
-    def throughput(self) -> Estimate:
-        """Information bits a second, in blocks that arrive without an error."""
-        if not (self.facts and self.facts.bit_rate):
-            return _UNKNOWN
-        value, high, low = (self.facts.bit_rate * (1 - share) for share in self.bler)
-        return Estimate(value, low, high)
-
-    def __repr__(self) -> str:
-        ber = f"BER {summary.rate_text(self.ber.value)} ({summary.interval_text(self)}), "
-        return (
-            f"<Point {self.label!r} at {self.x:g}: {ber * bool(self.frames)}{self.frames} frames>"
-        )
-
-    __str__ = __repr__
-
-    def width(self, metric: str) -> float:
-        """Half the interval over the value; for throughput, over the link's bit rate."""
-        value, low, high = self.ber if metric == "ber" else self.bler
-        scale = 1 if metric == "throughput" else value
-        return (high - low) / (2 * scale) if scale > 0 else math.inf
-
-
-_UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+# Pickles of earlier releases name these.
+Facts, Tally = LinkInfo, ErrorCounts
 
 
 class LearningCurve(BaseModel):
@@ -223,12 +70,21 @@ class Result(BaseModel):
     panels: str = ""
 
     def __repr__(self) -> str:
-        return summary.as_text(self)
+        return summary.as_text(self.title, self.cells(), self._remarks())
 
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self.title, self.cells(), self._remarks())
+
+    def cells(self) -> list[list[str]]:
+        """A table's header, then the measured points; of rivals, the best."""
+        best = [point for label in self.labels for point in self.curve(label)]
+        return summary.cells(best, self.points, self.axis, self.metric)
+
+    def _remarks(self) -> list[str]:
+        curves = [f"Learning curve: {printable(curve.label)}" for curve in self.courses]
+        return curves + [f"Warning: {printable(message)}" for message in self.warnings]
 
     @property
     def labels(self) -> list[str]:

@@ -57,15 +57,15 @@ class Errors(BaseModel):
             frames_hit=self.frames_hit + int(np.count_nonzero(by_frame)),
         )
 
-    def rate(self, frames: int, per_frame: int, burst: float) -> Estimate:
+    def rate(self, frames: int, per_frame: int, bad_frame: float) -> Estimate:
         """The error rate, where a frame has `per_frame` trials.
 
         The upper end allows for a bad frame that has not come yet. It is as bad as the worst seen,
-        worse if a few frames hold most errors, and brings `burst` while there are too few to tell.
+        worse if a few frames hold most errors, and has `bad_frame` errors while too few have any.
         """
         trials = frames * per_frame
         if not self.total:
-            return Estimate(0.0, 0.0, min(-math.log(0.05) * burst / trials, 1.0))
+            return Estimate(0.0, 0.0, min(-math.log(0.05) * bad_frame / trials, 1.0))
         if self.total == trials:
             return Estimate(1.0, 0.05 ** (1 / frames), 1.0)
         if frames == 1:
@@ -74,9 +74,9 @@ class Errors(BaseModel):
         spread, variance = _variances(frames, self.total, self.squares)
         worst = self.largest - mean
         # The next record lies somewhere between the worst frame so far and a deep fade.
-        step = RECORD_STEP * math.sqrt(worst * min(burst, DEEPEST_FADE * per_frame))
+        step = RECORD_STEP * math.sqrt(worst * min(bad_frame, DEEPEST_FADE * per_frame))
         record = min(worst + step * _unevenness(mean, spread), per_frame - mean)
-        unseen = max(record, burst / (1 + self.frames_hit / MIN_FRAMES))
+        unseen = max(record, bad_frame / (1 + self.frames_hit / MIN_FRAMES))
         low = _gamma_quantile(0.025, self.total, variance)
         high = _upper_end(self.total, variance, unseen)
         if mean > per_frame / 2:
@@ -105,9 +105,9 @@ class WeightedErrors(BaseModel):
             largest = max(largest, x)
         return WeightedErrors(total=total, squares=squares, largest=largest, plain_squares=plain)
 
-    def rate(self, frames: int, per_frame: int, burst: float, frames_hit: int) -> Estimate:
+    def rate(self, frames: int, per_frame: int, bad_frame: float, frames_hit: int) -> Estimate:
         """As `Errors.rate`. The frame that has not come yet may have the largest weight."""
-        trials, heaviest = frames * per_frame, burst / PLAIN_SHARE
+        trials, heaviest = frames * per_frame, bad_frame / PLAIN_SHARE
         if not self.total:
             return Errors().rate(frames, per_frame, heaviest)
         value = min(self.total / trials, 1.0)

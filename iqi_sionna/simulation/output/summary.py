@@ -2,16 +2,14 @@
 
 import html
 import io
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from iqi_sionna._support.text import printable
-
-if TYPE_CHECKING:
-    from iqi_sionna.simulation.output.results import Point, Result
+from iqi_sionna.simulation.output.points import Point, rate_text
 
 # Users' text is printed as it is.
 PLAIN: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
@@ -19,36 +17,16 @@ PLAIN: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
 MOST_ROWS = 60
 
 
-def rate_text(value: float) -> str:
-    """Short enough for the table to fit 80 columns."""
-    return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
-
-
-def interval_text(point: "Point") -> str:
-    value, low, high = point.ber
-    return f"{rate_text(low)} to {rate_text(high)}" if value else f"below {rate_text(high)}"
-
-
-def cells(result: "Result") -> list[list[str]]:
-    """The header, then the measured points; of rivals, the best."""
-    points = [point for label in result.labels for point in result.curve(label)]
-    coded = result.metric != "ber" or any("coderate" in point.settings for point in points)
-    header = [
-        "curve",
-        result.axis,
-        "BER",
-        "95 % interval",
-        *["BLER"] * coded,
-        "Mbit/s",
-        "frames",
-        "stop",
-    ]
+def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> list[list[str]]:
+    """The header, then these points, each with the settings by which it beats its `rivals`."""
+    coded = metric != "ber" or any("coderate" in point.settings for point in points)
+    header = ["curve", axis, "BER", "95 % interval", *["BLER"] * coded, "Mbit/s", "frames", "stop"]
     return [header] + [
         [
-            printable(point.label + _winning_settings(point, result)),
+            printable(point.label + _winning_settings(point, rivals)),
             f"{point.x:g}",
             rate_text(point.ber.value),
-            interval_text(point),
+            point.interval_text,
             *[rate_text(point.bler.value)] * coded,
             f"{point.throughput.value / 1e6:.2f}".replace("nan", ""),
             str(point.frames),
@@ -58,8 +36,8 @@ def cells(result: "Result") -> list[list[str]]:
     ]
 
 
-def _winning_settings(point: "Point", result: "Result") -> str:
-    rivals = [p.settings for p in result.points if (p.label, p.x) == (point.label, point.x)]
+def _winning_settings(point: Point, points: list[Point]) -> str:
+    rivals = [p.settings for p in points if (p.label, p.x) == (point.label, point.x)]
     chosen = [
         f"{name} {value}"
         for name, value in point.settings.items()
@@ -80,27 +58,24 @@ def table(lines: list[list[str]], overflow: Any = "fold") -> Table:
     return grid
 
 
-def _shortened(result: "Result") -> tuple[list[list[str]], list[str]]:
-    """The lines to show, and what to say below them."""
-    lines = cells(result)
+def _shortened(lines: list[list[str]], remarks: list[str]) -> tuple[list[list[str]], list[str]]:
     left = len(lines) - 1 - MOST_ROWS
-    remarks = [f"... and {left} more points: see rows(result)"] * (left > 0)
-    remarks += [f"Learning curve: {printable(curve.label)}" for curve in result.courses]
-    return lines[: 1 + MOST_ROWS], remarks + [f"Warning: {printable(x)}" for x in result.warnings]
+    more = [f"... and {left} more points: see rows(result)"] * (left > 0)
+    return lines[: 1 + MOST_ROWS], more + remarks
 
 
-def as_text(result: "Result") -> str:
-    lines, remarks = _shortened(result)
+def as_text(title: str, lines: list[list[str]], remarks: list[str]) -> str:
+    lines, remarks = _shortened(lines, remarks)
     screen = Console(
         file=(text := io.StringIO()), width=100, color_system=None, force_jupyter=False, **PLAIN
     )
-    for part in filter(None, [printable(result.title), len(lines) > 1 and table(lines), *remarks]):
+    for part in filter(None, [printable(title), len(lines) > 1 and table(lines), *remarks]):
         screen.print(part)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
-def as_html(result: "Result") -> str:
-    (header, *rows), remarks = _shortened(result)
+def as_html(title: str, lines: list[list[str]], remarks: list[str]) -> str:
+    (header, *rows), remarks = _shortened(lines, remarks)
 
     def tagged(tag: str, texts: list[str]) -> str:
         # The class keeps a notebook from reading `$` as mathematics.
@@ -108,6 +83,6 @@ def as_html(result: "Result") -> str:
         return "".join(f"{start}{html.escape(x)}</{tag}>" for x in texts)
 
     body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-    caption, head = tagged("caption", [result.title] * bool(result.title)), tagged("th", header)
+    caption, head = tagged("caption", [title] * bool(title)), tagged("th", header)
     grid = f"{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
     return f'<table class="dataframe">{grid}</table>' * bool(rows) + tagged("p", remarks)

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import MAX_POINTS
 from iqi_sionna.model.constellation import NO_QAM, QAM
-from iqi_sionna.model.impairments import impairment_settings
+from iqi_sionna.model.link_spec import needing_samples
 from iqi_sionna.plugins.registry import find_receiver, load_entry_point
 from iqi_sionna.simulation.spec.overlays import FORMULAS
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
@@ -20,6 +20,7 @@ from iqi_sionna.simulation.spec.settings import (
     Settings,
     known_settings,
     numeric_settings,
+    option_users,
 )
 from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import parse_numbers
@@ -46,6 +47,8 @@ class Planned(NamedTuple):
     theory: list[str]
     # What the sweep's further keys add to the end of the label.
     variant: str
+    # The settings that were given for it but do not apply to it, each with what it would need.
+    dropped: tuple[tuple[str, str], ...] = ()
 
 
 class Experiment(Schema):
@@ -137,17 +140,27 @@ class Experiment(Schema):
         for number, curve in enumerate(self.curve, 1):
             with about(f"curve {number}") if curve.keys() - {"receiver"} else nullcontext():
                 points += self._plan_curve(curve, sweep, MAX_POINTS - len(points))
-        _refuse_idle([*self.link, *sweep], points)
-        return _with_warmup(points, warmup_blocks)
+        _refuse_inapplicable([*self.link, *sweep], points)
+        return _settled(points, warmup_blocks)
 
     def warnings(self, plan: list[Planned]) -> list[str]:
         """What a user should know before trusting the points of `plan`."""
-        found = [message for point in plan for message in point.settings.warnings()]
+        counts_errors = self.metric != "estimates"
+        found = [message for point in plan for message in point.settings.warnings(counts_errors)]
         tables = [self.link, self.sweep, *self.curve, *(r for c in self.curve for r in _rivals(c))]
+        unused = [point.settings.unused() for point in plan]
         for key in dict.fromkeys(key for table in tables for key in table):
-            needs = {point.settings.unused(key) for point in plan}
-            if None not in needs:
-                found.append(f"{key} has no effect here: it needs {needs.pop()}")
+            if all(key in needs for needs in unused):
+                found.append(f"{key} has no effect here: it needs {unused[0][key]}")
+        curves: dict[tuple[str, str], dict[str, None]] = {}
+        for point in plan:
+            for dropped in point.dropped:
+                curves.setdefault(dropped, {})[repr(point.label)] = None
+        for (key, need), labels in curves.items():
+            listed = ", ".join(list(labels)[:3]) + " and others" * (len(labels) > 3)
+            found.append(f"{key} has no effect on {listed}: it needs {need}")
+        if not counts_errors and any(point.theory for point in plan):
+            found.append("theory has no effect here: it needs a metric that counts errors")
         has_differential = any(point.settings.kind.waveform == "differential" for point in plan)
         if has_differential and any(map(_is_qam, _values_of("modulation", self.sweep))):
             found.append(f"only the coherent receivers run QAM: {NO_QAM}")
@@ -161,11 +174,11 @@ class Experiment(Schema):
         for key in (own.keys() | contested) & sweep.keys() | own.keys() & contested:
             raise ValueError(f"{key} is given twice, among the curve, its best_of and the sweep")
         _check_count(math.prod(map(len, [*sweep.values(), rivals])), room)
-        name = self._name(curve)
+        self._check_name(curve)
         theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
-        points, shared = [], self._implied() | self.link
+        points, shared = [], self._implied_domain(curve) | self.link
         for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
             values = {**shared, **own, **family, **step, **rival}
             if _is_qam(family.get("modulation")) and self._skips_qam(values, sweep):
@@ -173,9 +186,12 @@ class Experiment(Schema):
             settings = Settings(**values)
             if (x := getattr(settings, self.axis)) is None:
                 raise ValueError(f"it needs {self.axis}, which is on the axis")
-            variant = "".join(f", {describe(*item)}" for item in family.items())
+            # A swept receiver starts the label, unless the curve has one of its own.
+            leading = {k: x for k, x in family.items() if k == "receiver" and "label" not in curve}
+            name = self._name(leading | curve)
+            variant = "".join(f", {describe(k, x)}" for k, x in family.items() if k not in leading)
             points.append(Planned(name + variant, x, settings, theory, variant))
-        _refuse_idle([*own, *contested], points)
+        _refuse_inapplicable([*own, *contested], points)
         return points
 
     def _skips_qam(self, values: Table, sweep: dict[str, list[Any]]) -> bool:
@@ -190,26 +206,31 @@ class Experiment(Schema):
         )
         return has_both and is_differential(values.get("receiver", "differential"))
 
-    def _implied(self) -> Table:
-        """An impairment puts all curves in the time domain, unless any domain is chosen."""
-        tables = [self.link, self.sweep, self.curve]
-        is_impaired = any(_values_of(name, tables) for name in ("cfo_hz", *impairment_settings()))
-        is_impaired |= "blind" in (str(mode).strip().lower() for mode in _values_of("sync", tables))
-        return {"domain": "time"} if is_impaired and not _values_of("domain", tables) else {}
+    def _implied_domain(self, curve: Table) -> Table:
+        """An impairment puts its whole curve in the time domain, unless that chooses a domain.
+
+        If no curve does, it puts them all there, so that they can be compared.
+        """
+        for tables in ([self.link, self.sweep, self.curve], [self.link, self.sweep, curve]):
+            given = ({key: x} for key in known_settings() for x in _values_of(key, tables))
+            if not _values_of("domain", tables) and any(map(needing_samples, given)):
+                return {"domain": "time"}
+        return {}
 
     def _name(self, curve: Table) -> str:
-        def name(curve: Table) -> str:
-            receiver = curve.get("receiver", self.link.get("receiver", "differential"))
-            details = [describe(k, v) for k, v in curve.items() if k not in CURVE_KEYS]
-            parts = dict.fromkeys([describe("receiver", receiver), *details])
-            return str(curve.get("label", ", ".join(parts)))
+        rivals = [describe("receiver", each) for each in _values_of("receiver", curve)]
+        receiver = " or ".join(dict.fromkeys(rivals)) or self.link.get("receiver", "differential")
+        details = [describe(key, value) for key, value in curve.items() if key not in CURVE_KEYS]
+        return str(
+            curve.get("label", ", ".join(dict.fromkeys([describe("receiver", receiver), *details])))
+        )
 
-        label = name(curve)
+    def _check_name(self, curve: Table) -> None:
+        label = self._name(curve)
         if not 0 < len(label.strip()) <= 200:
             raise ValueError("label: it must have 1 to 200 characters")
-        if sum(name(other) == label for other in self.curve) > 1:
+        if sum(self._name(other) == label for other in self.curve) > 1:
             raise ValueError(f"there is more than one curve {label!r}")
-        return label
 
 
 def _values_of(key: str, tables: Any) -> list[Any]:
@@ -275,23 +296,32 @@ def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
         yield dict(zip(choices, values, strict=True))
 
 
-def _refuse_idle(keys: list[str], points: list[Planned]) -> None:
+def _refuse_inapplicable(keys: list[str], points: list[Planned]) -> None:
     """A setting that changes nothing is a mistake that would look like a result."""
-    idle = [point.settings.idle() for point in points]
+    inapplicable = [point.settings.inapplicable() for point in points]
     for key in keys:
-        if all(key in needs for needs in idle):
-            raise ValueError(f"{key} has no effect here: it needs {idle[0][key]}")
+        if all(key in needs for needs in inapplicable):
+            raise ValueError(f"{key} has no effect here: it needs {inapplicable[0][key]}")
 
 
-def _with_warmup(points: list[Planned], usual: int | None) -> list[Planned]:
-    """Drop idle settings, and give all receivers one warm-up, so that they see the same frames."""
-    used = [p.settings.model_copy(update=dict.fromkeys(p.settings.idle())) for p in points]
-    unset = [settings for settings in used if settings.warmup_blocks is None]
-    usual = usual or max([DEFAULT_WARMUP, *(each.settling_blocks for each in unset)])
+def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
+    """Keep what applies, and give all receivers one warm-up, so that they see the same frames."""
 
-    def settled(settings: Settings) -> Settings:
-        if settings.warmup_blocks is not None:
-            return settings
-        return settings.model_copy(update={"warmup_blocks": max(usual, settings.settling_blocks)})
+    def needed(settings: Settings) -> int:
+        return settings.kind.settling_blocks(settings.receiver_options)
 
-    return [point._replace(settings=settled(s)) for point, s in zip(points, used, strict=True)]
+    unset = [point.settings for point in points if point.settings.warmup_blocks is None]
+    usual = usual or max([DEFAULT_WARMUP, *map(needed, unset)])
+    # That a receiver's option or a code's length is for that receiver or code needs no saying.
+    evident = {*option_users(), "codeword_length"}
+
+    def settled(point: Planned) -> Planned:
+        settings, needs = point.settings.applicable(), point.settings.inapplicable()
+        if settings.warmup_blocks is None:
+            settings = settings.model_copy(update={"warmup_blocks": max(usual, needed(settings))})
+        dropped = tuple(
+            (key, needs[key]) for key in point.settings.given(*needs) if key not in evident
+        )
+        return point._replace(settings=settings, dropped=dropped)
+
+    return [*map(settled, points)]

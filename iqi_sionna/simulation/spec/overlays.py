@@ -3,6 +3,7 @@
 import math
 
 from iqi_sionna import theory
+from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.simulation.spec.settings import Settings
 
 # Each formula's name in a legend.
@@ -14,11 +15,26 @@ FORMULAS = {
 }
 
 
+def of_point(formulas: list[str], settings: Settings) -> dict[str, float | str]:
+    """The BER by each formula, or the reason why it does not apply."""
+    found: dict[str, float | str] = {}
+    for formula in formulas:
+        snr_db = settings.snr_db
+        if snr_db is None:
+            snr_db = (settings.ebno_db or 0) - 10 * math.log10(settings.link().payload.no_at_0_db)
+        try:
+            found[formula] = evaluate(formula, settings, snr_db)
+        except theory.OutOfRangeError as error:
+            found[formula] = str(error)
+    return found
+
+
 def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     """The BER by this formula, or `OutOfRangeError` with the reason why it does not apply."""
-    bits, coherent = settings.num_bits_per_symbol, settings.kind.waveform != "differential"
-    rayleigh = settings.family == "" or settings.channel in ("tdl-a", "tdl-b", "tdl-c")
-    rayleigh = rayleigh and settings.channel != "awgn" and settings.k_factor_db is None
+    spec = settings.link()
+    bits, coherent = settings.num_bits_per_symbol, not spec.payload.is_differential
+    rayleigh = spec.channel.has_profile or settings.channel in ("tdl-a", "tdl-b", "tdl-c")
+    rayleigh = rayleigh and settings.k_factor_db is None
     rayleigh = rayleigh and getattr(settings.channel, "line_of_sight", None) is None
     _require(rayleigh and not settings.antenna_correlation, "uncorrelated Rayleigh fading")
     _require(settings.coderate is None, "an uncoded link")
@@ -29,10 +45,10 @@ def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
         )
 
     _require(not settings.is_qam, "PSK")
-    tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
+    tx, rx = spec.tx_iqi.imbalances, spec.rx_iqi.imbalances
     _require(settings.receiver in ("differential", "coherent"), "an uncompensated receiver")
     _require(not settings.speed_kmh and not settings.cfo_hz, "a static channel")
-    _require(not settings.impairments, "mixers as the only impairment")
+    _require(not settings.given(*impairment_settings()), "mixers as the only impairment")
     _require(settings.rx_antennas == 1, "one RX antenna")
     _require(len(set(tx)) == 1 and not tx[0].is_selective + rx[0].is_selective, "flat imbalance")
     tx_irr, rx_irr = tx[0].irr_db, rx[0].irr_db

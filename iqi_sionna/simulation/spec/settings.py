@@ -1,37 +1,26 @@
 """Everything that decides one point of a curve. Flags and experiment files both come here."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 from pydantic.functional_serializers import PlainSerializer
 
 from iqi_sionna._support import limits
 from iqi_sionna._support.checks import known_name
-from iqi_sionna.model.constellation import MODULATIONS, NO_QAM, QAM
-from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.model.constellation import MODULATIONS, QAM
+from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile
+from iqi_sionna.model.grid import Grid, carriers
 from iqi_sionna.model.imbalance import CONVENTIONS, Imbalance
 from iqi_sionna.model.impairments import impairment_settings
-from iqi_sionna.model.numerology import (
-    NUMEROLOGIES,
-    fft_size_for,
-    guards_for,
-    mirror_pairs,
-    unpaired_warnings,
-)
-from iqi_sionna.model.receivers import (
-    AFTER_STARTUP_BLOCKS,
-    NO_OWN_QAM,
-    PILOT_OPTIONS,
-    RECEIVERS,
-    STARTUP_BLOCKS,
-    Receiver,
-    receiver_warnings,
-)
+from iqi_sionna.model.link_spec import DOMAINS, SYNC_MODES, LinkSpec, needing_samples
+from iqi_sionna.model.link_warnings import link_warnings
+from iqi_sionna.model.numerology import NUMEROLOGIES
+from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.model.payload import Frame
+from iqi_sionna.model.receivers import RECEIVERS, Receiver
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN, read_sampling
 from iqi_sionna.model.setting import Setting
-from iqi_sionna.model.sync import SYNC_MODES, check_timing, sync_warnings, takes_sync
 from iqi_sionna.plugins.digest import with_weight_files
 from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.simulation.spec.resources import Resources
@@ -43,9 +32,6 @@ from iqi_sionna.simulation.spec.values import (
     parse_imbalances,
     parse_numbers,
 )
-
-# What a setting shapes, which tells the stages of a link that depend on it.
-Part = Literal["frame", "channel", "code", "mixers", "receiver", "noise", "sampling"]
 
 
 class _ProfileTable(Schema):
@@ -73,22 +59,26 @@ def _write_channel(channel: str | DelayProfile) -> Any:
     return table if index is None else {**table, "line_of_sight": index}
 
 
-def _grid_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
-    """What `numerology` and `subcarriers` imply. Bad values are left to their fields."""
-    defaults: dict[str, Any] = {}
-    with suppress(TypeError, ValueError, OverflowError):
-        if given.get("numerology") is not None:
-            named = NUMEROLOGIES[known_name("numerology", given["numerology"], NUMEROLOGIES)]
-            prefix = named.prefix_for(int(float(given.get("fft_size", named.fft_size))))
-            defaults = {**named._asdict(), "cyclic_prefix": prefix}
-            del defaults["has_dc_null"]
-        elif given.get("subcarriers") is not None:
-            defaults = {"fft_size": fft_size_for(int(float(given["subcarriers"])))}
-    return defaults
+def _implied(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults that other settings decide. What is no number is left to its field."""
+    implied: dict[str, Any] = {"domain": "time"} if needing_samples(given) else {}
+    try:
+        size, count = (given.get(x) and int(float(given[x])) for x in ("fft_size", "subcarriers"))
+    except (TypeError, ValueError, OverflowError):
+        return implied
+    if given.get("numerology") is None:
+        return implied | ({"fft_size": carriers(subcarriers=count).fft_size} if count else {})
+    symbol = carriers(size, subcarriers=count, numerology=given["numerology"])
+    return implied | {
+        "fft_size": symbol.fft_size,
+        "subcarrier_spacing_khz": symbol.subcarrier_spacing / 1e3,
+        "cyclic_prefix": symbol.cyclic_prefix_length,
+        "subcarriers": symbol.num_filled,
+    }
 
 
-def _field(part: Part, default: Any, description: str, **bounds: Any) -> Any:
-    return Field(default, description=description, json_schema_extra={"part": part}, **bounds)
+def _field(default: Any, description: str, **bounds: Any) -> Any:
+    return Field(default, description=description, **bounds)
 
 
 Channel = Annotated[
@@ -108,102 +98,78 @@ class Settings(Schema):
     model_config = ConfigDict(extra="allow")
 
     receiver: Annotated[str, BeforeValidator(receiver_name)] = _field(
-        "receiver", "differential", f"{', '.join(RECEIVERS)}, or your own"
+        "differential", f"{', '.join(RECEIVERS)}, or your own"
     )
     modulation: Annotated[str, one_of("modulation", MODULATIONS)] = _field(
-        "frame", "qpsk", f"{', '.join(MODULATIONS)}; QAM for the coherent receivers"
+        "qpsk", f"{', '.join(MODULATIONS)}; QAM for the coherent receivers"
     )
     snr_db: float | None = _field(
-        "noise", None, "1 / no, per resource element and RX antenna", ge=-50, le=200
+        None, "1 / no, per resource element and RX antenna", ge=-50, le=200
     )
-    ebno_db: float | None = _field(
-        "noise", None, "Eb/N0, charging each link its overhead", ge=-50, le=200
-    )
-    blocks: int = _field("frame", 100, "counted blocks in a frame", ge=1, le=limits.MAX_BLOCKS)
+    ebno_db: float | None = _field(None, "Eb/N0, charging each link its overhead", ge=-50, le=200)
+    blocks: int = _field(100, "counted blocks in a frame", ge=1, le=limits.MAX_BLOCKS)
     warmup_blocks: int | None = _field(
-        "frame",
-        None,
-        "uncounted blocks before them (100, or 700 with pb)",
-        ge=0,
-        le=limits.MAX_BLOCKS,
+        None, "uncounted blocks before them (100, or 700 with pb)", ge=0, le=limits.MAX_BLOCKS
     )
     sampling: Annotated[str | None, BeforeValidator(read_sampling)] = _field(
-        "sampling", None, "deep-fades draws rare fades on purpose, and weighs them (plain)"
+        None, "deep-fades draws rare fades on purpose, and weighs them (plain)"
     )
 
-    tx_iqi: ImbalanceText = _field("mixers", "none", _IQI)
-    rx_iqi: ImbalanceText = _field("mixers", "none", _IQI)
+    tx_iqi: ImbalanceText = _field("none", _IQI)
+    rx_iqi: ImbalanceText = _field("none", _IQI)
     iqi_convention: Annotated[str, one_of("convention", CONVENTIONS)] = _field(
-        "mixers", "datasheet", "what dB,degrees mean: datasheet or paper"
+        "datasheet", "what dB,degrees mean: datasheet or paper"
     )
-    irr_db: float | None = _field(
-        "mixers", None, "amplitude imbalance at both ends, as an IRR", gt=0, le=200
-    )
-    tx_irr_db: float | None = _field("mixers", None, "the same at the TX alone", gt=0, le=200)
-    rx_irr_db: float | None = _field("mixers", None, "the same at the RX alone", gt=0, le=200)
+    irr_db: float | None = _field(None, "amplitude imbalance at both ends, as an IRR", gt=0, le=200)
+    tx_irr_db: float | None = _field(None, "the same at the TX alone", gt=0, le=200)
+    rx_irr_db: float | None = _field(None, "the same at the RX alone", gt=0, le=200)
     tx_skew: float | None = _field(
-        "mixers", None, "samples by which Q lags I at the TX, up to 0.5", ge=-0.5, le=0.5
+        None, "samples by which Q lags I at the TX, up to 0.5", ge=-0.5, le=0.5
     )
     rx_skew: float | None = _field(
-        "mixers", None, "samples by which Q lags I at the RX, up to 0.5", ge=-0.5, le=0.5
+        None, "samples by which Q lags I at the RX, up to 0.5", ge=-0.5, le=0.5
     )
-    tx_i_filter: Taps | None = _field("mixers", None, "real FIR taps of the TX I branch")
-    tx_q_filter: Taps | None = _field("mixers", None, "real FIR taps of the TX Q branch")
-    rx_i_filter: Taps | None = _field("mixers", None, "real FIR taps of the RX I branch")
-    rx_q_filter: Taps | None = _field("mixers", None, "real FIR taps of the RX Q branch")
+    tx_i_filter: Taps | None = _field(None, "real FIR taps of the TX I branch")
+    tx_q_filter: Taps | None = _field(None, "real FIR taps of the TX Q branch")
+    rx_i_filter: Taps | None = _field(None, "real FIR taps of the RX I branch")
+    rx_q_filter: Taps | None = _field(None, "real FIR taps of the RX Q branch")
 
-    channel: Channel = _field("channel", "rayleigh", f"{', '.join(CHANNEL_NAMES)}, or a CSV file")
-    speed_kmh: float = _field("channel", 0.0, "speed of the receiver", ge=0, le=30_000)
-    carrier_ghz: float = _field(
-        "channel", 2.5, "carrier frequency, for the Doppler shift", gt=0, le=1000
-    )
+    channel: Channel = _field("rayleigh", f"{', '.join(CHANNEL_NAMES)}, or a CSV file")
+    speed_kmh: float = _field(0.0, "speed of the receiver", ge=0, le=30_000)
+    carrier_ghz: float = _field(2.5, "carrier frequency, for the Doppler shift", gt=0, le=1000)
     delay_spread_ns: float | None = _field(
-        "channel", None, f"of TDL and CDL ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
+        None, f"of TDL and CDL ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
     )
     antenna_correlation: float | None = _field(
-        "channel", None, "of TDL, between neighbours at both ends (0)", ge=0, le=0.999
+        None, "of TDL, between neighbours at both ends (0)", ge=0, le=0.999
     )
     k_factor_db: float | None = _field(
-        "channel",
-        None,
-        "a line of sight, over all of a profile's scattered power (none)",
-        ge=-100,
-        le=100,
+        None, "a line of sight, over all of a profile's scattered power (none)", ge=-100, le=100
     )
-    rx_antennas: int = _field("frame", 1, "number of RX antennas", ge=1, le=limits.MAX_RX_ANTENNAS)
+    rx_antennas: int = _field(1, "number of RX antennas", ge=1, le=limits.MAX_RX_ANTENNAS)
 
     numerology: Annotated[str, one_of("numerology", NUMEROLOGIES)] | None = _field(
-        "frame", None, f"a standard's grid: {', '.join(NUMEROLOGIES)}"
+        None, f"a standard's grid: {', '.join(NUMEROLOGIES)}"
     )
     subcarriers: int | None = _field(
-        "frame",
-        None,
-        "to fill, in place of guards; fft_size grows to fit",
-        ge=2,
-        le=limits.MAX_FFT_SIZE - 2,
+        None, "to fill, in place of guards; fft_size grows to fit", ge=2, le=limits.MAX_FFT_SIZE - 2
     )
-    fft_size: int = _field("frame", 64, "subcarriers, with guards", ge=8, le=limits.MAX_FFT_SIZE)
-    guard_carriers: int = _field(
-        "frame", 0, "empty subcarriers on each side, besides DC and index 0", ge=0
-    )
-    cyclic_prefix: int | None = _field(
-        "frame", None, "in samples (a quarter of the FFT size)", ge=0
-    )
-    subcarrier_spacing_khz: float = _field("frame", 78.125, "subcarrier spacing", ge=0.1, le=10_000)
-    domain: Annotated[str, one_of("domain", ("frequency", "time"))] = _field(
-        "frame",
+    fft_size: int = _field(64, "subcarriers, with guards", ge=8, le=limits.MAX_FFT_SIZE)
+    guard_carriers: int = _field(0, "empty subcarriers on each side, besides DC and index 0", ge=0)
+    cyclic_prefix: int | None = _field(None, "in samples (a quarter of the FFT size)", ge=0)
+    subcarrier_spacing_khz: float = _field(78.125, "subcarrier spacing", ge=0.1, le=10_000)
+    domain: Annotated[str, one_of("domain", DOMAINS)] = _field(
         "frequency",
         "frequency, or time to show ICI and a short prefix; sync and what it undoes imply time",
     )
-    cfo_hz: float | None = _field("channel", None, "carrier frequency offset (0)")
+    cfo_hz: float | None = _field(None, "carrier frequency offset (0)")
     sync: Annotated[str, one_of("sync", SYNC_MODES)] | None = _field(
-        "receiver", None, "blind undoes offsets of carrier, DC and timing, and phase noise (none)"
+        None, "blind undoes offsets of carrier, DC and timing, and phase noise (none)"
     )
     coderate: float | None = _field(
-        "code", None, "of a 5G LDPC code (uncoded)", ge=limits.CODERATES[0], le=limits.CODERATES[1]
+        None, "of a 5G LDPC code (uncoded)", ge=limits.CODERATES[0], le=limits.CODERATES[1]
     )
     codeword_length: int | None = _field(
-        "code",
         None,
         f"most bits in a codeword ({limits.DEFAULT_CODEWORD_LENGTH})",
         ge=limits.CODEWORD_LENGTHS[0],
@@ -230,34 +196,16 @@ class Settings(Schema):
             if data.get(name) is not None
         }
         fields = {name: value for name, value in data.items() if name in cls.model_fields}
-        return _grid_defaults(fields) | fields | dict.fromkeys(declared_settings()) | declared
+        return _implied(data) | fields | dict.fromkeys(declared_settings()) | declared
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if (self.snr_db is None) == (self.ebno_db is None):
             raise ValueError("give either snr_db or ebno_db")
-        for end, antennas in (("tx", 2), ("rx", self.rx_antennas)):
-            with about(f"{end}_iqi"):
-                if (count := len(self.imbalances(end))) not in (1, antennas):
-                    raise ValueError(f"it has {count} values, but there are {antennas} antennas")
-        if self.subcarriers and self.guard_carriers:
-            raise ValueError("give guard_carriers, or else subcarriers or numerology")
-        if self.is_qam and (self.kind.waveform == "differential" or self.kind.build):
-            reason = NO_QAM if self.kind.waveform == "differential" else NO_OWN_QAM
-            raise ValueError(f"receiver {self.receiver!r} cannot take {self.modulation}: {reason}")
-        if self.subcarriers and self.num_active < 2:
-            raise ValueError("subcarriers: must be at least 3 without a DC null")
-        if self.num_active < 2:
-            most = (self.fft_size - 3) // 2
-            raise ValueError(f"guard_carriers: must be at most {most}, to leave room for data")
-        if self.prefix > self.fft_size:
+        if (self.cyclic_prefix or 0) > self.fft_size:
             raise ValueError(f"cyclic_prefix: must be at most the FFT size, {self.fft_size}")
-        if abs(self.cfo_hz or 0) > self.bandwidth / 2:
-            raise ValueError(f"cfo_hz: must be within half the bandwidth, {self.bandwidth / 2:g}")
-        check_timing(self.impairments.get("timing_offset"), self.fft_size + self.prefix)
-        if self.sync == "blind" and not self.prefix:
-            raise ValueError("sync: it needs a cyclic prefix")
-        if self.sampling and not self.has_profile:
+        spec = self.link()
+        if self.sampling and not spec.channel.has_profile:
             raise ValueError(f"sampling: {NEEDS_GAUSSIAN}, and {self.channel} is not")
         if self.kind.waveform == "pilots" and self.blocks < 3:
             raise ValueError("blocks: a link with pilots needs at least 3")
@@ -276,61 +224,44 @@ class Settings(Schema):
         return self.modulation in QAM
 
     @property
-    def num_active(self) -> int:
-        if self.subcarriers is None:
-            return 2 * ((self.fft_size - 1) // 2 - self.guard_carriers)
-        has_dc_null = not self.numerology or NUMEROLOGIES[self.numerology].has_dc_null
-        guards = guards_for(self.subcarriers, self.fft_size, has_dc_null)
-        return 2 * mirror_pairs(self.fft_size, guards)
-
-    @property
-    def has_profile(self) -> bool:
-        """Whether the channel is a `TappedDelayLine`."""
-        return not self.family and self.channel != "awgn"
-
-    @property
-    def prefix(self) -> int:
-        return self.fft_size // 4 if self.cyclic_prefix is None else self.cyclic_prefix
-
-    @property
-    def delay_spread(self) -> float:
-        """In seconds."""
-        return (self.delay_spread_ns or limits.DEFAULT_DELAY_SPREAD_NS) / 1e9
-
-    @property
-    def bandwidth(self) -> float:
-        return self.fft_size * self.subcarrier_spacing_khz * 1e3
-
-    @property
-    def frame_blocks(self) -> int:
-        return 1 + (self.warmup_blocks or 0) + self.blocks
-
-    @property
-    def family(self) -> str:
-        """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, and nothing for ours."""
-        return channel_family(self.channel)
-
-    @property
-    def settling_blocks(self) -> int:
-        """The warm-up that this receiver needs."""
-        startup = self._startup_blocks
-        return startup + AFTER_STARTUP_BLOCKS if startup else self.kind.warmup_blocks
-
-    @property
-    def _startup_blocks(self) -> int:
-        if STARTUP_BLOCKS not in self.kind.options:
-            return 0
-        return self.receiver_options.get(STARTUP_BLOCKS.name, STARTUP_BLOCKS.default)
-
-    @property
     def receiver_options(self) -> dict[str, Any]:
         """Those that were given."""
         return self.given(*(option.name for option in run_options(self.kind)))
 
-    @property
-    def impairments(self) -> dict[str, Any]:
-        """The settings of impairments that were given."""
-        return self.given(*impairment_settings())
+    def link(self) -> LinkSpec:
+        """The link that the applicable ones of these settings describe."""
+        used, warmup, mixers = self.applicable(), self.warmup_blocks or 0, []
+        for end in ("tx", "rx"):
+            with about(f"{end}_iqi"):
+                mixers.append(MixerSpec(f"{end}_iqi", self.imbalances(end)))
+        symbol = carriers(
+            self.fft_size,
+            self.subcarrier_spacing_khz * 1e3,
+            self.cyclic_prefix,
+            self.guard_carriers,
+            self.subcarriers,
+            self.numerology,
+        )
+        channel = ChannelSpec(
+            self.channel,
+            self.speed_kmh,
+            self.carrier_ghz * 1e9,
+            self.rx_antennas,
+            (used.delay_spread_ns or limits.DEFAULT_DELAY_SPREAD_NS) / 1e9,
+            used.antenna_correlation or 0.0,
+            used.k_factor_db,
+        )
+        return LinkSpec(
+            Frame(Grid.within(symbol, 1 + warmup + self.blocks), warmup, self.modulation),
+            channel,
+            ReceiverSpec.named(self.receiver, self.kind, self.receiver_options),
+            mixers[0],
+            mixers[1],
+            Frozen(used.given(*needing_samples(dict(used)))),
+            self.domain,
+            self.coderate,
+            used.codeword_length or limits.DEFAULT_CODEWORD_LENGTH,
+        )
 
     def imbalances(self, end: str) -> tuple[Imbalance, ...]:
         """The imbalance at `tx` or `rx`: one for all antennas, or one each."""
@@ -353,55 +284,41 @@ class Settings(Schema):
         """Those of these settings that have a value."""
         return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
-    def idle(self) -> dict[str, str]:
+    def inapplicable(self) -> dict[str, str]:
         """The settings that can have no effect here, each with what it would need."""
         needs = {
             name: f"receiver {' or '.join(receivers)}"
             for name, receivers in option_users().items()
             if self.receiver not in receivers
         }
-        if self.family not in ("tdl", "cdl"):
-            needs["delay_spread_ns"] = "a TDL or CDL channel whose name does not fix it"
-        if self.family != "tdl":
-            needs["antenna_correlation"] = "a TDL channel, tdl-a to tdl-e"
-        if not self.has_profile:
-            needs["k_factor_db"] = "the channel rayleigh, or a delay profile"
+        needs |= self._channel_needs("delay_spread_ns", "antenna_correlation", "k_factor_db")
         if self.domain != "time":
-            needs |= dict.fromkeys(["cfo_hz", *impairment_settings()], "the domain 'time'")
-        if self.sync == "blind" and not takes_sync(self.kind):
+            needs |= dict.fromkeys(needing_samples(dict(self)), "the domain 'time'")
+        if self.sync == "blind" and not self.kind.takes_sync:
             needs["sync"] = "a blind or a pilot-aided receiver"
-        elif self.sync == "blind" and self.domain != "time":
-            needs["sync"] = "the domain 'time'"
         if self.coderate is None:
             needs["codeword_length"] = "a coderate"
         return needs
 
-    def unused(self, name: str) -> str | None:
-        """What a setting would need, if it has no effect here but is accepted all the same."""
-        if name == "carrier_ghz" and not self.speed_kmh and self.family not in ("umi", "uma"):
-            return "a speed above 0"
-        if name == "speed_kmh" and self.speed_kmh and self.channel == "awgn":
-            return "a channel that fades"
-        if name == "iqi_convention" and "," not in self.tx_iqi + self.rx_iqi:
-            return "an imbalance given as dB,degrees"
-        return None
+    def applicable(self) -> Self:
+        """Without those."""
+        return self.model_copy(update=dict.fromkeys(self.inapplicable()))
 
-    def warnings(self) -> list[str]:
+    def unused(self) -> dict[str, str]:
+        """As `inapplicable`, for the settings that are kept all the same, as they have defaults."""
+        needs = self._channel_needs("speed_kmh", "carrier_ghz")
+        if "," not in self.tx_iqi + self.rx_iqi:
+            needs["iqi_convention"] = "an imbalance given as dB,degrees"
+        return needs
+
+    def _channel_needs(self, *names: str) -> dict[str, str]:
+        needs = ChannelSpec(self.channel, self.speed_kmh).inapplicable()
+        needs = {_CHANNEL_SETTINGS.get(name, name): need for name, need in needs.items()}
+        return {name: needs[name] for name in names if name in needs}
+
+    def warnings(self, counts_errors: bool = True) -> list[str]:
         """What a user should know before trusting this point."""
-        found = receiver_warnings(
-            self.receiver,
-            self.kind,
-            tx=self.imbalances("tx"),
-            rx=self.imbalances("rx"),
-            warmup_blocks=self.warmup_blocks or 0,
-            startup_blocks=self._startup_blocks,
-            cfo_hz=self.cfo_hz or 0,
-        )
-        left = [*sync_warnings(self.receiver, self.kind, dict(self), self.bandwidth)]
-        left += unpaired_warnings(
-            (self.subcarriers or self.num_active) - self.num_active, self.num_active
-        )
-        return [*found, *left] + [
+        return link_warnings(self.link(), counts_errors) + [
             f"option {option.name!r} of receiver {self.receiver!r} keeps its default, since the "
             "run has a setting of that name. Rename it to set it"
             for option in self.kind.options
@@ -416,6 +333,7 @@ class Settings(Schema):
         return values
 
 
+_CHANNEL_SETTINGS = {"delay_spread": "delay_spread_ns", "carrier_frequency": "carrier_ghz"}
 # In the stored settings of a user's receiver, the digest of its code.
 RECEIVER_CODE = "receiver_code"
 CURVE_KEYS = ("label", "theory", "best_of")
@@ -473,34 +391,7 @@ def numeric_settings() -> list[str]:
     return [name for name, setting in known_settings().items() if setting.is_numeric]
 
 
-def stage_keys(settings: Settings) -> dict[str, tuple[Any, ...]]:
-    """For each stage of the link, the values that decide its code and so who can share it."""
-
-    def of(part: Part) -> tuple[Any, ...]:
-        fields = Settings.model_fields.items()
-        names = [name for name, field in fields if field.json_schema_extra == {"part": part}]
-        return tuple(getattr(settings, name) for name in names)
-
-    def given(names: Iterable[str]) -> str:
-        return repr(settings.given(*names))
-
-    kind, draw = settings.kind, of("frame") + of("channel")
-    # Only the time domain builds the channel's length into the later stages.
-    frame = draw if settings.domain == "time" else of("frame")
-    payload: tuple[Any, ...] = (kind.waveform, *of("code"))
-    if kind.waveform == "pilots":
-        chosen = {
-            option.name: option.default for option in kind.options
-        } | settings.receiver_options
-        payload += tuple(chosen[option.name] for option in PILOT_OPTIONS)
-    synced = ("sync", *payload) if settings.sync == "blind" else ()
-    is_soft = settings.coderate is not None
-    tx, rx = settings.imbalances("tx"), settings.imbalances("rx")
-    mixers = (tx, rx) if "imbalance" in kind.knows else ()
-    return {
-        "draw": (*draw, *of("sampling")),
-        "transmit": (*frame, *payload, tx, given(impairment_settings("tx", "antenna"))),
-        "receive": (*frame, rx, given(impairment_settings("rx")), *synced),
-        "detect": (*frame, is_soft, settings.receiver, repr(settings.receiver_options), *mixers),
-        "score": (*frame, *payload),
-    }
+def system_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a point's stored settings, those that are not its receiver's."""
+    names = {*_FIELDS, *impairment_settings()} - {"receiver"}
+    return {name: value for name, value in values.items() if name in names}

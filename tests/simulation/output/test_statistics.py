@@ -10,10 +10,10 @@ from support import ROOT, complex_normal
 
 from iqi_sionna import theory
 from iqi_sionna.links import CoherentLink
+from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.delay_profile import CHANNEL_NAMES
 from iqi_sionna.simulation import sweep
-from iqi_sionna.simulation.execution.facts import link_facts
-from iqi_sionna.simulation.execution.stage_counter import build_link
+from iqi_sionna.simulation.execution.link_info import link_info
 from iqi_sionna.simulation.output.statistics import Errors
 from iqi_sionna.simulation.spec.settings import Settings
 from iqi_sionna.simulation.spec.stop import Stop
@@ -94,18 +94,18 @@ def test_intervals_cover_the_exact_ber_92_percent_of_the_time_without_being_wide
 )
 def test_short_runs_cover_92_percent_of_the_time_on_every_named_channel(case):
     config.seed = 7
-    link = build_link(Settings(receiver="coherent", snr_db=0, **case))
+    link = Pipeline(Settings(receiver="coherent", snr_db=0, **case).link())
     pools = STUDY["computed_errors"](link, np.random.default_rng(7), frames=4000)
-    facts, checked = link_facts(link, link, 0, None), 0
+    info, checked = link_info(link, "snr_db", 0, 1), 0
     for snr_db, pool in zip(STUDY["SNRS_DB"], pools, strict=True):
         if np.count_nonzero(pool) < STUDY["ENOUGH"]:
             continue
-        truth, checked = pool.mean() / facts.bits_per_frame, checked + 1
+        truth, checked = pool.mean() / info.bits_per_frame, checked + 1
         if case["channel"] == "tdl-a" and snr_db <= 18:
             assert truth == pytest.approx(theory.exact_ber(snr_db, 2, coherent=True), rel=0.2)
         for frames in (24, 48, 200):
             value, low, high, _ = STUDY["runs"](
-                pool, Stop(frames=frames), facts.bits_per_frame, facts.burst
+                pool, Stop(frames=frames), info.bits_per_frame, info.burst
             )
             assert np.mean((low <= truth) & (truth <= high)) >= 0.92, (snr_db, frames)
             if snr_db <= 12 and frames == 200 and np.all(value):

@@ -1,4 +1,4 @@
-"""What the first release stored opens, and a seed keeps the counts that it gave there."""
+"""What 9edd4b8 stored opens, and a seed keeps the counts that it gave there."""
 
 import json
 import shutil
@@ -7,23 +7,18 @@ import keras
 import numpy as np
 import pytest
 from support import STORED
+from sweeping import assert_same_counts
 
 from iqi_sionna import ModelWarning
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, WLCompensator
 from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.model.revisions import latest_revision
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
-from iqi_sionna.simulation.execution.revisions import latest_revision
+from iqi_sionna.simulation.spec.settings import Settings
 
 SAMPLES = STORED / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
-
-
-def assert_same_counts(new, old):
-    """Another processor may round a few decisions differently; another stream would differ more."""
-    assert new.frames == old.frames
-    assert new.bit_errors == pytest.approx(old.bit_errors, rel=3e-4, abs=2), new.label
-    assert new.tally.bits.squares == pytest.approx(old.tally.bits.squares, rel=1e-3), new.label
 
 
 @pytest.mark.slow
@@ -107,17 +102,21 @@ def test_a_point_that_had_reached_its_precision_stays_finished(tmp_path):
     assert [point.frames for point in run(experiment, tmp_path).points] == [40, 40]
 
 
+def revision(**settings):
+    return latest_revision(Settings(snr_db=0, **settings).link())
+
+
 @pytest.mark.parametrize(
     ("changed", "unchanged"),
     [
-        (("tdl-e", 0.5, "frequency", 0), ("tdl-e", 0, "frequency", 0)),
-        (("uma", 0, "time", 0), ("uma", 0, "frequency", 0)),
-        (("epa", 0, "time", 2**24 + 1), ("epa", 0, "time", 2**24)),
+        ({"channel": "tdl-e", "antenna_correlation": 0.5}, {"channel": "tdl-e"}),
+        ({"channel": "uma", "domain": "time"}, {"channel": "uma"}),
+        ({"coderate": 0.5, "blocks": 2**24 // 248 + 1}, {"coderate": 0.5, "blocks": 2**24 // 248}),
     ],
 )
 def test_only_the_points_that_a_mend_altered_have_a_revision(changed, unchanged):
-    assert latest_revision(*changed)[0] == 2
-    assert latest_revision(*unchanged) is None
+    assert revision(**changed)[0] == 2
+    assert revision(**unchanged) is None
 
 
 @pytest.mark.slow
@@ -137,7 +136,7 @@ def test_a_stored_stream_goes_on_in_a_stateful_model_and_from_its_state():
 
 
 def test_wl_and_pair_are_not_extended_but_the_papers_wl_is():
-    assert latest_revision("epa", 0, "time", 0, "pair")[0] == 3
-    assert latest_revision("epa", 0, "time", 0, "wl")[0] == 3
-    assert latest_revision("epa", 0, "time", 0, "wl", remove_rx_image=False) is None
-    assert latest_revision("epa", 0, "time", 0, "pb") is None
+    assert revision(receiver="pair")[0] == 3
+    assert revision(receiver="wl")[0] == 3
+    assert revision(receiver="wl", remove_rx_image=False) is None
+    assert revision(receiver="pb") is None

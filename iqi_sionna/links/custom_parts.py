@@ -7,7 +7,7 @@ from typing import Any
 import keras
 from sionna.phy import Block
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.backend import Tensor, sublayers
 
 
 def signature_of(part: Callable[..., Any]) -> inspect.Signature | None:
@@ -23,6 +23,19 @@ def call_part(part: Callable[..., Tensor], *inputs: Any, **named: Any) -> Tensor
     if isinstance(part, keras.Layer):
         named["training"] = False
     return part(*inputs, **named)
+
+
+def takes_blocks(layer: Any) -> bool:
+    """Whether a link may hand it blocks in place of calling it, as no subclass is in the way."""
+    methods = filter(None, (getattr(layer, x, None) for x in ("__call__", "call", "read", "whole")))
+    # A decorator copies a method's module, but not its globals.
+    homes = (getattr(method, "__globals__", {}).get("__name__", "") for method in methods)
+    return all(home.startswith("iqi_sionna.layers.") for home in homes)
+
+
+def layers_in(part: Any) -> list[Any]:
+    """The part and all that it holds, if it is a Keras layer."""
+    return sublayers(part) if isinstance(part, keras.Layer) else []
 
 
 def model_inputs(part: Any) -> list[keras.KerasTensor]:

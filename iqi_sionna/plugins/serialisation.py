@@ -5,16 +5,18 @@ from collections.abc import Iterable
 
 import cloudpickle
 
-from iqi_sionna.plugins.digest import code_digest, is_in_script
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.plugins.digest import code_digest, is_in_script, module_values
 from iqi_sionna.plugins.registry import registered
 
 Packed = dict[str, bytes]
 
 
 def pack(names: Iterable[str]) -> Packed | None:
-    """Those of these receivers that are not built in, or `None` if one cannot travel."""
+    """Those of these receivers that are not built in, or `None` if one cannot be pickled."""
     try:
-        return {name: cloudpickle.dumps(registered[name]) for name in {*names} & registered.keys()}
+        chosen = {name: registered[name] for name in {*names} & registered.keys()}
+        return {name: cloudpickle.dumps((x, module_values(x.build))) for name, x in chosen.items()}
     except (TypeError, ValueError, AttributeError, pickle.PicklingError):
         return None
 
@@ -23,7 +25,7 @@ def unpack(packed: Packed) -> None:
     """Register what the run's own process has packed."""
     for name, data in packed.items():
         try:
-            receiver = pickle.loads(data)
+            receiver, values = pickle.loads(data)
         except (ImportError, AttributeError) as error:
             raise ValueError(
                 f"a worker cannot import receiver {name!r}: {error}. Install its module there, or "
@@ -37,5 +39,10 @@ def unpack(packed: Packed) -> None:
             raise ValueError(
                 f"a worker has another version of receiver {name!r} or of its weights' file. If "
                 "you have changed it, start this program and any Dask workers anew"
+            )
+        for variable, _ in sorted(values.items() - module_values(receiver.build).items()):
+            warn(
+                f"a worker imports receiver {name!r} anew, and so does not have the value that "
+                f"this program gave its module's {variable}. Make that an option of the receiver"
             )
         registered[name] = receiver

@@ -1,0 +1,100 @@
+"""From a `Link`'s arguments, which may be layers and models, to the parts of its description."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from sionna.phy.ofdm import ResourceGrid
+
+from iqi_sionna._support.checks import whole
+from iqi_sionna.layers import CoherentDetector, GenieDetector, RxIQI, TxIQI
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
+from iqi_sionna.links.custom_parts import layers_in
+from iqi_sionna.links.grid import make_resource_grid
+from iqi_sionna.model.constellation import PSK
+from iqi_sionna.model.grid import Grid
+from iqi_sionna.model.imbalance import Imbalance
+from iqi_sionna.model.parts import Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.model.payload import Frame
+from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.plugins.registry import find_receiver, receiver_name
+
+DEFAULT_BLOCKS = 100
+
+
+def describe_receiver(
+    receiver: Any, options: Mapping[str, Any], is_differential: bool
+) -> ReceiverSpec:
+    """Of a name, or of a layer or function."""
+    if isinstance(receiver, str):
+        name = receiver_name(receiver)
+        if ((kind := find_receiver(name)).waveform == "differential") != is_differential:
+            other = "CoherentLink" if is_differential else "DifferentialLink"
+            raise ValueError(f"receiver {name!r} belongs in a {other}")
+        return ReceiverSpec.named(name, kind, options)
+    if not callable(receiver):
+        raise ValueError(f"receiver must be a name, a layer or a function, got {receiver!r}")
+    if is_differential:
+        is_genie = isinstance(receiver, GenieDetector)
+        kind = Receiver(csi=RECEIVERS["genie"].csi if is_genie else "none")
+    elif pilots_of(receiver) or options.get("pilot_spacing") is not None:
+        kind = Receiver(waveform="pilots")
+    else:
+        has_csi = isinstance(receiver, CoherentDetector)
+        kind = Receiver(waveform="coherent", csi="channel" if has_csi else "none")
+    unknown = options.keys() - {option.name for option in PILOT_OPTIONS}
+    if unknown and not is_differential and not pilots_of(receiver):
+        raise ValueError(f"receiver_options: {min(unknown)} needs a receiver by name")
+    return ReceiverSpec("", kind, Frozen(receiver), Frozen(dict(options)))
+
+
+def pilots_of(receiver: Any) -> tuple[int, float] | None:
+    """The spacing and boost of the pilots that a detector expects, also from within a model."""
+    found = (getattr(layer, "pilots", None) for layer in layers_in(receiver) or [receiver])
+    return next(((pilots.spacing, pilots.boost_db) for pilots in found if pilots), None)
+
+
+def describe_frame(
+    grid: ResourceGrid | None, blocks: int | None, warmup: int, alphabet: Any, precision: str
+) -> Frame:
+    """Of a `Psk` or `Qam` on this grid, or else on the default one."""
+    warmup = whole("warmup_blocks", warmup)
+    if blocks is not None:
+        whole("num_blocks", blocks, 1)
+    grid = make_resource_grid(1 + warmup + (blocks or DEFAULT_BLOCKS)) if grid is None else grid
+    psk = {bits: name for name, bits in PSK.items()}
+    modulation = alphabet.arguments.get("constellation") or psk[alphabet.num_bits]
+    frame = Frame(Grid(**asdict(BlockLayout.of(grid))), warmup, modulation, precision)
+    if frame.counted_blocks < 1 or blocks not in (None, frame.counted_blocks):
+        raise ValueError(
+            f"the grid has {frame.grid.num_blocks} blocks, but a frame is 1 + {warmup} "
+            f"(warmup_blocks) + {blocks or 'at least 1'} (num_blocks): change one of the three"
+        )
+    return frame
+
+
+def describe_mixer(name: str, given: Any, precision: str) -> MixerSpec:
+    """Of the argument `name`: imbalances, or a layer as its weights are now."""
+    kind = {"tx_iqi": TxIQI, "rx_iqi": RxIQI}.get(name, WidelyLinearLayer)
+    if not isinstance(given, kind):
+        if name == "predistorter":
+            raise ValueError(f"predistorter must be a PreDistorter, got {given!r}")
+        return MixerSpec(name, as_imbalances(given), precision)
+    if given.precision != precision:
+        raise ValueError(f"{name} must have the link's precision, {precision!r}")
+    # Of a predistorter, only the number of antennas matters to the description.
+    imbalances = getattr(given, "imbalances", (Imbalance(),) * given.num_antennas)
+    return MixerSpec(name, imbalances, precision, Frozen(given))
+
+
+def custom_impairments(name: str, parts: Any) -> tuple[Any, ...]:
+    """The argument `name` as a tuple."""
+    listed = tuple(parts) if isinstance(parts, list | tuple) else () if parts is None else (parts,)
+    for part in listed:
+        if not callable(part) or inspect.isclass(part):
+            raise ValueError(
+                f"{name} takes a list of layers, Sionna blocks or functions, got {part!r}"
+            )
+    return listed

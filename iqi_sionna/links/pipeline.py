@@ -1,0 +1,155 @@
+"""A link's signal path, which calls, training data, tracking, `run` and `sweep` all go through."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import tensorflow as tf
+
+from iqi_sionna._support.backend import Tensor, compiled, differentiable, eagerly, is_on_gpu
+from iqi_sionna._support.stream import reserve, skipped
+from iqi_sionna._support.warnings import recorded
+from iqi_sionna.layers import RxIQI, TxIQI
+from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.base import DTYPES
+from iqi_sionna.layers.hardware.iq_imbalance import weights_as
+from iqi_sionna.links import stages
+from iqi_sionna.links.chunks import in_chunks, split
+from iqi_sionna.links.impairment_chain import impairment_layers
+from iqi_sionna.links.payload import FrameBits
+from iqi_sionna.links.receiver_chain import build_layers
+from iqi_sionna.links.stage import Stage, mixer_weights, values_of
+from iqi_sionna.links.stages import Draw, ImpulseResponses
+from iqi_sionna.links.synchronisation import sync_layers
+from iqi_sionna.model import link_spec
+from iqi_sionna.model.footprint import footprint
+from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.model.parts import MixerSpec
+from iqi_sionna.model.payload import Payload
+
+
+def _mixer(spec: MixerSpec) -> Any:
+    if spec.custom:
+        return spec.custom.value
+    return (RxIQI if spec.name == "rx_iqi" else TxIQI)(spec.imbalances, precision=spec.precision)
+
+
+def _receiver(spec: link_spec.ReceiverLayersSpec) -> list[Any]:
+    receiver, payload = spec.receiver, spec.payload
+    if receiver.custom and not receiver.name:
+        return [receiver.custom.value]
+    return build_layers(receiver.kind, payload.frame, receiver.options.value, payload.hard_out)
+
+
+# What each kind of slice is made into. Stages get their parts from the `Builder`.
+_PARTS: dict[type, Callable[[Any], Any]] = {
+    MixerSpec: _mixer,
+    Payload: FrameBits,
+    link_spec.ImpairmentsSpec: impairment_layers,
+    link_spec.SyncSpec: sync_layers,
+    link_spec.ReceiverLayersSpec: _receiver,
+}
+_STAGES: dict[type, Callable[[Any, Any], Any]] = {
+    link_spec.DrawSpec: stages.DrawStage,
+    link_spec.TransmitSpec: stages.TransmitStage,
+    link_spec.ReceiveSpec: stages.ReceiveStage,
+    link_spec.DetectSpec: stages.DetectStage,
+    link_spec.ScoreSpec: stages.ScoreStage,
+    link_spec.TrackSpec: stages.Tracker,
+}
+
+
+class Builder(dict[Any, Any]):
+    """`builder[slice]` makes that part or stage, once."""
+
+    def __missing__(self, spec: Any) -> Any:
+        kind = type(spec)
+        with eagerly():
+            self[spec] = _PARTS[kind](spec) if kind in _PARTS else _STAGES[kind](spec, self)
+        return self[spec]
+
+    def parts_only(self) -> "Builder":
+        """With the same layers, for stages that are made anew."""
+        return Builder({spec: part for spec, part in self.items() if type(spec) in _PARTS})
+
+
+class Pipeline:
+    """The stages of a described link. Those that `built` has already are shared."""
+
+    def __init__(self, spec: LinkSpec, built: Builder | None = None) -> None:
+        self.built = built = Builder() if built is None else built
+        with recorded() as self.warnings:
+            self.draw: stages.DrawStage = built[spec.draw]
+            antennas = self.draw.sampler.survey.num_rx_ant
+            self.spec = spec = replace(spec, channel=replace(spec.channel, num_rx_ant=antennas))
+            built[spec.draw] = self.draw
+            self.transmit: stages.TransmitStage = built[spec.transmit]
+            self.receive: stages.ReceiveStage = built[spec.receive]
+            self.detect: stages.DetectStage = built[spec.detect]
+            self.score: stages.ScoreStage = built[spec.score]
+        self.dtype, self.frame_size = DTYPES[spec.frame.precision][0], footprint(spec)
+        self._weights = mixer_weights([built[mixer] for mixer in spec.mixers])
+        self.compiled: Any = compiled(self._run_batch)
+        self._soft_outputs = differentiable(self._outputs)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.draw, self.transmit, self.receive, self.detect, self.score
+
+    def piece_size(self, has_paths: bool) -> int | None:
+        """The most frames that a `Link` runs at once. A CPU is twice as fast within its cache."""
+        is_whole = has_paths or not self.spec.hard_out or is_on_gpu()
+        return None if is_whole else self.frame_size.cpu_batch_size
+
+    def run(
+        self, batch_size: Tensor, no: Tensor, paths: ImpulseResponses, in_pieces: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The message and its estimate, as one program that draws from Sionna's generator."""
+        most = self.piece_size(paths is not None) if in_pieces and not no.shape.rank else None
+        count, size = split(batch_size, most)
+        stream, values = reserve(count * self.draw.random_numbers(size)), self.mixer_values()
+        if self.spec.hard_out:
+            return self.compiled(batch_size, no, paths, stream, values, most)
+        # A gradient runs the link again, so the random draws have to stay outside.
+        return self._soft_outputs(self.draw.run(batch_size, paths, stream), no, values, stream)
+
+    def piece_stream(self, stream: Tensor, index: Tensor, size: Tensor) -> Tensor:
+        """Where piece `index` of a batch starts in the batch's random stream."""
+        return skipped(stream, index * self.draw.random_numbers(size))
+
+    def mixer_values(self) -> list[Tensor]:
+        """The mixers' weights now."""
+        return values_of(self._weights)
+
+    def received(
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor | None
+    ) -> Quaternion:
+        """The received blocks, with these `mixer_values`."""
+        with weights_as(self._weights, values):
+            signal = self.transmit(draw.bits, draw.channel, stream)
+            return self.receive(signal, draw.noise, no, stream)
+
+    def _run_batch(
+        self,
+        batch_size: Tensor,
+        no: Tensor,
+        paths: ImpulseResponses,
+        stream: Tensor,
+        values: Sequence[Tensor],
+        most: int | None,
+    ) -> tuple[Tensor, Tensor]:
+        def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+            start = self.piece_stream(stream, index, size)
+            return self._outputs(self.draw(size, paths, start), no, values, start)
+
+        payload = self.spec.payload
+        shape = payload.shape if payload.code else [payload.num_counted]
+        return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.dtype),) * 2)
+
+    def _outputs(
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        y = self.received(draw, no, values, stream)
+        with weights_as(self._weights, values):
+            llrs = self.detect(y, no, draw.channel)
+        return self.score.bits.message(draw.bits), self.score.bits.estimate(llrs)

@@ -1,0 +1,73 @@
+"""The size of a link's frame, and the batch of frames that suits a CPU."""
+
+from typing import NamedTuple
+
+from iqi_sionna.model.constellation import MODULATIONS, QAM
+from iqi_sionna.model.delay_profile import STANDARD_PROFILES, DelayProfile
+from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.model.parts import ChannelSpec
+
+
+class Footprint(NamedTuple):
+    """The size of one frame."""
+
+    # Resource elements, over all RX antennas, and those of them in one OFDM symbol.
+    elements: int
+    width: int
+    bytes: float
+
+    @property
+    def cpu_batch_size(self) -> int:
+        """The fastest: it stays in the cache, yet a block's work outweighs starting a kernel."""
+        cached = 310_000
+        wide_enough = max(cached // self.elements, -(-250 // self.width))
+        return max(1, min(wide_enough, 4 * cached // self.elements, 256))
+
+
+def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
+    """An upper estimate, from the peaks that `benchmarks/memory.py` measures.
+
+    Where memory limits a default batch, this shapes the random stream too.
+    """
+    frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
+    symbols, bits = grid.num_ofdm_symbols, MODULATIONS[frame.modulation]
+    width = grid.fft_size * channel.num_rx_ant
+    per_element = 90 + 10 * bits
+    if spec.receiver.kind.waveform == "pilots":
+        per_element += 200
+    if has_deep_fades and channel.speed_kmh:
+        per_element += 30
+    if spec.domain == "time":
+        per_element += 200
+    size = float(symbols * width * per_element)
+    if spec.coderate is not None:
+        # QAM is demapped part by part.
+        candidates = 2 ** (1 + bits // 2) if frame.modulation in QAM else 2**bits
+        size += 150 * frame.counted_blocks * frame.bits_per_block
+        size += 8 * candidates * symbols * grid.fft_size
+    # Channel models build every ray at each of their own time steps.
+    doppler = channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8
+    steps = 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
+    rays = 2 * channel.num_rx_ant * 500 if channel.family else 32
+    size += 40 * rays * (min(steps, symbols + 16) if spec.domain == "frequency" else steps)
+    if spec.domain == "time":
+        # Where the Doppler shift is not known, the taps change with each symbol.
+        taps = _time_taps(channel, grid.bandwidth) * (symbols if channel.family else steps)
+        size += 500 * channel.num_rx_ant * taps
+    size += 3e6 if channel.family else 0
+    return Footprint(symbols * width, width, size * (2 if frame.precision == "double" else 1))
+
+
+def _time_taps(channel: ChannelSpec, bandwidth: float) -> int:
+    name = channel.name
+    if isinstance(name, DelayProfile):
+        delay = max(name.delays)
+    elif name in ("rayleigh", "awgn"):
+        return 8
+    elif isinstance(name, str) and name in STANDARD_PROFILES:
+        delay = max(DelayProfile.named(name).delays)
+    elif isinstance(name, str) and channel.family in ("tdl", "cdl"):
+        delay = (21 if name[-1] in "de" else 10) * channel.delay_spread
+    else:
+        delay = 2e-5
+    return int(delay * bandwidth) + 14

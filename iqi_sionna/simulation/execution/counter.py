@@ -1,0 +1,219 @@
+"""Counts the errors of any points, stage by stage, so that they share frames and compiled code."""
+
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.stream import reserve
+from iqi_sionna.links.chunks import split
+from iqi_sionna.links.link import Link
+from iqi_sionna.links.payload import count_errors
+from iqi_sionna.links.pipeline import Builder, Pipeline
+from iqi_sionna.links.stage import Stage
+from iqi_sionna.links.stages import Draw, ImpulseResponses
+from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.simulation.execution.link_info import link_info, receiver_identity
+from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.execution.plan import Job
+from iqi_sionna.simulation.execution.seeding import EXCLUSIVE, start_stream, stream_state
+from iqi_sionna.simulation.execution.whole_link import call_link, runs_its_pipeline
+from iqi_sionna.simulation.output.points import LinkInfo
+
+
+@cache
+def fft_slots() -> AbstractContextManager[Any]:
+    """Limits how many programs with an FFT run at once.
+
+    On a CPU, XLA's FFT holds one thread of TensorFlow's pool and waits for the others. Once all of
+    them are held, the process hangs. With a pool of one it does not wait.
+    """
+    chosen = tf.config.threading.get_intra_op_parallelism_threads()
+    # TensorFlow counts the cores that it may run on, whatever a container's quota is.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = chosen or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or cores or 1
+    return nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
+
+
+def _run(stage: Stage, *inputs: Any) -> Any:
+    with fft_slots() if stage.on_samples or stage.is_custom else nullcontext():
+        return stage.run(*inputs)
+
+
+@dataclass
+class _Point:
+    job: Job
+    link: Any
+    info: LinkInfo
+    # A link that has to be called is a pipeline of one stage, and has neither of these.
+    pipeline: Any = None
+    stages: tuple[Any, ...] = ()
+    # A `Link` cuts a large batch into pieces, and that shapes its random stream.
+    piece_size: int | None = None
+    is_compiled: bool = False
+
+    @property
+    def no(self) -> Tensor:
+        return tf.constant(self.info.no, self.pipeline.dtype)
+
+    @property
+    def is_staged(self) -> bool:
+        """A part with a state or a generator of its own needs its frames in order, and alone."""
+        return bool(self.stages) and not any(stage.is_stateful for stage in self.stages)
+
+
+class Counter:
+    """It knows a run's points by their number."""
+
+    def __init__(self, meter: MemoryMeter | None = None) -> None:
+        self.built, self._meter = Builder(), meter or MemoryMeter(None)
+        self._points: dict[int, _Point] = {}
+        self._links: dict[str, Any] = {}
+        self._compiled: set[Hashable] = set()
+        self._identity = cache(receiver_identity)
+
+    def describe(self, number: int, job: Job, batch_size: int) -> LinkInfo:
+        """Build a point, without compiling it."""
+        if number not in self._points:
+            self._points[number] = self._build(job, batch_size)
+        return self._points[number].info
+
+    def prepare(self, number: int, job: Job, batch_size: int, must: bool = True) -> LinkInfo | None:
+        """Build and compile a point. Unless it `must`, give `None` if its code has no room."""
+        if number in self._points and self._points[number].is_compiled:
+            return self._points[number].info
+        # Only an experiment's links can be left to another process.
+        if not must and job.name is None:
+            stages = tuple(map(self.built.get, job.make_link().stages))
+            is_new = (stages, batch_size, job.has_deep_fades) not in self._compiled
+            if is_new and not self._meter.has_room(only_channel=None not in stages[1:]):
+                return None
+        info, point = self.describe(number, job, batch_size), self._points[number]
+        key = point.stages, batch_size, job.has_deep_fades
+        if point.stages and key not in self._compiled:
+            # XLA compiles on the first run, which must not share the process with another.
+            list(self._staged_counts(0, 0, batch_size, [number]))
+            self._compiled.add(key)
+            self._meter.note_compilation()
+        point.is_compiled = True
+        return info
+
+    def _build(self, job: Job, batch_size: int) -> _Point:
+        link = self._links[job.name] if job.name in self._links else job.make_link()
+        if job.name is not None:
+            self._links[job.name] = link
+        if job.info:
+            return _Point(job, link, job.info)
+        if isinstance(link, LinkSpec):
+            pipeline, piece_size = Pipeline(link, self.built), None
+            stages, no_at_0_db = pipeline.stages, link.payload.no_at_0_db
+        else:
+            pipeline, no_at_0_db = link.follow_channel(), link.ebno_to_no(0.0)
+            stages = tuple(self.built.setdefault(each.key(), each) for each in pipeline.stages)
+            piece_size = pipeline.piece_size(
+                job.has_deep_fades or not pipeline.draw.sampler.compiles
+            )
+        info = link_info(pipeline, job.axis, job.db, no_at_0_db)
+        if isinstance(link, Link) and not runs_its_pipeline(link):
+            return _Point(job, link, info)
+        identity = self._identity(stages[3], split(batch_size, piece_size)[1])
+        return _Point(job, link, info.model_copy(update=identity), pipeline, stages, piece_size)
+
+    def count(self, seed: int, batch: int, batch_size: int, numbers: Sequence[int]) -> NDArray[Any]:
+        """`[point, row, frame]`, with the rows that `ErrorCounts.plus` takes."""
+        pieces: dict[int, list[NDArray[Any]]] = {number: [] for number in numbers}
+        staged = [number for number in numbers if self._points[number].is_staged]
+        for number, counts in self._staged_counts(seed, batch, batch_size, staged):
+            pieces[number].append(counts)
+        for number in sorted(pieces.keys() - staged):
+            pieces[number].append(self._whole_counts(seed, batch, batch_size, number))
+        return np.stack([np.hstack(each)[:, :batch_size] for each in pieces.values()])
+
+    def track(self, seed: int, batch: int, batch_size: int, number: int) -> Any:
+        """The receiver's `Estimates`, on the frames that `count` would have."""
+        point = self._points[number]
+        ((_, draw, signal, stream, _),) = self._signals(seed, batch, batch_size, [number])
+        return self.built[point.pipeline.spec.track](signal, draw.noise, point.no, stream)
+
+    def _staged_counts(
+        self, seed: int, batch: int, batch_size: int, numbers: list[int]
+    ) -> Iterator[tuple[int, NDArray[Any]]]:
+        for senders, draw, signal, stream, weights in self._signals(
+            seed, batch, batch_size, numbers
+        ):
+            for first, alike in self._grouped(senders, lambda p: (p.stages[2], p.info.no)):
+                no = first.no
+                y = _run(first.stages[2], signal, draw.noise, no, stream)
+                for number in alike:
+                    *_, detect, score = self._points[number].stages
+                    # A blind receiver's compiled code is not even given the channel.
+                    llrs = _run(detect, y, no, None if detect.is_blind else draw.channel)
+                    yield number, _with_weights(_run(score, draw.bits, llrs), weights)
+
+    def _signals(
+        self, seed: int, batch: int, batch_size: int, numbers: list[int]
+    ) -> Iterator[tuple[list[int], Draw, Tensor, Tensor, Tensor | None]]:
+        """For each distinct signal before noise: its points, draw, itself, stream and weights."""
+
+        def frames(point: _Point) -> Hashable:
+            # Deep fades suit one noise variance, so only the points that have it share them.
+            return point.stages[0], point.piece_size, point.job.has_deep_fades and point.info.no
+
+        for first, alike in self._grouped(numbers, frames):
+            paths, weights, start = _start_batch(first, seed, batch, batch_size)
+            count, size = split(batch_size, first.piece_size)
+            for index in range(count):
+                stream = first.pipeline.piece_stream(start, index, size) if index else start
+                draw = _run(first.stages[0], size, paths, stream)
+                for sender, senders in self._grouped(alike, lambda point: point.stages[1]):
+                    signal = _run(sender.stages[1], draw.bits, draw.channel, stream)
+                    yield senders, draw, signal, stream, weights
+
+    def _grouped(
+        self, numbers: Iterable[int], key: Callable[[_Point], Hashable]
+    ) -> list[tuple[_Point, list[int]]]:
+        groups: dict[Hashable, list[int]] = {}
+        for number in numbers:
+            groups.setdefault(key(self._points[number]), []).append(number)
+        return [(self._points[group[0]], group) for group in groups.values()]
+
+    def _whole_counts(self, seed: int, batch: int, batch_size: int, number: int) -> NDArray[Any]:
+        point, weights = self._points[number], None
+        with EXCLUSIVE, fft_slots():
+            if point.stages:
+                start_stream(seed, batch)
+                paths, weights, _ = _start_batch(point, seed, batch, batch_size)
+                bits, estimate = point.pipeline.run(
+                    batch_size, point.no, paths, bool(point.piece_size)
+                )
+            else:
+                job = point.job
+                bits, estimate = call_link(point.link, seed, batch, batch_size, job.axis, job.db)
+        counts = count_errors(bits > 0, estimate > 0, point.info.blocks_per_frame)
+        return _with_weights(counts, weights)
+
+
+def _start_batch(
+    point: _Point, seed: int, batch: int, batch_size: int
+) -> tuple[ImpulseResponses, Tensor | None, Tensor]:
+    """Any paths that are drawn before the rest, any weights, and the stream of the rest."""
+    stage, stream = point.stages[0], tf.constant(stream_state(seed, batch))
+    if point.job.has_deep_fades:
+        return *stage.deep_fades(batch_size, point.info.no, stream), stream
+    if stage.sampler.compiles:
+        return None, None, stream
+    with EXCLUSIVE:
+        start_stream(seed, batch)
+        return stage.outside_xla(batch_size), None, reserve(0)
+
+
+def _with_weights(counts: Tensor, weights: Tensor | None) -> NDArray[Any]:
+    return np.asarray(counts) if weights is None else np.vstack([counts, weights])

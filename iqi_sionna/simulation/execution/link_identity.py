@@ -1,0 +1,88 @@
+"""Knows a link that was built in Python again: in a result's folder, and in another process."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from iqi_sionna._support.moved import released_path
+from iqi_sionna.channels.recipe import channel_config
+from iqi_sionna.layers import SionnaLayer
+from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.links.link import Link
+from iqi_sionna.simulation.execution.whole_link import call_link
+from iqi_sionna.simulation.output.points import Point
+
+# The lowest and the highest SNR, and the frames, that a link's outputs are taken on.
+Probe = tuple[float, float, int]
+
+
+def recognise(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tuple[str, Probe]:
+    """The link's digest, taken as for its saved points if that shows it to be the same link."""
+    digests = {point.settings.get("link") for point in saved}
+    own = _fingerprint(link, axis, *probe)
+    earlier = [point.probe for point in saved if point.probe]
+    if saved and not earlier:
+        ends = min(point.x for point in saved), max(point.x for point in saved)
+        earlier = [(*ends, size) for size in (2, saved[0].batch_size or 2)]
+    for other in dict.fromkeys(earlier if own not in digests else []):
+        if (digest := _fingerprint(link, axis, *other)) in digests:
+            return digest, other
+    return own, probe
+
+
+def _fingerprint(link: Any, axis: str, lowest: float, highest: float, batch_size: int) -> str:
+    """Tells this link from another: by its arguments and weights, or else by what it does."""
+    digest, kind = hashlib.sha256(), isinstance(link, Link) and link.pipeline.spec.receiver.kind
+    if kind and kind.layers and _has_config(link):
+        digest.update(json.dumps(_unnamed(link.get_config()), sort_keys=True).encode())
+        arrays = link.get_weights()
+    else:
+        digest.update(((kind and kind.code) or "").encode())
+        # Two receivers differ most where they make the most errors.
+        runs = (call_link(link, 0, 0, batch_size, axis, db) for db in (0.0, lowest, highest))
+        arrays = [x for run in runs for x in run]
+    for array in arrays:
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _has_config(link: Any) -> bool:
+    """Whether the link's config says all: a user's part may hold more than its own tells."""
+    if type(link) not in (DifferentialLink, CoherentLink) or not link.receiver_name:
+        return False
+    mixers = filter(None, (link.predistorter, link.tx_iqi, link.rx_iqi))
+    parts = (*mixers, *link.tx_impairments, *link.rx_impairments)
+    are_ours = all(type(part).__module__.startswith("iqi_sionna.layers.") for part in parts)
+    are_ours = are_ours and not any(isinstance(part, SionnaLayer) for part in parts)
+    return are_ours and channel_config(link.channel_model) is not None
+
+
+def _unnamed(config: Any) -> Any:
+    """Without what depends on the order of creation, on earlier calls, or on our modules' paths."""
+    if isinstance(config, list):
+        return [_unnamed(each) for each in config]
+    if not isinstance(config, dict):
+        return config
+    dropped = ("shared_object_id", "build_config", *["name"] * ("precision" in config))
+    return {
+        key: released_path(value) if key == "module" else _unnamed(value)
+        for key, value in config.items()
+        if key not in dropped
+    }
+
+
+def portable(link: Any) -> Callable[[], Any] | None:
+    """A function that rebuilds `link` in another process, if it can be described."""
+    if not _has_config(link):
+        return None
+    return partial(_rebuild, type(link), link.get_config(), link.get_weights())
+
+
+def _rebuild(kind: type[Link], config: dict[str, Any], weights: list[Any]) -> Link:
+    link = kind.from_config(config)
+    link.set_weights(weights)
+    return link

@@ -1,0 +1,113 @@
+"""Plans the points of a link that was built in Python."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from iqi_sionna.links.link import Link
+from iqi_sionna.model.footprint import Footprint, footprint
+from iqi_sionna.model.sampling import NEEDS_GAUSSIAN
+from iqi_sionna.simulation.execution.link_identity import portable, recognise
+from iqi_sionna.simulation.execution.plan import Job, PointPlan
+from iqi_sionna.simulation.execution.sizing import spare_bytes
+from iqi_sionna.simulation.execution.whole_link import call_link, runs_its_pipeline
+from iqi_sionna.simulation.output.points import LinkInfo, Point
+from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.spec.values import irrs_db
+
+# The bytes that a sweep's default batch allows for a resource element: of a plain link, and of one
+# that is coded or in the time domain. They shape the random stream, so they must not change.
+PLAIN_BYTES, HEAVY_BYTES = 300.0, 2500.0
+# The same for each bit of a link that is not ours, where it also stands for the memory.
+BIT_BYTES = 2000.0
+
+
+def link_plans(
+    label: str,
+    source: Any,
+    axis: str,
+    values: list[float],
+    sampling: str | None,
+    resources: Resources,
+    saved: Sequence[Point],
+) -> list[PointPlan]:
+    """One for each SNR. `source` is a link, or a function that makes one."""
+    factory = source if _is_factory(source) else None
+    link, trial_size = factory() if factory else source, resources.batch_size or 2
+    spec, info = link.follow_channel().spec if isinstance(link, Link) else None, None
+    if sampling and not runs_its_pipeline(link):
+        raise ValueError(
+            "sampling: deep-fades has to draw the channel, and a link of your own draws it "
+            "itself. Give your parts to a DifferentialLink or a CoherentLink"
+        )
+    if spec is None:
+        shape = call_link(link, 0, 0, trial_size, axis, values[0])[0].shape[1:]
+        bits, blocks = math.prod(shape), math.prod(shape[:-1])
+        info = LinkInfo(bits_per_frame=bits, blocks_per_frame=blocks, burst=max(bits / 2, 1))
+        frame = batching = Footprint(bits, bits, BIT_BYTES * bits)
+    elif sampling and not spec.channel.has_profile:
+        raise ValueError(
+            f"sampling: {NEEDS_GAUSSIAN}. A {type(link.channel_model).__name__} is not"
+        )
+    else:
+        frame = footprint(spec, bool(sampling))
+        is_heavy = spec.coderate is not None or spec.domain == "time"
+        batching = frame._replace(bytes=frame.elements * (HEAVY_BYTES if is_heavy else PLAIN_BYTES))
+    # That allowance refuses no frame that fits, and a stated batch size overrules it.
+    spare, stated = spare_bytes(resources.memory_gb), resources.batch_size
+    room = spare / (stated + 1) if stated else max(frame.bytes, spare / 2)
+    batching = batching._replace(bytes=min(batching.bytes, room))
+
+    if not (factory := factory or portable(link)) and (resources.workers or resources.scheduler):
+        raise ValueError(
+            "workers build their own copy of a link: pass a function without arguments that "
+            "returns it, in place of the link itself"
+        )
+    own = [point for point in saved if point.label == label]
+    digest, probe = recognise(link, axis, (min(values), max(values), trial_size), own)
+    identity = {"link": digest} | ({"sampling": sampling} if sampling else {})
+    mixers: dict[str, Any] = {
+        f"{end}_irr_db": irrs_db(getattr(getattr(link, f"{end}_iqi", None), "imbalances", ()))
+        for end in ("tx", "rx")
+    }
+    # A link that is called whole shares nothing, and so is no faster beside another.
+    frames_key = spec.draw if spec and runs_its_pipeline(link) else label
+
+    def plan(x: float) -> PointPlan:
+        point = Point(label=label, x=x, settings={**identity, axis: x}, probe=probe, **mixers)
+        known = info and info.model_copy(update={axis: x})
+        job = Job(lambda: link, axis, x, bool(sampling), label, known)
+        remote = job._replace(make_link=factory) if factory else None
+        return PointPlan(point, job, remote, spec, frame, batching, frames_key)
+
+    return [*map(plan, values)]
+
+
+def sweep_warnings(plans: Sequence[PointPlan]) -> list[str]:
+    """What the links said when they were built, and what makes them unequal."""
+    ours = {plan.point.label: plan.local.make_link() for plan in plans if plan.spec}
+    found = [message for link in ours.values() for message in link.warnings]
+    longest = max(ours, key=lambda label: ours[label].warmup_blocks, default="")
+    for label, link in ours.items():
+        # Receivers with a name warn by themselves if their warm-up is too short.
+        if not link.receiver_name and link.warmup_blocks < (most := ours[longest].warmup_blocks):
+            found.append(
+                f"{label!r} has a warm-up of {link.warmup_blocks} blocks and {longest!r} one of "
+                f"{most}. If its receiver adapts, the errors that it makes while settling count "
+                f"against it alone: give it warmup_blocks={most}"
+            )
+    return found
+
+
+def _is_factory(source: Callable[..., Any]) -> bool:
+    if not callable(source):
+        raise ValueError(f"a link must be callable as link(batch_size, ebno_db), got {source!r}")
+    if not (inspect.isroutine(source) or isinstance(source, type | partial)):
+        return False
+    try:
+        inspect.signature(source).bind()
+    except TypeError:
+        return False
+    return True

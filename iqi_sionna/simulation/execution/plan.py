@@ -1,0 +1,64 @@
+"""A run's points with all that it takes to count them, whether `run` or `sweep` planned them."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from iqi_sionna.model.footprint import Footprint, footprint
+from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.simulation.output.points import LinkInfo, Point
+from iqi_sionna.simulation.spec.settings import Settings
+
+
+class Job(NamedTuple):
+    """What a worker needs to count one point."""
+
+    # Gives a `LinkSpec`, a `Link`, or any function `(batch_size, ebno_db)`.
+    make_link: Callable[[], Any]
+    # `snr_db` or `ebno_db`, and its value.
+    axis: str
+    db: float
+    has_deep_fades: bool
+    # Jobs of one name share their link.
+    name: str | None = None
+    # Of a function, which cannot describe itself.
+    info: LinkInfo | None = None
+
+
+@dataclass
+class PointPlan:
+    point: Point
+    # For this process, and for another if the link can get there.
+    local: Job
+    remote: Job | None
+    spec: LinkSpec | None
+    # What a frame takes in memory, and what the size of a batch is reckoned with.
+    frame: Footprint
+    batching: Footprint
+    # Points that agree on this and on their batch size see the same frames, and run together.
+    frames_key: Hashable
+    # What workers have spent on the points that run with it, compiling aside, and on what.
+    seconds: float = 0.0
+    timed_frames: int = 0
+
+    @property
+    def has_custom_receiver(self) -> bool:
+        return bool(self.spec and self.spec.receiver.custom)
+
+
+def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str = "") -> PointPlan:
+    """Of a point with these settings, before its first frame."""
+    point = Point(
+        label=label,
+        variant=variant,
+        x=x,
+        settings=settings.values(),
+        tx_irr_db=settings.irrs_db("tx"),
+        rx_irr_db=settings.irrs_db("rx"),
+    )
+    axis, has_fades = "snr_db" if settings.ebno_db is None else "ebno_db", bool(settings.sampling)
+    job, spec = Job(settings.link, axis, getattr(settings, axis), has_fades), settings.link()
+    frame = footprint(spec, has_fades)
+    # A payload that cannot be is refused before TensorFlow loads.
+    assert spec.payload.shape
+    return PointPlan(point, job, job, spec, frame, frame, (spec.draw, has_fades))
