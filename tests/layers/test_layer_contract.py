@@ -49,7 +49,7 @@ CASES = {
     "PreDistorter": Case(("x",), ([0.1j, 0.2],)),
     "RxIQI": Case(("y",), ([SEVERE, SEVERE.with_filters([1, 0.1], skew=0.1)],)),
     "RxOnlyCompensator": Case(("y",)),
-    "TxIQI": Case(("x",), (SEVERE,)),
+    "TxIQI": Case(("x",), ([SEVERE, "moderate"],)),
     "WLCompensator": Case(("y",), kwargs={"forgetting": 0.9}),
 }
 EXPORTED = [name for name in layers.__all__ if isinstance(getattr(layers, name), type)]

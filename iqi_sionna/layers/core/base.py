@@ -145,11 +145,6 @@ class PhyLayer(keras.layers.Layer):
         if tuple(state.shape[1:]) != (size,) or len(batches) > 1:
             raise self.shape_error(f"a state [{batch_size}, {size}] for this input", state.shape)
 
-    def check_samples(self, shape: Shape) -> None:
-        """Require time samples."""
-        if len(shape) != 4 or shape[1] != 1 or not shape[2]:
-            raise self.shape_error("time samples [batch, 1, num_ant, num_time_samples]", shape)
-
     def shape_error(self, expected: str, shape: Sequence[int | None]) -> ValueError:
         """The error for an input of the wrong shape."""
         return ValueError(f"{type(self).__name__} expects {expected}, got shape {list(shape)}")

@@ -1,4 +1,4 @@
-"""The driver of layers on time samples, which may carry a state from one piece to the next."""
+"""The driver of layers that take a signal in pieces, and may carry a state to the next one."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from iqi_sionna._support.backend import Tensor, make_complex
 from iqi_sionna.layers.core.base import PhyLayer, Shape, single_state
 
 
-class SampleLayer(PhyLayer):
-    """Owns the state, as `RecurrentLayer` does on grids; a subclass gives `advance`.
+class StreamingLayer(PhyLayer):
+    """Owns the state, as `RecurrentLayer` does for blocks; a subclass gives `advance`.
 
-    The state is real, `[batch, state_size]`, and all zeros before a stream.
+    The state is real, of the shape `state_shape`, and all zeros before a stream.
     """
 
     def __init__(
@@ -20,11 +20,12 @@ class SampleLayer(PhyLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.return_state, self.stateful = return_state, stateful
+        # Results know a link again by its config, which so has to stay as it was without these.
         self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
 
-    def state_size(self, antennas: int) -> int:
-        """How many numbers each example carries."""
-        return 0
+    def state_shape(self, shape: Shape) -> tuple[int | None, int]:
+        """The batch size and the numbers that each example carries, or an error for this input."""
+        raise NotImplementedError
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The output for the next piece `x` of a stream, and the state after it."""
@@ -44,8 +45,7 @@ class SampleLayer(PhyLayer):
 
     def build(self, input_shape: Shape) -> None:
         if self.stateful:
-            self.check_samples(input_shape)
-            self.state = self.add_state(input_shape[0], self.state_size(input_shape[2] or 0))
+            self.state = self.add_state(*self.state_shape(input_shape))
 
     def call(
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
@@ -58,7 +58,8 @@ class SampleLayer(PhyLayer):
             state = ops.convert_to_tensor(self.state)
             starts = ops.cast(ops.all(ops.equal(state[0], 0)), "int32")
         elif state is None:
-            state = ops.zeros((ops.shape(x)[0], self.state_size(x.shape[2])), self.rdtype)
+            batch_size, size = self.state_shape(tuple(x.shape))
+            state = ops.zeros((batch_size or ops.shape(x)[0], size), self.rdtype)
             if not return_state:
                 return self.whole(x, state)
         output, state = self.advance(x, ops.cast(state, self.rdtype))
@@ -71,15 +72,25 @@ class SampleLayer(PhyLayer):
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Any:
         shape, state = tuple(inputs.shape), single_state(initial_state)
-        self.check_samples(shape)
-        size, return_state = self.state_size(shape[2]), return_state or self.return_state
-        self.check_state(state, shape[0], size)
+        state_shape, return_state = self.state_shape(shape), return_state or self.return_state
+        self.check_state(state, *state_shape)
         streaming = return_state or self.stateful or state is not None
         starts = None if self.stateful and state is None else state is None
         output = keras.KerasTensor(self.output_shape_for(shape, streaming, starts), self.cdtype)
-        return (
-            (output, keras.KerasTensor((shape[0], size), self.rdtype)) if return_state else output
-        )
+        return (output, keras.KerasTensor(state_shape, self.rdtype)) if return_state else output
+
+
+class SampleLayer(StreamingLayer):
+    """A layer that takes time samples only, so a link that has one runs in the time domain."""
+
+    def state_size(self, antennas: int) -> int:
+        """How many numbers each example carries."""
+        return 0
+
+    def state_shape(self, shape: Shape) -> tuple[int | None, int]:
+        if len(shape) != 4 or shape[1] != 1 or not shape[2]:
+            raise self.shape_error("time samples [batch, 1, num_ant, num_time_samples]", shape)
+        return shape[0], self.state_size(shape[2])
 
 
 def as_state(x: Tensor) -> Tensor:
@@ -95,5 +106,5 @@ def from_state(state: Tensor, antennas: int) -> Tensor:
 
 
 def phasor(angle: Tensor) -> Tensor:
-    """`exp(j angle)`."""
+    """`exp(j angle)`, for an angle in radians."""
     return make_complex(ops.cos(angle), ops.sin(angle))

@@ -11,8 +11,9 @@ from keras import ops
 
 from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable, single_state
+from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
 from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.sample_layer import StreamingLayer
 from iqi_sionna.layers.hardware import branch_filters
 from iqi_sionna.model.imbalance import Imbalance
 
@@ -59,10 +60,12 @@ class WidelyLinearLayer(PhyLayer):
     """`x -> alpha x + beta conj(x)` on time samples, `X -> alpha X + beta bar(X)` on a grid.
 
     Input and output: a grid `[batch, num_ends, num_ant, num_ofdm_symbols, fft_size]`, or samples
-    `[batch, num_ends, num_ant, num_time_samples]`. The rank tells which.
+    `[batch, num_ends, num_ant, num_time_samples]`. The rank tells which. Any other rank is taken
+    as samples too, if the layer treats every sample alike.
     """
 
     num_antennas: int
+    is_selective = False
 
     def mixer(self) -> tuple[Tensor, Tensor]:
         """`alpha` and `beta`, complex, one for each antenna or one for all."""
@@ -93,7 +96,7 @@ class WidelyLinearLayer(PhyLayer):
         return self._mix(ops.cast(inputs, self.cdtype))
 
     def _mix(self, x: Tensor) -> Tensor:
-        shape = (-1,) + (1,) * (len(x.shape) - 3)
+        shape = {4: (-1, 1), 5: (-1, 1, 1)}.get(len(x.shape), ())
         alpha, beta = (ops.reshape(gain, shape) for gain in self.mixer())
         return alpha * x + beta * ops.conj(mirror_grid(x) if len(x.shape) == 5 else x)
 
@@ -102,21 +105,25 @@ class WidelyLinearLayer(PhyLayer):
         return keras.KerasTensor(inputs.shape, self.cdtype)
 
     def _check(self, shape: Shape) -> None:
-        if len(shape) not in (4, 5):
+        if len(shape) in (4, 5):
+            if self.num_antennas not in (1, shape[2]):
+                expected = f"{self.num_antennas} antennas, one for each imbalance"
+                raise self.shape_error(expected, shape)
+        elif self.is_selective or self.num_antennas > 1:
+            reason = "branch filters or a skew" if self.is_selective else "a value for each antenna"
             raise self.shape_error(
                 "a grid [batch, 1, num_ant, num_ofdm_symbols, fft_size] or time samples "
-                "[batch, 1, num_ant, num_time_samples]",
+                f"[batch, 1, num_ant, num_time_samples], as it has {reason} and so must know "
+                "the axes",
                 shape,
             )
-        if self.num_antennas not in (1, shape[2]):
-            raise self.shape_error(f"{self.num_antennas} antennas, one for each imbalance", shape)
 
 
 def _complex(weight: keras.Variable) -> Tensor:
     return make_complex(*_parts(weight))
 
 
-class IQImbalance(WidelyLinearLayer):
+class IQImbalance(StreamingLayer, WidelyLinearLayer):
     """Applies an `Imbalance`. With `trainable=True`, its `alpha` and `beta` can be learnt.
 
     Branch filters remember earlier samples. For a stream in pieces, carry that over as in the
@@ -125,13 +132,7 @@ class IQImbalance(WidelyLinearLayer):
     """
 
     def __init__(
-        self,
-        imbalance: ImbalanceLike = None,
-        *,
-        trainable: bool = False,
-        return_state: bool = False,
-        stateful: bool = False,
-        **kwargs: Any,
+        self, imbalance: ImbalanceLike = None, *, trainable: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self._initial = as_imbalances(imbalance)
@@ -140,12 +141,9 @@ class IQImbalance(WidelyLinearLayer):
         self.alpha = self.add_complex_weight("alpha", [each.alpha for each in self._initial])
         self.beta = self.add_complex_weight("beta", [each.beta for each in self._initial])
         self.trainable = trainable
-        self.return_state, self.stateful = return_state, stateful
         self.stream_delay = branch_filters.stream_delay(self._initial)
         self._taps = branch_filters.stream_taps(self._initial)
         self.remember(imbalance=[each.get_config() for each in self._initial])
-        # Results know a link again by its config, which so has to stay as it was without these.
-        self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
@@ -165,44 +163,21 @@ class IQImbalance(WidelyLinearLayer):
         alpha, beta = (gain[:, None] for gain in self.mixer())
         return alpha * direct + beta * image, alpha * image + beta * direct
 
-    def build(self, input_shape: Shape) -> None:
-        if self.stateful:
-            self._check(input_shape)
-            self.state = self.add_state(input_shape[0], self._state_size(input_shape))
+    def state_shape(self, shape: Any) -> tuple[int | None, int]:
+        self._check(shape)
+        if len(shape) == 4 and self.is_selective:
+            return shape[0], 2 * shape[1] * shape[2] * (self._taps.shape[-1] - 1)
+        # A scalar or a vector of samples is one example.
+        return shape[0] if len(shape) > 1 else 1, 0
 
-    def call(
-        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
-    ) -> Any:
-        self.compute_output_spec(inputs, initial_state)
-        x, state = ops.cast(inputs, self.cdtype), single_state(initial_state)
-        return_state = return_state or self.return_state
-        if not (return_state or self.stateful or state is not None):
-            return self._mix(self._filtered(x))
-        size = self._state_size(x.shape)
-        if state is None:
-            fresh = ops.zeros((ops.shape(x)[0], size), self.rdtype)
-            state = ops.convert_to_tensor(self.state) if self.stateful else fresh
-        if size:
-            x, state = branch_filters.filter_piece(x, self._taps, ops.cast(state, self.rdtype))
-        else:
-            x = self._filtered(x)
-        if self.stateful:
-            self.state.assign(state)
-        return (self._mix(x), state) if return_state else self._mix(x)
+    def whole(self, x: Tensor, state: Tensor) -> Tensor:
+        return self._mix(self._filtered(x))
 
-    def compute_output_spec(
-        self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
-    ) -> Any:
-        output, size = super().compute_output_spec(inputs), self._state_size(inputs.shape)
-        self.check_state(single_state(initial_state), inputs.shape[0], size)
-        if not (return_state or self.return_state):
-            return output
-        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
-
-    def _state_size(self, shape: Any) -> int:
-        if len(shape) == 5 or not self.is_selective:
-            return 0
-        return 2 * shape[1] * shape[2] * (self._taps.shape[-1] - 1)
+    def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        if not state.shape[1]:
+            return self.whole(x, state), state
+        x, state = branch_filters.filter_piece(x, self._taps, state)
+        return self._mix(x), state
 
     def _filtered(self, x: Tensor) -> Tensor:
         if not self.is_selective:
@@ -227,7 +202,8 @@ class TxIQI(IQImbalance):
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
 
     Input and output: a grid `[batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]` or time
-    samples `[batch, num_tx, num_tx_ant, num_time_samples]`.
+    samples `[batch, num_tx, num_tx_ant, num_time_samples]`. With one imbalance and no branch
+    filters or skew, a tensor of any other rank, such as `[batch, n]`, is taken as time samples.
 
     >>> tone = np.zeros((1, 1, 2, 1, 8), "complex64")
     >>> tone[..., 5] = 1
@@ -247,11 +223,10 @@ class RxIQI(IQImbalance):
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
 
     Input and output: a grid `[batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]` or time
-    samples `[batch, num_rx, num_rx_ant, num_time_samples]`.
+    samples `[batch, num_rx, num_rx_ant, num_time_samples]`; or any other rank, as for `TxIQI`.
 
-    >>> y = RxIQI(Imbalance(alpha=1, beta=0.25))(np.array([[[[1, 1j]]]], "complex64"))
-    >>> y.numpy().ravel().tolist()
-    [(1.25+0j), 0.75j]
+    >>> RxIQI(Imbalance(alpha=1, beta=0.25))(np.array([[1, 1j]], "complex64")).numpy().tolist()
+    [[(1.25+0j), 0.75j]]
     """
 
 
@@ -263,11 +238,11 @@ class PreDistorter(WidelyLinearLayer):
         gamma_t: one complex number, or one for each antenna. `Imbalance.gamma_t` cancels the image.
         trainable: whether it can be learnt.
 
-    Input and output: a grid or time samples, as for `TxIQI`.
+    Input and output: a grid, or time samples of any other rank, as for `TxIQI`.
 
     >>> mixer = Imbalance(alpha=1, beta=0.25)
-    >>> x = TxIQI(mixer)(PreDistorter(mixer.gamma_t)(np.array([[[[1, 1j]]]], "complex64")))
-    >>> [round(size, 3) for size in np.abs(x).ravel().tolist()]
+    >>> x = TxIQI(mixer)(PreDistorter(mixer.gamma_t)(np.array([1, 1j], "complex64")))
+    >>> [round(size, 3) for size in np.abs(x).tolist()]
     [0.91, 0.91]
     """
 
