@@ -53,9 +53,10 @@ def _roots(x: Sequence[float], bers: Sequence[float], target: float) -> list[flo
             roots += [x[i], x[i + 1]]
             continue
         cubic = PchipInterpolator(np.asarray(x)[is_seen], logs[is_seen])
-        fine = np.linspace(x[i], x[i + 1], 2001)
-        curved = fine[np.argmin(np.abs(cubic(fine)))]
         straight = x[i] + (x[i + 1] - x[i]) * logs[i] / (logs[i] - logs[i + 1])
+        # The cubic is monotone, so it has one root here. Rounding can hide one on a point itself.
+        inside = (root for root in cubic.solve(extrapolate=False) if x[i] <= root <= x[i + 1])
+        curved = next(inside, straight)
         roots += [curved, straight, np.clip(2 * curved - straight, x[i], x[i + 1])]
     return [float(root) for root in roots]
 

@@ -231,3 +231,10 @@ def test_progress_shows_in_a_terminal_and_fits_80_columns(monkeypatch):
         stream.isatty = lambda is_terminal=is_terminal: is_terminal
         measure(frames=16, progress=progress)
         assert ("points done" in stream.getvalue()) == (is_terminal and progress is None)
+
+
+@pytest.mark.parametrize("expected", [0, 3.14159, 5, 15])
+def test_a_straight_curve_is_crossed_exactly_between_its_points_and_on_them(expected):
+    x = [0, 5, 10, 15]
+    bers = [Estimate(*[10 ** (-1 - each / 5)] * 3) for each in x]
+    assert crossing(x, bers, 10 ** (-1 - expected / 5)) == pytest.approx([expected] * 3, abs=1e-9)
