@@ -200,7 +200,6 @@ class EstimatingCompensator(RlsCompensator):
 
     def _run_history(self, y: Tensor) -> tuple[Tensor, Parameters]:
         blocks = self.read(y)
-        state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
-        index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
-        _, (outputs, history) = self.adapt(blocks, ops.reshape(index, (-1, 1, 1, 1, 1, 1)), state)
+        state, index = self._start_stream(blocks)
+        _, (outputs, history) = self.adapt(blocks, index, state)
         return self.write(outputs), history

@@ -16,7 +16,8 @@ from iqi_sionna.layers.compensators.rls import (
 )
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.image_sums import ImageSums, WithImageSums, remove_rx_image
+from iqi_sionna.layers.core.format_1 import TakesFormat1
+from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import last
 from iqi_sionna.model.receivers import REMOVE_RX_IMAGE
 
@@ -44,7 +45,7 @@ class WLState(NamedTuple):
 
 
 @serializable
-class WLCompensator(WithImageSums, RlsCompensator):
+class WLCompensator(TakesFormat1, RlsCompensator):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
     A decision-directed RLS tracks `Gamma`; `forgetting` applies once a block. `remove_rx_image`
@@ -86,7 +87,7 @@ class WLCompensator(WithImageSums, RlsCompensator):
         return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> WLState:
-        return WLState(Rls(block, block.norm2(), block, block), self.fresh_sums(block))
+        return WLState(Rls(block, block.norm2(), block, block), ImageSums.fresh(block))
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: WLState

@@ -9,12 +9,14 @@ import keras
 import numpy as np
 from keras import ops
 from sionna.phy import config
+from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, has_value
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.psk import Psk
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 Shape = tuple[int | None, ...]
@@ -194,3 +196,22 @@ class GridLayer(PhyLayer):
         if has_value(no) and not np.all(np.isfinite(no) & (np.asarray(no) >= 0)):
             raise ValueError("no must be finite and not negative")
         return ops.reshape(no, (-1, shape[2], 1, 1, 1))
+
+
+class ConstellationLayer(GridLayer):
+    """A part of a receiver, which knows the constellation as `self.psk`."""
+
+    # Makes `self.psk`, which a coherent subclass lets be QAM.
+    alphabet: Any = Psk
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        constellation: Constellation | str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, **kwargs)
+        self.psk = type(self).alphabet(num_bits_per_symbol, constellation)
+        self.remember(**self.psk.arguments)

@@ -114,10 +114,7 @@ class CommonPhaseTracker(Compensator):
     def phases(self, y: Tensor) -> Tensor:
         """What it takes off each symbol of a whole stream: radians, `[batch, num_ofdm_symbols]`."""
         blocks = self.read(ops.cast(y, self.cdtype))
-        index = ops.reshape(
-            ops.arange(blocks.parts.shape[0], dtype=self.rdtype), (-1, 1, 1, 1, 1, 1)
-        )
-        fresh = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
+        fresh, index = self._start_stream(blocks)
         _, (_, phases) = compiled(partial(scan, self._step))(fresh, (blocks, index))
         return ops.reshape(ops.swapaxes(phases, 0, 1), (-1, y.shape[3]))
 

@@ -4,32 +4,26 @@ from typing import Any
 
 import keras
 from keras import ops
-from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, differentiable
-from iqi_sionna.layers.core.base import GridLayer
-from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.base import ConstellationLayer
 
 
-class FrameDetector(GridLayer):
+class FrameDetector(ConstellationLayer):
     """Turns a whole frame into bits or LLRs; a subclass gives `call` and `_detect`."""
-
-    # Makes `self.psk`, which a coherent subclass lets be QAM.
-    alphabet: Any = Psk
 
     def __init__(
         self,
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        constellation: Constellation | str | None = None,
         hard_out: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, **kwargs)
-        self.psk, self.hard_out = type(self).alphabet(num_bits_per_symbol, constellation), hard_out
-        self.remember(**self.psk.arguments, hard_out=hard_out)
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.hard_out = hard_out
+        self.remember(hard_out=hard_out)
         self.detect = differentiable(self._detect)
 
     def _detect(self, *inputs: Tensor) -> Tensor:

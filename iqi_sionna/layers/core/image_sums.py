@@ -8,7 +8,7 @@ by how unequal its subcarriers have lately been, a measure that the RX mixer doe
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from keras import ops
@@ -16,7 +16,6 @@ from keras import ops
 from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, mirror, off_zero
-from iqi_sionna.layers.core.recurrent import RecurrentLayer
 
 # Single precision cannot tell a pair's smaller eigenvalue below this share of the larger.
 _RESOLUTION = 1e-6
@@ -24,7 +23,7 @@ _RESOLUTION = 1e-6
 # this factor only. Higher finds a true fade later; lower lets chance bias the sums for good.
 _FIRST_BLOCKS = 0.3
 # Keeps the weighted sums within single precision.
-_LEAST_WEIGHT = 1e-3
+LEAST_WEIGHT = 1e-3
 # Blocks whose fading sums one matrix product takes. A loop over single blocks is slower.
 _AT_ONCE = 32
 
@@ -48,7 +47,7 @@ class PairSums(NamedTuple):
         floor = materialize(_RESOLUTION + ops.exp(math.log(_FIRST_BLOCKS) * age))
         determinant = ops.relu(upper * lower - real * real - imag * imag) + floor
         contrast = 1 + ops.square(upper - lower) / (4 * determinant)
-        weight = materialize(_LEAST_WEIGHT * contrast * contrast)
+        weight = materialize(LEAST_WEIGHT * contrast * contrast)
         terms = 2 * self.real, 2 * self.imag, self.upper + self.lower
         return ops.concatenate([band_sum(materialize(weight * x)) for x in terms], axis=-1)
 
@@ -66,19 +65,10 @@ class ImageSums(NamedTuple):
         zero = ops.zeros_like(band[..., :1])
         return cls(PairSums(*[ops.repeat(zero, pairs, axis=-1)] * 4), zero, band)
 
-
-class WithImageSums(RecurrentLayer):
-    """A layer whose state has `ImageSums` as `image_sums`, where format 1 has the band's alone."""
-
-    def fresh_sums(self, block: Quaternion) -> ImageSums:
-        return ImageSums.of(rx_image.empty_sums(block), self.layout.half)
-
-    def to_format_1(self, state: Any) -> Any:
-        return state._replace(image_sums=state.image_sums.band / _LEAST_WEIGHT)
-
-    def from_format_1(self, state: Any) -> Any:
-        sums = ImageSums.of(state.image_sums * _LEAST_WEIGHT, self.layout.half)
-        return state._replace(image_sums=sums)
+    @classmethod
+    def fresh(cls, block: Quaternion) -> "ImageSums":
+        """The sums before any block."""
+        return cls.of(rx_image.empty_sums(block), block.parts.shape[-1] // 2)
 
 
 def remove_rx_image(

@@ -5,13 +5,12 @@ from typing import Any
 
 import keras
 from keras import ops
-from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, differentiable
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import GridLayer, Shape, single_state
-from iqi_sionna.layers.core.psk import Psk, flatten_bits
+from iqi_sionna.layers.core.base import ConstellationLayer, GridLayer, Shape, single_state
+from iqi_sionna.layers.core.psk import flatten_bits
 
 
 class RecurrentLayer(GridLayer):
@@ -76,8 +75,8 @@ class RecurrentLayer(GridLayer):
 
     def build(self, input_shape: Shape) -> None:
         if self.stateful:
-            self._antennas, _ = self.count_inputs(input_shape, streaming=True)
-            self.state = self.add_state(input_shape[0], self._state_size(self._antennas))
+            antennas, _ = self.count_inputs(input_shape, streaming=True)
+            self.state = self.add_state(input_shape[0], self._state_size(antennas))
 
     def call(
         self,
@@ -95,7 +94,7 @@ class RecurrentLayer(GridLayer):
         no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
         if self.stateful:
-            self.state.assign(self._upgraded(state))
+            self.state.assign(state)
         output = self.trim(output, starts)
         return (output, state) if self.return_state or return_state else output
 
@@ -112,59 +111,24 @@ class RecurrentLayer(GridLayer):
         output = self.output_spec(inputs.shape, starts)
         if not (self.return_state or return_state):
             return output
-        size = self._state_size(antennas, self._is_format_1(state, antennas))
-        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
-
-    def to_format_1(self, state: Any) -> Any:
-        """`state` as stored models of format 1 lay it out. Such a state is taken and given back."""
-        return state
-
-    def from_format_1(self, state: Any) -> Any:
-        """The inverse of `to_format_1`, as far as that keeps things."""
-        return state
-
-    def load_own_variables(self, store: Any) -> None:
-        if hasattr(self, "state") and "0" in store:
-            store = {**store, "0": self._upgraded(ops.convert_to_tensor(store["0"][...]))}
-        super().load_own_variables(store)
-
-    def _upgraded(self, packed: Tensor) -> Tensor:
-        """A state of either format, as a `stateful` layer keeps it."""
-        if packed.shape[1] == self.state.shape[1] or not self._is_format_1(packed, self._antennas):
-            return packed
-        return _packed(packed[:, :1], self.unpack_state(packed, self._antennas))
+        return output, keras.KerasTensor((inputs.shape[0], self._state_size(antennas)), self.rdtype)
 
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
         """The nest of tensors behind a state that this layer returned."""
-        is_old = self._is_format_1(packed, antennas)
-        template = self._template(antennas, is_old)
-        leaves, start = [], 1
-        for leaf in keras.tree.flatten(template):
-            stop = start + math.prod(leaf.shape)
-            leaves.append(ops.reshape(packed[:, start:stop], (-1, *leaf.shape[1:])))
-            start = stop
-        state = keras.tree.pack_sequence_as(template, leaves)
-        return self.from_format_1(state) if is_old else state
+        return unpack(packed, self._template(antennas))
 
-    def _template(self, antennas: int, is_old: bool) -> Any:
+    def _template(self, antennas: int) -> Any:
         shape = (1, antennas, 2, 2, self.layout.num_active)
-        state = self.fresh_state(Quaternion(ops.zeros(shape, self.rdtype)))
-        return self.to_format_1(state) if is_old else state
+        return self.fresh_state(Quaternion(ops.zeros(shape, self.rdtype)))
 
-    def _state_size(self, antennas: int, is_old: bool = False) -> int:
-        leaves = keras.tree.flatten(self._template(antennas, is_old))
-        return 1 + sum(math.prod(x.shape) for x in leaves)
-
-    def _is_format_1(self, packed: Tensor | None, antennas: int) -> bool:
-        size = None if packed is None else tuple(packed.shape[1:])
-        return size is not None and size == (self._state_size(antennas, is_old=True),)
+    def _state_size(self, antennas: int) -> int:
+        return packed_size(self._template(antennas))
 
     def _check(self, shape: Shape, state: Tensor | None, return_state: bool) -> int:
         streaming = self.stateful or self.return_state or return_state or state is not None
         antennas, _ = self.count_inputs(tuple(shape), streaming)
         if state is not None:
-            size = self._state_size(antennas, self._is_format_1(state, antennas))
-            self.check_state(state, shape[0], size)
+            self.check_state(state, shape[0], self._state_size(antennas))
         return antennas
 
     def _run_stream(
@@ -178,12 +142,18 @@ class RecurrentLayer(GridLayer):
         no = self.noise_variance(no, *blocks.parts.shape[1:3]) if self.needs_no else None
         return self._advance_stream(blocks, no, None)[0]
 
+    def _start_stream(self, blocks: Quaternion) -> tuple[Any, Tensor]:
+        """The state before `blocks` and each one's index, for a stream that starts with them."""
+        index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
+        state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
+        return state, ops.reshape(index, (-1, 1, 1, 1, 1, 1))
+
     def _advance_stream(
         self, blocks: Quaternion, no: Tensor | None, packed: Tensor | None
     ) -> tuple[Any, Tensor]:
         count, _, antennas, *_ = blocks.parts.shape
-        zeros = Quaternion(blocks.parts[0]).zeros()
-        state, seen = self.fresh_state(zeros), zeros.parts[:, :1, :1, :1, :1]
+        state, index = self._start_stream(blocks)
+        seen = ops.zeros_like(blocks.parts[0])[:, :1, :1, :1, :1]
         if packed is not None:
             packed = ops.cast(packed, self.rdtype)
             seen = ops.reshape(packed[:, 0], (-1, 1, 1, 1, 1))
@@ -194,35 +164,33 @@ class RecurrentLayer(GridLayer):
                 self.unpack_state(packed, antennas),
                 state,
             )
-        index = seen + ops.reshape(ops.arange(count, dtype=self.rdtype), (count, 1, 1, 1, 1, 1))
-        outputs, state = self.advance(blocks, index, no, state)
-        state = self.to_format_1(state) if self._is_format_1(packed, antennas) else state
-        return outputs, _packed(seen + constant(count, self.rdtype), state)
+        outputs, state = self.advance(blocks, seen + index, no, state)
+        return outputs, pack(seen + constant(count, self.rdtype), state)
 
 
-def _packed(seen: Tensor, state: Any) -> Tensor:
+def pack(seen: Tensor, state: Any) -> Tensor:
     """One row for each example: the number of blocks `seen`, then the state."""
     leaves = [seen, *keras.tree.flatten(state)]
     return ops.concatenate([ops.reshape(x, (-1, math.prod(x.shape[1:]))) for x in leaves], axis=1)
 
 
-class DecisionLayer(RecurrentLayer):
-    """A part of a receiver, which knows the constellation as `self.psk`."""
+def unpack(packed: Tensor, template: Any) -> Any:
+    """The state that `pack` was given. `template` is such a state for one example."""
+    leaves, start = [], 1
+    for leaf in keras.tree.flatten(template):
+        stop = start + math.prod(leaf.shape)
+        leaves.append(ops.reshape(packed[:, start:stop], (-1, *leaf.shape[1:])))
+        start = stop
+    return keras.tree.pack_sequence_as(template, leaves)
 
-    # Makes `self.psk`, which a coherent subclass lets be QAM.
-    alphabet: Any = Psk
 
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        constellation: Constellation | str | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, **kwargs)
-        self.psk = type(self).alphabet(num_bits_per_symbol, constellation)
-        self.remember(**self.psk.arguments)
+def packed_size(template: Any) -> int:
+    """The length of `pack`'s rows."""
+    return 1 + sum(math.prod(x.shape) for x in keras.tree.flatten(template))
+
+
+class DecisionLayer(ConstellationLayer, RecurrentLayer):
+    """A part of a receiver that decides symbols from block to block."""
 
 
 class Compensator(DecisionLayer):

@@ -7,7 +7,8 @@ from keras import ops
 from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.image_sums import ImageSums, WithImageSums, remove_rx_image
+from iqi_sionna.layers.core.format_1 import TakesFormat1
+from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import Band, band_mean, fresh_band, learn
 from iqi_sionna.layers.pair.decisions import joint_metric, pair_llrs, posterior
@@ -33,7 +34,7 @@ class PairState(NamedTuple):
 
 
 @serializable
-class PairDetector(WithImageSums, Detector):
+class PairDetector(TakesFormat1, Detector):
     """Tracks the direct and the image path of each subcarrier, and decides mirror pairs together.
 
     The compensators null the image; this layer uses it as a second copy of the mirror's data. It
@@ -63,7 +64,7 @@ class PairDetector(WithImageSums, Detector):
 
     def fresh_state(self, block: Quaternion) -> PairState:
         tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_tie(block))
-        return PairState(tracker, self.fresh_sums(block), block.parts[..., :1, :1, :1])
+        return PairState(tracker, ImageSums.fresh(block), block.parts[..., :1, :1, :1])
 
     def metric(
         self, blocks: Quaternion, index: Tensor, state: PairState
