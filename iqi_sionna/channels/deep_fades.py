@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sionna.phy import config
 
 from iqi_sionna._support.backend import Tensor, materialize
-from iqi_sionna._support.stream import drawing_from
+from iqi_sionna._support.rng_state import drawing_from
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
 from iqi_sionna.model.sampling import PLAIN_SHARE
@@ -73,7 +73,7 @@ class DeepFades:
         self._model: TappedDelayLine = sampler.model
         self._instants = sampler.times_of(steps[:1] if sampler.is_static else steps)
         profile = self._model.profile
-        # `[subcarrier, own or mirror, path]`.
+        # `[subcarrier, itself or its mirror, path]`.
         both = np.stack([responses.T, responses.T[::-1]], axis=1) * np.sqrt(profile.powers)
         is_direct = np.arange(len(profile.delays)) == profile.line_of_sight
         self._scattered, self._direct = both * ~is_direct, (both * is_direct).sum(-1, keepdims=True)
@@ -89,16 +89,16 @@ class DeepFades:
         shift = -tilt @ np.linalg.inv(widening) @ self._direct
         log_mean = ((_adjoint(self._direct) @ shift).real - np.log(determinant))[..., 0, 0]
         antenna_pairs = self._model.num_rx_ant * self._model.num_tx_ant
-        places = len(self._instants) * len(self._scattered)
-        log_scale = np.log(shares / places)[:, None] - antenna_pairs * log_mean
+        fade_positions = len(self._instants) * len(self._scattered)
+        log_scale = np.log(shares / fade_positions)[:, None] - antenna_pairs * log_mean
         shrink = -tilt @ np.linalg.inv(root + widening)
         return Mixture(*map(tf.constant, (shares, tilts, shrink, shift, log_scale)))
 
     def draw(
-        self, batch_size: int, mixture: Mixture, stream: Tensor
+        self, batch_size: int, mixture: Mixture, rng_state: Tensor
     ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The paths, as `sampler.draw` gives them, and each frame's weight."""
-        with drawing_from(stream):
+        with drawing_from(rng_state):
             rays = self._faded(self._model.draw_rays(batch_size), mixture)
         a = self._sampler.normalised(self._model.path_gains(rays, self._sampler.times))
         return (a, self._model.path_delays(batch_size)), self._weights(rays, mixture)
@@ -115,8 +115,8 @@ class DeepFades:
             for x in (mixture.shrink, mixture.shift)
         )
         # A nearly flat channel makes `shrink` large, so this part is in double precision.
-        turned, direct = self._model.phasors(rays, instant[:, None, None], tf.float64)
-        rows = tf.gather(self._scattered, subcarrier)[..., None] * turned[:, None, None, :, 0]
+        phasors, direct = self._model.phasors(rays, instant[:, None, None], tf.float64)
+        rows = tf.gather(self._scattered, subcarrier)[..., None] * phasors[:, None, None, :, 0]
         rows = tf.reshape(rows, [frames, 2, -1]) / sinusoids**0.5
         g = tf.reshape(tf.cast(rays.amplitudes, tf.complex128), [frames, -1, rows.shape[-1]])
         change = shrink @ tf.matmul(rows, g, transpose_b=True)

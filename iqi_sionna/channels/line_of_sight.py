@@ -12,9 +12,9 @@ from iqi_sionna.channels.internals import doppler_at_max_speed, split_line_of_si
 DOPPLER_SHARE = np.cos(np.pi / 4)
 
 
-def phasor(turns: Tensor, rdtype: tf.DType) -> Tensor:
-    """`exp(2j pi turns)`. Whole turns go in double precision, or they would leave phase noise."""
-    phase = materialize(tf.cast(2 * np.pi * (turns - tf.floor(turns)), rdtype))
+def phasor_of_cycles(cycles: Tensor, rdtype: tf.DType) -> Tensor:
+    """`exp(2j pi cycles)`. Whole cycles go in double precision, or they leave phase noise."""
+    phase = materialize(tf.cast(2 * np.pi * (cycles - tf.floor(cycles)), rdtype))
     return tf.complex(tf.cos(phase), tf.sin(phase))
 
 
@@ -24,7 +24,7 @@ def line_of_sight(
     """A gain of modulus one and random phase for all antennas, `[batch, 1, 1, 1, 1, 1, steps]`."""
     start = config.tf_rng.uniform([batch_size, 1, 1, 1, 1, 1, 1], dtype=tf.float64)
     times = tf.range(steps, dtype=tf.float64) / tf.cast(rate, tf.float64)
-    return phasor(start + DOPPLER_SHARE * max_doppler_hz * times, rdtype)
+    return phasor_of_cycles(start + DOPPLER_SHARE * max_doppler_hz * times, rdtype)
 
 
 class CorrelatedRicianTDL(TDL):

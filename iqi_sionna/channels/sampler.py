@@ -27,7 +27,7 @@ NORMALIZATIONS = ("auto", "average", "frame", "none")
 OVERSAMPLING = 16
 # The gain of one Rayleigh path has a spread of 5.6 dB, so any more must be path loss.
 PATH_LOSS_SPREAD_DB = 6.5
-# Sionna's models keep their phase in single precision, which errs by -60 dB after this many turns.
+# Sionna's models keep their phase in single precision, which errs by -60 dB after so many cycles.
 MAX_DOPPLER_PERIODS = 3000
 # Their delays and mean powers are fixed, and XLA compiles them.
 _STATIONARY = (TappedDelayLine, NoFading, TDL, CorrelatedRicianTDL, CDL, RayleighBlockFading)

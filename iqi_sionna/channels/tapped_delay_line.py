@@ -11,7 +11,7 @@ from sionna.phy.utils import complex_normal
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna._support.checks import finite, positive, whole
-from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor
+from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles
 from iqi_sionna.model.delay_profile import DelayProfile
 
 NUM_SINUSOIDS = 32
@@ -30,7 +30,7 @@ class Rays(NamedTuple):
     amplitudes: Tensor
     # Each sinusoid's Doppler shift, `[batch, sinusoid, 1]`, if the receiver moves.
     shifts_hz: Tensor | None
-    # The phase of the line of sight, `[batch, 1, 1]` in turns, if there is one.
+    # The phase of the line of sight, `[batch, 1, 1]` in cycles, if there is one.
     start: Tensor | None
 
 
@@ -109,10 +109,11 @@ class TappedDelayLine(ChannelModel):
     def phasors(self, rays: Rays, times: Tensor, dtype: tf.DType) -> tuple[Tensor, Tensor | None]:
         """Of the sinusoids, `[batch or 1, sinusoid, time]`, and of any line of sight."""
         shifts = tf.zeros([1, 1, 1], tf.float64) if rays.shifts_hz is None else rays.shifts_hz
-        sinusoids = phasor(shifts * times, dtype)
+        sinusoids = phasor_of_cycles(shifts * times, dtype)
         if rays.start is None:
             return sinusoids, None
-        return sinusoids, phasor(rays.start + DOPPLER_SHARE * self.max_doppler_hz * times, dtype)
+        cycles = rays.start + DOPPLER_SHARE * self.max_doppler_hz * times
+        return sinusoids, phasor_of_cycles(cycles, dtype)
 
     def path_gains(self, rays: Rays, times: Tensor) -> Tensor:
         """`a` at these times in seconds."""

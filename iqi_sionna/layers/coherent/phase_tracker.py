@@ -41,7 +41,7 @@ class Lock(NamedTuple):
     power: Tensor
 
     @property
-    def trust(self) -> Tensor:
+    def weight(self) -> Tensor:
         """0 out of lock, where QAM's decisions still fit well and only the pilots show it."""
         misfit = self.pilot_misfit / off_zero(LOST_MISFIT * self.data_misfit)
         error = self.path_error / off_zero(LOST_SHARE * self.power)
@@ -50,7 +50,7 @@ class Lock(NamedTuple):
 
 @serializable
 class PilotPhaseTracker(CommonPhaseTracker):
-    """Turns each OFDM symbol back by `arg sum z conj(P U + Q bar(U))`, summed over the band.
+    """Rotates each OFDM symbol back by `arg sum z conj(P U + Q bar(U))`, summed over the band.
 
     `U` is the pilot, or between pilots its own decision, and `P` and `Q` are the direct and image
     channel as it tracks them. They are kept smooth over frequency, for paths within the prefix, so
@@ -95,18 +95,18 @@ class PilotPhaseTracker(CommonPhaseTracker):
     def fresh_state(self, block: Quaternion) -> Track:
         track = super().fresh_state(block)
         # The direct path's drift from block to block, and the lock.
-        return track._replace(own=(block, Lock(*[track.phase] * len(Lock._fields))))
+        return track._replace(extra=(block, Lock(*[track.phase] * len(Lock._fields))))
 
     def gain(self, track: Track) -> Tensor:
-        _, lock = track.own
-        return track.phase_scatter.gain * lock.trust
+        _, lock = track.extra
+        return track.phase_scatter.gain * lock.weight
 
     def symbols(self, decided: Quaternion, index: Tensor) -> Quaternion:
         pilot = self._pilots.block(self.rdtype)
         return Quaternion(ops.where(self._is_pilot(index), pilot.parts, decided.parts))
 
     def updated(self, track: Track, fit: Fit, innovation: Quaternion, index: Tensor) -> Track:
-        is_pilot, pilots, (drift, lock) = self._is_pilot(index), self._pilots, track.own
+        is_pilot, pilots, (drift, lock) = self._is_pilot(index), self._pilots, track.extra
         # Strong QAM symbols count for more, but a boosted pilot must not overshoot.
         scale = ops.where(is_pilot, constant(1 / pilots.power, self.rdtype), 1)
         matched = (fit.symbols.H * scale).materialize()
@@ -123,7 +123,7 @@ class PilotPhaseTracker(CommonPhaseTracker):
         return track._replace(
             direct=track.direct + direct * (1 - (1 - DIRECT_STEP) * goes_on) + drift,
             image=track.image + image * (IMAGE_STEP * goes_on),
-            own=(drift, lock),
+            extra=(drift, lock),
         )
 
     def _is_pilot(self, index: Tensor) -> Tensor:

@@ -40,8 +40,8 @@ def _paths(layout: BlockLayout) -> NDArray[Any]:
     # Beyond half a symbol, a late path could not be told from an early one's image.
     span = max(min(layout.cyclic_prefix_length, layout.fft_size // 2 - 6), 0)
     delays = np.arange(-1, span + 1.25, 0.5)
-    turns = np.outer(layout.offsets, delays) / layout.fft_size
-    return np.exp(-2j * np.pi * turns) / len(delays) ** 0.5
+    cycles = np.outer(layout.offsets, delays) / layout.fft_size
+    return np.exp(-2j * np.pi * cycles) / len(delays) ** 0.5
 
 
 def smoother(layout: BlockLayout, noise_ratio: float) -> tuple[NDArray[Any], NDArray[Any]]:

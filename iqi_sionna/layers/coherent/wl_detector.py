@@ -91,8 +91,8 @@ class CoherentWLDetector(PilotDetector):
     ) -> tuple[Quaternion, Tensor]:
         """The channel at the data blocks, and the share of the noise that the filter passes."""
         design, ratios = self._time, pilot_filters.NOISE_RATIOS
-        level = _count_below(np.sqrt(ratios[1:] * ratios[:-1]), noise_ratio)
-        choice = (doppler * len(ratios) + level)[:, :, 0, 0, 0]
+        noise_index = _count_below(np.sqrt(ratios[1:] * ratios[:-1]), noise_ratio)
+        choice = (doppler * len(ratios) + noise_index)[:, :, 0, 0, 0]
         weights = ops.take(constant(design.weights, self.rdtype), choice, axis=0)
         weights = ops.take(weights, design.patterns.astype(np.int32), axis=2)
         # To [window, block, batch, antenna, entry, 1, 1].

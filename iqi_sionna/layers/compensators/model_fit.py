@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 FRAMES, BLOCKS, LEAST_BLOCKS = 8, 200, 20
 # A carrier offset shows from this phase for each block, in radians. Lower finds a smaller offset;
 # higher takes less Doppler for one.
-LARGEST_TURN = 0.06
+MAX_PHASE_ROTATION = 0.06
 # Differential PSK shows from this many deviations of chance. Higher warns at a higher SNR; lower
 # lets other waveforms pass.
 DEVIATIONS = 6
@@ -34,6 +34,6 @@ def misfits(pairs: NDArray[Any], points: NDArray[Any]) -> Iterator[str]:
     nearest = np.round((np.angle(products) - np.angle(points[0])) * size / (2 * np.pi))
     u, v = (points[0] * np.exp(2j * np.pi * nearest / size))[:, :, None]
     expected = a * u - b * v.conj(), a * v + b * u.conj()
-    turns = np.angle(np.sum(c * expected[0].conj() + d * expected[1].conj(), axis=(1, 3)))
-    if np.median(np.abs(turns.mean(axis=1))) > LARGEST_TURN:
+    rotations = np.angle(np.sum(c * expected[0].conj() + d * expected[1].conj(), axis=(1, 3)))
+    if np.median(np.abs(rotations.mean(axis=1))) > MAX_PHASE_ROTATION:
         yield "their phase turns steadily, as under a carrier offset"

@@ -1,6 +1,6 @@
 """Blind estimators of `gamma_r` and `gamma_t^2`, fed by the widely-linear RLS.
 
-Both rest on the constraint that ties a subcarrier to its mirror once the RX image is gone:
+Both rest on the mirror constraint between the subcarriers of a pair once the RX image is gone:
 `Gamma(-n) = (|gamma_t|^2 x1, gamma_t^2 x2)`, where `(x1, x2) = conj(Gamma(n))^-1`.
 """
 
@@ -83,7 +83,7 @@ class MomentEstimator:
         self, state: Moments, pair: list[SubcarrierFit], gamma_r: Scalar, index: Tensor
     ) -> Moments:
         xi = [(side.fit.error - side.gamma @ side.fit.regressor).materialize() for side in pair]
-        own, other = (
+        this, other = (
             (x @ side.fit.regressor.H).materialize().components()
             for x, side in zip(xi, pair, strict=True)
         )
@@ -95,12 +95,12 @@ class MomentEstimator:
         share = pair[0].energy / off_zero(pair[0].energy + pair[1].energy)
         weight = materialize(4 * share * (1 - share) * (2 * share - 1))
         terms = [
-            weight * (own[0] - other[0]),
-            weight * (own[1] - other[1]),
+            weight * (this[0] - other[0]),
+            weight * (this[1] - other[1]),
             weight * (xi[0].norm2() + energy[0] - xi[1].norm2() - energy[1]),
-            own[0] * other[0] + own[1] * other[1],
-            own[3] * other[3] - own[2] * other[2],
-            -own[2] * other[3] - own[3] * other[2],
+            this[0] * other[0] + this[1] * other[1],
+            this[3] * other[3] - this[2] * other[2],
+            -this[2] * other[3] - this[3] * other[2],
             (energy[0] - noise) * (energy[1] - noise),
         ]
         real, imag, power, *tx = (index * band_sum(materialize(term)) for term in terms)

@@ -1,7 +1,7 @@
 """Follows the phase that all subcarriers of a symbol share, from decisions.
 
 Each subcarrier's direct and image path are tracked by LMS, so that the TX image does not count as
-noise. A common phase cannot pass for other data, since it turns each block about another axis.
+noise. A common phase cannot pass for other data, since it rotates each block about another axis.
 """
 
 import math
@@ -62,13 +62,13 @@ class Track(NamedTuple):
     image: Quaternion
     phase: Tensor
     phase_scatter: Scatter
-    # Of the step between a block's two symbols: in phase, and in level.
+    # Of the step between a block's two symbols: in phase, and in amplitude.
     jitter: Scatter
     slope: Scatter
     # The real and imaginary part of what `gamma_r` still lacks.
     rx_image: tuple[Tensor, ...]
     # What a subclass tracks besides.
-    own: Any = ()
+    extra: Any = ()
 
 
 class Fit(NamedTuple):
@@ -124,15 +124,15 @@ class CommonPhaseTracker(Compensator):
         raw, index = inputs
         block = (raw + raw.bar().times_complex(*track.rx_image)).materialize()
         fit, phases, track = self._fit_phases(block, index, track)
-        output = _turned(block, phases)
+        output = _derotated(block, phases)
         innovation = (output - fit.direct - fit.image).materialize()
         leak, slope = self._leak(
             output, (fit.direct + fit.image).materialize(), innovation, track.slope
         )
         output, innovation = (output - leak).materialize(), (innovation - leak).materialize()
 
-        # What is left of the RX image turns the other way, and so shows once the phase moves.
-        real, imag = _correlation(innovation, _turned(raw.bar(), phases))
+        # What is left of the RX image rotates the other way, and so shows once the phase moves.
+        real, imag = _correlation(innovation, _derotated(raw.bar(), phases))
         power = off_zero(band_sum(materialize(raw.norm2())))
         step = self.rx_image_step * self.gain(track) / power
         rx_image = tuple(
@@ -146,21 +146,21 @@ class CommonPhaseTracker(Compensator):
     def _fit_phases(
         self, block: Quaternion, index: Tensor, track: Track
     ) -> tuple[Fit, Tensor, Track]:
-        """Decide and measure in turn. The phases are those of the block's two symbols."""
+        """Decide and measure alternately. The phases are those of the block's two symbols."""
         matched, change = (
             track.direct.H.materialize(),
             ops.zeros_like(block.parts[..., :1, :, :1, :1]),
         )
         image, strength = None, sum_antennas(track.direct.norm2())
         for number in range(ROUNDS):
-            turned = _turned(block, track.phase + change)
-            metric = matched @ (turned if image is None else (turned - image).materialize())
+            derotated = _derotated(block, track.phase + change)
+            metric = matched @ (derotated if image is None else (derotated - image).materialize())
             decided = self.psk.decide(metric.materialize().sum_antennas(), strength)
             symbols = self.symbols(decided, index).materialize()
             direct = (track.direct @ symbols).materialize()
             image = (track.image @ symbols.bar().materialize()).materialize()
             both = (direct + image).materialize()
-            real, imag = map(sum_antennas, _correlation(turned, both))
+            real, imag = map(sum_antennas, _correlation(derotated, both))
             total = materialize(band_sum(real))
             tangent = materialize(band_sum(imag) / off_zero(ops.abs(total)))
             measured = materialize(ops.arctan(tangent))
@@ -169,10 +169,10 @@ class CommonPhaseTracker(Compensator):
                     self._difference(imag - real * tangent) / off_zero(ops.abs(total))
                 )
                 expected = band_sum(sum_antennas(_correlation(both, both)[0]))
-                level = ops.sqrt(off_zero(total**2 + band_sum(imag) ** 2)) / off_zero(expected)
+                amplitude = ops.sqrt(off_zero(total**2 + band_sum(imag) ** 2)) / off_zero(expected)
                 track = track._replace(
                     phase_scatter=track.phase_scatter.plus((change + measured) ** 2, error**2),
-                    jitter=track.jitter.plus(_jump(measured), _jump(ops.minimum(level, 2))),
+                    jitter=track.jitter.plus(_jump(measured), _jump(ops.minimum(amplitude, 2))),
                 )
             if number in (0, self.gauged_round):
                 gain = materialize(self.gain(track))
@@ -225,7 +225,7 @@ class CommonPhaseTracker(Compensator):
         return band_sum(x * constant(signs, self.rdtype))
 
 
-def _turned(block: Quaternion, phase: Tensor) -> Quaternion:
+def _derotated(block: Quaternion, phase: Tensor) -> Quaternion:
     return block.times_complex(
         materialize(ops.cos(phase)), materialize(-ops.sin(phase))
     ).materialize()

@@ -42,13 +42,13 @@ def read_constellation(num_bits: Any, constellation: Any) -> tuple[Any, NDArray[
         return 2 if num_bits is None else num_bits, None
     if isinstance(constellation, str):
         name = known_name("constellation", constellation, MODULATIONS)
-        own = MODULATIONS[name]
-        points = psk_points(own) if name in PSK else qam(own, precision="double")
+        bits = MODULATIONS[name]
+        points = psk_points(bits) if name in PSK else qam(bits, precision="double")
     else:
-        own, points = constellation.num_bits_per_symbol, np.asarray(constellation())
-    if num_bits not in (None, own):
-        raise ValueError(f"num_bits_per_symbol is {num_bits}, but the constellation has {own}")
-    return own, points
+        bits, points = constellation.num_bits_per_symbol, np.asarray(constellation())
+    if num_bits not in (None, bits):
+        raise ValueError(f"num_bits_per_symbol is {num_bits}, but the constellation has {bits}")
+    return bits, points
 
 
 class Psk:
@@ -80,10 +80,10 @@ class Psk:
         # Within a quadrant, a part's size steps up at each boundary that its own axis passes.
         size = len(self.points)
         levels = [math.sin(math.pi * (2 * k + 1) / size) / 2**0.5 for k in range(size // 4)]
-        own, other = ops.abs(parts), flip(ops.abs(parts), PART)
+        along, across = ops.abs(parts), flip(ops.abs(parts), PART)
         level: Tensor = levels[0]
         for k in range(1, size // 4):
-            passed = ops.cast(own > other * math.tan(2 * math.pi * k / size), parts.dtype)
+            passed = ops.cast(along > across * math.tan(2 * math.pi * k / size), parts.dtype)
             level = level + passed * (levels[k] - levels[k - 1])
         return Quaternion(sign * level)
 

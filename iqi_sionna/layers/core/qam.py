@@ -1,6 +1,6 @@
 """Sionna's square QAM: its decisions and bit metrics.
 
-The real and the imaginary part are each a Gray PAM, and take turns in a symbol's bits. A metric is
+The real and the imaginary part are each a Gray PAM, and alternate in a symbol's bits. A metric is
 `gain U` plus noise.
 """
 
@@ -40,7 +40,7 @@ class Qam:
         folded = [metric.parts]
         for power in range(self.num_bits // 2 - 1, 0, -1):
             folded.append(2**power * self._step * gain - ops.abs(folded[-1]))
-        return _in_turns([ops.cast(x < 0, x.dtype) for x in folded])
+        return _interleaved([ops.cast(x < 0, x.dtype) for x in folded])
 
     def scores(self, metric: Quaternion, gain: Tensor) -> list[Tensor]:
         """For each level of each part. Its power counts as far as it differs from the mean."""
@@ -51,10 +51,10 @@ class Qam:
         return sum(others, first)
 
     def llrs(self, log_likelihoods: list[Tensor]) -> Tensor:
-        return _in_turns([materialize(x) for x in bit_ratios(log_likelihoods)])
+        return _interleaved([materialize(x) for x in bit_ratios(log_likelihoods)])
 
 
-def _in_turns(by_bit: list[Tensor]) -> Tensor:
+def _interleaved(by_bit: list[Tensor]) -> Tensor:
     return ops.stack([x[..., part, :] for x in by_bit for part in (0, 1)], axis=-1)
 
 

@@ -30,10 +30,10 @@ class DCOffset(Impairment):
         self, dc_offset_db: float, signal_power: float = 1.0, phase_deg: float = 45.0, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        level, power = DC_OFFSET_DB.check(dc_offset_db), positive("signal_power", signal_power)
+        offset_db, power = DC_OFFSET_DB.check(dc_offset_db), positive("signal_power", signal_power)
         angle = finite("phase_deg", phase_deg)
-        self.offset = cmath.rect(math.sqrt(power) * 10 ** (level / 20), math.radians(angle))
-        self.remember(dc_offset_db=level, signal_power=power, phase_deg=angle)
+        self.offset = cmath.rect(math.sqrt(power) * 10 ** (offset_db / 20), math.radians(angle))
+        self.remember(dc_offset_db=offset_db, signal_power=power, phase_deg=angle)
 
     def distort(self, x: Tensor) -> Tensor:
         return x + constant(self.offset, self.cdtype)

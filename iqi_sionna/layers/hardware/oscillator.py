@@ -39,11 +39,11 @@ class CarrierOffset(Impairment):
         return 1
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        # Whole turns are dropped in double precision, so that a long piece keeps its phase.
-        turns = np.arange(x.shape[-1] + 1) * (self.cfo_hz / self.sample_rate) % 1
-        ramp = constant(np.exp(2j * np.pi * turns[:-1]), self.cdtype)
+        # Whole cycles are dropped in double precision, so that a long piece keeps its phase.
+        cycles = np.arange(x.shape[-1] + 1) * (self.cfo_hz / self.sample_rate) % 1
+        ramp = constant(np.exp(2j * np.pi * cycles[:-1]), self.cdtype)
         start = phasor(2 * np.pi * state)[:, None, None]
-        return x * start * ramp, (state + float(turns[-1])) % 1
+        return x * start * ramp, (state + float(cycles[-1])) % 1
 
 
 @serializable

@@ -9,7 +9,7 @@ from iqi_sionna._support.backend import Tensor, constant, flip, materialize
 from iqi_sionna.layers.core.alamouti import PART, Quaternion, mirror, sum_antennas
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.pair.band import band_mean
-from iqi_sionna.layers.pair.paths import Paths, motion
+from iqi_sionna.layers.pair.paths import PathState, motion
 
 # Fitted to error counts with QPSK and 8PSK, -5 to 30 dB, 0 to 500 km/h and 1 to 4 antennas.
 # `experiments/fit_constants.py` checks and re-derives them.
@@ -17,14 +17,14 @@ from iqi_sionna.layers.pair.paths import Paths, motion
 FREEDOM = 7.5
 # The t's width on any block. Higher gives more cautious LLRs throughout; lower gives surer ones.
 BASE_SPREAD = 0.68
-# Its growth with the misfit. Higher distrusts a block that fits badly; lower treats all alike.
+# Its growth with the misfit. Higher weighs down a block that fits badly; lower treats all alike.
 MISFIT_SPREAD = 0.2
 # Its growth with the noise's share of the power. Higher is more cautious at low SNR; lower needs
 # `no` less.
 NOISY_SPREAD = 4.7
 
 
-def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Quaternion:
+def joint_metric(psk: Psk, paths: PathState, noise: Tensor, block: Quaternion) -> Quaternion:
     """`m` such that `m.dot(U)` is the log-likelihood of a subcarrier's symbols.
 
     The mirror's symbols are averaged out as Gaussian: first knowing nothing of them, then with
@@ -38,8 +38,8 @@ def joint_metric(psk: Psk, paths: Paths, noise: Tensor, block: Quaternion) -> Qu
     heard, copy = paths.direct.norm2() * weight, materialize(paths.image.norm2() * weight)
     energy = materialize(sum_antennas(heard + mirror(copy)))
 
-    def without_mirror(own: Quaternion, estimate: Quaternion) -> Quaternion:
-        return ((own - coupling @ estimate.bar().materialize()) * 4).materialize()
+    def without_mirror(metric: Quaternion, estimate: Quaternion) -> Quaternion:
+        return ((metric - coupling @ estimate.bar().materialize()) * 4).materialize()
 
     mean, symbol_variance = posterior(
         psk, without_mirror(matched, matched * materialize(1 / (energy + 1)))
@@ -67,12 +67,12 @@ def posterior(psk: Psk, metric: Quaternion) -> tuple[Quaternion, Tensor]:
 
 def _folded_mean(levels: Tensor, parts: Tensor) -> Tensor:
     """Each part's mean, taking the four points `(+-levels[k], +-levels[-1 - k])` together."""
-    own = [ops.abs(parts) * float(level) for level in levels]
-    other = [ops.abs(flip(parts, PART)) * float(level) for level in levels[::-1]]
-    scores = [x + y for x, y in zip(own, other, strict=True)]
+    along = [ops.abs(parts) * float(level) for level in levels]
+    across = [ops.abs(flip(parts, PART)) * float(level) for level in levels[::-1]]
+    scores = [x + y for x, y in zip(along, across, strict=True)]
     top = ops.stop_gradient(reduce(ops.maximum, scores))
     total = moment = 0.0
-    for level, score, x, y in zip(levels, scores, own, other, strict=True):
+    for level, score, x, y in zip(levels, scores, along, across, strict=True):
         odds, opposite = ops.exp(score - top) * (1 + ops.exp(-2 * y)), ops.exp(-2 * x)
         total, moment = total + odds * (1 + opposite), moment + odds * (1 - opposite) * float(level)
     return ops.where(parts < 0, -moment, moment) / total

@@ -12,8 +12,8 @@ from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import Band, band_mean, fresh_band, learn
 from iqi_sionna.layers.pair.decisions import joint_metric, pair_llrs, posterior
-from iqi_sionna.layers.pair.paths import Paths, correct, fresh_paths, predict
-from iqi_sionna.layers.pair.tie import Tie, fresh_tie, tighten
+from iqi_sionna.layers.pair.paths import PathState, correct, fresh_paths, predict
+from iqi_sionna.layers.pair.tie import Constraint, apply_constraint, fresh_constraint
 
 # Of the pairs' sums behind the RX image's estimate. Higher keeps that estimate steadier; lower
 # follows slow fades better.
@@ -21,9 +21,9 @@ _IMAGE_MEMORY = 0.9
 
 
 class Tracker(NamedTuple):
-    paths: Paths
+    paths: PathState
     band: Band
-    tie: Tie
+    constraint: Constraint
 
 
 class PairState(NamedTuple):
@@ -63,7 +63,7 @@ class PairDetector(TakesFormat1, Detector):
     """
 
     def fresh_state(self, block: Quaternion) -> PairState:
-        tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_tie(block))
+        tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_constraint(block))
         return PairState(tracker, ImageSums.fresh(block), block.parts[..., :1, :1, :1])
 
     def metric(
@@ -87,21 +87,22 @@ class PairDetector(TakesFormat1, Detector):
         blocks, sums = remove_rx_image(blocks, index, state.image_sums, _IMAGE_MEMORY)
         unit = ops.where(state.unit > 0, state.unit, _first_power(blocks))
         scaled = blocks * materialize(ops.rsqrt(ops.where(unit > 0, unit, 1)))
-        paths, band, tie = state.tracker
-        (paths, band, tie), (metric, misfit) = scan(
-            self._step, (paths, band, tie.joined()), (scaled, index)
+        paths, band, constraint = state.tracker
+        (paths, band, constraint), (metric, misfit) = scan(
+            self._step, (paths, band, constraint.joined()), (scaled, index)
         )
-        return blocks, metric, misfit, PairState(Tracker(paths, band, Tie.of(tie)), sums, unit)
+        tracker = Tracker(paths, band, Constraint.of(constraint))
+        return blocks, metric, misfit, PairState(tracker, sums, unit)
 
     def _step(
-        self, state: tuple[Paths, Band, Tensor], inputs: tuple[Quaternion, Tensor]
-    ) -> tuple[tuple[Paths, Band, Tensor], tuple[Quaternion, Tensor]]:
-        (paths, band, tie), (block, index) = state, inputs
-        paths, tie = tighten(paths, band, tie)
+        self, state: tuple[PathState, Band, Tensor], inputs: tuple[Quaternion, Tensor]
+    ) -> tuple[tuple[PathState, Band, Tensor], tuple[Quaternion, Tensor]]:
+        (paths, band, constraint), (block, index) = state, inputs
+        paths, constraint = apply_constraint(paths, band, constraint)
         paths = predict(paths, band)
         metric = joint_metric(self.psk, paths, band.noise, block)
         paths, misfit = correct(paths, band, block, *posterior(self.psk, metric))
-        return (paths, learn(band, misfit, index), tie), (metric, misfit.size)
+        return (paths, learn(band, misfit, index), constraint), (metric, misfit.size)
 
 
 def _first_power(blocks: Quaternion) -> Tensor:

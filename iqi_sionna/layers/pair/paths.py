@@ -1,6 +1,6 @@
 """The Kalman filter that follows `Z = G + H + noise`: the direct path `G` and the image `H`.
 
-Both carry the data sent so far, so a block turns `G` by its symbols `U` and `H` by `bar(U)`.
+Both carry the data sent so far, so a block rotates `G` by its symbols `U` and `H` by `bar(U)`.
 Variances are those of a whole quaternion: thermal noise has `2 no`.
 """
 
@@ -50,7 +50,7 @@ START_IMAGE_POWER = 0.14
 RESTART_POWER_RATIO = 0.8
 
 
-class Paths(NamedTuple):
+class PathState(NamedTuple):
     """The estimates on each subcarrier and antenna, and the covariance of their errors."""
 
     direct: Quaternion
@@ -64,13 +64,13 @@ class Paths(NamedTuple):
     normalised_innovation: Quaternion
 
 
-def fresh_paths(block: Quaternion) -> Paths:
+def fresh_paths(block: Quaternion) -> PathState:
     """Zeros, which `correct` takes for a pair that has to start."""
-    return Paths(block, block, block, block, block.norm2(), block.norm2(), block, block)
+    return PathState(block, block, block, block, block.norm2(), block.norm2(), block, block)
 
 
-def predict(paths: Paths, band: Band) -> Paths:
-    """The paths one block later, before its symbols have turned them."""
+def predict(paths: PathState, band: Band) -> PathState:
+    """The paths one block later, before its symbols have rotated them."""
     drift = band.drift * band.noise
     return paths._replace(
         direct=(paths.direct + paths.direct_slope).materialize(),
@@ -81,23 +81,24 @@ def predict(paths: Paths, band: Band) -> Paths:
 
 
 def motion(slope: Quaternion) -> Quaternion:
-    """What a turned slope adds to a block, whose two symbols lie a quarter off its middle."""
+    """What a rotated slope adds to a block, whose two symbols lie a quarter off its middle."""
     return slope * constant([[[-0.25]], [[0.25]]], slope.parts.dtype)
 
 
 def correct(
-    paths: Paths, band: Band, block: Quaternion, symbols: Quaternion, symbol_variance: Tensor
-) -> tuple[Paths, Misfit]:
+    paths: PathState, band: Band, block: Quaternion, symbols: Quaternion, symbol_variance: Tensor
+) -> tuple[PathState, Misfit]:
     """The predicted `paths` after `block`, given its symbols' posterior mean and variance."""
     direct_power, image_power = materialize(paths.direct.norm2()), materialize(paths.image.norm2())
     limit = RESTART_POWER_RATIO * direct_power * mirror(direct_power)
     is_true = image_power * mirror(image_power) < limit
     keep = materialize(ops.cast(is_true, symbol_variance.dtype))
-    turned = _turn(paths, (symbols * keep).materialize())
+    rotated = _rotate(paths, (symbols * keep).materialize())
 
-    innovation = (block - turned.direct - turned.image - motion(turned.direct_slope)).materialize()
+    innovation = block - rotated.direct - rotated.image - motion(rotated.direct_slope)
+    innovation = innovation.materialize()
     error = materialize(innovation.norm2())
-    common = 2 * turned.covariance.components()[0] + band.noise
+    common = 2 * rotated.covariance.components()[0] + band.noise
     expected = materialize(paths.direct_variance + paths.image_variance + common)
 
     # Unsure symbols and outliers widen the prior, which draws the direct path to the block itself.
@@ -115,18 +116,18 @@ def correct(
     image_variance = materialize(ops.where(keep > 0, image_variance, usual_image))
     precision = materialize(1 / (direct_variance + image_variance + common))
 
-    prior = turned._replace(direct_variance=direct_variance, image_variance=image_variance)
+    prior = rotated._replace(direct_variance=direct_variance, image_variance=image_variance)
     # A jump says nothing about the slopes.
     steady = materialize(keep * band.gain * ops.minimum(SLOPE_GATE * expected * precision, 1))
     normalised = (innovation * materialize(keep * ops.sqrt(precision))).materialize()
     updated = _update(prior, innovation, precision, steady)
     updated = updated._replace(normalised_innovation=normalised)
     size = ops.where(keep > 0, (error + direct_unsure + image_unsure) / expected, 1)
-    correlation = normalised.dot(turned.normalised_innovation)
+    correlation = normalised.dot(rotated.normalised_innovation)
     return updated, Misfit(materialize(size), correlation, direct_power, image_power)
 
 
-def _turn(paths: Paths, symbols: Quaternion) -> Paths:
+def _rotate(paths: PathState, symbols: Quaternion) -> PathState:
     images = symbols.bar().materialize()
     return paths._replace(
         direct=(paths.direct @ symbols).materialize(),
@@ -138,7 +139,9 @@ def _turn(paths: Paths, symbols: Quaternion) -> Paths:
     )
 
 
-def _update(prior: Paths, innovation: Quaternion, precision: Tensor, steady: Tensor) -> Paths:
+def _update(
+    prior: PathState, innovation: Quaternion, precision: Tensor, steady: Tensor
+) -> PathState:
     one = innovation.identity()
     # The covariance of the innovation with each path's error.
     with_direct = (one * prior.direct_variance + prior.covariance.H).materialize()

@@ -10,14 +10,14 @@ from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
 # The LMS steps of the two paths. Higher lags less in fast fading; lower gives a quieter phase.
 DIRECT_STEP = 0.5
 IMAGE_STEP = 0.2
-# A measurement must exceed this many times the level's own movement. Higher takes less fading for
-# phase noise; lower follows a narrower line in fast fading.
+# A measurement must exceed this many times the amplitude's own movement. Higher takes less fading
+# for phase noise; lower follows a narrower line in fast fading.
 FADING_MARGIN = 1.5
 
 
 @serializable
 class PhaseTracker(CommonPhaseTracker):
-    """Turns each OFDM symbol back by `arg sum z conj(G U + H bar(U))`, summed over the band.
+    """Rotates each OFDM symbol back by `arg sum z conj(G U + H bar(U))`, summed over the band.
 
     `U` is its own decision, and `G` and `H` are the direct and image path as it tracks them. It
     learns how much the phase moves, and leaves a steady one alone. Any receiver can follow it.
@@ -40,7 +40,7 @@ class PhaseTracker(CommonPhaseTracker):
     gauged_round = 0
 
     def gain(self, track: Track) -> Tensor:
-        # Fading moves the level as much as the phase, and phase noise does not.
+        # Fading moves the amplitude as much as the phase, and phase noise does not.
         fading = ops.minimum(FADING_MARGIN * track.jitter.share, 1)
         return track.phase_scatter.gain * (1 - fading**6)
 

@@ -12,8 +12,8 @@ from iqi_sionna.layers.core.alamouti import off_zero
 from iqi_sionna.layers.core.base import GridLayer, Shape
 from iqi_sionna.layers.core.sample_layer import SampleLayer, as_state, from_state, phasor
 
-# A place in the prefix weighs with this power of its SNR. Higher keeps further from the late paths;
-# lower averages over more places.
+# A position in the prefix weighs with this power of its SNR. Higher keeps further from the late
+# paths; lower averages over more positions.
 SHARPNESS = 4
 # A stream's first window is taken for silence below this many times the noise. Higher mistakes more
 # faded first symbols for it; lower mistakes more noise for a symbol.
@@ -22,7 +22,7 @@ SILENCE = 1.6
 # Higher misses a weak last symbol; lower takes noise or the channel's tail for one.
 SIGNAL_SHARE = 0.4
 # A frame's offset is measured in this many stretches, and left alone within this many standard
-# errors of zero. Fewer errors turn back more Doppler, and the RX image's rest with it; more leave a
+# errors of zero. Fewer errors undo more Doppler, and the RX image's rest with it; more leave a
 # small true offset to the phase tracker.
 STRETCHES, STANDARD_ERRORS = 8, 4.0
 # The output of a stream lags by this many symbols, which a late signal needs to arrive.
@@ -35,19 +35,19 @@ class Lock(NamedTuple):
     is_locked: Tensor
     # The sample at which the first FFT window starts.
     start: Tensor
-    # The carrier offset in subcarriers, and the turns that it has made by the piece's start.
+    # The carrier offset in subcarriers, and the cycles that it has made by the piece's start.
     offset: Tensor
-    turns: Tensor
+    cycles: Tensor
 
 
 @serializable
 class Synchroniser(GridLayer, SampleLayer):
     """Finds the symbols and the carrier offset, and demodulates: from samples to a grid.
 
-    `c[m] = sum y[n + N] conj(y[n])` over all `n` at place `m` of a symbol is largest where the
-    prefix is free of the symbol before. That places the FFT window, and `arg c / 2 pi` is the
-    fraction of the offset. Whole subcarriers show in where DC and the guards lie empty. The signal
-    may be a symbol late, and a quarter of the bandwidth off.
+    The cyclic-prefix correlation `c[m] = sum y[n + N] conj(y[n])`, over all `n` at position `m` of
+    a symbol, is largest where the prefix is free of the symbol before. That sets the FFT window,
+    and `arg c / 2 pi` is the fraction of the offset. Whole subcarriers show in where DC and the
+    guards lie empty. The signal may be a symbol late, and a quarter of the bandwidth off.
 
     A stream comes in whole blocks, and its first piece decides timing and whole subcarriers, so
     give that 50 blocks or more. The output lags by one block.
@@ -127,7 +127,7 @@ class Synchroniser(GridLayer, SampleLayer):
         )
         stretches = self._prefix_sums(joined, count)
         sums = materialize(state[:, len(old) : split] + ops.sum(stretches, axis=1))
-        start, fraction, noise_share, weight = self._best_place(sums)
+        start, fraction, noise_share, weight = self._best_position(sums)
         if has_ended:
             fraction = _if_significant(fraction, stretches, weight)
         is_locked = old.is_locked > 0
@@ -141,19 +141,19 @@ class Synchroniser(GridLayer, SampleLayer):
         offset = materialize(offset + shift)
 
         bins = (ops.cast(shift, "int32") + np.arange(self._size) - self._size // 2) % self._size
-        # A long piece makes more turns than single precision holds.
+        # A long piece makes more cycles than single precision holds.
         rate = ops.cast(offset, "float64") / self._size
         times = ops.cast(start, "float64") + (np.arange(count) - LAG) * length
-        turns = ops.cast((rate * times) % 1, self.rdtype) + old.turns
-        rotation = materialize(phasor(-2 * np.pi * turns))[:, None, None, :, None]
+        cycles = ops.cast((rate * times) % 1, self.rdtype) + old.cycles
+        rotation = materialize(phasor(-2 * np.pi * cycles))[:, None, None, :, None]
         grid = ops.take_along_axis(spectra, bins[:, None, None, None], axis=-1) * rotation
-        after = (old.turns + ops.cast((rate * count * length) % 1, self.rdtype)) % 1
+        after = (old.cycles + ops.cast((rate * count * length) % 1, self.rdtype)) % 1
         lock = Lock(ops.ones_like(after), start, offset, after)
         kept = as_state(joined[..., -LAG * length :])
         return grid, ops.concatenate([*lock, sums, kept], axis=1)
 
     def _prefix_sums(self, joined: Tensor, count: int) -> Tensor:
-        """`Re c`, `Im c` and the power at each place: `[batch, stretch of time, 3 places]`."""
+        """`Re c`, `Im c` and the power at each position: `[batch, stretch, 3 positions]`."""
         length = self._length
         early, late = (
             ops.reshape(
@@ -167,22 +167,22 @@ class Synchroniser(GridLayer, SampleLayer):
         members = constant(np.eye(number)[np.arange(count) * number // count].T, self.rdtype)
         return ops.concatenate([members @ materialize(ops.sum(x, axis=1)) for x in terms], axis=2)
 
-    def _best_place(self, sums: Tensor) -> tuple[Tensor, ...]:
+    def _best_position(self, sums: Tensor) -> tuple[Tensor, ...]:
         """A window's start near 0, the offset's fraction, the noise's share, and the weights."""
         real, imag, power = ops.split(sums, 3, axis=1)
         real, imag = real / off_zero(power), imag / off_zero(power)
-        likeness = ops.minimum(ops.sqrt(off_zero(real * real + imag * imag)), 1 - 1e-5)
-        snr = likeness / (1 - likeness)
+        correlation = ops.minimum(ops.sqrt(off_zero(real * real + imag * imag)), 1 - 1e-5)
+        snr = correlation / (1 - correlation)
         weight = ops.stop_gradient(snr / ops.max(snr, axis=1, keepdims=True)) ** SHARPNESS
 
-        def mean_turns(real: Tensor, imag: Tensor) -> Tensor:
+        def mean_cycles(real: Tensor, imag: Tensor) -> Tensor:
             real, imag = (ops.sum(weight * part, axis=1, keepdims=True) for part in (real, imag))
             return ops.arctan2(imag, real + 1e-12) / (2 * np.pi)
 
-        places = 2 * np.pi * (np.arange(self._length) + 0.5) / self._length
-        centre = mean_turns(*(constant(f(places), self.rdtype) for f in (np.cos, np.sin)))
-        noise_share = 1 - ops.sum(weight * likeness, 1, True) / ops.sum(weight, 1, True)
-        return ops.round(centre * self._length), mean_turns(real, imag), noise_share, weight
+        positions = 2 * np.pi * (np.arange(self._length) + 0.5) / self._length
+        centre = mean_cycles(*(constant(f(positions), self.rdtype) for f in (np.cos, np.sin)))
+        noise_share = 1 - ops.sum(weight * correlation, 1, True) / ops.sum(weight, 1, True)
+        return ops.round(centre * self._length), mean_cycles(real, imag), noise_share, weight
 
     def _is_late(
         self, joined: Tensor, start: Tensor, noise_share: Tensor, has_ended: bool
@@ -208,10 +208,10 @@ class Synchroniser(GridLayer, SampleLayer):
 
     def _windows(self, joined: Tensor, start: Tensor, symbols: Any, size: int) -> Tensor:
         """`[batch, 1, antenna, symbol, size]`, where symbol `LAG` is the piece's first."""
-        places = (np.array(symbols)[:, None] * self._length + np.arange(size)).astype(np.int32)
-        indices = ops.clip(ops.cast(start, "int32") + places.ravel(), 0, joined.shape[-1] - 1)
+        positions = (np.array(symbols)[:, None] * self._length + np.arange(size)).astype(np.int32)
+        indices = ops.clip(ops.cast(start, "int32") + positions.ravel(), 0, joined.shape[-1] - 1)
         taken = ops.take_along_axis(joined, indices[:, None, None], axis=-1)
-        return ops.reshape(taken, (-1, 1, joined.shape[2], *places.shape))
+        return ops.reshape(taken, (-1, 1, joined.shape[2], *positions.shape))
 
     def _spectra(self, windows: Tensor, offset: Tensor) -> Tensor:
         steps = constant(-2 * np.pi * np.arange(self._size) / self._size, self.rdtype)
@@ -229,9 +229,9 @@ class Synchroniser(GridLayer, SampleLayer):
 def _if_significant(fraction: Tensor, stretches: Tensor, weight: Tensor) -> Tensor:
     """`fraction`, shrunk to 0 where it may be the channel's Doppler, which varies over a frame."""
     real, imag, _ = (ops.sum(x * weight[:, None], axis=2) for x in ops.split(stretches, 3, axis=2))
-    turned = make_complex(real, imag) * phasor(-2 * np.pi * fraction)
-    size = off_zero(ops.abs(ops.sum(ops.real(turned), axis=1, keepdims=True)))
-    variance = ops.sum((ops.imag(turned) / (2 * np.pi * size)) ** 2, axis=1, keepdims=True)
+    derotated = make_complex(real, imag) * phasor(-2 * np.pi * fraction)
+    size = off_zero(ops.abs(ops.sum(ops.real(derotated), axis=1, keepdims=True)))
+    variance = ops.sum((ops.imag(derotated) / (2 * np.pi * size)) ** 2, axis=1, keepdims=True)
     ratio = STANDARD_ERRORS**2 * variance / off_zero(fraction**2)
     return fraction * ops.relu(1 - ops.minimum(ratio, 1) ** 2)
 
