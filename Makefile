@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= $(VENV)-lowest
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-long test-gnuradio lint settings-table docs figures benchmarks
+.PHONY: run test test-slow test-long test-lowest test-gnuradio lint settings-table docs figures benchmarks
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
@@ -18,6 +19,15 @@ test-slow: $(VENV)/.installed-dev
 
 test-long: $(VENV)/.installed-dev
 	$(PYTEST) -m long
+
+# The quick tests with each direct dependency at its lower bound. The test tools have no bounds, so
+# they are installed apart. uv does not read pip's settings: give it a mirror in UV_DEFAULT_INDEX.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install -q uv hypothesis pytest pytest-xdist
+	$(LOWEST)/bin/uv pip install -q --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--reinstall-package iqi-sionna '.[cluster]'
+	$(MAKE) test VENV=$(LOWEST) --assume-old=$(LOWEST)/.installed-dev
 
 # It needs GNU Radio, as from Debian's package. GNURADIO_PYTHON names the Python that has it.
 test-gnuradio: $(VENV)/.installed-dev
