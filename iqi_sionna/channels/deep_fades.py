@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sionna.phy import config
 
 from iqi_sionna._support.backend import Tensor, materialize
-from iqi_sionna._support.rng_state import drawing_from
+from iqi_sionna._support.stream import drawing_from
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
 from iqi_sionna.model.sampling import PLAIN_SHARE

@@ -75,8 +75,8 @@ class RecurrentLayer(GridLayer):
 
     def build(self, input_shape: Shape) -> None:
         if self.stateful:
-            antennas, _ = self.count_inputs(input_shape, streaming=True)
-            self.state = self.add_state(input_shape[0], self._state_size(antennas))
+            self._antennas, _ = self.count_inputs(input_shape, streaming=True)
+            self.state = self.add_state(input_shape[0], self._state_size(self._antennas))
 
     def call(
         self,
@@ -94,7 +94,7 @@ class RecurrentLayer(GridLayer):
         no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
         if self.stateful:
-            self.state.assign(state)
+            self._keep(state)
         output = self.trim(output, starts)
         return (output, state) if self.return_state or return_state else output
 
@@ -111,7 +111,11 @@ class RecurrentLayer(GridLayer):
         output = self.output_spec(inputs.shape, starts)
         if not (self.return_state or return_state):
             return output
-        return output, keras.KerasTensor((inputs.shape[0], self._state_size(antennas)), self.rdtype)
+        size = self._state_size(antennas) if state is None else state.shape[1]
+        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+
+    def _keep(self, packed: Tensor) -> None:
+        self.state.assign(packed)
 
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
         """The nest of tensors behind a state that this layer returned."""
