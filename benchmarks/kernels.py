@@ -19,8 +19,8 @@ FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-b
 def kernels(receiver: str) -> list[int]:
     """For each loop of the receiver with hard decisions, those of its body and its condition."""
     link = DifferentialLink(receiver)
-    detect = tf.function(lambda y: link.detect(Quaternion(y), 1e-3, ()), jit_compile=True)
-    y = tf.zeros(link.propagation.noise_shape(12))
+    detect = tf.function(lambda y: link.pipeline.detect(Quaternion(y), 1e-3), jit_compile=True)
+    y = tf.zeros(link.pipeline.draw.medium.noise_shape(12))
     text = detect.experimental_get_compiler_ir(y)(stage="optimized_hlo")
 
     def count(name: str) -> int:

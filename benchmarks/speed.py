@@ -96,17 +96,18 @@ def compare(sizes: list[int], rounds: int) -> None:
 def profile(size: int, rounds: int) -> None:
     """Print the time of each stage of the `wl` link, compiled on its own."""
     link, cases = tuned("wl", "itu-va"), {}
-    (compensator, detector), medium = link.receiver_layers, link.propagation
+    (compensator, detector), pipeline = link.receiver_layers, link.pipeline
+    medium, sampler = pipeline.draw.medium, pipeline.draw.sampler
 
     def stage(name: str, function: Any, *inputs: Any) -> Any:
         cases[name] = Case(partial(tf.function(function, jit_compile=True), *inputs), size * FRAME)
         return cases[name].call()
 
-    bits = stage("bits", lambda: random_bits(size, link.payload.num_drawn))
-    channel = stage("channel draw", lambda: medium.realise(*medium.sampler.draw(size)))
+    bits = stage("bits", lambda: random_bits(size, pipeline.spec.frame.num_drawn))
+    channel = stage("channel draw", lambda: medium.realise(sampler, *sampler.draw(size)))
     noise = stage("noise", lambda: unit_noise(medium.noise_shape(size), "float32"))
-    signal = stage("mapper, encoder, TX mixer, channel", link.transmit, bits, channel)
-    y = stage("adding noise, RX mixer", link.receive, signal, noise, NO)
+    signal = stage("mapper, encoder, TX mixer, channel", pipeline.transmit.__call__, bits, channel)
+    y = stage("adding noise, RX mixer", pipeline.receive.__call__, signal, noise, NO)
     y = stage("WL compensator", compensator.run_blocks, y)
     stage("detector", lambda y: detector.write(detector.run_blocks(y)), y)
     times = {name: 1e3 / np.median(values) for name, values in rates(cases, rounds).items()}

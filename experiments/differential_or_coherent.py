@@ -27,8 +27,8 @@ from numpy.typing import NDArray
 from iqi_sionna._support.backend import Tensor, compiled, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links.coding import FrameCode
-from iqi_sionna.simulation.execution.stage_counter import build_link
-from iqi_sionna.simulation.execution.tasks import stream_state
+from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.simulation.execution.seeding import stream_state
 from iqi_sionna.simulation.spec.settings import Settings
 
 
@@ -81,10 +81,10 @@ class Winner(NamedTuple):
     frames: NDArray[Any]
 
 
-def link_for(system: str, oscillator: str, **more: Any) -> Any:
+def link_for(system: str, oscillator: str, **more: Any) -> Pipeline:
     """A link of the study. The code rate only makes it give LLRs."""
     settings = SYSTEMS[system].settings | LINK | OSCILLATORS[oscillator] | more
-    return build_link(Settings(**settings, snr_db=0, coderate=0.5))
+    return Pipeline(Settings(**settings, snr_db=0, coderate=0.5).link())
 
 
 @cache
@@ -95,40 +95,30 @@ def medium(system: str, oscillator: str, speed_kmh: float) -> Callable[..., Quat
 
     def run(blocks: Quaternion, no: Tensor, stream: Tensor) -> Quaternion:
         draw = link.draw(size, None, stream)
-        signal = link.send(blocks, draw.channel, stream)
-        if not link.sync_layers:
-            return link.receive(signal, draw.noise, no, stream)
-        y = link.record(signal, draw.noise, no, stream)
-        for layer in link.sync_layers[:-1]:
+        signal = link.transmit.send(blocks, draw.channel, stream)
+        y = link.receive(signal, draw.noise, no, stream, before_sync=True)
+        for layer in link.receive.sync_layers[:-1]:
             y = materialize(layer(y))
-        return link.layout.to_blocks(y)
+        return link.draw.medium.layout.to_blocks(y) if link.spec.has_sync else y
 
     return compiled(run)
 
 
 @cache
 def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
-    """The link, its encoder, its phase tracker and its detector."""
-    link: Any = link_for(system, "real", **choice._asdict())
-
-    def encode(bits: Tensor) -> Quaternion:
-        return link.encoder.encode(materialize(link._mapper(bits)))
-
-    return (
-        link,
-        compiled(encode),
-        compiled(link.sync_layers[-1].run_blocks),
-        compiled(lambda blocks, no: link.detect(blocks, no, ())),
-    )
+    """A link's payload, its encoder, its phase tracker and its detector."""
+    link = link_for(system, "real", **choice._asdict())
+    encode, track = link.transmit.bits.encode, link.receive.sync_layers[-1].run_blocks
+    return link.spec.payload, compiled(encode), compiled(track), link.detect.run
 
 
 def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
     """`[frame, codeword, bit]` as if all bits had been 0."""
-    link, encode, track, detect = ends(cell.system, choice)
+    payload, encode, track, detect = ends(cell.system, choice)
     no, found = tf.constant(10 ** (-cell.snr_db / 10), tf.float32), []
     for batch in batches:
         rng = np.random.default_rng([SEED, batch])
-        bits = rng.integers(2, size=(SYSTEMS[cell.system].batch_size, link.payload.num_sent))
+        bits = rng.integers(2, size=(SYSTEMS[cell.system].batch_size, payload.num_sent))
         send = medium(cell.system, cell.oscillator, cell.speed_kmh)
         y = send(encode(tf.constant(bits, tf.int8)), no, tf.constant(stream_state(SEED, batch)))
         llrs = detect(track(y) if cell.oscillator == "real" else y, no).numpy()
@@ -151,10 +141,16 @@ def decoder(rate: float) -> Callable[[Tensor], Tensor]:
 
 def throughputs(system: str, choice: Choice, llrs: NDArray[Any], rate: float) -> NDArray[Any]:
     """Of each frame, in Mbit/s."""
-    link, words = ends(system, choice)[0], llrs.reshape(-1, LENGTH)
+    payload, words = ends(system, choice)[0], llrs.reshape(-1, LENGTH)
     pieces = np.resize(words, (-(-len(words) // 32), 32, LENGTH))
     arrived = np.concatenate([decoder(rate)(piece) for piece in pieces])[: len(words)]
-    return link.bit_rate / link.coderate * rate / 1e6 * arrived.reshape(llrs.shape[:2]).mean(axis=1)
+    return (
+        payload.bit_rate
+        / payload.coderate
+        * rate
+        / 1e6
+        * arrived.reshape(llrs.shape[:2]).mean(axis=1)
+    )
 
 
 def best_rate(system: str, choice: Choice, llrs: NDArray[Any]) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """How often the 95 % intervals hold the true rate, and how wide they are.
 
 Each case is a pool of frames, whose mean is the truth. Runs are resampled from it. The constants
-in `statistics.py` and `facts.py` are fitted to this table. It takes about
+in `statistics.py` and `link_info.py` are fitted to this table. It takes about
 15 minutes on one core, half of them to draw the CDL and urban channels.
 """
 
@@ -12,14 +12,15 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 from scipy.special import erfc
 from sionna.phy import config
 
 from iqi_sionna.channels.survey import max_doppler_hz
-from iqi_sionna.links.link import Link
+from iqi_sionna.links.payload import count_errors
+from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.delay_profile import CHANNEL_NAMES
-from iqi_sionna.simulation.execution.facts import link_facts
-from iqi_sionna.simulation.execution.stage_counter import build_link, count_errors
+from iqi_sionna.simulation.execution.link_info import link_info
 from iqi_sionna.simulation.output.statistics import Errors
 from iqi_sionna.simulation.spec.settings import Settings
 from iqi_sionna.simulation.spec.stop import Stop
@@ -84,30 +85,32 @@ PRECISION, PRECISION_RUNS = Stop(precision=0.3, max_frames=2400), 300
 ENOUGH = 15
 
 # The group, settings, link, SNR, metric and each frame's errors.
-Pool = tuple[str, dict[str, Any], Link, float, str, np.ndarray]
+Pool = tuple[str, dict[str, Any], Pipeline, float, str, np.ndarray]
 
 
-def computed_errors(link: Link, rng: np.random.Generator, frames: int = 16_000) -> np.ndarray:
+def computed_errors(link: Pipeline, rng: np.random.Generator, frames: int = 16_000) -> np.ndarray:
     """Bit errors `[SNR, frame]`, from 16 samples of the channel in each Doppler period."""
-    layout, bits = link.layout, math.prod(link.payload.shape)
-    seconds = 2 * link.num_blocks / layout.symbol_rate
-    steps = max(math.ceil(16 * seconds * (max_doppler_hz(link.channel_model) or 0)), 1)
+    spec, model = link.spec, link.draw.sampler.model
+    layout, bits = spec.frame.grid, math.prod(spec.payload.shape)
+    seconds = 2 * spec.frame.counted_blocks / layout.symbol_rate
+    steps = max(math.ceil(16 * seconds * (max_doppler_hz(model) or 0)), 1)
     frequencies = layout.offsets[:: math.ceil(layout.num_active / 256)] * layout.subcarrier_spacing
     rates = []
     for _ in range(frames // BATCH_SIZE // (1 if steps < 8 else 3)):
-        a, tau = map(np.asarray, link.channel_model(BATCH_SIZE, steps, steps / seconds))
+        a, tau = map(np.asarray, model(BATCH_SIZE, steps, steps / seconds))
         tau = tau[:1] if np.all(tau == tau[0]) else tau
         turns = np.exp(-2j * np.pi * tau[:, 0, 0, :, None] * frequencies).astype(a.dtype)
         h = np.swapaxes(a, -1, -2).reshape(BATCH_SIZE, -1, a.shape[-2]) @ turns
-        gain = np.sum(np.abs(h.reshape(BATCH_SIZE, 2 * link.num_rx_ant, -1)) ** 2, axis=1)
+        gain = np.sum(np.abs(h.reshape(BATCH_SIZE, 2 * spec.channel.num_rx_ant, -1)) ** 2, axis=1)
         rates.append([erfc(np.sqrt(gain * 10 ** (x / 10) / 4)).mean(axis=1) / 2 for x in SNRS_DB])
     return rng.binomial(bits, np.concatenate(rates, axis=1))
 
 
-def simulated_errors(link: Link, snr_db: float, frames: int) -> np.ndarray:
+def simulated_errors(link: Pipeline, snr_db: float, frames: int) -> np.ndarray:
     """Bit errors and block errors, `[2, frame]`."""
-    batches = (link(50, snr_db=snr_db) for _ in range(frames // 50))
-    return np.concatenate([count_errors(*x, link.payload.shape[0]) for x in batches], axis=1)
+    no = tf.constant(10 ** (-snr_db / 10), tf.float32)
+    batches = (link.run(50, no, link.draw.outside_xla(50)) for _ in range(frames // 50))
+    return np.concatenate([count_errors(*x, link.spec.payload.shape[0]) for x in batches], axis=1)
 
 
 def pools() -> Iterator[Pool]:
@@ -116,12 +119,12 @@ def pools() -> Iterator[Pool]:
     config.seed, rng = 1, np.random.default_rng(1)
     for group, cases in COMPUTED.items():
         for case in cases:
-            link = build_link(Settings(receiver="coherent", snr_db=0, **case))
+            link = Pipeline(Settings(receiver="coherent", snr_db=0, **case).link())
             for snr_db, errors in zip(SNRS_DB, computed_errors(link, rng), strict=True):
                 yield group, case, link, snr_db, "ber", errors
     for group, runs in SIMULATED.items():
         for case, snrs_db, frames in runs:
-            link = build_link(Settings(snr_db=0, **case))
+            link = Pipeline(Settings(snr_db=0, **case).link())
             for level in snrs_db:
                 bits, blocks = simulated_errors(link, level, frames)
                 yield group, case, link, level, "ber", bits
@@ -140,14 +143,14 @@ def sums(counts: np.ndarray, step: int) -> np.ndarray:
     return np.stack(fields, axis=-1)
 
 
-def rate(fields: list[int], frames: int, per_frame: int, burst: float) -> tuple[float, ...]:
+def rate(fields: list[int], frames: int, per_frame: int, bad_frame: float) -> tuple[float, ...]:
     """The value, its two ends and the frames."""
     total, squares, largest, frames_hit = fields
     errors = Errors(total=total, squares=squares, largest=largest, frames_hit=frames_hit)
-    return *errors.rate(frames, per_frame, burst), frames
+    return *errors.rate(frames, per_frame, bad_frame), frames
 
 
-def runs(pool: np.ndarray, stop: Stop, per_frame: int, burst: float) -> np.ndarray:
+def runs(pool: np.ndarray, stop: Stop, per_frame: int, bad_frame: float) -> np.ndarray:
     """`rate` of each run at its stop, `[4, run]`. The precision is judged every 24 frames."""
     step, count = (stop.frames, RUNS) if stop.frames else (24, PRECISION_RUNS)
     checks = sums(np.random.default_rng(stop.budget).choice(pool, (count, stop.budget)), step)
@@ -160,7 +163,7 @@ def runs(pool: np.ndarray, stop: Stop, per_frame: int, burst: float) -> np.ndarr
     for run, worth in zip(checks, possible, strict=True):
         for check in np.flatnonzero(worth):
             end = value, low, high, seen = rate(
-                run[check].tolist(), frames[check], per_frame, burst
+                run[check].tolist(), frames[check], per_frame, bad_frame
             )
             width = (high - low) / (2 * value) if value else math.inf
             if stop.reason(int(seen), width) != "unfinished":
@@ -183,15 +186,15 @@ def measure(cases: Iterable[Pool]) -> dict[str, list[list[float]]]:
     for group, case, link, snr_db, metric, pool in cases:
         if np.count_nonzero(pool) < ENOUGH:
             continue
-        facts = link_facts(link, link, snr_db, None)
-        bits, blocks = facts.bits_per_frame, facts.blocks_per_frame
-        views = {group: (bits, facts.burst) if metric == "ber" else (blocks, blocks)}
+        info = link_info(link, "snr_db", snr_db, 1)
+        bits, blocks = info.bits_per_frame, info.blocks_per_frame
+        views = {group: (bits, info.burst) if metric == "ber" else (blocks, blocks)}
         if metric == "ber" and (group in SIMULATED or case in (FLAT, NEARLY_FLAT)):
             views["as a link of your own"] = bits, bits / 2
-        for name, (per_frame, burst) in views.items():
+        for name, (per_frame, bad_frame) in views.items():
             truth, coverages, widths = pool.mean() / per_frame, [], []
             for stop in (*(Stop(frames=frames) for frames in FRAMES), PRECISION):
-                value, low, high, _ = runs(pool, stop, per_frame, burst)
+                value, low, high, _ = runs(pool, stop, per_frame, bad_frame)
                 coverages.append(np.mean((low <= truth) & (truth <= high)))
                 widths.append(np.median(high - low) / (narrowest(value, truth) or math.nan))
             table[name].append([*coverages, *widths[:-1]])

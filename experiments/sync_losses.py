@@ -6,13 +6,14 @@ Both sides of a ratio see the same bits, channels and noise. A frame counts as l
 """
 
 import argparse
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from iqi_sionna.simulation.execution.memory import MemoryMeter
-from iqi_sionna.simulation.execution.stage_counter import StageCounter
+from iqi_sionna.simulation.execution.counter import Counter
+from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.spec.settings import Settings
 
 STATIC = {"snr_db": 20}
@@ -24,6 +25,7 @@ BOTH = {"offsets": ROUGH, "offsets, 100 Hz": ROUGH | LINES["100 Hz"]}
 ALL = ("differential", "wl", "pb", "rx-only", "pair", "coherent-ls", "coherent-wl")
 SELECTIVE = {"tx_skew": 0.05, "rx_skew": 0.05, "rx_i_filter": (1, 0.05)}
 BATCH_SIZE = 10
+_NUMBERS = itertools.count()
 
 
 class Case(NamedTuple):
@@ -43,24 +45,24 @@ CASES = {
 }
 
 
-def frame_bers(settings: Settings, frames: int, seed: int, stages: dict[Any, Any]) -> np.ndarray:
+def frame_bers(settings: Settings, frames: int, seed: int, counter: Counter) -> np.ndarray:
     """The BER of each frame."""
-    counter = StageCounter([settings], stages)
-    facts = counter.prepare(0, BATCH_SIZE, MemoryMeter(None), must=True)
-    batches = (counter.count(seed, n, BATCH_SIZE, [0])[0, 0] for n in range(frames // BATCH_SIZE))
-    return np.concatenate(list(batches)) / facts.bits_per_frame
+    number = next(_NUMBERS)
+    info = counter.prepare(number, plan_point(settings).local, BATCH_SIZE)
+    batches = (counter.count(seed, n, BATCH_SIZE, [number]) for n in range(frames // BATCH_SIZE))
+    return np.hstack([batch[0, 0] for batch in batches]) / info.bits_per_frame
 
 
-def measure(case: Case, receiver: str, frames: int, seed: int, stages: dict[Any, Any]) -> list[str]:
+def measure(case: Case, receiver: str, frames: int, seed: int, counter: Counter) -> list[str]:
     """The perfect link's BER, then each radio's ratio with its standard error and lost frames."""
     link = {"tx_iqi": "severe", "rx_iqi": "severe", "domain": "time", "warmup_blocks": 100}
     link |= {**case.link, "receiver": receiver} | (
         {"startup_blocks": 50} if receiver == "pb" else {}
     )
-    perfect = frame_bers(Settings(**link), frames, seed, stages)
+    perfect = frame_bers(Settings(**link), frames, seed, counter)
     cells = [f"{perfect.mean():.1e}"]
     for name, radio in case.radios.items():
-        real = frame_bers(Settings(**link, **radio, sync="blind"), frames, seed, stages)
+        real = frame_bers(Settings(**link, **radio, sync="blind"), frames, seed, counter)
         ratio = real.mean() / perfect.mean()
         error = np.std(real - ratio * perfect) / perfect.mean() / frames**0.5
         lost = np.sum((real > 0.3) & (perfect < 0.2))
@@ -76,7 +78,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    shared: dict[Any, Any] = {}
+    shared = Counter()
     for title, each in CASES.items():
         for name in each.receivers:
             if name in arguments.receivers and any(word in title for word in arguments.cases):

@@ -30,7 +30,7 @@ from iqi_sionna.simulation import Experiment, run
 
 RATE, GRID, MIXER = 5e6, make_resource_grid(60), Imbalance.preset("severe")
 STUDY = runpy.run_path(str(ROOT / "experiments" / "sync_losses.py"))
-SYNCHRONISER, RX_ONLY, STAGES = Synchroniser(GRID), RxOnlyCompensator(GRID), {}
+SYNCHRONISER, RX_ONLY, COUNTER = Synchroniser(GRID), RxOnlyCompensator(GRID), {}
 BASE = {"blocks": 2, "snr_db": 10}
 
 
@@ -225,7 +225,7 @@ def test_the_estimates_of_pb_are_right_with_sync(cfo_hz, most):
 def test_pair_loses_little_to_a_real_oscillator(case, radio, most):
     case = STUDY["CASES"][case]._replace(radios={radio: STUDY["RADIOS"][radio]})
     frames = 1000 if "channel" in case.link else 400
-    _, cell = STUDY["measure"](case, "pair", frames, 7, STAGES)
+    _, cell = STUDY["measure"](case, "pair", frames, 7, COUNTER)
     assert "lost" not in cell and float(cell.split(": ")[1].split()[0]) <= most
 
 

@@ -13,7 +13,7 @@ from iqi_sionna import register_receiver
 from iqi_sionna.cli import main
 from iqi_sionna.layers import DifferentialDetector, LSDetector
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.plugins import travel
+from iqi_sionna.plugins import serialisation
 from iqi_sionna.plugins.registry import find_receiver, registered
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
 
@@ -179,15 +179,15 @@ def test_weights_that_differ_between_builds_stop_the_run():
 
 def test_a_worker_refuses_a_module_that_is_missing_or_has_changed(cli):
     cli("ber", "--plugin", "My_Module", "--help")
-    packed = travel.pack(["mine", "wl"])
+    packed = serialisation.pack(["mine", "wl"])
     forget_modules()
     Path("helper_of_mine.py").write_text("SIGN = -1")
     with pytest.raises(ValueError, match="another version of receiver 'mine'"):
-        travel.unpack(packed)
+        serialisation.unpack(packed)
     forget_modules()
     Path("My_Module.py").unlink()
     with pytest.raises(ValueError, match="cannot import receiver 'mine'"):
-        travel.unpack(packed)
+        serialisation.unpack(packed)
 
 
 def test_of_a_script_only_what_the_receiver_uses_counts():

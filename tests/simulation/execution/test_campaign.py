@@ -15,6 +15,7 @@ from sweeping import bpsk, measure, tallies
 
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
+from iqi_sionna.model.footprint import footprint
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sweep
 from iqi_sionna.simulation.execution import sizing
 from iqi_sionna.simulation.execution.memory import MemoryMeter
@@ -109,7 +110,7 @@ def test_our_links_are_known_again_by_their_arguments(tmp_path):
         sweep(link(4), snr_db=10, frames=20, out=tmp_path)
 
 
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524])
 def test_a_file_system_without_flock_still_admits_one_run_at_a_time(tmp_path, monkeypatch, number):
     def refuse(*_):
         raise OSError(number, os.strerror(number))
@@ -183,7 +184,7 @@ def test_a_receiver_counts_the_same_alone_as_beside_others():
 
 def test_the_batch_follows_the_memory_budget():
     def batch(blocks, memory_gb, device):
-        frame = sizing.footprint(Settings(snr_db=0, blocks=blocks))
+        frame = footprint(Settings(snr_db=0, blocks=blocks).link())
         return sizing.batch_size(frame, memory_gb, device)
 
     assert batch(900, 16, "gpu") > 10 * batch(900, 2, "gpu") > 100 * batch(900, 2, "cpu")

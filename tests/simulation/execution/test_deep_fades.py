@@ -15,11 +15,11 @@ from iqi_sionna._support.backend import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.cli import main
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
-from iqi_sionna.links.faded_frames import FadedFrames
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
-from iqi_sionna.simulation.execution.link_counter import LinkCounter
-from iqi_sionna.simulation.execution.tasks import stream_state
-from iqi_sionna.simulation.output.results import Point, Tally
+from iqi_sionna.simulation.execution.counter import Counter
+from iqi_sionna.simulation.execution.plan import Job
+from iqi_sionna.simulation.execution.seeding import stream_state
+from iqi_sionna.simulation.output.points import ErrorCounts, Point
 from iqi_sionna.simulation.output.statistics import WeightedErrors
 
 SAMPLES = STORED / "format-2"
@@ -43,9 +43,10 @@ def test_weighted_fades_and_peaks_are_as_likely_as_theory_says(
     channel = make_channel(profile, speed, num_rx_ant=antennas, bandwidth=1.25e6)
     grid = make_resource_grid(13, 16, cyclic_prefix_length=8)
     link = CoherentLink(channel_model=channel, resource_grid=grid, warmup_blocks=9, domain=domain)
-    paths, weights = FadedFrames(link).draw(20_000, 1e-3, tf.constant(stream_state(1, 0)))
-    medium = link.propagation
-    h = compiled(lambda a, tau: medium.response(medium.realise(a, tau)))(*paths)
+    stage = link.pipeline.draw
+    paths, weights = stage.deep_fades(20_000, 1e-3, tf.constant(stream_state(1, 0)))
+    medium = stage.medium
+    h = compiled(lambda a, tau: medium.response(medium.realise(stage.sampler, a, tau)))(*paths)
     power = np.sum(np.abs(link.layout.active(h)[..., -6:, :]) ** 2, axis=(1, 2, 3, 4))
     exact = ncx2(4 * antennas, 4 * antennas * direct / (1 - direct) + 1e-12, scale=(1 - direct) / 2)
     for is_met, chance in (
@@ -95,13 +96,14 @@ def test_coherent_and_differential_have_their_exact_ber_from_1e_3_to_1e_10(link,
     ],
 )
 def test_intervals_cover_the_exact_ber_92_percent_of_the_time(link, snr_db):
-    counter = LinkCounter(DifferentialLink(**link), "snr_db", [snr_db], 2, "deep-fades")
+    counter = Counter()
+    info = counter.prepare(0, Job(lambda: DifferentialLink(**link), "snr_db", snr_db, True), 250)
     exact, held = theory.exact_ber(snr_db, 2), {10: [], 50: [], 250: []}
     for seed in range(300):
         counts = counter.count(seed, 0, 250, [0])[0]
         for frames, each in held.items():
-            tally = Tally().plus(counts[:, :frames])
-            point = Point(label="", x=0, settings={}, facts=counter.facts[0], tally=tally)
+            tally = ErrorCounts().plus(counts[:, :frames])
+            point = Point(label="", x=0, settings={}, facts=info, tally=tally)
             each.append(point.ber)
     for each in held.values():
         value, low, high = np.transpose(each)

@@ -38,7 +38,7 @@ def test_a_worker_takes_links_then_only_channels_then_nothing(monkeypatch):
 def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
     whole = [point.tally for point in run(EXPERIMENT, batch_size=256).points]
     rounds, open_pool = [], runner.open_pool
-    monkeypatch.setattr(runner, "open_pool", lambda *a: rounds.append(a[-1]) or open_pool(*a))
+    monkeypatch.setattr(runner, "open_pool", lambda *a: rounds.append(a[2]) or open_pool(*a))
     monkeypatch.setattr(memory, "LINK_BYTES", 1e9)
     found = run(EXPERIMENT, batch_size=256, memory_gb=1.2)
     assert [point.tally for point in found.points] == whole
@@ -71,7 +71,7 @@ def test_a_script_without_a_main_guard_runs_on_workers_and_survives_their_death(
 def test_several_gpus_get_a_process_each_that_sees_only_its_own_from_the_start(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5")
     monkeypatch.setattr(workers, "inspect_machine", lambda _: Machine("gpu", "two", 2, {}))
-    with workers.open_pool(Resources(), can_travel=True, start_here=True) as pool:
+    with workers.open_pool(Resources(), is_portable=True, start_here=True) as pool:
         # This is the environment that the process was started with.
         found = [each.submit(lambda: psutil.Process().environ()) for each in pool._tasks]
         assert [each.result()["CUDA_VISIBLE_DEVICES"] for each in found] == ["2", "5"]

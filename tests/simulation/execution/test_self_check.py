@@ -6,7 +6,7 @@ import pytest
 
 from iqi_sionna.cli import main
 from iqi_sionna.model.receivers import RECEIVERS
-from iqi_sionna.simulation.execution import self_check, stage_counter
+from iqi_sionna.simulation.execution import counter, self_check
 
 
 def check(capsys):
@@ -29,9 +29,7 @@ def test_a_loss_of_half_a_db_and_a_seed_that_does_not_repeat_are_found(capsys, m
     assert max(len(line.rstrip()) for line in text.splitlines() if "%" in line) <= 80
 
     monkeypatch.setattr(self_check, "CASES", {"differential": {}})
-    stream_state, calls = stage_counter.stream_state, itertools.count()
-    monkeypatch.setattr(
-        stage_counter, "stream_state", lambda seed, _: stream_state(seed, next(calls))
-    )
+    stream_state, calls = counter.stream_state, itertools.count()
+    monkeypatch.setattr(counter, "stream_state", lambda seed, _: stream_state(seed, next(calls)))
     code, text = check(capsys)
     assert (code, text.count(" NO ")) == (1, 1)

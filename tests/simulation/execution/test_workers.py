@@ -38,8 +38,9 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
     def compilations():
         from iqi_sionna.simulation.execution import tasks
 
-        stages = [stage for each in tasks._runs.values() for stage in each.stages.values()]
-        return [stage._run.experimental_get_tracing_count() for stage in stages]
+        parts = [part for each in tasks._runs.values() for part in each.counter.built.values()]
+        programs = [part.compiled for part in parts if hasattr(part, "compiled")]
+        return [program.experimental_get_tracing_count() for program in programs]
 
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **OPTIONS) as local,

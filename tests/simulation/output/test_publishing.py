@@ -18,12 +18,16 @@ from iqi_sionna.cli import main
 from iqi_sionna.cli.display import setup_lines
 from iqi_sionna.layers import Estimates
 from iqi_sionna.simulation import Experiment, Point, Result, load_result, plot, run, sweep
-from iqi_sionna.simulation.execution.adding import match_points, plan_for
-from iqi_sionna.simulation.execution.runner import new_point
+from iqi_sionna.simulation.execution.merging import match_points, plan_beside
+from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.output.crossings import crossing
+from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo
 from iqi_sionna.simulation.output.progress import showing_progress
-from iqi_sionna.simulation.output.results import Facts, Tally
 from iqi_sionna.simulation.output.statistics import Errors, Estimate
+
+
+def new_point(planned):
+    return plan_point(planned.settings, planned.label, planned.x, planned.variant).point
 
 
 def invented(axis="snr_db", levels=(0, 5, 10, 15, 20, 25), **arguments):
@@ -40,8 +44,8 @@ def invented(axis="snr_db", levels=(0, 5, 10, 15, 20, 25), **arguments):
         snr, bits = point.x + 2 * (axis == "ebno_db"), 2 + ("8psk" in point.label)
         mean = 1e7 * theory.exact_ber(snr, bits, coherent="coherent" in point.label)
         errors = Errors().plus(np.tile([int(0.7 * mean), int(1.3 * mean)], 500))
-        point.tally, point.stopped = Tally(frames=1000, bits=errors), "frames"
-        point.facts = Facts(
+        point.tally, point.stopped = ErrorCounts(frames=1000, bits=errors), "frames"
+        point.facts = LinkInfo(
             bits_per_frame=10**7, blocks_per_frame=1, burst=1, snr_db=snr, ebno_db=snr - 2
         )
     return Result(axis=axis, seed=1, stop=study.stop, points=points, title="A $5 <b>test</b>")
@@ -83,14 +87,13 @@ def test_one_more_receiver_joins_a_folder_on_its_frames(tmp_path):
     assert tallies(added) == tallies(run(study("differential", "coherent"), batch_size=4))
 
 
-def test_a_receiver_that_needs_a_longer_warm_up_leaves_the_others_theirs(tmp_path):
+def test_a_receiver_that_needs_a_longer_warm_up_leaves_the_others_theirs():
     def study(*receivers):
         return Experiment(link={"snr_db": 5}, curve=[{"receiver": x} for x in receivers])
 
     def warmups(saved, *receivers):
         points = [new_point(planned) for planned in study(*saved).plan()]
-        save(Result(axis="snr_db", seed=1, stop={}, points=points), tmp_path)
-        return [x.settings.warmup_blocks for x in plan_for(study(*receivers), tmp_path)]
+        return [x.settings.warmup_blocks for x in plan_beside(study(*receivers), points)]
 
     assert warmups(["wl"], "wl", "pb") == [100, 700]
     assert warmups(["wl", "pb"], "pair") == warmups(["wl", "pb"], "wl") == [700]

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from iqi_sionna import DelayProfile
 from iqi_sionna.simulation import Experiment, load_experiment
-from iqi_sionna.simulation.spec.settings import Settings, known_settings, stage_keys
+from iqi_sionna.simulation.spec.settings import Settings, known_settings
 from iqi_sionna.simulation.spec.values import parse_numbers
 
 CLEAN = """\
@@ -84,20 +84,21 @@ CHANGES = {
     **{"codeword_length": 200, "forgetting": 0.5, "remove_rx_image": False, "receiver": "genie"},
     **{"estimator": "gradient", "startup_blocks": 9, "pilot_spacing": 3, "pilot_boost_db": 1},
     **{"interpolation": "nn", "sync": "blind", "linewidth_hz": 1, "dc_offset_db": 0},
-    **{"timing_offset": 1, "sampling": "deep-fades", "k_factor_db": 3},
+    **{"timing_offset": 1, "k_factor_db": 3},
     **{"numerology": "wifi-20mhz", "subcarriers": 20},
 }
 
 
 @pytest.mark.parametrize(
-    "name", sorted(known_settings().keys() - {"snr_db", "ebno_db", "iqi_convention"})
+    "name", sorted(known_settings().keys() - {"snr_db", "ebno_db", "iqi_convention", "sampling"})
 )
 def test_points_that_differ_in_a_setting_never_share_all_their_stages(name):
-    def keys(receiver, /, **change):
-        return stage_keys(Settings(**{"snr_db": 0, "receiver": receiver, **change}))
+    def keys(base, **change):
+        return Settings(**{"snr_db": 0, **base, **change}).link().stages
 
-    change = {name: CHANGES[name]}
-    assert any(keys(each) != keys(each, **change) for each in ("wl", "pb", "coherent-ls"))
+    bases = [{"receiver": "wl"}, {"receiver": "pb", "coderate": 0.6}]
+    bases.append({"receiver": "coherent-ls", "channel": "tdl-a"})
+    assert any(keys(base) != keys(base, **{name: CHANGES[name]}) for base in bases)
 
 
 SNR = "[link]\nsnr_db = 10\n"
