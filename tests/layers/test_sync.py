@@ -30,7 +30,8 @@ from iqi_sionna.simulation import Experiment, run
 
 RATE, GRID, MIXER = 5e6, make_resource_grid(60), Imbalance.preset("severe")
 STUDY = runpy.run_path(str(ROOT / "experiments" / "sync_losses.py"))
-SYNCHRONISER, RX_ONLY, COUNTER = Synchroniser(GRID), RxOnlyCompensator(GRID), {}
+COUNTER = STUDY["Counter"]()
+SYNCHRONISER, RX_ONLY = Synchroniser(GRID), RxOnlyCompensator(GRID)
 BASE = {"blocks": 2, "snr_db": 10}
 
 
