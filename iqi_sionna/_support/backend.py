@@ -7,9 +7,13 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
+import keras
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 from tensorflow.python.eager import record
+
+if keras.backend.backend() != "tensorflow":
+    raise ImportError("iqi-sionna needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow")
 
 Tensor: TypeAlias = Any
 State = TypeVar("State")

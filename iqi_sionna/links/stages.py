@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.graphs import computation_digest
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.catalog import channel_model
@@ -229,11 +230,16 @@ class DetectStage(Stage):
         return direct_and_image(h, self._mixers) if self._mixers else (h,)
 
     def trace(self, batch_size: int) -> Any:
-        """The concrete function of a blind receiver, which takes no compiling."""
+        """The concrete function of a blind receiver as it is now, which takes no compiling."""
         layout, dtype = self._layout, DTYPES[self._payload.frame.precision][0]
         shape = FrequencyDomain(layout, self._antennas).noise_shape(batch_size)
-        y, no = Quaternion(tf.TensorSpec(shape, dtype)), tf.TensorSpec((), dtype)
-        return self.compiled.get_concrete_function([], y, no, None)
+        inputs: Any = [], Quaternion(tf.TensorSpec(shape, dtype)), tf.TensorSpec((), dtype), None
+        is_first, fresh = not self.compiled.experimental_get_tracing_count(), compiled(self._traced)
+        # An earlier trace holds the Python values that the receiver read at that time.
+        programs: Any = [] if is_first else [self.compiled, fresh]
+        if len({computation_digest(x.get_concrete_function(*inputs)) for x in programs}) > 1:
+            self.compiled = fresh
+        return self.compiled.get_concrete_function(*inputs)
 
     def _shape_error(self, shape: Any) -> ValueError:
         payload = self._payload

@@ -296,3 +296,9 @@ def test_sionna_blocks_compose_in_a_model_that_saves(tmp_path):
     model = keras.saving.load_model(tmp_path / "model.keras")
     sent = tf.constant(np.random.default_rng(0).integers(2, size=(5, 8)), tf.float32)
     np.testing.assert_allclose(model.predict(sent, verbose=0), mapper(sent), atol=1e-4)
+
+
+def test_a_second_argument_that_is_not_the_noise_gets_a_warning():
+    with pytest.warns(ModelWarning, match="second argument, gain, gets the noise variance"):
+        soft_link(lambda y, gain=2.0: gain * DETECTOR(y, 0.1))
+    assert not soft_link(lambda y, noise_var=0.1: DETECTOR(y, noise_var)).warnings

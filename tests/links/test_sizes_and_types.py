@@ -36,7 +36,7 @@ def test_the_highest_rate_of_5g_decodes(capacity, rate, capsys):
     bits = tf.constant(np.random.default_rng(0).integers(2, size=(2, capacity)), tf.float32)
     decoded = code.decode(20 * code.encode(bits) - 10)
     np.testing.assert_array_equal(decoded, code.message(bits))
-    assert 948 / 1024 - 1 / capacity < code.coderate <= 948 / 1024
+    assert 948 / 1024 - 1 / capacity < code.k / code.n <= 948 / 1024
     assert not capsys.readouterr().out
 
 
@@ -110,3 +110,11 @@ def test_a_stateful_mixer_carries_its_stream_under_xla_and_through_saving(mixer,
     np.testing.assert_allclose(tf.concat([first, second], -1), layers.RxIQI(mixer)(x), atol=1e-5)
     layer.reset_state()
     np.testing.assert_allclose(layer(x[..., :300]), first, atol=1e-5)
+
+
+@pytest.mark.parametrize("hard_out", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_codeword_that_sends_all_its_parity_bits_decodes(hard_out):
+    code = FrameCode(3600, 0.2, 3600, hard_out, "single")
+    bits = tf.constant(np.random.default_rng(0).integers(2, size=(2, 3600)), tf.float32)
+    llrs = 2 * (2 * code.encode(bits) - 1) + np.random.default_rng(1).normal(0, 2, (2, 3600))
+    np.testing.assert_array_equal(code.decode(llrs) > 0, code.message(bits))

@@ -149,3 +149,44 @@ def test_a_warm_up_too_short_to_settle_in_is_pointed_out(receiver, warmup_blocks
     link = {"receiver": receiver, "warmup_blocks": warmup_blocks, "snr_db": 10}
     (planned,) = Experiment(link=link).plan()
     assert any("still settling" in doubt for doubt in planned.settings.warnings()) == is_doubted
+
+
+def test_a_curve_that_chooses_no_domain_is_planned_as_it_is_alone():
+    def plan(*curves):
+        axis = {"cfo_hz": [0, 2e4], "sync": ["none", "blind"]}
+        points = Experiment(link={"snr_db": 20}, sweep=axis, curve=curves).plan()
+        return [point.settings for point in points if point.label.startswith("b")]
+
+    beside = plan({"label": "a", "domain": "time"}, {"label": "b"})
+    assert beside == plan({"label": "b"})
+    assert [(x.cfo_hz, x.domain) for x in beside[:2]] == [(0, "time"), (2e4, "time")]
+
+
+@pytest.mark.parametrize(
+    ("shared", "curve", "message"),
+    [
+        ({"k_factor_db": 3}, {"channel": "tdl-a"}, "k_factor_db has no effect on 'b'"),
+        ({"sync": "blind"}, {"receiver": "coherent"}, "sync has no effect on 'b'"),
+        ({"linewidth_hz": 9}, {"domain": "frequency"}, "linewidth_hz has no effect on 'b'"),
+        ({"forgetting": 0.9}, {"receiver": "pair"}, None),
+    ],
+)
+def test_a_shared_setting_that_one_curve_cannot_take_is_pointed_out(shared, curve, message):
+    link = {"snr_db": 9, "receiver": "wl", **shared}
+    study = Experiment(link=link, curve=[{"label": "a"}, {"label": "b", **curve}])
+    found = [text.partition(":")[0] for text in study.warnings(study.plan()) if "no effect" in text]
+    assert found == [message] * bool(message)
+
+
+@pytest.mark.parametrize(
+    ("curve", "axes", "labels"),
+    [
+        ({}, {"receiver": ["differential", "WL"]}, ["differential", "wl"]),
+        ({"rx_iqi": "severe"}, {"receiver": ["wl"]}, ["wl, rx_iqi severe"]),
+        ({"label": "mine"}, {"receiver": ["wl", "pair"]}, ["mine, wl", "mine, pair"]),
+        ({"best_of": {"receiver": ["wl", "pair"]}}, {}, ["wl or pair"] * 2),
+    ],
+)
+def test_a_label_names_no_receiver_but_its_own(curve, axes, labels):
+    study = Experiment(curve=[curve], sweep={"snr_db": [9], **axes})
+    assert [point.label for point in study.plan()] == labels

@@ -1,0 +1,194 @@
+"""Wherever a link takes a layer, the `call` of a subclass is what runs."""
+
+import functools
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import strategies as st
+from random_links import examples, holds
+from sionna.phy import config
+
+from iqi_sionna import Imbalance, layers, register_receiver
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
+from iqi_sionna.simulation import Experiment, run, sweep
+
+pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
+GRID = make_resource_grid(5, 16, cyclic_prefix_length=8)
+PILOTS = {"pilot_spacing": 2}
+
+
+def as_receiver(kind, layer):
+    return kind, {"receiver": layer}
+
+
+def before_detector(layer):
+    return DifferentialLink, {
+        "receiver": keras.Sequential([layer, layers.DifferentialDetector(GRID)])
+    }
+
+
+def as_impairment(layer):
+    return DifferentialLink, {"rx_impairments": [layer]}
+
+
+def within_receiver(layer, *inputs):
+    """A receiver that calls a layer which has no place of its own in a link."""
+
+    def receiver(y, no):
+        total = tf.reduce_sum(tf.abs(tf.nest.flatten(layer(*(x(y) for x in inputs)))[0]))
+        return tf.fill([tf.shape(y)[0], 224], total)
+
+    return as_receiver(DifferentialLink, receiver)
+
+
+def symbols(count):
+    return lambda y: tf.ones([tf.shape(y)[0], count], y.dtype)
+
+
+# For each public layer, from its subclass to the kind of link and the arguments that hold it.
+USES = {
+    "TxIQI": lambda make: (DifferentialLink, {"tx_iqi": make("severe")}),
+    "RxIQI": lambda make: (DifferentialLink, {"rx_iqi": make(Imbalance().with_filters(skew=0.1))}),
+    "PreDistorter": lambda make: (CoherentLink, {"predistorter": make(0.1)}),
+    "DifferentialDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
+    "PairDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
+    "GenieDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
+    "CoherentDetector": lambda make: as_receiver(CoherentLink, make(GRID)),
+    "LSDetector": lambda make: as_receiver(CoherentLink, make(GRID, **PILOTS)),
+    "CoherentWLDetector": lambda make: as_receiver(CoherentLink, make(GRID, **PILOTS)),
+    "WLCompensator": lambda make: before_detector(make(GRID)),
+    "PBCompensator": lambda make: before_detector(make(GRID, startup_blocks=2)),
+    "RxOnlyCompensator": lambda make: before_detector(make(GRID)),
+    "PhaseTracker": lambda make: before_detector(make(GRID)),
+    "PilotPhaseTracker": lambda make: before_detector(make(GRID, **PILOTS)),
+    "SionnaLayer": lambda make: as_impairment(make(tf.identity)),
+    "CarrierOffset": lambda make: as_impairment(make(10, 1e6)),
+    "PhaseNoise": lambda make: as_impairment(make(10, 1e6)),
+    "DCOffset": lambda make: as_impairment(make(-20)),
+    "TimingOffset": lambda make: as_impairment(make(1)),
+    "DCCanceller": lambda make: as_impairment(make()),
+    "ImageCanceller": lambda make: as_impairment(make()),
+    "DifferentialAlamoutiEncoder": lambda make: within_receiver(make(GRID), symbols(112)),
+    "AlamoutiEncoder": lambda make: within_receiver(make(GRID), symbols(140)),
+    "AlamoutiCombiner": lambda make: within_receiver(
+        make(GRID), tf.identity, lambda y: tf.stack([y, y], 3)[:, :, :, None], lambda y: 0.1
+    ),
+    "Synchroniser": lambda make: within_receiver(
+        make(GRID), lambda y: tf.tile(tf.reshape(y, [-1, 1, 1, 160]), [1, 1, 1, 2])
+    ),
+}
+ON_SAMPLES = [
+    "CarrierOffset",
+    "PhaseNoise",
+    "DCOffset",
+    "TimingOffset",
+    "DCCanceller",
+    "ImageCanceller",
+]
+ON_BLOCKS = ["TxIQI", "RxIQI", "PreDistorter", "DifferentialDetector"]
+
+
+class Reached(Exception):
+    pass
+
+
+def scaled(base, gain):
+    class Scaled(base):
+        @functools.wraps(base.call)
+        def call(self, *inputs, **named):
+            return gain * super().call(*inputs, **named)
+
+    return Scaled
+
+
+def link_with(name, subclass, domain):
+    kind, arguments = USES[name](subclass)
+    return kind(resource_grid=GRID, domain=domain, hard_out=False, **arguments)
+
+
+def llrs(link):
+    config.seed = 1
+    return link(3, snr_db=15.0)[1].numpy()
+
+
+def test_every_public_layer_has_a_use():
+    classes = [getattr(layers, name) for name in layers.__all__]
+    public = {x.__name__ for x in classes if isinstance(x, type) and issubclass(x, keras.Layer)}
+    assert public == USES.keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "domain"),
+    [
+        pytest.param(name, domain, marks=[pytest.mark.slow] * (name not in ON_BLOCKS))
+        for name in USES
+        for domain in ["frequency", "time"][name in ON_SAMPLES :]
+    ],
+)
+def test_the_call_of_a_subclass_is_reached(name, domain):
+    base, is_armed = getattr(layers, name), []
+
+    class Subclass(base):
+        @functools.wraps(base.call)
+        def call(self, *inputs, **named):
+            if is_armed:
+                raise Reached
+            return super().call(*inputs, **named)
+
+    link = link_with(name, Subclass, domain)
+    is_armed.append(True)
+    with pytest.raises(Reached):
+        link(3, snr_db=15.0)
+
+
+@examples(slow=3, long=8)
+def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
+    @holds(count, st.sampled_from(ON_BLOCKS), st.sampled_from(["frequency", "time"]))
+    def check(name, domain):
+        base = getattr(layers, name)
+        plain = llrs(link_with(name, base, domain))
+        same, changed = (llrs(link_with(name, scaled(base, x), domain)) for x in (1, 0.5))
+        np.testing.assert_allclose(same, plain, rtol=5e-3, atol=5e-3)
+        assert not np.allclose(changed, plain, rtol=0.05, atol=0.05)
+
+
+def test_layers_that_leave_call_alone_keep_the_way_that_needs_no_grid(monkeypatch):
+    class Mixer(layers.RxIQI):
+        pass
+
+    class Detector(layers.DifferentialDetector):
+        pass
+
+    links = [
+        DifferentialLink(Detector(GRID), resource_grid=GRID, rx_iqi=Mixer("severe")),
+        *(DifferentialLink(x, predistorter=layers.PreDistorter()) for x in ("wl", "rx-only")),
+    ]
+    monkeypatch.setattr(BlockLayout, "to_grid", None)
+    for link in links:
+        assert tf.function(link).get_concrete_function(2, 10.0)
+
+
+@pytest.mark.slow
+def test_sweeps_runs_and_training_data_call_the_subclass_too():
+    class Reversed(keras.Sequential):
+        def call(self, y):
+            return 0.5 - super().call(y)
+
+    dead = DifferentialLink(resource_grid=GRID, rx_iqi=scaled(layers.RxIQI, 0)(None))
+    (y, _), _ = next(iter(dead.training_data(2, snr_db=20)))
+    assert not np.any(y)
+    links = {"plain": DifferentialLink(resource_grid=GRID), "dead": dead}
+    plain, guessed = (x.ber.value for x in sweep(links, snr_db=25, frames=40).points)
+    assert plain < 0.01 < 0.45 < guessed < 0.55
+
+    register_receiver("negated", lambda *x: scaled(layers.DifferentialDetector, -1)(*x))
+    register_receiver(
+        "reversed", lambda *x: Reversed([layers.DifferentialDetector(*x, hard_out=True)])
+    )
+    link = {"snr_db": 25, "blocks": 2, "warmup_blocks": 0, "fft_size": 16}
+    curves = [{"receiver": name} for name in ("negated", "reversed")]
+    result = run(Experiment(link=link, curve=curves, stop={"frames": 20}))
+    assert all(point.ber.value > 0.95 for point in result.points)
