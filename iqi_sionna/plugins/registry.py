@@ -13,7 +13,7 @@ from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
 from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.digest import code_digest
 
-ENTRY_POINTS = "iqi_sionna.model.receivers"
+ENTRY_POINTS = "iqi_sionna.receivers"
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
 
 registered: dict[str, Receiver] = {}

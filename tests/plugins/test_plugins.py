@@ -105,7 +105,7 @@ def test_an_entry_point_is_loaded_only_when_it_is_named(monkeypatch, tmp_path):
     info = Path("mine-1.0.dist-info")
     info.mkdir()
     (info / "METADATA").write_text("Name: mine\nVersion: 1.0")
-    (info / "entry_points.txt").write_text("[iqi_sionna.model.receivers]\ntheirs = My_Module:build")
+    (info / "entry_points.txt").write_text("[iqi_sionna.receivers]\ntheirs = My_Module:build")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ValueError, match="Did you mean 'theirs'"):
         Experiment(link={"snr_db": 5, "receiver": "thers"})
