@@ -1,21 +1,17 @@
 """Coherent detection with a known channel, and the base of those that estimate it."""
 
-from typing import Any
-
 import keras
 from keras import ops
-from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers.coherent.combiner import Combined, combine
-from iqi_sionna.layers.coherent.pilots import Pilots
+from iqi_sionna.layers.coherent.pilots import PilotLayer
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.layers.core.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
-from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 
 class CombiningDetector(FrameDetector):
@@ -81,21 +77,8 @@ class CoherentDetector(CombiningDetector):
         return combine(self.layout.to_blocks(y), self.layout.channel_blocks(h), no)
 
 
-class PilotDetector(CombiningDetector):
+class PilotDetector(PilotLayer, CombiningDetector):
     """Detects the data of an `AlamoutiEncoder` that has the same pilot settings."""
-
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        pilot_spacing: int = PILOT_SPACING.default,
-        pilot_boost_db: float = PILOT_BOOST_DB.default,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
-        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
 
     def call(self, y: Tensor, no: Tensor | None = None) -> Tensor:
         self.compute_output_spec(y)

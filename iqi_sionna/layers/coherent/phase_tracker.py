@@ -1,18 +1,17 @@
 """The common phase of a coherent signal with pilots."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from keras import ops
-from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, materialize
 from iqi_sionna.layers.coherent.pilot_filters import smoother
-from iqi_sionna.layers.coherent.pilots import Pilots
+from iqi_sionna.layers.coherent.pilots import PilotLayer
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
 from iqi_sionna.layers.core.common_phase import ROUNDS, CommonPhaseTracker, Fit, Track
 from iqi_sionna.layers.core.qam import psk_or_qam
-from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 # The LMS steps of the two paths, and of the direct path's drift. Higher keeps QAM in lock in faster
 # fading; at about 1.1, 0.7 and 0.4 the loop rings, and the tracker switches itself off.
@@ -49,7 +48,7 @@ class Lock(NamedTuple):
 
 
 @serializable
-class PilotPhaseTracker(CommonPhaseTracker):
+class PilotPhaseTracker(PilotLayer, CommonPhaseTracker):
     """Rotates each OFDM symbol back by `arg sum z conj(P U + Q bar(U))`, summed over the band.
 
     `U` is the pilot, or between pilots its own decision, and `P` and `Q` are the direct and image
@@ -78,20 +77,6 @@ class PilotPhaseTracker(CommonPhaseTracker):
     # The first round still has the TX image in its decisions, which is too much for QAM.
     gauged_round = ROUNDS - 1
 
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        pilot_spacing: int = PILOT_SPACING.default,
-        pilot_boost_db: float = PILOT_BOOST_DB.default,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self._pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
-        self._smoother = smoother(self.layout, NOISE_RATIO)
-        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
-
     def fresh_state(self, block: Quaternion) -> Track:
         track = super().fresh_state(block)
         # The direct path's drift from block to block, and the lock.
@@ -102,11 +87,11 @@ class PilotPhaseTracker(CommonPhaseTracker):
         return track.phase_scatter.gain * lock.weight
 
     def symbols(self, decided: Quaternion, index: Tensor) -> Quaternion:
-        pilot = self._pilots.block(self.rdtype)
+        pilot = self.pilots.block(self.rdtype)
         return Quaternion(ops.where(self._is_pilot(index), pilot.parts, decided.parts))
 
     def updated(self, track: Track, fit: Fit, innovation: Quaternion, index: Tensor) -> Track:
-        is_pilot, pilots, (drift, lock) = self._is_pilot(index), self._pilots, track.extra
+        is_pilot, pilots, (drift, lock) = self._is_pilot(index), self.pilots, track.extra
         # Strong QAM symbols count for more, but a boosted pilot must not overshoot.
         scale = ops.where(is_pilot, constant(1 / pilots.power, self.rdtype), 1)
         matched = (fit.symbols.H * scale).materialize()
@@ -128,7 +113,11 @@ class PilotPhaseTracker(CommonPhaseTracker):
 
     def _is_pilot(self, index: Tensor) -> Tensor:
         is_last = ops.equal(index, self.layout.num_blocks - 1)
-        return ops.equal(index % self._pilots.spacing, 0) | is_last
+        return ops.equal(index % self.pilots.spacing, 0) | is_last
+
+    @cached_property
+    def _smoother(self) -> tuple[Any, Any]:
+        return smoother(self.layout, NOISE_RATIO)
 
     def _smoothed(self, x: Quaternion) -> Quaternion:
         analysis, synthesis = (constant(factor, self.cdtype) for factor in self._smoother)

@@ -85,9 +85,8 @@ def time_filters(pilots: Pilots) -> TimeFilters:
     sources = first[:, None] + np.arange(width)
     distances, patterns = np.unique(positions[sources] - data[:, None], axis=0, return_inverse=True)
     # A flat spectrum a little wider than the estimated Doppler forgives a poor estimate.
-    band = (2 * np.minimum(1.25 * DOPPLERS, np.maximum(DOPPLERS, 0.45)) / pilots.spacing).reshape(
-        -1, 1, 1, 1, 1
-    )
+    highest = np.minimum(1.25 * DOPPLERS, np.maximum(DOPPLERS, 0.45))
+    band = (2 * highest / pilots.spacing).reshape(-1, 1, 1, 1, 1)
     among = np.sinc(band * (distances[:, :, None] - distances[:, None, :]))
     among = among + NOISE_RATIOS[:, None, None, None] * np.eye(width)
     # Each antenna's pilot lies a quarter of a block off the middle of its block.

@@ -1,6 +1,7 @@
 """Pilot blocks for coherent Alamouti links."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from keras import ops
@@ -9,8 +10,10 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant
 from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.base import ConstellationLayer
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.model.payload import PilotBlocks
+from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 
 class Pilots(PilotBlocks):
@@ -52,6 +55,23 @@ class Pilots(PilotBlocks):
             mask.reshape(1, 2, -1, layout.num_active), sent.reshape(1, 2, -1), precision=precision
         )
         return layout.resource_grid(pilot_pattern=pattern, precision=precision)
+
+
+class PilotLayer(ConstellationLayer):
+    """A part of a receiver that knows the encoder's `pilots`."""
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        pilot_spacing: int = PILOT_SPACING.default,
+        pilot_boost_db: float = PILOT_BOOST_DB.default,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
+        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
 
 
 def select(blocks: Quaternion, positions: Tensor) -> Quaternion:

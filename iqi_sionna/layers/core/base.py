@@ -99,9 +99,8 @@ class PhyLayer(keras.layers.Layer):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Keras refuses Python numbers by position, and would round NumPy doubles.
         def as_tensor(x: Any) -> Any:
-            if isinstance(x, int | float | complex | np.number | np.ndarray) and not isinstance(
-                x, bool
-            ):
+            is_numeric = isinstance(x, int | float | complex | np.number | np.ndarray)
+            if is_numeric and not isinstance(x, bool):
                 return constant(x, self.cdtype if np.iscomplexobj(x) else self.rdtype)
             return x
 
@@ -215,3 +214,25 @@ class ConstellationLayer(GridLayer):
         super().__init__(resource_grid, **kwargs)
         self.psk = type(self).alphabet(num_bits_per_symbol, constellation)
         self.remember(**self.psk.arguments)
+
+
+class BitLayer(ConstellationLayer):
+    """The end of a receiver, which gives LLRs, or bits with `hard_out`."""
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        hard_out: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.hard_out = hard_out
+        self.remember(hard_out=hard_out)
+        self._bits_per_block = 2 * self.layout.num_active * self.psk.num_bits
+
+    def bits_spec(self, batch_size: int | None, blocks: int | None) -> keras.KerasTensor:
+        """The output for this many data blocks; `None` if only run time tells."""
+        length = None if blocks is None else blocks * self._bits_per_block
+        return keras.KerasTensor((batch_size, length), self.rdtype)

@@ -147,10 +147,8 @@ class CommonPhaseTracker(Compensator):
         self, block: Quaternion, index: Tensor, track: Track
     ) -> tuple[Fit, Tensor, Track]:
         """Decide and measure alternately. The phases are those of the block's two symbols."""
-        matched, change = (
-            track.direct.H.materialize(),
-            ops.zeros_like(block.parts[..., :1, :, :1, :1]),
-        )
+        matched = track.direct.H.materialize()
+        change = ops.zeros_like(block.parts[..., :1, :, :1, :1])
         image, strength = None, sum_antennas(track.direct.norm2())
         for number in range(ROUNDS):
             derotated = _derotated(block, track.phase + change)
@@ -204,19 +202,15 @@ class CommonPhaseTracker(Compensator):
         scatter = scatter.plus(real**2 + imag**2, error)
         real, imag = materialize(real * scatter.gain), materialize(imag * scatter.gain)
         lower, upper = self._neighbours(block)
-        return (
-            lower.times_complex(real, imag) - upper.times_complex(real, -imag)
-        ).materialize(), scatter
+        leak = lower.times_complex(real, imag) - upper.times_complex(real, -imag)
+        return leak.materialize(), scatter
 
     def _neighbours(self, x: Quaternion) -> tuple[Quaternion, Quaternion]:
         """`x(n - 1)` and `x(n + 1)`, which are zero on DC and the guards."""
         offsets, none = self.layout.offsets, [(0, 0)] * (len(x.parts.shape) - 1)
-        lower = ops.pad(x.parts[..., :-1], [*none, (1, 0)]) * constant(
-            1.0 * (offsets != 1), self.rdtype
-        )
-        upper = ops.pad(x.parts[..., 1:], [*none, (0, 1)]) * constant(
-            1.0 * (offsets != -1), self.rdtype
-        )
+        has_lower, has_upper = (constant(1.0 * (offsets != n), self.rdtype) for n in (1, -1))
+        lower = ops.pad(x.parts[..., :-1], [*none, (1, 0)]) * has_lower
+        upper = ops.pad(x.parts[..., 1:], [*none, (0, 1)]) * has_upper
         return Quaternion(lower).materialize(), Quaternion(upper).materialize()
 
     def _difference(self, x: Tensor) -> Tensor:
@@ -226,9 +220,8 @@ class CommonPhaseTracker(Compensator):
 
 
 def _derotated(block: Quaternion, phase: Tensor) -> Quaternion:
-    return block.times_complex(
-        materialize(ops.cos(phase)), materialize(-ops.sin(phase))
-    ).materialize()
+    real, imag = materialize(ops.cos(phase)), materialize(-ops.sin(phase))
+    return block.times_complex(real, imag).materialize()
 
 
 def _correlation(block: Quaternion, other: Quaternion) -> tuple[Tensor, Tensor]:

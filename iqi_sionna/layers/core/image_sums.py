@@ -15,7 +15,7 @@ from keras import ops
 
 from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna.layers.core import rx_image
-from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, mirror, off_zero
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero
 
 # Single precision cannot tell a pair's smaller eigenvalue below this share of the larger.
 _RESOLUTION = 1e-6
@@ -76,10 +76,8 @@ def remove_rx_image(
 ) -> tuple[Quaternion, ImageSums]:
     """The blocks without the RX image as estimated so far, and the sums after them."""
     half = blocks.parts.shape[-1] // 2
-    upper, lower = (
-        Quaternion(blocks.parts[..., half:]),
-        Quaternion(mirror(blocks.parts[..., :half])),
-    )
+    upper = Quaternion(blocks.parts[..., half:])
+    lower = Quaternion(blocks.parts[..., :half]).mirrored()
     terms = *rx_image.products(upper, lower.conj()), upper.norm2(), lower.norm2()
     # The reference block is the same on every subcarrier, and so is improper itself.
     has_data = ops.cast(index > 0, blocks.parts.dtype)

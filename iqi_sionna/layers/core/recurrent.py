@@ -9,7 +9,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, differentiable
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import ConstellationLayer, GridLayer, Shape, single_state
+from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape, single_state
 from iqi_sionna.layers.core.psk import flatten_bits
 
 
@@ -222,7 +222,7 @@ class Compensator(DecisionLayer):
     overfit = 0.0
 
 
-class Detector(DecisionLayer):
+class Detector(BitLayer, DecisionLayer):
     """The base of layers from a grid to bits or LLRs, with none for a stream's reference block.
 
     A subclass gives `fresh_state`, and an `advance` that returns
@@ -247,19 +247,6 @@ class Detector(DecisionLayer):
     TensorShape([3, 248])
     """
 
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        hard_out: bool = False,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.hard_out = hard_out
-        self.remember(hard_out=hard_out)
-        self._bits_per_block = 2 * self.layout.num_active * self.psk.num_bits
-
     @property
     def needs_no(self) -> bool:
         return not self.hard_out
@@ -272,8 +259,7 @@ class Detector(DecisionLayer):
 
     def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
         _, blocks = self.check_received(shape)
-        length = None if starts is None else (blocks - starts) * self._bits_per_block
-        return keras.KerasTensor((shape[0], length), self.rdtype)
+        return self.bits_spec(shape[0], None if starts is None else blocks - starts)
 
 
 def delayed(sequence: Quaternion, before: Quaternion) -> Quaternion:

@@ -25,9 +25,8 @@ def parts_config(parts: Sequence[Any]) -> list[Any]:
 
 def part_config(part: Any, name: str | None = None) -> Any:
     """JSON values for a layer, a name, or any other callable, which is known by `name`."""
-    if part is None or isinstance(part, str) or hasattr(part, "get_config"):
-        return keras.saving.serialize_keras_object(part)
-    if part in keras.saving.get_custom_objects().values():
+    is_plain = part is None or isinstance(part, str) or hasattr(part, "get_config")
+    if is_plain or part in keras.saving.get_custom_objects().values():
         return keras.saving.serialize_keras_object(part)
     name = name or name_of(part)
     known = (token for token, each in _custom_parts.items() if each is part)

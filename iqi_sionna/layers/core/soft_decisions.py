@@ -97,10 +97,8 @@ def calibrated_llrs(
 ) -> tuple[Tensor, NoiseTrack]:
     """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
     unit = 1 / off_zero(likelihood.variance + FLOOR * likelihood.energy)
-    metric, energy = (
-        (likelihood.metric * (2 * unit)).materialize(),
-        materialize(likelihood.energy * unit),
-    )
+    metric = (likelihood.metric * (2 * unit)).materialize()
+    energy = materialize(likelihood.energy * unit)
     gain = (materialize(likelihood.gain * unit),) if isinstance(psk, Qam) else ()
     best = materialize(reduce(ops.maximum, psk.scores(metric, *gain)))
     least = materialize(ops.maximum(energy - psk.block_total(best), 0))
