@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 
+from pydantic import ValidationError
+
 
 class ModelWarning(UserWarning):
     """The simulation runs, but one of its modelling assumptions does not hold.
@@ -30,6 +32,19 @@ def known_name(kind: str, name: object, known: Iterable[str]) -> str:
             f"unknown {kind} {name!r}.{suggestion(cleaned, known)} Known: {', '.join(known)}"
         )
     return cleaned
+
+
+def explain(error: ValidationError) -> str:
+    """The first of pydantic's complaints, in one line."""
+    first = error.errors()[0]
+    if first["type"] == "value_error":
+        reason = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        reason = "it is missing"
+    else:
+        reason = f"{first['msg'].replace('Input should', 'must')}, got {first['input']!r:.60}"
+    place = " ".join(str(part + 1 if isinstance(part, int) else part) for part in first["loc"])
+    return f"{place}: {reason}" if place else reason
 
 
 def finite(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:

@@ -6,12 +6,14 @@ Its flag, its key in experiment files, its check and its line in the manual foll
 import json
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
 
-from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.checks import explain, known_name
+
+_NUMERIC = (int, float, int | float)
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,10 @@ class Setting:
     @property
     def is_numeric(self) -> bool:
         """Whether it takes lists and ranges, and can be the axis of a sweep."""
-        return self.kind in (int, float, int | float)
+        return self.kind in _NUMERIC
 
     def check(self, value: Any) -> Any:
         """`value`, which may be a flag's text, as this setting's kind; or an error."""
-        try:
-            return self._converted(value)
-        except ValidationError as error:
-            reason = error.errors()[0]["msg"].replace("Input should", "must")
-            raise ValueError(f"{self.name}: {reason}, got {value!r:.60}") from None
-
-    def _converted(self, value: Any) -> Any:
         if self.choices:
             return known_name(self.name, value, self.choices)
         if self.kind is object:
@@ -51,16 +46,17 @@ class Setting:
             return value
         if isinstance(value, bool) and self.kind is not bool:
             raise ValueError(f"{self.name}: it cannot be true or false")
-        value = self._adapter.validate_python(value)
+        try:
+            value = _adapter(self.kind, self.low, self.high, self.above).validate_python(value)
+        except ValidationError as error:
+            raise ValueError(f"{self.name}: {explain(error)}") from None
         return int(value) if self.kind == int | float and value.is_integer() else value
 
-    @cached_property
-    def _adapter(self) -> TypeAdapter[Any]:
-        if not self.is_numeric:
-            return TypeAdapter(self.kind)
-        bounds = Field(ge=self.low, le=self.high, gt=self.above, allow_inf_nan=False)
-        kind: Any = int if self.kind is int else float
-        return TypeAdapter(Annotated[kind, bounds])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_adapter"}
+@cache
+def _adapter(kind: Any, low: float | None, high: float | None, above: float | None) -> Any:
+    if kind not in _NUMERIC:
+        return TypeAdapter(kind)
+    bounds = Field(ge=low, le=high, gt=above, allow_inf_nan=False)
+    number: Any = int if kind is int else float
+    return TypeAdapter(Annotated[number, bounds])

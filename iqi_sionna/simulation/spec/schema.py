@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from iqi_sionna._support.checks import known_name, suggestion
+from iqi_sionna._support.checks import explain, known_name, suggestion
 
 
 class Schema(BaseModel):
@@ -43,19 +43,6 @@ def check_keys(keys: Iterable[str], known: Iterable[str]) -> None:
             longer = [name for name in known if name.startswith(f"{key}_")]
             hint = f" Did you mean {longer[0]!r}?" if longer else suggestion(str(key), known)
             raise ValueError(f"unknown key {key!r}." + (hint or f" Known: {', '.join(known)}"))
-
-
-def explain(error: ValidationError) -> str:
-    """The first of pydantic's complaints, in one line."""
-    first = error.errors()[0]
-    if first["type"] == "value_error":
-        reason = str(first["ctx"]["error"])
-    elif first["type"] == "missing":
-        reason = "it is missing"
-    else:
-        reason = f"{first['msg'].replace('Input should', 'must')}, got {first['input']!r:.60}"
-    place = " ".join(str(part + 1 if isinstance(part, int) else part) for part in first["loc"])
-    return f"{place}: {reason}" if place else reason
 
 
 def one_of(kind: str, names: Iterable[str]) -> BeforeValidator:
