@@ -18,15 +18,6 @@ def phasor_of_cycles(cycles: Tensor, rdtype: tf.DType) -> Tensor:
     return tf.complex(tf.cos(phase), tf.sin(phase))
 
 
-def line_of_sight(
-    batch_size: Tensor, steps: int, rate: float, max_doppler_hz: Tensor, rdtype: tf.DType
-) -> Tensor:
-    """A gain of modulus one and random phase for all antennas, `[batch, 1, 1, 1, 1, 1, steps]`."""
-    start = config.tf_rng.uniform([batch_size, 1, 1, 1, 1, 1, 1], dtype=tf.float64)
-    times = tf.range(steps, dtype=tf.float64) / tf.cast(rate, tf.float64)
-    return phasor_of_cycles(start + DOPPLER_SHARE * max_doppler_hz * times, rdtype)
-
-
 class CorrelatedRicianTDL(TDL):
     """TDL-D or TDL-E at one speed, whose correlation matrices apply to the scattered paths.
 
@@ -39,7 +30,10 @@ class CorrelatedRicianTDL(TDL):
     ) -> tuple[Tensor, Tensor]:
         scattered, power = split_line_of_sight(self)
         a, tau = TDL.__call__(scattered, batch_size, num_time_steps, sampling_frequency)
-        doppler = doppler_at_max_speed(self)
-        direct = line_of_sight(batch_size, num_time_steps, sampling_frequency, doppler, self.rdtype)
+        # A gain of modulus one, with one random phase for all antennas.
+        start = config.tf_rng.uniform([batch_size, 1, 1, 1, 1, 1, 1], dtype=tf.float64)
+        times = tf.range(num_time_steps, dtype=tf.float64) / tf.cast(sampling_frequency, tf.float64)
+        cycles = start + DOPPLER_SHARE * doppler_at_max_speed(self) * times
+        direct = phasor_of_cycles(cycles, self.rdtype)
         first_path = tf.cast(tf.one_hot(0, self.delays.shape[0])[:, None], self.cdtype)
         return a + direct * tf.sqrt(power) * first_path, tau

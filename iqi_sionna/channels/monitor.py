@@ -67,9 +67,8 @@ class ChannelMonitor:
         gain_db = 10 * math.log10(mean)
         is_chance = abs(mean - 1) < STANDARD_ERRORS * self._spread / math.sqrt(self._frames)
         # Once it has been reported, it takes twice the step to be worth another line.
-        if not is_chance and abs(gain_db - self._known_db) > GAIN_STEP_DB * (
-            1 + bool(self._known_db)
-        ):
+        step_db = 2 * GAIN_STEP_DB if self._known_db else GAIN_STEP_DB
+        if not is_chance and abs(gain_db - self._known_db) > step_db:
             self._known_db = gain_db
             warn(
                 f"the channel's mean gain over its first {self._frames} frames is {gain_db:+.1f} "

@@ -48,13 +48,8 @@ def _lagrange_weights(factor: int) -> NDArray[np.float64]:
     """`[node, fine step]` for an interval of `factor` steps."""
     nodes = np.arange(STENCIL) - LEAD
     position = np.arange(factor)[:, None] / factor
-    others = [np.delete(nodes, i) for i in range(STENCIL)]
-    return np.stack(
-        [
-            np.prod((position - x) / (node - x), axis=1)
-            for node, x in zip(nodes, others, strict=True)
-        ]
-    )
+    others = {node: nodes[nodes != node] for node in nodes}
+    return np.stack([np.prod((position - x) / (node - x), axis=1) for node, x in others.items()])
 
 
 def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:

@@ -89,9 +89,8 @@ def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
     delay = np.asarray(tau, float)
     if delay.ndim == 4:
         power = power.sum(axis=(2, 4))
-    return power.reshape(len(power), -1), np.broadcast_to(delay, power.shape).reshape(
-        len(power), -1
-    )
+    delay = np.broadcast_to(delay, power.shape)
+    return power.reshape(len(power), -1), delay.reshape(len(power), -1)
 
 
 def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) -> Survey:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -84,33 +85,27 @@ def theory_command(
 
 
 def _figures(settings: Settings, coherent: bool, cell: Callable[..., str]) -> dict[str, str]:
-    bits, db, rate = settings.num_bits_per_symbol, "{:.2f} dB", "{:.3e}"
+    bits, db = settings.num_bits_per_symbol, partial(cell, "{:.2f} dB")
+    # The arguments that the formulas of a floor or a loss share.
+    link = {"num_bits_per_symbol": bits, "coherent": coherent}
     tx, rx = (settings.imbalances(end)[0].irr_db for end in ("tx", "rx"))
-    figures = {"TX IRR": db.format(tx), "RX IRR": db.format(rx)}
+    figures = {"TX IRR": f"{tx:.2f} dB", "RX IRR": f"{rx:.2f} dB"}
     if settings.is_qam:
         return figures
-    figures["Threshold TX IRR, below which there is a floor"] = cell(
-        db, theory.threshold_irr_db, bits, coherent=coherent
-    )
+    figures["Threshold TX IRR, below which there is a floor"] = db(theory.threshold_irr_db, **link)
     if settings.rx_antennas > 1:
         return figures
+    rate = partial(cell, "{:.3e}", **link)
     if tx < math.inf:
-        figures["SNR loss from TX imbalance"] = cell(
-            db, theory.tx_snr_loss_db, tx, bits, coherent=coherent
-        )
-        figures["TX floor"] = cell(rate, theory.tx_floor, tx, bits, coherent=coherent)
+        figures["SNR loss from TX imbalance"] = db(theory.tx_snr_loss_db, tx, **link)
+        figures["TX floor"] = rate(theory.tx_floor, tx)
         if not coherent:
-            figures["SNR loss after ideal compensation"] = cell(
-                db, theory.compensated_snr_loss_db, tx
-            )
+            figures["SNR loss after ideal compensation"] = db(theory.compensated_snr_loss_db, tx)
     if rx < math.inf:
-        for name, closed in (("RX floor", False), ("RX floor, closed form", True)):
-            figures[name] = cell(
-                rate, theory.rx_floor, rx, bits, coherent=coherent, closed_form=closed
-            )
-        figures["SNR at which the RX floor sets in"] = cell(db, theory.floor_onset_snr_db, rx)
+        figures["RX floor"] = rate(theory.rx_floor, rx)
+        figures["RX floor, closed form"] = rate(theory.rx_floor, rx, closed_form=True)
+        figures["SNR at which the RX floor sets in"] = db(theory.floor_onset_snr_db, rx)
         if bits > 2:
-            figures["More RX IRR than QPSK needs for the same floor"] = cell(
-                db, theory.rx_floor_gap_db, 2, bits
-            )
+            gap = db(theory.rx_floor_gap_db, 2, bits)
+            figures["More RX IRR than QPSK needs for the same floor"] = gap
     return figures

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from rich.console import Console
@@ -12,7 +12,7 @@ from iqi_sionna import ModelWarning
 from iqi_sionna._support.text import printable
 from iqi_sionna.simulation import Result
 from iqi_sionna.simulation.output import crossings, summary
-from iqi_sionna.simulation.output.progress import Display, showing_progress
+from iqi_sionna.simulation.output.progress import Display
 from iqi_sionna.simulation.output.statistics import Estimate
 from iqi_sionna.simulation.output.tables import irr_text
 from iqi_sionna.theory import OutOfRangeError
@@ -72,9 +72,9 @@ def _db_cells(estimate: Estimate) -> list[str]:
     return [f"{estimate.value:.2f}", f"{estimate.low:.2f} to {estimate.high:.2f}"]
 
 
-class _Watcher:
-    def __init__(self, screen: Console, display: Display) -> None:
-        self._screen, self._display = screen, display
+class _Watcher(Display):
+    def __init__(self) -> None:
+        super().__init__(console(stderr=True))
         self.introduced = False
         self._warned: set[str] = set()
 
@@ -97,15 +97,13 @@ class _Watcher:
             resumed = [f"Resuming from {saved} saved frames"] if saved else []
             for line in [*setup_lines(result), *resumed]:
                 say(line)
-        self._display(result)
+        super().__call__(result)
 
 
 @contextmanager
 def watching() -> Iterator[_Watcher]:
     """A `progress` function that also shows the IRRs and the warnings."""
-    screen = console(stderr=True)
-    with showing_progress(screen) as display, warnings.catch_warnings():
-        watcher = _Watcher(screen, display)
+    with closing(_Watcher()) as watcher, warnings.catch_warnings():
         # The result keeps them, and the watcher shows them.
         warnings.simplefilter("ignore", ModelWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from font")

@@ -12,7 +12,6 @@ import typer
 from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.registry import loaded_receivers
-from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema
 from iqi_sionna.simulation.spec.settings import (
     Settings,
@@ -20,7 +19,6 @@ from iqi_sionna.simulation.spec.settings import (
     known_settings,
     option_users,
 )
-from iqi_sionna.simulation.spec.stop import Stop
 
 # The help panel that starts at each of these settings.
 _PANELS = {
@@ -38,8 +36,8 @@ def settings_of(*models: type[Schema]) -> dict[str, Setting]:
     found: dict[str, Setting] = {}
     for model in models:
         found |= known_settings() if model is Settings else fields_as_settings(model)
-    for name, receivers in option_users().items():
-        if Settings in models:
+    if Settings in models:
+        for name, receivers in option_users().items():
             text = f"{found[name].description}; for {', '.join(receivers)}"
             found[name] = replace(found[name], description=text)
     return found
@@ -99,9 +97,9 @@ def given(flags: dict[str, Any], model: type[Schema]) -> dict[str, Any]:
     return {name: flags[name] for name in model.known_keys() if flags.get(name) is not None}
 
 
-def as_flags(message: str, names: Iterable[str] | None = None) -> str:
+def as_flags(message: str, names: Iterable[str]) -> str:
     """`message` with the names of settings spelt as flags, where they cannot be plain words."""
-    for name in names or settings_of(Settings, Stop, Resources):
+    for name in names:
         pattern = rf"(?<![\w'/-]){name}(?![\w'/])" if "_" in name else rf"^{name}(?=:| has no)"
         message = re.sub(pattern, "--" + name.replace("_", "-"), message)
     return message

@@ -21,10 +21,9 @@ def load_plugins(arguments: Sequence[str]) -> None:
     with about("--plugin"):
         for module in _values("--plugin", arguments):
             import_plugin(module)
+    takes_receivers = bool(arguments) and arguments[0] in ("ber", "receive")
     with about("receiver"):
-        for name in (
-            _values("--receiver", arguments) if {"ber", "receive"} & {*arguments[:1]} else ()
-        ):
+        for name in _values("--receiver", arguments) if takes_receivers else ():
             (import_receiver if ":" in name else load_entry_point)(name)
 
 

@@ -74,10 +74,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         elif isinstance(value, list | tuple):
             inner = list(value)
         elif callable(value):
-            definition = (
-                value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
-            )
-            text, inner = _definition(definition)
+            is_definition = inspect.isroutine(value) or inspect.isclass(value)
+            text, inner = _definition(value if is_definition else type(value))
             yield text
         else:
             inner = []
@@ -87,9 +85,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
 
 def _definition(definition: Any) -> tuple[str, list[Any]]:
     """The code of a function or class, and the values that it uses besides."""
-    used = (
-        list(inspect.getclosurevars(definition).nonlocals.values()) if _closes(definition) else []
-    )
+    is_closure = inspect.isfunction(definition) and definition.__closure__
+    used = list(inspect.getclosurevars(definition).nonlocals.values()) if is_closure else []
     if not is_in_script(definition):
         return _module_digest(definition), used
     try:
@@ -104,10 +101,6 @@ def _definition(definition: Any) -> tuple[str, list[Any]]:
         text = "".join([ast.unparse(tree), *_named_weight_files(tree, Path())])
     scope = getattr(definition, "__globals__", None) or vars(sys.modules["__main__"])
     return text, used + [scope[name] for name in names if name in scope]
-
-
-def _closes(definition: Any) -> bool:
-    return inspect.isfunction(definition) and bool(definition.__closure__)
 
 
 @cache
@@ -126,10 +119,8 @@ def _module_digest(definition: Any) -> str:
         parts += [ast.unparse(tree), *_named_weight_files(tree, path.parent)]
         for names in _imports(tree, path.parent.relative_to(root).parts):
             if names[0] == package or not (is_installed or names[0] == "iqi_sionna"):
-                options = (
-                    root.joinpath(*names).with_suffix(".py"),
-                    Path(root, *names, "__init__.py"),
-                )
+                imported = root.joinpath(*names)
+                options = imported.with_suffix(".py"), imported / "__init__.py"
                 files += [each for each in options if each.is_file() and each not in files]
     return _digest(*parts)
 

@@ -22,18 +22,13 @@ def import_plugin(name: str) -> ModuleType:
     importlib.invalidate_caches()
     try:
         return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        if f"{name}.".startswith(f"{error.name}."):
-            raise ValueError(f"there is no module {name!r} in {folder} or installed") from None
-        raise _failure(name, error) from error
     except (Exception, SystemExit) as error:
-        raise _failure(name, error) from error
-
-
-def _failure(name: str, error: BaseException) -> ValueError:
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
-    place = f" in line {frames[0].lineno} of {frames[0].filename}" if frames else ""
-    return ValueError(f"importing {name!r} failed{place}: {type(error).__name__}: {error}")
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            raise ValueError(f"there is no module {name!r} in {folder} or installed") from None
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
+        place = f" in line {frames[0].lineno} of {frames[0].filename}" if frames else ""
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"importing {name!r} failed{place}: {cause}") from error
 
 
 def import_receiver(reference: str) -> None:

@@ -32,10 +32,8 @@ def unpack(packed: Packed) -> None:
                 "start the workers in its folder"
             ) from None
         defaults = {option.name: option.default for option in receiver.options}
-        if (
-            not is_in_script(receiver.build)
-            and code_digest(receiver.build, defaults) != receiver.code
-        ):
+        is_imported = not is_in_script(receiver.build)
+        if is_imported and code_digest(receiver.build, defaults) != receiver.code:
             raise ValueError(
                 f"a worker has another version of receiver {name!r} or of its weights' file. If "
                 "you have changed it, start this program and any Dask workers anew"

@@ -51,14 +51,11 @@ def _along(result: Result, axis: str) -> Result:
 
 def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]]:
     """The curves for each value of `setting`, by the panel's title; one panel without it."""
-    names = {
-        name for result in named.values() for point in result.points for name in point.settings
-    }
-    setting = setting and known_name(
-        "setting for panels",
-        setting.replace("-", "_"),
-        names - {result.axis for result in named.values()},
-    )
+    if setting:
+        points = [point for result in named.values() for point in result.points]
+        names = {name for point in points for name in point.settings}
+        names -= {result.axis for result in named.values()}
+        setting = known_name("setting for panels", setting.replace("-", "_"), sorted(names))
     panels: dict[str, list[Curve]] = {}
     for start, result in named.items():
         for label in result.labels:
@@ -75,9 +72,9 @@ def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]
 def _title(point: Point, setting: str) -> str:
     if not setting:
         return ""
-    return (
-        describe(setting, point.settings[setting]) if setting in point.settings else f"no {setting}"
-    )
+    if setting not in point.settings:
+        return f"no {setting}"
+    return describe(setting, point.settings[setting])
 
 
 def _without(label: str, title: str) -> str:

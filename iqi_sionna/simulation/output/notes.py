@@ -38,13 +38,10 @@ def sampling_advice(result: Result, how: str) -> list[str]:
 
 
 def _lacks_fades(point: Point) -> bool:
-    is_served = not channel_family(point.settings.get("channel", ""))
-    is_served = is_served and point.settings.get("channel") != "awgn"
-    is_served = is_served and "coderate" not in point.settings
+    channel = point.settings.get("channel", "")
+    is_served = not channel_family(channel) and channel != "awgn"
+    is_plain = "coderate" not in point.settings and point.tally.weighted_bits is None
     # Only this package's links know their bit rate.
-    is_served = is_served and bool(point.facts and point.facts.bit_rate)
-    is_plain = point.tally.weighted_bits is None
-    is_short = point.stopped == "budget" and point.effective_frames < min(
-        FEW_FRAMES, point.frames / 4
-    )
-    return is_served and is_plain and is_short
+    is_ours = bool(point.facts and point.facts.bit_rate)
+    has_few = point.effective_frames < min(FEW_FRAMES, point.frames / 4)
+    return is_served and is_plain and is_ours and point.stopped == "budget" and has_few

@@ -149,9 +149,8 @@ def _finish(figure: "Figure", heading: str, legend: drawing.Legend, look: Style)
         _add_legend(figure, legend, 34, loc="outside right center")
         return
     across = 2 if max(map(len, legend), default=0) <= 27 else 1
-    lines = math.ceil(len(legend) / across) * (len(legend) <= _MAX_LEGEND) + len(
-        heading.splitlines()
-    )
+    legend_lines = math.ceil(len(legend) / across) if len(legend) <= _MAX_LEGEND else 0
+    lines = legend_lines + len(heading.splitlines())
     figure.set_size_inches(3.5, 0.3 + 2.1 * rows + 0.15 * lines)
     _add_legend(
         figure,

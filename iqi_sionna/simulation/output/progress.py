@@ -4,8 +4,7 @@ import html
 import math
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing
 from typing import Any
 
 from rich.console import Console, Group
@@ -95,11 +94,6 @@ def _cut(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2]}…{text[-((width - 1) // 2) :]}"
 
 
-@contextmanager
-def showing_progress(screen: Console | None = None) -> Iterator[Display]:
+def showing_progress(screen: Console | None = None) -> closing[Display]:
     """On standard error by default. What is live disappears at the end."""
-    display = Display(screen or Console(stderr=True, force_jupyter=False, **summary.PLAIN))
-    try:
-        yield display
-    finally:
-        display.close()
+    return closing(Display(screen or Console(stderr=True, force_jupyter=False, **summary.PLAIN)))

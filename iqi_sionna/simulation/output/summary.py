@@ -46,11 +46,11 @@ def _winning_settings(point: Point, points: list[Point]) -> str:
     return f" ({', '.join(chosen)})" if chosen else ""
 
 
-def table(lines: list[list[str]], overflow: Any = "fold") -> Table:
+def table(lines: list[list[str]]) -> Table:
     """Of a header and rows, whose first column may be long."""
     (first, *headers), *rows = lines
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
-    grid.add_column(first, overflow=overflow)
+    grid.add_column(first, overflow="fold")
     for header in headers:
         grid.add_column(header, justify="right", no_wrap=True)
     for row in rows:

@@ -78,13 +78,11 @@ def _measurements(point: Point) -> dict[str, Any]:
 
 
 def _sampling(point: Point) -> dict[str, Any]:
-    weighted = point.tally.weighted_bits
+    weighted, frames = point.tally.weighted_bits, point.frames
     return {
         "sampling": "deep-fades" if weighted else "plain",
         "effective_frames": point.effective_frames,
-        "equivalent_plain_frames": weighted.plain_frames(point.frames)
-        if weighted
-        else point.frames,
+        "equivalent_plain_frames": weighted.plain_frames(frames) if weighted else frames,
     }
 
 
