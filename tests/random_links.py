@@ -14,7 +14,10 @@ OPTIONS = {
     "rx-only": {"forgetting": st.sampled_from([0.7, 0.9])},
     "wl": {"remove_rx_image": st.booleans()},
     "coherent": {},
-    "coherent-ls": {"pilot_spacing": st.integers(2, 3), "pilot_boost_db": st.sampled_from([0, 2])},
+    "coherent-ls": {
+        "pilot_spacing": st.integers(2, 3),
+        "pilot_boost_db": st.sampled_from([0.0, 2.0]),
+    },
 }
 RADIO = ("cfo_hz", "linewidth_hz", "dc_offset_db", "timing_offset")
 

@@ -8,7 +8,7 @@ from typing import Any
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import whole
-from iqi_sionna.layers import CoherentDetector, GenieDetector, RxIQI, TxIQI
+from iqi_sionna.layers import CoherentDetector, GenieDetector, PilotPhaseTracker, RxIQI, TxIQI
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
 from iqi_sionna.links.custom_parts import layers_in
@@ -52,7 +52,8 @@ def describe_receiver(
 
 def pilots_of(receiver: Any) -> tuple[int, float] | None:
     """The spacing and boost of the pilots that a detector expects, also from within a model."""
-    found = (getattr(layer, "pilots", None) for layer in layers_in(receiver) or [receiver])
+    layers = (x for x in layers_in(receiver) or [receiver] if not isinstance(x, PilotPhaseTracker))
+    found = (getattr(layer, "pilots", None) for layer in layers)
     return next(((pilots.spacing, pilots.boost_db) for pilots in found if pilots), None)
 
 

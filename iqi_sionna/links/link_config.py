@@ -58,12 +58,17 @@ def _plain(value: Any) -> Any:
 
 
 def _option_config(value: Any) -> Any:
-    is_data = isinstance(value, complex | np.generic | np.ndarray) or keras.ops.is_tensor(value)
-    if is_data and np.iscomplexobj(array := np.asarray(value)):
-        return {_COMPLEX: [array.real.tolist(), array.imag.tolist()]}
+    if isinstance(value, list | tuple) and any(map(_is_complex, value)):
+        return [*map(_option_config, value)]
+    if _is_complex(value):
+        return {_COMPLEX: [np.asarray(value).real.tolist(), np.asarray(value).imag.tolist()]}
     with suppress(TypeError):
         return part_config(value) if callable(value) else keras.saving.serialize_keras_object(value)
-    return [*map(_option_config, value)] if isinstance(value, list | tuple) else part_config(value)
+    return part_config(value)
+
+
+def _is_complex(value: Any) -> bool:
+    return isinstance(value, complex) or "complex" in str(getattr(value, "dtype", ""))
 
 
 def _option(config: Any) -> Any:

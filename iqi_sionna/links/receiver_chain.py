@@ -9,11 +9,10 @@ import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import layer_class
-from iqi_sionna.layers.core.frame_detector import FrameDetector
+from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, layer_class
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.qam import psk_or_qam
-from iqi_sionna.layers.core.recurrent import Compensator, DecisionLayer, Detector
+from iqi_sionna.layers.core.recurrent import Compensator, Detector
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, mirror_grid
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import Receiver
@@ -32,9 +31,9 @@ def build_layers(
     chain: list[keras.layers.Layer] = []
     for make in map(layer_class, kind.layers):
         arguments = {"precision": precision, **({} if chain else options)}
-        if issubclass(make, DecisionLayer | FrameDetector):
+        if issubclass(make, ConstellationLayer):
             arguments |= modulation
-        if issubclass(make, Detector | FrameDetector):
+        if issubclass(make, BitLayer):
             arguments["hard_out"] = hard_out
         if chain and isinstance(chain[-1], Compensator) and chain[-1].overfit:
             arguments["overfit"] = chain[-1].overfit

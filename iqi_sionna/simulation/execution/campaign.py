@@ -115,9 +115,9 @@ class Campaign:
     def confirm(self, saved: list[PointPlan]) -> None:
         """Build the custom receivers of these saved points, and refuse any that has changed."""
         for number, plan in enumerate(saved, 1):
-            future = self._pool.submit(self._task({-number: plan}))
-            (info,) = future.result().infos.values()
-            self._result.add_warnings(confirm_receiver(plan.point, info))
+            outcome = self._pool.submit(self._task({-number: plan})).result()
+            info = outcome.infos[-number]
+            self._result.add_warnings([*outcome.warnings, *confirm_receiver(plan.point, info)])
             identity = info.model_dump(
                 include={"receiver_weights", "receiver_graph", "traced_with"}
             )

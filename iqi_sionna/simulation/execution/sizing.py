@@ -51,16 +51,17 @@ def batch_size_for(
 
     A point keeps the one that it began with. A new one joins the frames of the `saved` points.
     """
-    memory_gb, kept = resources.memory_gb, plan.point.batch_size
-    if not kept and (alike := [each for each in saved if each.frames_key == plan.frames_key]):
+    memory_gb, kept, stated = resources.memory_gb, plan.point.batch_size, resources.batch_size
+    if kept and stated not in (None, kept):
+        raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
+    size = kept or stated
+    if not size and (alike := [each for each in saved if each.frames_key == plan.frames_key]):
         twin = min(alike, key=lambda each: abs(each.batching.bytes - plan.batching.bytes))
-        kept = twin.point.batch_size
+        size = twin.point.batch_size
         # Where memory has set the twin's default, one run of both would give each its own.
         if twin.batching != plan.batching and spare_bytes(memory_gb) > twin.batching.bytes:
             twins, own = (batch_size(x.batching, memory_gb, "cpu") for x in (twin, plan))
-            kept = (resources.batch_size or own) if kept == twins else kept
-    if kept and resources.batch_size not in (None, kept):
-        raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
-    size = kept or resources.batch_size or batch_size(plan.batching, memory_gb, device)
+            size = own if size == twins else size
+    size = size or batch_size(plan.batching, memory_gb, device)
     fitting(plan.batching, memory_gb, size)
     return size
