@@ -8,6 +8,7 @@ from iqi_sionna.model.footprint import Footprint, footprint
 from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.simulation.output.points import LinkInfo, Point
 from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.spec.values import irrs_db
 
 
 class Job(NamedTuple):
@@ -48,16 +49,17 @@ class PointPlan:
 
 def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str = "") -> PointPlan:
     """Of a point with these settings, before its first frame."""
+    spec = settings.link()
     point = Point(
         label=label,
         variant=variant,
         x=x,
         settings=settings.values(),
-        tx_irr_db=settings.irrs_db("tx"),
-        rx_irr_db=settings.irrs_db("rx"),
+        tx_irr_db=irrs_db(spec.tx_iqi.imbalances),
+        rx_irr_db=irrs_db(spec.rx_iqi.imbalances),
     )
     axis, has_fades = "snr_db" if settings.ebno_db is None else "ebno_db", bool(settings.sampling)
-    job, spec = Job(settings.link, axis, getattr(settings, axis), has_fades), settings.link()
+    job = Job(settings.link, axis, getattr(settings, axis), has_fades)
     frame = footprint(spec, has_fades)
     # A payload that cannot be is refused before TensorFlow loads.
     _ = spec.payload.shape

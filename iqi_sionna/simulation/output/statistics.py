@@ -25,7 +25,7 @@ HALF_UNEVEN = 2.0
 # The most of a frame that the step aims at. More would prolong runs of links that we do not know.
 DEEPEST_FADE = 0.2
 # With weights, how far an unseen frame may pass a worst one that holds all the errors. It trades as
-# `RECORD_STEP` does, and is checked by tests/test_deep_fades.py.
+# `RECORD_STEP` does, and is checked by the tests of deep fades.
 WEIGHTED_RECORD_STEP = 8.0
 
 
