@@ -35,7 +35,7 @@ def theory_command(
 ) -> None:
     """Print the analysis for static Rayleigh fading: BERs, floors, losses and required IRRs."""
     with about("snr_db"):
-        levels = parse_numbers(snr_db)
+        snrs = parse_numbers(snr_db)
     link = {
         "receiver": "coherent" if coherent else "differential",
         "modulation": modulation,
@@ -46,7 +46,7 @@ def theory_command(
         "rx_irr_db": rx_irr_db,
         "rx_antennas": rx_antennas,
     }
-    settings, *_ = (Settings(**link, snr_db=level) for level in levels)
+    settings, *_ = (Settings(**link, snr_db=snr) for snr in snrs)
     if len(settings.imbalances("tx") + settings.imbalances("rx")) > 2:
         raise ValueError("the analysis takes one imbalance for each end, not one for each antenna")
     if target_ber is not None and (rx_antennas > 1 or settings.is_qam):
@@ -64,15 +64,15 @@ def theory_command(
     sides = ("tx", "rx", "both") if target_ber is not None else ()
     headers += [f"IRR needed, {side}" for side in sides]
     curves = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False)
-    for level in levels:
+    for snr in snrs:
         formulas = ("exact", "integral", "closed-form")
-        bers = [cell("{:.3e}", overlays.evaluate, name, settings, level) for name in formulas]
-        needs = target_ber, level, bits
+        bers = [cell("{:.3e}", overlays.evaluate, name, settings, snr) for name in formulas]
+        needs = target_ber, snr, bits
         irrs = [
             cell("{:.2f} dB", theory.required_irr_db, *needs, side=side, coherent=coherent)
             for side in sides
         ]
-        curves.add_row(f"{level:g}", *bers, *irrs)
+        curves.add_row(f"{snr:g}", *bers, *irrs)
 
     say(f"{settings.modulation.upper()}, {settings.receiver} detection, static Rayleigh fading")
     figures = Table(box=None, show_header=False, pad_edge=False)

@@ -24,7 +24,7 @@ from iqi_sionna.simulation.spec.stop import Stop
 from iqi_sionna.simulation.spec.values import parse_numbers
 
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
-_LEVELS = ("snr_db", "ebno_db")
+_SNR_AXES = ("snr_db", "ebno_db")
 TargetFlag = Annotated[
     float | None, typer.Option(help="show the SNR at which each curve has this BER, and the gaps")
 ]
@@ -52,7 +52,7 @@ def ber_command(
     """
     link = given(flags, Settings)
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
-    if not link.keys() & set(_LEVELS):
+    if not link.keys() & set(_SNR_AXES):
         link["snr_db"] = DEFAULT_SNRS
     heading = title if title is not None else _title(link)
     if "channel" in link:
@@ -74,7 +74,7 @@ def ber_command(
 
 
 def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
-    """Move the flags that have several values out of `link`. The noise level leads, if it can."""
+    """Move the flags that have several values out of `link`. The SNR leads, if it can."""
     numbers = {}
     for name in filter(link.__contains__, numeric_settings()):
         with about(name):

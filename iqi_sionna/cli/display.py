@@ -58,11 +58,11 @@ def show_target(results: Mapping[str, Result], target_ber: float) -> None:
     if found:
         best, axis = min(found, key=found.__getitem__), next(iter(results.values())).axis
         lines = [[f"at a BER of {target_ber:g}", axis, "95 % interval", "gap, dB", "95 % interval"]]
-        for name, level in found.items():
-            gap = ["", ""] if name == best else _db_cells(crossings.gap(level, found[best]))
-            lines.append([name, *_db_cells(level), *gap])
+        for name, snr in found.items():
+            gap = ["", ""] if name == best else _db_cells(crossings.gap(snr, found[best]))
+            lines.append([name, *_db_cells(snr), *gap])
         console().print("", summary.table(lines), "")
-        if not all(math.isfinite(x) for level in found.values() for x in level):
+        if not all(math.isfinite(x) for snr in found.values() for x in snr):
             reasons.append("an interval that ends in inf reaches beyond the measured points")
     for reason in reasons:
         say(f"Note: {reason}")

@@ -31,8 +31,8 @@ class DifferentialLink(Link):
         pipeline = self.follow_channel()
         tracker, draw_stage = pipeline.built[pipeline.spec.track], pipeline.draw
         paths = draw_stage.outside_xla(self._checked_batch_size(batch_size))
-        stream = reserve(draw_stage.random_numbers(batch_size))
+        rng_state = reserve(draw_stage.random_numbers(batch_size))
         no = tf.constant(10 ** (-finite("snr_db", snr_db) / 10), self.rdtype)
-        draw = draw_stage.run(batch_size, paths, stream)
-        signal = pipeline.transmit.run(draw.bits, draw.channel, stream)
-        return tracker(signal, draw.noise, no, stream)
+        draw = draw_stage.run(batch_size, paths, rng_state)
+        signal = pipeline.transmit.run(draw.bits, draw.channel, rng_state)
+        return tracker(signal, draw.noise, no, rng_state)

@@ -33,25 +33,27 @@ def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
     return [*layers, *spec.custom.value]
 
 
-def chained(parts: Sequence[Part], position: Position, stream: Tensor | None) -> Impair:
+def chained(parts: Sequence[Part], position: Position, rng_state: Tensor | None) -> Impair:
     """The parts in order, or `None` if there are none.
 
-    Each position draws from a branch of the batch's `stream`. So the bits, the channel and the
+    Each position draws from a branch of the batch's `rng_state`. So the bits, the channel and the
     noise stay as they are without it, and a gradient's second run finds the same numbers.
     """
 
     def impair(x: Tensor) -> Tensor:
-        with drawing_from(None if stream is None else branched(stream, POSITIONS.index(position))):
+        with drawing_from(
+            None if rng_state is None else branched(rng_state, POSITIONS.index(position))
+        ):
             for part in parts:
-                x = materialize(checked_call(part, x, has_stream=stream is not None))
+                x = materialize(checked_call(part, x, has_rng_state=rng_state is not None))
         return x
 
     return impair if parts else None
 
 
-def checked_call(part: Part, x: Tensor, has_stream: bool = False) -> Tensor:
+def checked_call(part: Part, x: Tensor, has_rng_state: bool = False) -> Tensor:
     """`part(x)`, which has to keep the signal's shape."""
-    graph = x.graph if tf.is_symbolic_tensor(x) and has_stream else None
+    graph = x.graph if tf.is_symbolic_tensor(x) and has_rng_state else None
     before = len(graph.get_operations()) if graph else 0
     y = call_part(part, x)
     if graph and is_stateful(op.type for op in graph.get_operations()[before:]):

@@ -107,39 +107,41 @@ class Pipeline:
         """The message and its estimate, as one program that draws from Sionna's generator."""
         most = self.piece_size(paths is not None) if in_pieces and not no.shape.rank else None
         count, size = split(batch_size, most)
-        stream, values = reserve(count * self.draw.random_numbers(size)), self.mixer_values()
+        rng_state, values = reserve(count * self.draw.random_numbers(size)), self.mixer_values()
         if self.spec.hard_out:
-            return self.compiled(batch_size, no, paths, stream, values, most)
+            return self.compiled(batch_size, no, paths, rng_state, values, most)
         # A gradient runs the link again, so the random draws have to stay outside.
-        return self._soft_outputs(self.draw.run(batch_size, paths, stream), no, values, stream)
+        return self._soft_outputs(
+            self.draw.run(batch_size, paths, rng_state), no, values, rng_state
+        )
 
-    def piece_stream(self, stream: Tensor, index: Tensor, size: Tensor) -> Tensor:
+    def piece_rng_state(self, rng_state: Tensor, index: Tensor, size: Tensor) -> Tensor:
         """Where piece `index` of a batch starts in the batch's random stream."""
-        return skipped(stream, index * self.draw.random_numbers(size))
+        return skipped(rng_state, index * self.draw.random_numbers(size))
 
     def mixer_values(self) -> list[Tensor]:
         """The mixers' weights now."""
         return values_of(self._weights)
 
     def received(
-        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor | None
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor | None
     ) -> Quaternion:
         """The received blocks, with these `mixer_values`."""
         with weights_as(self._weights, values):
-            signal = self.transmit(draw.bits, draw.channel, stream)
-            return self.receive(signal, draw.noise, no, stream)
+            signal = self.transmit(draw.bits, draw.channel, rng_state)
+            return self.receive(signal, draw.noise, no, rng_state)
 
     def _run_batch(
         self,
         batch_size: Tensor,
         no: Tensor,
         paths: ImpulseResponses,
-        stream: Tensor,
+        rng_state: Tensor,
         values: Sequence[Tensor],
         most: int | None,
     ) -> tuple[Tensor, Tensor]:
         def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-            start = self.piece_stream(stream, index, size)
+            start = self.piece_rng_state(rng_state, index, size)
             return self._outputs(self.draw(size, paths, start), no, values, start)
 
         payload = self.spec.payload
@@ -147,9 +149,9 @@ class Pipeline:
         return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.dtype),) * 2)
 
     def _outputs(
-        self, draw: Draw, no: Tensor, values: Sequence[Tensor], stream: Tensor
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor
     ) -> tuple[Tensor, Tensor]:
-        y = self.received(draw, no, values, stream)
+        y = self.received(draw, no, values, rng_state)
         with weights_as(self._weights, values):
             llrs = self.detect(y, no, draw.channel)
         return self.score.bits.message(draw.bits), self.score.bits.estimate(llrs)

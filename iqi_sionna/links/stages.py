@@ -84,9 +84,9 @@ class DrawStage(Stage):
         super().__init__(spec)
 
     def __call__(
-        self, batch_size: Tensor, paths: ImpulseResponses, stream: Tensor | None = None
+        self, batch_size: Tensor, paths: ImpulseResponses, rng_state: Tensor | None = None
     ) -> Draw:
-        with drawing_from(stream):
+        with drawing_from(rng_state):
             a, tau = paths or self.sampler.draw(batch_size)
             batch_size = a.shape[0] or tf.shape(a)[0]
             return Draw(
@@ -105,13 +105,13 @@ class DrawStage(Stage):
         return None if self.sampler.compiles else self.sampler.draw_monitored(batch_size)
 
     def deep_fades(
-        self, batch_size: int, no: float, stream: Tensor
+        self, batch_size: int, no: float, rng_state: Tensor
     ) -> tuple[ImpulseResponses, Tensor]:
         """Paths with a fade in their counted blocks that suits this noise, and their weights."""
         fades, draw = self._fades
         if no not in self._mixtures:
             self._mixtures[no] = fades.mixture(no, psk_or_qam(None, self._frame.modulation).points)
-        return draw(batch_size, self._mixtures[no], stream)
+        return draw(batch_size, self._mixtures[no], rng_state)
 
     @cached_property
     def _fades(self) -> tuple[DeepFades, Any]:
@@ -119,8 +119,8 @@ class DrawStage(Stage):
         responses = self.medium.path_responses(np.array(self.sampler.model.profile.delays))
         fades = DeepFades(self.sampler, responses, self.medium.block_middles(counted))
 
-        def draw(batch_size: int, mixture: Mixture, stream: Tensor) -> Any:
-            return fades.draw(batch_size, mixture, branched(stream, _DEEP_FADES_BRANCH))
+        def draw(batch_size: int, mixture: Mixture, rng_state: Tensor) -> Any:
+            return fades.draw(batch_size, mixture, branched(rng_state, _DEEP_FADES_BRANCH))
 
         return fades, compiled(draw)
 
@@ -140,13 +140,13 @@ class TransmitStage(Stage):
         build_on(self._at_antenna, self.medium.signal_shape(spec.medium.num_rx_ant), precision)
         super().__init__(spec)
 
-    def __call__(self, bits: Tensor, channel: Tensor, stream: Tensor | None = None) -> Tensor:
-        return self.send(self.bits.encode(self.bits.sent(bits)), channel, stream)
+    def __call__(self, bits: Tensor, channel: Tensor, rng_state: Tensor | None = None) -> Tensor:
+        return self.send(self.bits.encode(self.bits.sent(bits)), channel, rng_state)
 
-    def send(self, blocks: Quaternion, channel: Tensor, stream: Tensor | None) -> Tensor:
-        """From the encoder on. `stream` is the one that the draw had."""
-        at_tx = chained(self._at_tx, "tx", stream)
-        at_antenna = chained(self._at_antenna, "antenna", stream)
+    def send(self, blocks: Quaternion, channel: Tensor, rng_state: Tensor | None) -> Tensor:
+        """From the encoder on. `rng_state` is the one that the draw had."""
+        at_tx = chained(self._at_tx, "tx", rng_state)
+        at_antenna = chained(self._at_antenna, "antenna", rng_state)
         return self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
 
 
@@ -172,14 +172,14 @@ class ReceiveStage(Stage):
         signal: Tensor,
         noise: Tensor,
         no: Tensor,
-        stream: Tensor | None = None,
+        rng_state: Tensor | None = None,
         before_sync: bool = False,
     ) -> Any:
-        at_rx = chained(self._at_rx, "rx", stream)
+        at_rx = chained(self._at_rx, "rx", rng_state)
         if not self.sync_layers:
             return self.medium.receive(signal, noise, no, self._mixer, at_rx)
         # The number of samples that sync gets tells nothing of the timing.
-        with drawing_from(None if stream is None else branched(stream, len(POSITIONS))):
+        with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
             noise = self.medium.longer(noise)
         samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
         return samples if before_sync else synchronise(self.sync_layers, samples)
@@ -274,5 +274,5 @@ class Tracker:
         if spec.receive.sync:
             self._track = SyncedEstimator(self._receive.sync_layers, compensator)
 
-    def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, stream: Tensor) -> Estimates:
-        return self._track(self._receive.run(signal, noise, no, stream, before_sync=True))
+    def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, rng_state: Tensor) -> Estimates:
+        return self._track(self._receive.run(signal, noise, no, rng_state, before_sync=True))

@@ -35,15 +35,15 @@ def training_data(
     """Batches `((y, no), bits)`. Each pass over the dataset has frames of its own."""
 
     @compiled
-    def make(no: Tensor, paths: Any, stream: Tensor, values: list[Tensor]) -> Any:
-        draw = pipeline.draw(batch_size, paths, stream)
-        y = pipeline.draw.medium.layout.to_grid(pipeline.received(draw, no, values, stream))
+    def make(no: Tensor, paths: Any, rng_state: Tensor, values: list[Tensor]) -> Any:
+        draw = pipeline.draw(batch_size, paths, rng_state)
+        y = pipeline.draw.medium.layout.to_grid(pipeline.received(draw, no, values, rng_state))
         return (y, no), tf.cast(pipeline.transmit.bits.sent(draw.bits), pipeline.dtype)
 
     def batch(rng: np.random.Generator) -> Any:
         no = tf.constant(draw_no(rng, batch_size), pipeline.dtype)
-        stream = tf.constant(rng.integers(2**63, size=3))
-        return make(no, pipeline.draw.outside_xla(batch_size), stream, pipeline.mixer_values())
+        rng_state = tf.constant(rng.integers(2**63, size=3))
+        return make(no, pipeline.draw.outside_xla(batch_size), rng_state, pipeline.mixer_values())
 
     # The dataset runs in a thread of its own. So it takes a key from Sionna's generator once, and
     # is traced here, where errors show too.

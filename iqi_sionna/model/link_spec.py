@@ -14,7 +14,7 @@ from iqi_sionna.model.constellation import NO_QAM, QAM
 from iqi_sionna.model.impairments import Position, impairment_settings
 from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.model.payload import Frame, Payload, PilotBlocks
-from iqi_sionna.model.receivers import NO_OWN_QAM, PILOT_OPTIONS
+from iqi_sionna.model.receivers import NO_CUSTOM_QAM, PILOT_OPTIONS
 
 DOMAINS = ("frequency", "time")
 SYNC_MODES = ("none", "blind")
@@ -146,7 +146,7 @@ class LinkSpec:
             if antennas and count not in (1, antennas):
                 raise ValueError(f"{mixer.name} has {count} values for {antennas} antennas")
         if self.frame.modulation in QAM and (kind.waveform == "differential" or kind.build):
-            reason = NO_QAM if kind.waveform == "differential" else NO_OWN_QAM
+            reason = NO_QAM if kind.waveform == "differential" else NO_CUSTOM_QAM
             name, modulation = self.receiver.name, self.frame.modulation
             raise ValueError(f"receiver {name!r} cannot take {modulation}: {reason}")
         if abs(radio.get("cfo_hz", 0)) > grid.bandwidth / 2:

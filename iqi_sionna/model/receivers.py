@@ -88,7 +88,7 @@ PILOT_OPTIONS = (PILOT_SPACING, PILOT_BOOST_DB)
 # `pb` counts from this many blocks after its start-up, when the paired updates have settled.
 AFTER_STARTUP_BLOCKS = 50
 
-NO_OWN_QAM = (
+NO_CUSTOM_QAM = (
     "a registered receiver is told only the bits in a symbol, and takes them for PSK. For QAM, "
     "give the receiver itself to a CoherentLink"
 )

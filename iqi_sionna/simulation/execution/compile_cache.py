@@ -53,8 +53,8 @@ def trim(most_bytes: int = MAX_CACHE_BYTES) -> None:
     entries = []
     for path in root.glob(_ENTRIES) if (root := _root()) else ():
         with suppress(OSError):
-            facts = path.stat()
-            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     for _, size, path in sorted(entries, reverse=True):
         if (most_bytes := most_bytes - max(size, 1)) < 0:
             with suppress(OSError):

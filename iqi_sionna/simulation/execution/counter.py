@@ -140,18 +140,18 @@ class Counter:
     def track(self, seed: int, batch: int, batch_size: int, number: int) -> Any:
         """The receiver's `Estimates`, on the frames that `count` would have."""
         point = self._points[number]
-        ((_, draw, signal, stream, _),) = self._signals(seed, batch, batch_size, [number])
-        return self.built[point.pipeline.spec.track](signal, draw.noise, point.no, stream)
+        ((_, draw, signal, rng_state, _),) = self._signals(seed, batch, batch_size, [number])
+        return self.built[point.pipeline.spec.track](signal, draw.noise, point.no, rng_state)
 
     def _staged_counts(
         self, seed: int, batch: int, batch_size: int, numbers: list[int]
     ) -> Iterator[tuple[int, NDArray[Any]]]:
-        for senders, draw, signal, stream, weights in self._signals(
+        for senders, draw, signal, rng_state, weights in self._signals(
             seed, batch, batch_size, numbers
         ):
             for first, alike in self._grouped(senders, lambda p: (p.stages[2], p.info.no)):
                 no = first.no
-                y = _run(first.stages[2], signal, draw.noise, no, stream)
+                y = _run(first.stages[2], signal, draw.noise, no, rng_state)
                 for number in alike:
                     *_, detect, score = self._points[number].stages
                     # A blind receiver's compiled code is not even given the channel.
@@ -171,11 +171,11 @@ class Counter:
             paths, weights, start = _start_batch(first, seed, batch, batch_size)
             count, size = split(batch_size, first.piece_size)
             for index in range(count):
-                stream = first.pipeline.piece_stream(start, index, size) if index else start
-                draw = _run(first.stages[0], size, paths, stream)
+                rng_state = first.pipeline.piece_rng_state(start, index, size) if index else start
+                draw = _run(first.stages[0], size, paths, rng_state)
                 for sender, senders in self._grouped(alike, lambda point: point.stages[1]):
-                    signal = _run(sender.stages[1], draw.bits, draw.channel, stream)
-                    yield senders, draw, signal, stream, weights
+                    signal = _run(sender.stages[1], draw.bits, draw.channel, rng_state)
+                    yield senders, draw, signal, rng_state, weights
 
     def _grouped(
         self, numbers: Iterable[int], key: Callable[[_Point], Hashable]
@@ -205,11 +205,11 @@ def _start_batch(
     point: _Point, seed: int, batch: int, batch_size: int
 ) -> tuple[ImpulseResponses, Tensor | None, Tensor]:
     """Any paths that are drawn before the rest, any weights, and the stream of the rest."""
-    stage, stream = point.stages[0], tf.constant(stream_state(seed, batch))
+    stage, rng_state = point.stages[0], tf.constant(stream_state(seed, batch))
     if point.job.has_deep_fades:
-        return *stage.deep_fades(batch_size, point.info.no, stream), stream
+        return *stage.deep_fades(batch_size, point.info.no, rng_state), rng_state
     if stage.sampler.compiles:
-        return None, None, stream
+        return None, None, rng_state
     with EXCLUSIVE:
         start_stream(seed, batch)
         return stage.outside_xla(batch_size), None, reserve(0)

@@ -8,7 +8,7 @@ from iqi_sionna.simulation.output.results import Point, Result
 from iqi_sionna.simulation.spec.experiment import describe
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
-_LEVELS = ("snr_db", "ebno_db")
+_SNR_AXES = ("snr_db", "ebno_db")
 
 
 class Curve(NamedTuple):
@@ -27,9 +27,9 @@ def on_one_axis(results: Results, axis: str | None = None) -> dict[str, Result]:
         raise ValueError("there is no result to plot")
     axes = ["estimates" if result.courses else result.axis for result in results.values()]
     axis = (
-        axes[0] if axis is None else known_name("axis", axis.replace("-", "_"), {*_LEVELS, *axes})
+        axes[0] if axis is None else known_name("axis", axis.replace("-", "_"), {*_SNR_AXES, *axes})
     )
-    if len({*axes, axis}) > 1 and not {*axes, axis} <= set(_LEVELS):
+    if len({*axes, axis}) > 1 and not {*axes, axis} <= set(_SNR_AXES):
         raise ValueError(
             f"cannot overlay results over different axes: {', '.join(sorted({*axes, axis}))}"
         )

@@ -52,25 +52,25 @@ def irr_text(irrs_db: list[float | None]) -> str:
 
 
 def _measurements(point: Point) -> dict[str, Any]:
-    facts = point.facts
-    assert facts is not None
+    info = point.facts
+    assert info is not None
 
     def spread(name: str, values: tuple[float, ...], scale: float = 1) -> dict[str, float]:
         return {name + end: x * scale for end, x in zip(("", "_low", "_high"), values, strict=True)}
 
     return {
         "receiver": point.settings.get("receiver", point.label),
-        "snr_db": facts.snr_db,
+        "snr_db": info.snr_db,
         **spread("ber", point.ber),
         "bit_errors": point.bit_errors,
         "bits": point.bits,
         "frames": point.frames,
         "stopped": point.stopped,
         "label": point.label,
-        "ebno_db": facts.ebno_db,
+        "ebno_db": info.ebno_db,
         **spread("bler", point.bler),
         "block_errors": point.tally.blocks.total,
-        "blocks_counted": point.frames * facts.blocks_per_frame,
+        "blocks_counted": point.frames * info.blocks_per_frame,
         **spread("throughput_mbps", point.throughput, 1e-6),
         "tx_irr_db": _irr(point.tx_irr_db),
         "rx_irr_db": _irr(point.rx_irr_db),
