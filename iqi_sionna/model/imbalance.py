@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from iqi_sionna._support.checks import finite, known_name, positive
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.model.circularity import circularity, objections
+from iqi_sionna.model.mixer_estimate import MixerEstimate
 
 CONVENTIONS = ("datasheet", "paper")
 # Amplitude in dB and phase in degrees, in the paper's convention.
@@ -121,10 +121,10 @@ class Imbalance:
             return values[start : start + length].astype(complex)
 
         try:
-            found = circularity(read, len(values))
+            found = MixerEstimate(read, len(values))
         except ValueError as error:
             raise ValueError(f"samples: {error}") from None
-        for message in objections(read, len(values), found):
+        for message in found.doubts():
             warn(message)
         return cls.from_db(*rx_mixer_db(found.gamma_r, convention), convention)
 

@@ -1,0 +1,181 @@
+"""The one estimator of an RX mixer from samples, with its errors and the doubts about it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from iqi_sionna.model import wideband
+from iqi_sionna.model.circularity import PIECE, STRETCHES, Read, Samples, circularity, stretches
+
+# Spectra that share their weights. More find a less lopsided pair; fewer follow a sweep or fading.
+POOLED_FRAMES = 256
+# A skew is reported if its standard error, in samples, is below this, and the signal spreads over
+# this many FFT bins (as a standard deviation). The window spreads even a tone over about one.
+SKEW_ERROR, SKEW_BINS = 0.025, 2.5
+# A test of circularity fails beyond this many standard errors and this size. Lower finds a weaker
+# improper signal; higher lets more of a real mixer's ripple pass.
+STANDARD_ERRORS, LEAST_EFFECT = 6, 0.03
+# No working mixer has an image 6 dB below its signal, or branch gains that drift 2 dB apart.
+IMPLAUSIBLE, IMPLAUSIBLE_RIPPLE = 0.5, 0.12
+# The fourth moments take this many samples of each stretch.
+TESTED = 2**15
+ADVICE = "record a signal on one side of the centre, 20 dB or more above the noise"
+
+
+class Value(NamedTuple):
+    """An estimate, and two sets of deviations `[2, n]` whose squares each sum to its variance.
+
+    One set is the fit's own. The other, the scatter of the stretches, also holds for slow signals.
+    """
+
+    value: Any
+    deviations: NDArray[Any]
+
+    @property
+    def error(self) -> float:
+        """The larger standard error."""
+        return float(np.linalg.norm(self.deviations, axis=1).max())
+
+
+class MixerEstimate:
+    """Of the `count` samples that `read(start, length)` gives, in two passes.
+
+    `coefficients` are those of `wideband.gamma_r`. `gamma_r` is its mean under the signal's image,
+    and so the best flat correction. `power` is that without DC.
+    """
+
+    def __init__(self, read: Read, count: int) -> None:
+        self._read, self._count = read, count
+        self.dc, self.power, first_guess, self.dc_error = circularity(read, count)
+        self.size = size = min(wideband.FFT_SIZE, 2 ** int(np.log2(count / 32)))
+        frames = 2 * count // size - 1
+        pools = 2 ** int(np.log2(np.clip(frames / POOLED_FRAMES, 1, STRETCHES)))
+        # `[sum, stretch in its pool, pool and pair]`
+        sums = np.array([self._sums(*stretch, first_guess) for stretch in stretches(frames)])
+        sums = sums.reshape(pools, -1, 5, size // 2).transpose(2, 1, 0, 3)
+        sums = sums.reshape(5, STRETCHES // pools, -1)
+        # An image would swell the weak side of a pair, and so hide what the pair is worth.
+        worth = wideband.effective_frames(sums.sum(axis=1))
+        sums = _with_image(sums, first_guess)
+        # Of each pair over the whole recording, in units of `power`.
+        self.stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames
+        self._pairs = np.tile(np.arange(size // 2) / size, pools)
+        self._fit = fit = wideband.fit(sums.sum(axis=1), worth, size, rounds=10)
+        total, real, imag, _ = wideband.corrected(sums, fit.coefficients, self._pairs)
+        total = total.sum(axis=0) + 1e-100
+        self._residuals = (real + 1j * imag).sum(axis=0) / total
+        self._deviations = _deviations(fit, np.stack([real, imag]) / total, pools)
+        # The power that counts at each frequency.
+        heard = (total * (fit.weights > 0) * (1 + np.outer([1, -1], fit.lopsidedness))).ravel()
+        is_heard = heard > wideband.QUIET * heard.max()
+        self._heard, self._frequencies = heard[is_heard], np.r_[self._pairs, -self._pairs][is_heard]
+        kept = wideband.significant(fit)
+        self.coefficients = kept @ fit.coefficients
+        self.flat = self._mean_gamma_r(self._frequencies, self._heard, kept)
+        self.gamma_r = complex(self.flat.value)
+
+    def band(self) -> dict[float, Value]:
+        """By the frequency of the signal in each part of the band, what cancels its image."""
+        bins, every = self._frequencies * self.size, np.eye(len(self.coefficients))
+        # Parts of 8 bins overlap, so that a tone between two of them has one frequency.
+        near = (self._heard * (abs(bins - 8 * part) <= 7) for part in np.unique(np.rint(bins / 8)))
+        centres = (round(float(self._frequencies @ power / power.sum()), 4) for power in near)
+        return {f: self._mean_gamma_r(np.array([f]), np.ones(1), every) for f in centres}
+
+    def skew(self) -> tuple[float, float] | None:
+        """The samples by which Q lags I, and the standard error, if the recording shows it."""
+        root = self._fit.root
+        # The slope of a line through the phase, with no further terms to share it.
+        slope = -2 / np.pi * root[:, 2] / root[2, 2]
+        found = Value(self._fit.coefficients @ slope, self._deviations @ slope)
+        bins = root[2, 2] / root[1, 1] * self.size / 2
+        if found.error > SKEW_ERROR or bins < SKEW_BINS:
+            return None
+        # The window's own spread flattens the slope a little.
+        return float(found.value), float(np.hypot(found.error, found.value / bins**2))
+
+    def doubts(self) -> list[str]:
+        """Why what was found may not be the mixer's doing."""
+        total, weights = self.stokes[0], self._fit.weights
+        middle, edge = np.median(total[: self.size // 4]), np.median(total[-self.size // 8 :])
+        lopsided = weights[self._fit.lopsidedness != 0].sum() / weights.sum()
+        if edge > 4 * middle and lopsided < 0.1 and 2 * total[self.size // 4 :].sum() > total.sum():
+            return [
+                "it holds mostly noise that rises towards both edges of the band, as a converter's "
+                f"own does. That has not passed the mixer, so do not trust the imbalance: {ADVICE}"
+            ]
+        gamma_r = wideband.gamma_r(self.coefficients, -self._frequencies)
+        # Each sixteenth of the band's pairs.
+        part = (32 * self._pairs).astype(int) == np.arange(16)[:, None]
+        weight = part @ weights + 1e-100
+        left = np.abs(part @ (weights * self._residuals)) / weight
+        tests = {
+            "its image would be less than 6 dB down": np.abs(gamma_r).max() > IMPLAUSIBLE,
+            "its image varies over the band as no mixer's does": (
+                np.ptp(gamma_r.real) > 2 * IMPLAUSIBLE_RIPPLE
+                or np.any(left > np.maximum(STANDARD_ERRORS / weight**0.5, LEAST_EFFECT))
+            ),
+            "it keeps a preferred axis after the correction": self._has_axis(),
+        }
+        reasons = ", and ".join(reason for reason, fails in tests.items() if fails)
+        doubt = f"the signal may not be circular: {reasons}. Do not trust the imbalance: {ADVICE}"
+        return [doubt] if reasons else []
+
+    def _sums(self, first: int, end: int, gamma_r: complex) -> NDArray[np.float64]:
+        from scipy.fft import fft
+
+        hop, sums = self.size // 2, np.zeros((5, self.size // 2))
+        window = (wideband.hann(self.size) / hop).astype(np.float32)
+        for start in range(first, end, PIECE // hop):
+            y = self._read(start * hop, (min(PIECE // hop, end - start) + 1) * hop) - self.dc
+            y = (y * self.power**-0.5).astype(np.complex64)
+            y += np.complex64(gamma_r) * y.conj()
+            frames = sliding_window_view(y, self.size)[::hop] * window
+            sums += wideband.pair_sums(fft(frames, overwrite_x=True))
+        return sums
+
+    def _mean_gamma_r(self, frequencies: Any, powers: Any, kept: Any) -> Value:
+        """Over the images of signals with these frequencies and powers, from the `kept` terms."""
+        gamma_r = wideband.gamma_r(kept @ self._fit.coefficients, -frequencies)
+        even, constant, odd = wideband.basis(-frequencies)
+        shares = powers / powers.sum()
+        gradient = (even + 1j * (constant + odd)) @ (shares * (1 - gamma_r**2))
+        return Value(gamma_r @ shares, self._deviations @ kept.T @ gradient)
+
+    def _has_axis(self) -> bool:
+        moments = []
+        for first, end in stretches(self._count):
+            y = (self._read(first, min(end - first, TESTED)) - self.dc) * self.power**-0.5
+            z = y + self.gamma_r * y.conj()
+            power = z.real**2 + z.imag**2
+            moments.append([np.mean(z * z * power), np.mean(power**2)])
+        axis, scale = np.transpose(moments)
+        error = axis.std() / (STRETCHES - 1) ** 0.5
+        return bool(abs(axis.mean()) > max(STANDARD_ERRORS * error, LEAST_EFFECT * scale.real.mean()))
+
+
+def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
+    """The Stokes parameters of `z`, from those of `z + gamma_r conj(z)`."""
+    total, product, rho = sums[0], sums[1] + 1j * sums[2], abs(gamma_r) ** 2
+    mixed = product - 2 * gamma_r * total + gamma_r**2 * product.conj()
+    total = (1 + rho) * total - 2 * (product.conj() * gamma_r).real
+    return np.stack([total, mixed.real, mixed.imag, (1 - rho) * sums[3]]) / (1 - rho) ** 2
+
+
+def _deviations(fit: wideband.Fit, residuals: Any, pools: int) -> NDArray[np.float64]:
+    """Of the coefficients, from each stretch's share `[2, stretch, pair]` of the residuals."""
+    own = np.linalg.inv(fit.root)
+    weighted = (residuals * fit.weights).reshape(2, STRETCHES // pools, pools, -1)
+    scores = np.einsum("xspf,xpfc->spc", weighted, fit.jacobian.reshape(2, pools, -1, len(own)))
+    scatter = scores.reshape(STRETCHES, -1) @ own.T @ own
+    return np.stack([np.pad(own, [(0, STRETCHES - len(own)), (0, 0)]), scatter])
+
+
+def correcting_taps(coefficients: Any) -> Samples:
+    """`gamma_r(f)` as a filter around lag 0, which has one tap for a flat mixer."""
+    if not np.any(coefficients[2:]):
+        return wideband.gamma_r(coefficients, [0])
+    frequencies, design = wideband.filter_design()
+    return wideband.gamma_r(coefficients, frequencies) @ design

@@ -1,0 +1,168 @@
+"""The `gamma_r(f)` for which `Z(f) + gamma_r(f) conj(Z(-f))` has no RX image, fitted blindly.
+
+Behind a mixer with a real filter in each branch, `gamma_r(f) = tanh(a(f) + j (b + o(f)))`. `2 a` is
+the Q branch's gain in nepers, and is even in `f`. `2 b` is the oscillator's phase error. `2 o` is
+the Q branch's phase, which is odd. The coefficients are `a_0, b, o_1, a_2, o_3, ...`, of Legendre
+polynomials in `2 f`, with `f` in cycles per sample.
+
+`xp` is `numpy` or `keras.ops`, so that recordings and `ImageCanceller` share one estimator.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# Of the short spectra, which have a Hann window and overlap by half.
+FFT_SIZE = 256
+# The usual size of each coefficient. Larger follows rougher filters; smaller strays less between
+# and beyond the signals.
+PRIOR = np.array([1, 1, 1, 0.05, 0.05, 0.02, 0.02, 0.01, 0.01])
+# In units of those. They keep a signal that is not circular from driving the fit to infinity.
+LIMITS = np.array([2, 0.7, 4, 10, 10, 10, 10, 10, 10])
+# Standard errors from which a mirror pair counts as lopsided, and a coefficient as real. Lower
+# finds a weaker skew; higher takes less noise for one.
+LOPSIDED, SIGNIFICANT = 4.5, 3.0
+# Pairs this far below the signal are left out, since their noise may have come behind the mixer.
+QUIET = 1 / 300
+# The correcting filter looks this far ahead and back. More is exact closer to the band's edge.
+LOOK_AHEAD = 64
+
+
+class Fit(NamedTuple):
+    """Arrays are `[..., pair]`, unless they are of coefficients."""
+
+    coefficients: Any
+    # The inverse of their covariance is `root @ root.T`.
+    root: Any
+    # The inverse variance of each pair's two `residuals`, which is 0 where it is left out.
+    weights: Any
+    # `(P(f) - P(-f)) / (P(f) + P(-f))`, or 0 where chance could explain it.
+    lopsidedness: Any
+    # How the residuals depend on the coefficients, `[..., 2 pair, coefficient]`.
+    jacobian: Any
+
+
+def hann(size: int) -> NDArray[np.float64]:
+    """The window of the short spectra."""
+    return np.hanning(size + 1)[:-1]
+
+
+def pair_sums(spectra: Any, xp: Any = np) -> list[Any]:
+    """From `[..., frame, bin]`, five sums over the frames for each pair of `f >= 0` and `-f`.
+
+    With `C = Z(f) Z(-f)` and `P = |Z|^2`, they are of `P(f) + P(-f)`, `2 Re C`, `2 Im C`,
+    `P(f) - P(-f)` and `|C|^2`. The first four are the pair's Stokes parameters.
+    """
+    size = spectra.shape[-1]
+    up, down = spectra[..., : size // 2], xp.take(spectra, -np.arange(size // 2) % size, axis=-1)
+    p, q = (xp.real(x) ** 2 + xp.imag(x) ** 2 for x in (up, down))
+    p, q, c, square = (xp.sum(x, axis=-2) for x in (p, q, up * down, p * q))
+    return [p + q, 2 * xp.real(c), 2 * xp.imag(c), p - q, square]
+
+
+def effective_frames(sums: Any) -> Any:
+    """How many frames each pair's sums are worth. Bursts make it fewer than there are."""
+    return (sums[0] ** 2 - sums[3] ** 2) / (4 * sums[4] + 1e-100)
+
+
+def basis(frequencies: ArrayLike) -> tuple[Any, Any, Any]:
+    """The matrices `[coefficient, frequency]` that give `a`, `b` and `o`."""
+    index = np.arange(len(PRIOR))[:, None]
+    terms = np.polynomial.legendre.legvander(2 * np.asarray(frequencies), len(PRIOR) - 2).T
+    terms = np.vstack([terms[:1], terms])
+    is_odd = (index % 2 == 0) & (index > 0)
+    return terms * (~is_odd & (index != 1)), terms * (index == 1), terms * is_odd
+
+
+def gamma_parts(coefficients: Any, frequencies: ArrayLike, xp: Any = np) -> tuple[Any, Any]:
+    """The real and the imaginary part of `gamma_r(f)`, whose modulus is kept under 1."""
+    even, constant, odd = basis(frequencies)
+    gain, phase = 2 * coefficients @ even, xp.clip(2 * coefficients @ (constant + odd), -1.5, 1.5)
+    scale = xp.cosh(gain) + xp.cos(phase)
+    return xp.sinh(gain) / scale, xp.sin(phase) / scale
+
+
+def gamma_r(coefficients: ArrayLike, frequencies: ArrayLike) -> NDArray[np.complex128]:
+    """`gamma_r(f)`."""
+    real, imag = gamma_parts(np.asarray(coefficients), frequencies)
+    return real + 1j * imag
+
+
+def filter_design() -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+    """Frequencies, and the matrix that turns `gamma_r` at these into taps around lag 0."""
+    frequencies = (np.arange(4 * LOOK_AHEAD) + 0.5) / (4 * LOOK_AHEAD) - 0.5
+    lags = np.arange(-LOOK_AHEAD, LOOK_AHEAD + 1)
+    inverse_dft = np.exp(2j * np.pi * np.outer(frequencies, lags)) / len(frequencies)
+    return frequencies, inverse_dft * np.kaiser(len(lags), 6)
+
+
+def corrected(sums: Any, coefficients: Any, frequencies: Any, xp: Any = np) -> list[Any]:
+    """The Stokes parameters once the branches' gain, their phase and the oscillator's are undone."""
+    total, real, imag, difference = sums[:4]
+    a, b, o = (2 * coefficients @ matrix for matrix in basis(frequencies))
+    total, real = xp.cosh(a) * total + xp.sinh(a) * real, xp.cosh(a) * real + xp.sinh(a) * total
+    cos, sin = xp.cos(o), xp.sin(o)
+    imag, difference = cos * imag - sin * difference, cos * difference + sin * imag
+    cos, sin = xp.cos(b), xp.sin(b)
+    return [(total + sin * imag) / cos, real, (imag + sin * total) / cos, difference]
+
+
+def fit(sums: Any, frames: Any, size: int, rounds: int = 5, xp: Any = np) -> Fit:
+    """Weighted least squares on `pair_sums` of FFTs of `size`, in double precision.
+
+    Without an image, the mean of `Z(f) Z(-f)` is 0, and its variance is `P(f) P(-f)`. The sums of
+    several stretches of time may follow each other along the last axis.
+    """
+    scale = xp.mean(sums[0], axis=-1, keepdims=True) + 1e-100
+    sums = [sums[0] / scale + 1e-12, *(x / scale for x in sums[1:4])]
+    bins = np.arange(sums[0].shape[-1]) % (size // 2)
+    even, constant, odd = (matrix.T for matrix in basis(bins / size))
+    weights, is_lopsided = _weights(sums, frames, (bins > 1) & (bins < size // 2 - 2), xp)
+    both, prior = xp.concatenate([weights, weights], axis=-1), np.diag(PRIOR**-2.0)
+    heard = xp.sum(xp.sign(weights), axis=-1, keepdims=True)
+    coefficients = 0 * weights[..., : len(PRIOR)]
+    for _ in range(rounds):
+        total, real, imag, difference = corrected(sums, coefficients, bins / size, xp)
+        residuals = xp.concatenate([real / total, imag / total], axis=-1)
+        lopsidedness = xp.where(is_lopsided, difference / total, 0 * total)
+        d = lopsidedness[..., None]
+        jacobian = 2 * xp.concatenate([0 * d + even, constant - d * odd], axis=-2)
+        # What the model fits badly counts less against the prior. Few pairs say little about that.
+        misfit = (xp.sum(both * residuals**2, axis=-1, keepdims=True) + 32) / (heard + 32)
+        weighted = xp.swapaxes(jacobian * (both / misfit)[..., None], -1, -2)
+        information = weighted @ jacobian + prior
+        score = weighted @ residuals[..., None] + (coefficients / PRIOR**2)[..., None]
+        coefficients = coefficients - xp.linalg.solve(information, score)[..., 0]
+        coefficients = xp.clip(coefficients / PRIOR, -LIMITS, LIMITS) * PRIOR
+    root = xp.linalg.cholesky(information)
+    return Fit(coefficients, root, weights / misfit, lopsidedness, jacobian)
+
+
+def significant(found: Fit, xp: Any = np) -> Any:
+    """The matrix that keeps, of the coefficients, a flat mixer and each term that clearly shows."""
+    upper = xp.swapaxes(found.root, -1, -2)
+    # Each term, less what the earlier ones explain, in standard errors.
+    terms = upper @ found.coefficients[..., None]
+    is_kept = terms**2 >= SIGNIFICANT**2 * (np.arange(len(PRIOR)) > 1)[:, None]
+    return xp.linalg.solve(upper, xp.where(is_kept, upper, 0 * upper))
+
+
+def _weights(sums: list[Any], frames: Any, is_inner: Any, xp: Any) -> tuple[Any, Any]:
+    """What each pair tells, and whether one of its sides is clearly the stronger."""
+    total, real, imag, difference = sums
+
+    def summed(x: Any) -> Any:
+        return xp.sum(x, axis=-1, keepdims=True)
+
+    # `4 P(f) P(-f)` as it was before the mixer, which leaves this determinant alone.
+    product = xp.maximum(total**2 - real**2 - imag**2 - difference**2, 1e-6 * total**2)
+    is_lopsided = 2 * frames * difference**2 > LOPSIDED**2 * total**2
+    weights = frames * xp.where(is_lopsided, 1 + difference**2 / product, 1 + 0 * total)
+    # DC drifts, and a skew jumps at the band's edge: both count only if the signal is there.
+    inner = total * (1.0 * is_inner)
+    power = xp.where(summed(inner) > summed(total) / 2, inner, total)
+    signal, middle = summed(power**2) / summed(power), total.shape[-1] // 2
+    floor = xp.sort(product / total, axis=-1)[..., middle : middle + 1]
+    least = xp.maximum(QUIET * signal, xp.minimum(3 * floor, signal / 8))
+    return xp.where(power > least, weights, 0 * weights), is_lopsided
