@@ -30,7 +30,8 @@ from iqi_sionna.simulation import Experiment, run
 
 RATE, GRID, MIXER = 5e6, make_resource_grid(60), Imbalance.preset("severe")
 STUDY = runpy.run_path(str(ROOT / "experiments" / "sync_losses.py"))
-SYNCHRONISER, RX_ONLY, STAGES = Synchroniser(GRID), RxOnlyCompensator(GRID), {}
+COUNTER = STUDY["Counter"]()
+SYNCHRONISER, RX_ONLY = Synchroniser(GRID), RxOnlyCompensator(GRID)
 BASE = {"blocks": 2, "snr_db": 10}
 
 
@@ -76,8 +77,9 @@ def test_a_link_has_its_offsets_where_the_settings_say():
 
     @tf.function(jit_compile=True)
     def record():
-        draw = link.draw(400, None)
-        return link.record(link.transmit(draw.bits, draw.channel), draw.noise, 1e-6, None)
+        draw = link.pipeline.draw(400, None)
+        signal = link.pipeline.transmit(draw.bits, draw.channel)
+        return link.pipeline.receive(signal, draw.noise, 1e-6, before_sync=True)
 
     config.seed = 1
     y = record().numpy()[:, 0, 0]
@@ -150,8 +152,10 @@ def test_an_oscillator_implies_the_time_domain_for_all_curves_and_warns_without_
 
 
 def test_a_chosen_domain_stays_and_told_receivers_take_no_sync():
-    study = Experiment(link={**BASE, "cfo_hz": 9}, curve=[{"label": "a"}, {"domain": "time"}])
-    assert [point.settings.cfo_hz for point in study.plan()] == [None, 9]
+    curves = [{"label": "a", "domain": "frequency"}, {"label": "b"}, {"domain": "time"}]
+    study = Experiment(link={**BASE, "cfo_hz": 9}, curve=curves)
+    assert [point.settings.cfo_hz for point in study.plan()] == [None, 9, 9]
+    assert "cfo_hz has no effect on 'a': it needs the domain 'time'" in study.warnings(study.plan())
     curves = [{"receiver": name} for name in ("coherent", "coherent-ls")]
     study = Experiment(link={**BASE, "blocks": 4, "sync": "blind", "linewidth_hz": 9}, curve=curves)
     assert [point.settings.sync for point in study.plan()] == [None, "blind"]
@@ -222,7 +226,7 @@ def test_the_estimates_of_pb_are_right_with_sync(cfo_hz, most):
 def test_pair_loses_little_to_a_real_oscillator(case, radio, most):
     case = STUDY["CASES"][case]._replace(radios={radio: STUDY["RADIOS"][radio]})
     frames = 1000 if "channel" in case.link else 400
-    _, cell = STUDY["measure"](case, "pair", frames, 7, STAGES)
+    _, cell = STUDY["measure"](case, "pair", frames, 7, COUNTER)
     assert "lost" not in cell and float(cell.split(": ")[1].split()[0]) <= most
 
 
