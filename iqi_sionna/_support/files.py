@@ -2,19 +2,27 @@
 
 import os
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 
 def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
     """Leave `path` with either its old contents or all of `data`, whatever happens."""
+    with replacing(path) as file:
+        file.writelines([data] if isinstance(data, bytes) else data)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is complete."""
     draft = path.with_name(f".{path.name}.part")
     try:
         # What is left under this name may be a link to another file, so it is never opened.
         draft.unlink(missing_ok=True)
         with draft.open("xb") as file:
-            file.writelines([data] if isinstance(data, bytes) else data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         _replace(draft, path)

@@ -20,7 +20,12 @@ from iqi_sionna.cli.commands import (
 from iqi_sionna.cli.display import say
 from iqi_sionna.cli.flags import as_flags, blind_options, settings_of, with_flags
 from iqi_sionna.cli.plugins import load_plugins
-from iqi_sionna.cli.recordings import measure_command, receive_command, transmit_command
+from iqi_sionna.cli.recordings import (
+    correct_command,
+    measure_command,
+    receive_command,
+    transmit_command,
+)
 from iqi_sionna.simulation.execution.workers import thread_settings
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
@@ -49,6 +54,7 @@ def _make_app() -> typer.Typer:
     app.command("transmit")(transmit_command)
     app.command("receive")(with_flags(receive_command, blind_options()))
     app.command("measure")(measure_command)
+    app.command("correct")(correct_command)
     app.command("theory")(theory_command)
     app.command("plot")(plot_command)
     app.command("check")(with_flags(check_command, settings_of(Resources)))

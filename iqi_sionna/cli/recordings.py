@@ -1,4 +1,4 @@
-"""The commands `transmit`, `receive` and `measure`."""
+"""The commands `transmit`, `receive`, `measure` and `correct`."""
 
 import json
 from collections.abc import Iterator
@@ -16,14 +16,16 @@ from iqi_sionna.cli.display import console, say
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.model.imbalance import CONVENTIONS
 from iqi_sionna.recordings.recording import Progress
+from iqi_sionna.recordings.sigmf_files import DATA, META, stem_of
 from iqi_sionna.simulation.output.points import rate_text
 
-Source = Annotated[
-    Path, typer.Argument(help="a SigMF pair or archive, .npy, or raw .cf32, .cs16, .cs8, .cu8")
-]
+_FILES = "SigMF, .wav, .npy, or raw samples such as .cf32, .cs16, .cs8, .cu8"
+Source = Annotated[Path, typer.Argument(help=_FILES)]
 Format = Annotated[
-    str | None, typer.Option("--format", help="cf32, cs16, cs8 or cu8, if the name does not tell")
+    str | None,
+    typer.Option("--format", help="cf32, cs16, cs8, cu8 or cu16, if the name does not tell"),
 ]
+Rate = Annotated[float | None, typer.Option(help="in Hz, if the file does not state it")]
 
 
 @contextmanager
@@ -49,8 +51,11 @@ def transmit_command(
     subcarrier_spacing_khz: Annotated[float, typer.Option(help="sets the sample rate")] = 78.125,
     blocks: Annotated[int, typer.Option(help="of data, with the receiver's warm-up")] = 1000,
     seed: Annotated[int, typer.Option(help="decides the bits and the reference block")] = 1,
+    antennas: Annotated[int, typer.Option(help="2, or 1 for a radio with one TX channel")] = 2,
+    raw_format: Annotated[str, typer.Option("--format", help="cf32, cs16 or cs8")] = "cf32",
+    split: Annotated[bool, typer.Option("--split", help="a file for each antenna")] = False,
 ) -> None:
-    """Write a burst for two antennas as SigMF, for a radio to send."""
+    """Write a burst as SigMF, for a radio to send."""
     with _watching() as progress:
         meta = recordings.transmit(
             out,
@@ -61,26 +66,35 @@ def transmit_command(
             subcarrier_spacing_khz=subcarrier_spacing_khz,
             blocks=blocks,
             seed=seed,
+            antennas=antennas,
+            raw_format=raw_format,
+            split=split,
             progress=progress,
         )
-    say(f"Saved {meta} and {meta.with_suffix('.sigmf-data')}")
+    stems = [f"{stem_of(out)}-{each}" for each in range(antennas)] if split else [stem_of(meta)]
+    for stem in stems:
+        say(f"Saved {stem}{META} and {stem}{DATA}")
+    layout = (
+        "one channel" if antennas == 1 else "two channels" if split else "two interleaved channels"
+    )
     rate = fft_size * subcarrier_spacing_khz / 1e3
-    say(f"Send its two interleaved cf32 channels, and record, at {rate:.10g} MS/s")
+    say(f"Send the {layout} of {raw_format}, and record, at {rate:.10g} MS/s")
+    say(f"Then receive with --sent {meta}")
 
 
 def receive_command(
-    recording: Source,
+    recording: Annotated[list[Path], typer.Argument(help=f"{_FILES}; or one for each RX antenna")],
     sent: Annotated[Path, typer.Option(help="the .sigmf-meta that transmit wrote")],
     receiver: Annotated[str, typer.Option(help="a blind one, or my_module:build")] = "pair",
     out: Annotated[Path | None, typer.Option(help="output folder (results/<name>)")] = None,
     warmup_blocks: Annotated[int | None, typer.Option(help="uncounted (the receiver's)")] = None,
     raw_format: Format = None,
-    sample_rate: Annotated[float | None, typer.Option(help="of a raw file, in Hz")] = None,
+    sample_rate: Rate = None,
     plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
     """Find a burst in a recording, synchronise blindly, and count its bit errors."""
-    out = out or Path("results", recording.stem)
+    out = out or Path("results", recording[0].stem)
     with _watching() as progress:
         report = recordings.receive(
             recording,
@@ -108,12 +122,23 @@ def measure_command(
     recording: Source,
     as_json: Annotated[bool, typer.Option("--json", help="print JSON")] = False,
     channel: Annotated[int, typer.Option(help="of a recording with several")] = 0,
+    start: Annotated[int, typer.Option(help="the first sample to measure")] = 0,
+    count: Annotated[int | None, typer.Option(help="samples to measure (all the rest)")] = None,
+    plot: Annotated[Path | None, typer.Option(help="a .png, .pdf or .svg file to draw")] = None,
     raw_format: Format = None,
+    sample_rate: Rate = None,
 ) -> None:
-    """Measure the DC offset and RX imbalance in a recording of noise or an off-centre signal."""
+    """Measure the DC offset and the RX imbalance over the band, best from an off-centre signal."""
     with _watching() as progress:
         found = recordings.measure(
-            recording, channel=channel, raw_format=raw_format, progress=progress
+            recording,
+            channel=channel,
+            start=start,
+            count=count,
+            plot=plot,
+            raw_format=raw_format,
+            sample_rate=sample_rate,
+            progress=progress,
         )
     if as_json:
         print(json.dumps(found, indent=1))
@@ -122,9 +147,15 @@ def measure_command(
         f"{found['samples']:,} samples of channel {channel}, of {found['channels']}; 95 % intervals"
     )
     if found["irr_db_high"] is None:
-        say(f"IRR above {found['irr_db_low'] or np.inf:.1f} dB: no imbalance shows")
+        say(f"IRR above {found['irr_db_low']:.1f} dB: no flat imbalance shows")
     else:
         say("IRR {irr_db:.2f} dB ({irr_db_low:.2f} to {irr_db_high:.2f})".format(**found))
+    if found["skew_samples"] is None:
+        say("Skew: unknown, and not in the IRR")
+    else:
+        say("Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**found))
+        worst = min(found["band"], key=lambda row: row["irr_db"] or np.inf)
+        say("Lowest IRR {irr_db:.2f} dB, at {frequency:.3f} cycles per sample".format(**worst))
     for convention in CONVENTIONS:
         text = "{amplitude_db:.3f} ± {amplitude_db_uncertainty:.3f} dB, {phase_deg:.2f} ± "
         text += "{phase_deg_uncertainty:.2f} degrees"
@@ -132,4 +163,33 @@ def measure_command(
     level = "none" if found["dc_offset_db"] is None else f"{found['dc_offset_db']:.1f} dB"
     say(f"dc = {complex(*found['dc']):.4g} ± {found['dc_uncertainty']:.2g} ({level})")
     say(f"gamma_r = {complex(*found['gamma_r']):.5f} ± {found['gamma_r_uncertainty']:.2g}")
-    say("To correct: z - dc + gamma_r conj(z - dc)")
+    say("A flat correction is z - dc + gamma_r conj(z - dc); `correct` follows the band")
+    say("For UHD: set_rx_iq_balance(complex({:.6f}, {:.6f}))".format(*found["uhd_iq_balance"]))
+    for note in found["notes"]:
+        say(f"Note: {note}")
+    if plot:
+        say(f"Saved {plot}")
+
+
+def correct_command(
+    recording: Source,
+    out: Annotated[Path, typer.Option(help="the file to write; its suffix names its format")],
+    using: Annotated[
+        Path | None, typer.Option(help="what measure --json printed (measure this recording)")
+    ] = None,
+    channel: Annotated[int | None, typer.Option(help="the only one to write (all)")] = None,
+    raw_format: Format = None,
+    sample_rate: Rate = None,
+) -> None:
+    """Write a recording without its DC offset and RX image."""
+    with _watching() as progress:
+        recordings.correct(
+            recording,
+            out,
+            using=using,
+            channel=channel,
+            raw_format=raw_format,
+            sample_rate=sample_rate,
+            progress=progress,
+        )
+    say(f"Saved {out}")

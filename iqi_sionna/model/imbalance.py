@@ -2,8 +2,9 @@
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +12,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from iqi_sionna._support.checks import finite, known_name, positive
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.model import wideband
+from iqi_sionna.model.measured import read_measurement
 from iqi_sionna.model.mixer_estimate import MixerEstimate
 
 CONVENTIONS = ("datasheet", "paper")
 # Amplitude in dB and phase in degrees, in the paper's convention.
 PRESETS = {"none": (0.0, 0.0), "moderate": (0.5, 3.0), "severe": (1.0, 5.0)}
 MAX_FILTER_TAPS = 64
+# A measured mixer's filters delay by as few samples as bring their image this close to the measured
+# one, and at most by this many. Closer takes more delay, which uses up the cyclic prefix.
+FILTER_TOLERANCE, MAX_FILTER_DELAY = 0.02, 4
 
 
 @dataclass(frozen=True)
@@ -100,8 +106,9 @@ class Imbalance:
     def estimate(cls, samples: ArrayLike, convention: str = "datasheet") -> Self:
         """The RX mixer that complex `samples` of noise or an off-centre signal have passed.
 
-        Their DC does not matter. `to_db(convention)` gives the mixer's amplitude and phase. A
-        signal that is not circular gets a warning, or an error if it is as good as real.
+        It is flat: the mean under the signal's image. `to_db(convention)` gives its amplitude and
+        phase. DC does not matter. A signal that is not circular gets a warning, or an error if it
+        is as good as real.
 
         >>> noise = np.random.default_rng(1).normal(size=(100_000, 2)) @ [1, 1j]
         >>> round(Imbalance.estimate(noise + 0.1 * noise.conj()).irr_db)
@@ -127,6 +134,23 @@ class Imbalance:
         for message in found.doubts():
             warn(message)
         return cls.from_db(*rx_mixer_db(found.gamma_r, convention), convention)
+
+    @classmethod
+    def from_measurement(cls, measurement: str | PathLike[str] | Mapping[str, Any]) -> Self:
+        """The RX mixer that `measure` found, with its filters and skew; from its result or file.
+
+        It warns of what the measurement doubted or could not see.
+
+        >>> from iqi_sionna.recordings import measure
+        >>> tones = np.exp(1j * np.outer(np.arange(5000), [0.5, 1.2, 1.9, 2.6])).sum(axis=1)
+        >>> tones += np.random.default_rng(1).normal(size=(5000, 2)) @ [0.01, 0.01j]
+        >>> np.save("tones.npy", tones + 0.1 * tones.conj())
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):  # four tones are not the whole band
+        ...     round(Imbalance.from_measurement(measure("tones.npy")).irr_db)
+        20
+        """
+        return cls(**vars(measured_mixer(measured_coefficients(measurement))))
 
     def with_filters(
         self,
@@ -203,6 +227,37 @@ class Imbalance:
         """The inverse of `get_config`."""
         mixer = cls(complex(*config["alpha"]), complex(*config["beta"]))
         return mixer.with_filters(config["i_filter"], config["q_filter"], config["skew"])
+
+
+def measured_coefficients(measurement: str | PathLike[str] | Mapping[str, Any]) -> Sequence[float]:
+    """Those of `wideband.gamma_r`, with a warning of whatever a simulation should know."""
+    found = read_measurement(measurement)
+    for message in found.warnings + found.gaps:
+        warn(message)
+    return found.coefficients
+
+
+def measured_mixer(coefficients: Sequence[float]) -> Imbalance:
+    """The RX mixer that `wideband.gamma_r` corrects. Only the ratio of its branches is known."""
+    f = np.linspace(0, 0.5, 129)
+    up, down = wideband.gamma_r(coefficients, f), wideband.gamma_r(coefficients, -f)
+    mixer = Imbalance.from_db(*rx_mixer_db(up[0], "datasheet"))
+    if not any(coefficients[2:]):
+        return mixer
+    alpha, beta = mixer.alpha, mixer.beta
+    # The filters' image over their direct gain, which real filters conjugate at the mirror.
+    t = [-(beta + g * alpha.conjugate()) / (alpha + g * beta.conjugate()) for g in (up, down)]
+    q_over_i = 4 / (2 + t[0] + t[1].conj()) - 1
+    # Real taps have no phase at the band's edge, so what is there is the skew.
+    skew = float(-np.unwrap(np.angle(q_over_i))[-1] / np.pi)
+    taps = np.fft.irfft(q_over_i * np.exp(2j * np.pi * f * skew))
+    image = np.mean(np.abs([up, down]) ** 2)
+    for delay in range(MAX_FILTER_DELAY + 1):
+        lags = np.arange(-delay, MAX_FILTER_DELAY + 1)
+        # An error in the ratio makes an image of half its size.
+        if np.sum(np.delete(taps, lags) ** 2) / 4 < FILTER_TOLERANCE**2 * image:
+            break
+    return mixer.with_filters((0.0,) * delay + (1.0,), taps[lags].tolist(), skew)
 
 
 def rx_mixer_db(gamma_r: complex, convention: str) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from iqi_sionna.model import wideband
-from iqi_sionna.model.circularity import PIECE, STRETCHES, Read, Samples, circularity, stretches
+from iqi_sionna.model.circularity import PIECE, STRETCHES, Read, circularity, stretches
 
 # Spectra that share their weights. More find a less lopsided pair; fewer follow a sweep or fading.
 POOLED_FRAMES = 256
@@ -38,6 +38,10 @@ class Value(NamedTuple):
         """The larger standard error."""
         return float(np.linalg.norm(self.deviations, axis=1).max())
 
+    def error_along(self, gradient: complex) -> float:
+        """That of a real function of the value, whose slopes are the parts of `gradient`."""
+        return self._replace(deviations=(self.deviations * np.conj(gradient)).real).error
+
 
 class MixerEstimate:
     """Of the `count` samples that `read(start, length)` gives, in two passes.
@@ -60,7 +64,7 @@ class MixerEstimate:
         worth = wideband.effective_frames(sums.sum(axis=1))
         sums = _with_image(sums, first_guess)
         # Of each pair over the whole recording, in units of `power`.
-        self.stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames
+        self._stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames
         self._pairs = np.tile(np.arange(size // 2) / size, pools)
         self._fit = fit = wideband.fit(sums.sum(axis=1), worth, size, rounds=10)
         total, real, imag, _ = wideband.corrected(sums, fit.coefficients, self._pairs)
@@ -71,8 +75,11 @@ class MixerEstimate:
         heard = (total * (fit.weights > 0) * (1 + np.outer([1, -1], fit.lopsidedness))).ravel()
         is_heard = heard > wideband.QUIET * heard.max()
         self._heard, self._frequencies = heard[is_heard], np.r_[self._pairs, -self._pairs][is_heard]
+        self.is_symmetric = bool(fit.weights @ (fit.lopsidedness != 0) < 0.1 * fit.weights.sum())
         kept = wideband.significant(fit)
         self.coefficients = kept @ fit.coefficients
+        # Unless the mixer is flat, a term that is too weak to show may still move the mean.
+        kept = np.eye(len(kept)) if self.coefficients[2:].any() else kept
         self.flat = self._mean_gamma_r(self._frequencies, self._heard, kept)
         self.gamma_r = complex(self.flat.value)
 
@@ -96,12 +103,23 @@ class MixerEstimate:
         # The window's own spread flattens the slope a little.
         return float(found.value), float(np.hypot(found.error, found.value / bins**2))
 
+    def spectra(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Frequencies, and the power at each as it was recorded and once it is corrected."""
+        pairs = np.arange(1 - self.size // 2, self.size // 2)
+        total, real, imag, difference = self._stokes[:, abs(pairs)]
+        before = (total + np.sign(pairs) * difference) / 2
+        g = wideband.gamma_r(self.coefficients, pairs / self.size)
+        after = before + abs(g) ** 2 * before[::-1] + g.real * real + g.imag * imag
+        # The window spreads DC over three bins.
+        dc = abs(self.dc) ** 2 / self.power * np.interp(abs(pairs), [0, 1, 2], [1, 0.25, 0])
+        return pairs / self.size, before + dc, after
+
     def doubts(self) -> list[str]:
         """Why what was found may not be the mixer's doing."""
-        total, weights = self.stokes[0], self._fit.weights
+        total, weights = self._stokes[0], self._fit.weights
         middle, edge = np.median(total[: self.size // 4]), np.median(total[-self.size // 8 :])
-        lopsided = weights[self._fit.lopsidedness != 0].sum() / weights.sum()
-        if edge > 4 * middle and lopsided < 0.1 and 2 * total[self.size // 4 :].sum() > total.sum():
+        is_outer = 2 * total[self.size // 4 :].sum() > total.sum()
+        if self.is_symmetric and is_outer and edge > 4 * middle:
             return [
                 "it holds mostly noise that rises towards both edges of the band, as a converter's "
                 f"own does. That has not passed the mixer, so do not trust the imbalance: {ADVICE}"
@@ -153,7 +171,9 @@ class MixerEstimate:
             moments.append([np.mean(z * z * power), np.mean(power**2)])
         axis, scale = np.transpose(moments)
         error = axis.std() / (STRETCHES - 1) ** 0.5
-        return bool(abs(axis.mean()) > max(STANDARD_ERRORS * error, LEAST_EFFECT * scale.real.mean()))
+        return bool(
+            abs(axis.mean()) > max(STANDARD_ERRORS * error, LEAST_EFFECT * scale.real.mean())
+        )
 
 
 def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
@@ -171,11 +191,3 @@ def _deviations(fit: wideband.Fit, residuals: Any, pools: int) -> NDArray[np.flo
     scores = np.einsum("xspf,xpfc->spc", weighted, fit.jacobian.reshape(2, pools, -1, len(own)))
     scatter = scores.reshape(STRETCHES, -1) @ own.T @ own
     return np.stack([np.pad(own, [(0, STRETCHES - len(own)), (0, 0)]), scatter])
-
-
-def correcting_taps(coefficients: Any) -> Samples:
-    """`gamma_r(f)` as a filter around lag 0, which has one tap for a flat mixer."""
-    if not np.any(coefficients[2:]):
-        return wideband.gamma_r(coefficients, [0])
-    frequencies, design = wideband.filter_design()
-    return wideband.gamma_r(coefficients, frequencies) @ design

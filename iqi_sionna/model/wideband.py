@@ -89,7 +89,7 @@ def gamma_r(coefficients: ArrayLike, frequencies: ArrayLike) -> NDArray[np.compl
     return real + 1j * imag
 
 
-def filter_design() -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+def filter_design() -> tuple[Any, Any]:
     """Frequencies, and the matrix that turns `gamma_r` at these into taps around lag 0."""
     frequencies = (np.arange(4 * LOOK_AHEAD) + 0.5) / (4 * LOOK_AHEAD) - 0.5
     lags = np.arange(-LOOK_AHEAD, LOOK_AHEAD + 1)
@@ -98,7 +98,7 @@ def filter_design() -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
 
 
 def corrected(sums: Any, coefficients: Any, frequencies: Any, xp: Any = np) -> list[Any]:
-    """The Stokes parameters once the branches' gain, their phase and the oscillator's are undone."""
+    """The Stokes parameters with `a`, `o` and `b` undone, in that order."""
     total, real, imag, difference = sums[:4]
     a, b, o = (2 * coefficients @ matrix for matrix in basis(frequencies))
     total, real = xp.cosh(a) * total + xp.sinh(a) * real, xp.cosh(a) * real + xp.sinh(a) * total
@@ -128,8 +128,8 @@ def fit(sums: Any, frames: Any, size: int, rounds: int = 5, xp: Any = np) -> Fit
         lopsidedness = xp.where(is_lopsided, difference / total, 0 * total)
         d = lopsidedness[..., None]
         jacobian = 2 * xp.concatenate([0 * d + even, constant - d * odd], axis=-2)
-        # What the model fits badly counts less against the prior. Few pairs say little about that.
-        misfit = (xp.sum(both * residuals**2, axis=-1, keepdims=True) + 32) / (heard + 32)
+        # What the model fits badly counts less against the prior.
+        misfit = xp.maximum(xp.sum(both * residuals**2, axis=-1, keepdims=True) / (heard + 1), 1)
         weighted = xp.swapaxes(jacobian * (both / misfit)[..., None], -1, -2)
         information = weighted @ jacobian + prior
         score = weighted @ residuals[..., None] + (coefficients / PRIOR**2)[..., None]
@@ -157,7 +157,8 @@ def _weights(sums: list[Any], frames: Any, is_inner: Any, xp: Any) -> tuple[Any,
 
     # `4 P(f) P(-f)` as it was before the mixer, which leaves this determinant alone.
     product = xp.maximum(total**2 - real**2 - imag**2 - difference**2, 1e-6 * total**2)
-    is_lopsided = 2 * frames * difference**2 > LOPSIDED**2 * total**2
+    # Sides within 1 dB never count: a sweep's precise sums would let them pass.
+    is_lopsided = xp.minimum(2 * frames / LOPSIDED**2, 80) * difference**2 > total**2
     weights = frames * xp.where(is_lopsided, 1 + difference**2 / product, 1 + 0 * total)
     # DC drifts, and a skew jumps at the band's edge: both count only if the signal is there.
     inner = total * (1.0 * is_inner)

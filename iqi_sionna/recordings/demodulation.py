@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
-from iqi_sionna.model.circularity import MIN_SAMPLES, Samples, circularity
+from iqi_sionna.model.circularity import MIN_SAMPLES, Samples
+from iqi_sionna.model.mixer_estimate import MixerEstimate
 from iqi_sionna.recordings.acquisition import Start
 from iqi_sionna.recordings.burst import Burst
+from iqi_sionna.recordings.canceller import Canceller
 from iqi_sionna.recordings.prefix import SEGMENT, prefixes
 from iqi_sionna.recordings.recording import Progress, Recording, pieces
 
@@ -30,13 +32,14 @@ class Demodulator:
         length = burst.symbol_length
         self.first_sample = max(start.sample - burst.cyclic_prefix, 0)
         self.end_sample = min(start.sample + 2 * (burst.blocks + 1) * length, recording.count)
-        if self.end_sample - self.first_sample < MIN_SAMPLES:
+        if (count := self.end_sample - self.first_sample) < MIN_SAMPLES:
             raise ValueError("it ends right where the burst starts: record for longer")
         self.mixers = [
-            circularity(self._reader(channel, progress), self.end_sample - self.first_sample)
+            MixerEstimate(recording.reader(channel, self.first_sample, count, progress), count)
             for channel in range(recording.channels)
         ]
-        self._drift, self._offset, self.likeness = self._follow(progress)
+        self._canceller = Canceller(recording, self.mixers)
+        self._drift, self._offset, self.prefix_correlation = self._follow(progress)
         self._centres = (np.arange(len(self._drift)) + 0.5) * SEGMENT
         rate = self._offset * SEGMENT * length / burst.fft_size
         self._turns = np.cumsum(rate) - rate / 2
@@ -66,23 +69,13 @@ class Demodulator:
         rest = np.exp(2j * np.pi * np.outer(times - starts, np.fft.fftfreq(size)))
         return np.fft.fftshift(np.fft.fft(windows, norm="ortho") * rest, axes=-1)
 
-    def _reader(self, channel: int, progress: Progress) -> Any:
-        def read(start: int, length: int) -> Samples:
-            if progress:
-                progress("Measuring the mixer", start / (self.end_sample - self.first_sample))
-            return self._recording.read(self.first_sample + start, length)[channel]
-
-        return read
-
     def _cleaned(self, start: int, length: int, keep_image: bool = False) -> Samples:
         """Without DC and RX image, and at a power near 1."""
-        dc, gamma_r = (np.array([[getattr(x, n)] for x in self.mixers]) for n in ("dc", "gamma_r"))
-        y = self._recording.read(start, length) - dc
-        y = y if keep_image else y + gamma_r * y.conj()
+        y = self._canceller.read(start, length, keep_image)
         return y / np.mean([mixer.power for mixer in self.mixers]) ** 0.5
 
     def _follow(self, progress: Progress) -> tuple[Any, Any, float]:
-        """For each segment the windows' drift and the carrier offset; and the signal's share."""
+        """Each segment's drift and carrier offset, and the mean cyclic-prefix correlation."""
         burst, length = self._burst, self._burst.symbol_length
         drift, offset, rows = 0.0, self._start.offset, []
         segments = pieces(
@@ -96,9 +89,9 @@ class Demodulator:
             margin = (found.place - found.centre + length / 2) % length - length / 2
             change = (found.fraction - offset + 0.5) % 1 - 0.5
             weight = symbols / SEGMENT if found.is_ofdm else 1e-9
-            rows.append((drift + step, margin, offset + change, found.likeness, weight))
+            rows.append((drift + step, margin, offset + change, found.correlation, weight))
             drift, offset = drift + weight * step / 2, offset + weight * change / 2
-        drifts, margins, offsets, likeness, weights = np.transpose(rows)
+        drifts, margins, offsets, correlations, weights = np.transpose(rows)
         usual_slope = USUAL_CLOCK_ERROR * SEGMENT * length
         # By how much the receiver's sample clock is faster, with half of its 95 % interval.
         self.clock_ppm = [x * 1e6 / (SEGMENT * length) for x in _slope(drifts, weights)]
@@ -106,7 +99,7 @@ class Demodulator:
         return (
             _smoothed(drifts, weights, TIMING_SEGMENTS, usual_slope) + margin,
             _smoothed(offsets, weights, CARRIER_SEGMENTS, 1e-9),
-            float(np.average(likeness, weights=weights)),
+            float(np.average(correlations, weights=weights)),
         )
 
     def _windows(self, symbols: NDArray[Any]) -> NDArray[Any]:

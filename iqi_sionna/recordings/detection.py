@@ -71,7 +71,9 @@ def decisions(
             after.append(state)
         if custom is None:
             return chain[0].psk.hard_bits(blocks)[:, 0, 0], blocks.pairs()[:, 0, 0], after
-        llrs = custom(layout.to_grid(blocks), tf.constant(1 - demodulator.likeness, tf.float32))
+        llrs = custom(
+            layout.to_grid(blocks), tf.constant(1 - demodulator.prefix_correlation, tf.float32)
+        )
         if tuple(llrs.shape) != (shape := (1, (size - 1) * 4 * half * bits)):
             raise ValueError(f"the receiver must give {list(shape)}, got {llrs.shape}")
         decided = tf.pad(tf.reshape(llrs, (size - 1, 2, 2 * half, bits)), [(1, 0), *[(0, 0)] * 3])

@@ -1,13 +1,9 @@
-"""Opening SigMF pairs and archives, NumPy files and raw samples. No file runs code."""
+"""Opening a recording by its header or its name. No file runs code."""
 
-import json
 import re
-import shutil
-import tarfile
-import tempfile
-import zipfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -15,184 +11,179 @@ from typing import IO, Any
 import numpy as np
 
 from iqi_sionna._support.checks import known_name, positive, whole
-from iqi_sionna._support.limits import MAX_ARCHIVE_BYTES, MAX_RESULT_BYTES, MAX_RX_ANTENNAS
-from iqi_sionna._support.text import decode_text, read_text
-from iqi_sionna.recordings.recording import Recording
+from iqi_sionna._support.limits import MAX_RX_ANTENNAS
+from iqi_sionna.recordings.recording import Recording, open_file, raw_parts
+from iqi_sionna.recordings.sigmf_files import ARCHIVES, DATA, META, open_archive, open_pair, stem_of
+from iqi_sionna.recordings.sigmf_files import read_metadata as read_metadata
+from iqi_sionna.recordings.wav_files import open_wav
 
-META, DATA = ".sigmf-meta", ".sigmf-data"
-RAW_FORMATS = {"cf32": "<f4", "cs16": "<i2", "cs8": "i1", "cu8": "u1"}
-# The names that GNU Radio, UHD and SigMF have for them.
+Source = str | PathLike[str]
+RAW_FORMATS = {"cf32": "<f4", "cs16": "<i2", "cs8": "i1", "cu8": "u1", "cu16": "<u2"}
+# The names that GNU Radio, UHD, SigMF and Universal Radio Hacker have for them. The last counts
+# the bits of I and Q together.
 _OTHER_NAMES = {
-    "cfile": "cf32",
-    "fc32": "cf32",
-    "sc16": "cs16",
-    "ci16": "cs16",
-    "sc8": "cs8",
-    "ci8": "cs8",
+    "cf32": "cfile fc32 complex",
+    "cs16": "sc16 ci16 complex32s",
+    "cs8": "sc8 ci8 complex16s",
+    "cu8": "complex16u",
+    "cu16": "complex32u",
 }
-_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+RAW_NAMES = {name: kind for kind, names in _OTHER_NAMES.items() for name in (kind, *names.split())}
+# gqrx names a file by its date, time, frequency and sample rate.
+_GQRX = re.compile(r"gqrx_\d+_\d+_(\d{1,12})_(\d{1,12})_fc\b.*\.raw$")
 # Sample rates that differ by less are the same, but for the clocks.
 RATE_TOLERANCE = 1e-4
 
 
 @contextmanager
 def open_recording(
-    path: str | PathLike[str], raw_format: str | None = None, sample_rate: float | None = None
+    paths: Source | Sequence[Source],
+    raw_format: str | None = None,
+    sample_rate: float | None = None,
 ) -> Iterator[Recording]:
-    """The recording at `path`. Within, every `ValueError` starts with its name."""
-    path = Path(path)
-    try:
-        with ExitStack() as stack:
-            recording = _opened(path, raw_format, stack)
-            if sample_rate is not None:
-                stated = recording.sample_rate or positive("sample_rate", sample_rate)
-                if abs(sample_rate / stated - 1) > RATE_TOLERANCE:
-                    raise ValueError(f"it states {stated:g} samples a second, not {sample_rate:g}")
-                recording.sample_rate = stated
-            if recording.count < 1:
-                raise ValueError("it holds no samples")
+    """The recording in a file, or in one for each channel. Within, a `ValueError` names it."""
+    files = [Path(paths)] if isinstance(paths, str | PathLike) else [*map(Path, paths)]
+    whole("the number of files", len(files), 1, MAX_RX_ANTENNAS)
+    if raw_format is not None:
+        raw_format = RAW_NAMES.get(raw_format.strip().lower()) or known_name(
+            "format", raw_format, RAW_FORMATS
+        )
+    rate = None if sample_rate is None else positive("sample_rate", sample_rate)
+    with ExitStack() as stack:
+        opened = []
+        for path in files:
+            with _naming(str(path)):
+                opened.append(each := _opened(path, raw_format, stack))
+                if rate and differ(each.sample_rate, rate):
+                    raise ValueError(
+                        f"it states {each.sample_rate:g} samples a second, not {rate:g}"
+                    )
+                rate = each.sample_rate or rate
+                if each.count < 1:
+                    raise ValueError("it holds no samples")
+        with _naming(" + ".join(map(str, files))):
+            recording = replace(
+                opened[0] if len(opened) == 1 else _joined(opened), sample_rate=rate
+            )
             whole("its number of channels", recording.channels, 1, MAX_RX_ANTENNAS)
             yield recording
+
+
+def differ(first: float | None, second: float | None) -> bool:
+    """Whether two rates or frequencies are both known, and not the same."""
+    return bool(first and second and abs(first / second - 1) > RATE_TOLERANCE)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
-        raise ValueError(error if str(path) in str(error) else f"{path}: {error}") from None
+        raise ValueError(error if name in str(error) else f"{name}: {error}") from None
 
 
-def read_metadata(path: str | PathLike[str]) -> dict[str, Any]:
-    """Those of a SigMF pair, named by either file or by their stem."""
-    return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES, "cp1252"))
-
-
-def stem_of(path: str | PathLike[str]) -> str:
-    """The name that a SigMF pair's two files share."""
-    return re.sub(r"\.sigmf(-meta|-data)?$", "", str(path), flags=re.IGNORECASE)
+def _joined(recordings: list[Recording]) -> Recording:
+    counts = [each.count for each in recordings]
+    warnings = [f"{each.name}: {warning}" for each in recordings for warning in each.warnings]
+    if min(counts) < max(counts):
+        warnings.append(
+            f"the files hold from {min(counts)} to {max(counts)} samples. They were taken to start "
+            "together, and cut to the shortest"
+        )
+    return replace(
+        recordings[0],
+        name=" + ".join(each.name for each in recordings),
+        parts=lambda *stretch: np.concatenate([each.parts(*stretch) for each in recordings]),
+        count=min(counts),
+        channels=sum(each.channels for each in recordings),
+        warnings=warnings,
+    )
 
 
 def _opened(path: Path, raw_format: str | None, stack: ExitStack) -> Recording:
-    name = path.name.lower()
-    if raw_format is None and name.endswith(_ARCHIVES) and path.exists():
-        return _archive(path, stack)
-    is_stem = not path.is_file() and Path(f"{stem_of(path)}{META}").exists()
-    if raw_format is None and (name.endswith((META, DATA)) or is_stem):
-        return _pair(path, stack)
-    file, size = _open(path, stack)
-    if raw_format is None and name.endswith(".npy"):
-        return _numpy(path, file, size)
-    kind = (raw_format or path.suffix[1:]).strip().lower()
-    kind = _OTHER_NAMES.get(kind, kind)
-    if raw_format is None and kind not in RAW_FORMATS:
+    name, suffix = path.name.lower(), path.suffix[1:].lower()
+    if raw_format and name.endswith(DATA):
+        # The samples can be read without their metadata, and against them.
+        found = _raw(path, raw_format, stack)
+        with suppress(ValueError):
+            stated = open_pair(path, stack)
+            if stated.component == found.component:
+                return stated
+            found.warnings.append(_overruled("metadata say", _kind(stated), raw_format))
+        return found
+    if name.endswith(tuple(ARCHIVES)) and path.exists():
+        found = open_archive(path, stack)
+    elif name.endswith((META, DATA)) or (
+        not path.is_file() and Path(stem_of(path) + META).exists()
+    ):
+        found = open_pair(path, stack)
+    else:
+        file, size = open_file(path, stack)
+        start = file.read(12)
+        if start.startswith(b"\x93NUMPY"):
+            found = _numpy(path, file)
+        elif start[:4] in (b"RIFF", b"RF64") and start[8:] == b"WAVE":
+            found = open_wav(path, file, size, stack)
+        elif suffix in ("npy", "wav") and not raw_format:
+            raise ValueError(f"it is no .{suffix} file: it lacks the header. Give --format if raw")
+        else:
+            return _raw(path, raw_format, stack)
+        if suffix in RAW_NAMES:
+            found.warnings.append("its name says raw samples, but it was read as its header says")
+    if raw_format and raw_format != _kind(found):
+        raise ValueError(f"its header says {_kind(found)}, not {raw_format}: leave out --format")
+    return found
+
+
+def _kind(recording: Recording) -> str:
+    kinds = (kind for kind, component in RAW_FORMATS.items() if recording.component == component)
+    return next(kinds, f"pairs of {recording.component}")
+
+
+def _overruled(source: str, stated: str, given: str) -> str:
+    return (
+        f"its {source} {stated}, but it was read as {given}. If that is wrong, so is every figure"
+    )
+
+
+def _raw(path: Path, raw_format: str | None, stack: ExitStack) -> Recording:
+    suffix, gqrx = path.suffix[1:].lower(), _GQRX.search(path.name.lower())
+    named = "cf32" if gqrx else RAW_NAMES.get(suffix)
+    if not (raw_format or named or suffix == "raw"):
         raise ValueError(
             f"its name does not tell its format. Give --format: {', '.join(RAW_FORMATS)}"
         )
-    component = np.dtype(RAW_FORMATS[known_name("format", kind, RAW_FORMATS)])
-    return Recording(path.name, file, 0, size // (2 * component.itemsize), component)
+    kind, (file, size) = raw_format or named or "cf32", open_file(path, stack)
+    component = np.dtype(RAW_FORMATS[kind])
+    count = size // (2 * component.itemsize)
+    found = Recording(path.name, raw_parts(file, 0, component), count, component, paths=[path])
+    if named and named != kind:
+        found.warnings.append(_overruled("name says", named, kind))
+    elif not (named or raw_format):
+        found.warnings.append("it was read as cf32, like gqrx's .raw files. If not, give --format")
+    if gqrx:
+        found.sample_rate = float(gqrx[2]) or None
+        found.metadata = {"captures": [{"core:sample_start": 0, "core:frequency": int(gqrx[1])}]}
+    return found
 
 
-def _open(path: Path, stack: ExitStack) -> tuple[IO[bytes], int]:
+def _numpy(path: Path, file: IO[bytes]) -> Recording:
+    wanted = "must hold complex samples, or I and Q as [n, 2]"
     try:
-        if path.exists() and not path.is_file():
-            raise ValueError(f"cannot read {path}: it is not a regular file")
-        return stack.enter_context(path.open("rb")), path.stat().st_size
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
-
-
-def _metadata(text: str) -> dict[str, Any]:
-    try:
-        metadata = json.loads(text, parse_float=_number)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"the metadata are not valid JSON: {error}") from None
-    if not isinstance(metadata, dict) or not isinstance(metadata.get("global"), dict):
-        raise ValueError("the metadata are not SigMF: they have no 'global' object")
-    return metadata
-
-
-def _number(text: str) -> float:
-    # Some writers know only floats.
-    return int(number) if (number := float(text)).is_integer() else number
-
-
-def _pair(path: Path, stack: ExitStack) -> Recording:
-    metadata, stem = read_metadata(path), stem_of(path)
-    # SigMF lets the metadata name a file beside them.
-    other = metadata["global"].get("core:dataset")
-    data = Path(stem).with_name(Path(str(other)).name) if other else Path(stem + DATA)
-    file, size = _open(data, stack)
-    return _described(path, metadata, file, 0, size)
-
-
-def _archive(path: Path, stack: ExitStack) -> Recording:
-    try:
-        archive: Any
-        if path.name.lower().endswith(".zip"):
-            archive = stack.enter_context(zipfile.ZipFile(path))
-            sizes, extract = {x.filename: x.file_size for x in archive.infolist()}, archive.open
-        else:
-            archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
-            sizes, extract = {x.name: x.size for x in archive if x.isfile()}, archive.extractfile
-        # macOS adds a hidden companion to each file.
-        names = [x for x in sizes if x.endswith(META) and not Path(x).name.startswith("._")]
-        if len(names) != 1 or (data := stem_of(names[0]) + DATA) not in sizes:
-            raise ValueError(
-                f"it must hold one {META} file with its {DATA}: unpack it, and name one"
-            )
-        metadata = _metadata(decode_text(extract(names[0]).read(MAX_RESULT_BYTES), names[0]))
-        if path.name.lower().endswith(".sigmf"):
-            return _described(path, metadata, extract(data), 0, sizes[data])
-        if sizes[data] > MAX_ARCHIVE_BYTES:
-            raise ValueError(f"it unpacks to over {MAX_ARCHIVE_BYTES / 1e9:g} GB: unpack it first")
-        # A compressed file cannot be read twice at any speed.
-        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(extract(data), file)
-        return _described(path, metadata, file, 0, sizes[data])
-    except (tarfile.TarError, zipfile.BadZipFile, EOFError) as error:
-        raise ValueError(f"it is no SigMF archive, or is cut short: {error!s:.80}") from None
-
-
-def _described(path: Path, metadata: Any, file: IO[bytes], offset: int, size: int) -> Recording:
-    from sigmf.sigmffile import dtype_info
-
-    fields, captures = metadata["global"], metadata.get("captures")
-    datatype = str(fields.get("core:datatype")).strip().lower()
-    if not re.fullmatch(r"[cr]([iu]8|(f32|f64|[iu]16|[iu]32)(_[lb]e)?|[iu]8_[lb]e)", datatype):
-        raise ValueError(f"its core:datatype is not one of SigMF's: {datatype!r:.40}")
-    if datatype.startswith("r"):
-        raise ValueError(f"its samples are real ({datatype}), and I and Q are needed")
-    captures = captures if isinstance(captures, list) else []
-    headers = [each.get("core:header_bytes", 0) for each in captures if isinstance(each, dict)]
-    if any(headers[1:]):
-        raise ValueError("it has headers between its samples: convert it to a plain SigMF pair")
-    offset += (header := whole("core:header_bytes", headers[0]) if headers else 0)
-    size -= header + whole("core:trailing_bytes", fields.get("core:trailing_bytes", 0))
-    component = dtype_info(datatype)["component_dtype"]
-    channels = whole("core:num_channels", fields.get("core:num_channels", 1), 1)
-    rate = fields.get("core:sample_rate")
-    count = size // (2 * component.itemsize * channels)
-    rate = None if rate is None else positive("core:sample_rate", rate)
-    return Recording(path.name, file, offset, count, component, channels, rate)
-
-
-def _numpy(path: Path, file: IO[bytes], size: int) -> Recording:
-    try:
-        header = np.lib.format
-        is_first = header.read_magic(file) == (1, 0)
-        read = header.read_array_header_1_0 if is_first else header.read_array_header_2_0
-        shape, is_fortran, dtype = read(file)
-    except ValueError:
-        raise ValueError("it is not a NumPy .npy file") from None
+        # Only for the header: mapped samples would stay in memory once they were read.
+        array: Any = np.load(path, mmap_mode="r")
+    except (ValueError, EOFError):
+        raise ValueError(f"it is cut short or holds no numbers, but {wanted}") from None
     # From here on the last axis is the one that varies fastest.
-    axes = [length for length in (shape[::-1] if is_fortran else shape) if length != 1]
+    dtype, shape = array.dtype, array.shape if array.flags.c_contiguous else array.shape[::-1]
+    axes = [length for length in shape if length != 1]
     if dtype.kind == "c" and dtype.itemsize <= 16 and len(axes) <= 2:
-        component = np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
+        component = array.real.dtype
     elif dtype.kind in "fiu" and len(axes) == 2 and axes[1] == 2:
         component, axes = dtype, axes[:1]
     else:
-        raise ValueError(
-            f"it holds {dtype} {list(shape)}, but must hold complex samples, or I and Q as [n, 2]"
-        )
+        raise ValueError(f"it holds {dtype} {list(array.shape)}, but {wanted}")
     axes = [*axes, 1, 1][:2]
-    if size - file.tell() < 2 * component.itemsize * axes[0] * axes[1]:
-        raise ValueError("it is cut short")
     count, channels = (max(axes), min(axes)) if all(axes) else (0, 1)
-    return Recording(
-        path.name, file, file.tell(), count, component, channels, None, axes[0] < axes[1]
-    )
+    parts = raw_parts(file, array.offset, component, channels, count * (axes[0] < axes[1]))
+    return Recording(path.name, parts, count, component, channels, paths=[path])

@@ -23,8 +23,8 @@ class Prefixes(NamedTuple):
     centre: float
     # The carrier offset within half a subcarrier.
     fraction: float
-    # The signal's share of the power.
-    likeness: float
+    # The cyclic-prefix correlation, which is the signal's share of the power.
+    correlation: float
 
 
 def prefixes(y: Samples, burst: Burst) -> Prefixes:
@@ -39,8 +39,8 @@ def prefixes(y: Samples, burst: Burst) -> Prefixes:
     # A tone is like itself a symbol later too, but at every place.
     over_prefix = uniform_filter1d(correlation, burst.cyclic_prefix, mode="wrap")
     contrast = np.abs(over_prefix - correlation.mean()).max()
-    likeness = np.minimum(np.abs(correlation), 1 - 1e-5)
-    weight = (likeness / (1 - likeness)) ** 4 + 1e-300
+    modulus = np.minimum(np.abs(correlation), 1 - 1e-5)
+    weight = (modulus / (1 - modulus)) ** 4 + 1e-300
     angle = np.angle(weight @ correlation)
 
     def middle(weights: Samples) -> float:
@@ -52,5 +52,5 @@ def prefixes(y: Samples, burst: Burst) -> Prefixes:
         place=middle(weight),
         centre=middle((correlation * np.exp(-1j * angle)).real),
         fraction=float(angle / (2 * np.pi)),
-        likeness=float(np.average(likeness, weights=weight)),
+        correlation=float(np.average(modulus, weights=weight)),
     )

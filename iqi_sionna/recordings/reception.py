@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from iqi_sionna.plugins.registry import find_receiver, receiver_name
 from iqi_sionna.recordings.acquisition import find_start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
-from iqi_sionna.recordings.formats import RATE_TOLERANCE, open_recording, read_metadata
+from iqi_sionna.recordings.formats import Source, differ, open_recording, read_metadata
 from iqi_sionna.recordings.recording import Progress, Recording
 from iqi_sionna.recordings.report import SHOWN_BLOCKS, Score, draw_report
 
@@ -30,7 +30,7 @@ LEAST_TURNS = 8
 
 
 def receive(
-    recording: str | PathLike[str],
+    recording: Source | Sequence[Source],
     sent: str | PathLike[str],
     receiver: str = "pair",
     out: str | PathLike[str] | None = None,
@@ -44,12 +44,13 @@ def receive(
     """Find a burst in a recording, synchronise, detect and count its errors; give the report.
 
     Args:
-        recording: a SigMF pair or archive, a `.npy` file, or raw samples.
+        recording: a SigMF pair or archive, a `.wav` or `.npy` file, or raw samples; or a list with
+            one for each RX antenna.
         sent: the `.sigmf-meta` that `transmit` wrote. Its bits serve only to count errors.
         receiver, receiver_options: a blind receiver's name, and its options.
         out: a folder for `report.json` and `report.png`.
         warmup_blocks: not counted; by default what the receiver needs.
-        raw_format: `cf32`, `cs16`, `cs8` or `cu8`, if the file's name does not tell.
+        raw_format: `cf32`, `cs16`, `cs8`, `cu8` or `cu16`, if the file's name does not tell.
         sample_rate: of a file that does not state it, to be checked against the burst's.
         progress: called with the name of a pass and its share that is done.
 
@@ -74,10 +75,7 @@ def receive(
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
     with open_recording(recording, raw_format, sample_rate) as samples:
-        if (
-            abs((rate := samples.sample_rate or burst.sample_rate) / burst.sample_rate - 1)
-            > RATE_TOLERANCE
-        ):
+        if differ(rate := samples.sample_rate, burst.sample_rate):
             raise ValueError(
                 f"its sample rate is {rate:g}, but the burst's is {burst.sample_rate:g}. Record at "
                 "that rate, or resample"
@@ -101,9 +99,7 @@ def receive(
             "warnings": faults + _warnings(demodulator, burst, samples, score),
         }
         if out is not None:
-            write_atomically(
-                Path(out, "report.png"), draw_report(report, samples, demodulator, burst, score)
-            )
+            draw_report(Path(out, "report.png"), report, samples, demodulator, burst, score)
             write_atomically(Path(out, "report.json"), f"{json.dumps(report, indent=1)}\n".encode())
     for message in report["warnings"]:
         warn(message)
@@ -146,7 +142,7 @@ def _score(
 def _figures(demodulator: Demodulator, burst: Burst, score: Score) -> dict[str, Any]:
     blocks, errors = len(score.by_block) - score.warmup, int(score.by_subcarrier.sum())
     bits = blocks * 2 * len(burst.offsets) * burst.num_bits_per_symbol
-    mixers, share = demodulator.mixers, demodulator.likeness
+    mixers, share = demodulator.mixers, demodulator.prefix_correlation
 
     def each(values: list[float]) -> Any:
         return values[0] if len(values) == 1 else values

@@ -1,12 +1,15 @@
 """The picture of a received burst."""
 
-import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iqi_sionna._support.files import replacing
+from iqi_sionna._support.plots import PLAIN_TEXT
 from iqi_sionna._support.text import printable
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
@@ -14,9 +17,10 @@ from iqi_sionna.recordings.recording import Recording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 SHOWN_BLOCKS, SHOWN_POINTS, TIME_BINS = 64, 8000, 100
-_COLOUR, _GREY = "#0072B2", "#999999"
+COLOUR, GREY = "#0072B2", "#999999"
 
 
 class Score(NamedTuple):
@@ -28,19 +32,28 @@ class Score(NamedTuple):
     symbols: NDArray[Any]
 
 
+@contextmanager
+def drawing(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
+    """A figure that is saved afterwards, in the format of the path's suffix."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(PLAIN_TEXT):
+        yield (figure := Figure(figsize=inches, layout="constrained"))
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
 def draw_report(
+    path: Path,
     report: Mapping[str, Any],
     samples: Recording,
     demodulator: Demodulator,
     burst: Burst,
     score: Score,
-) -> bytes:
+) -> None:
     """`report.png`."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        figure = Figure(figsize=(12, 7), layout="constrained")
+    with drawing(path, (12, 7)) as figure:
         axes = figure.subplot_mosaic("ssbbaa;tttfff")
         _spectrum(axes["s"], samples, demodulator, burst)
         before = _products(demodulator.grid(score.warmup, len(score.symbols) + 1, True), burst)
@@ -56,8 +69,6 @@ def draw_report(
             + "\nSee the warnings in report.json"
             * bool(report["warnings"])
         )
-        figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-    return image.getvalue()
 
 
 def _spectrum(axes: "Axes", samples: Recording, demodulator: Demodulator, burst: Burst) -> None:
@@ -71,7 +82,7 @@ def _spectrum(axes: "Axes", samples: Recording, demodulator: Demodulator, burst:
     )
     density = np.fft.fftshift(density.mean(axis=0))
     level = 10 * np.log10(np.maximum(density / np.median(density), 1e-8))
-    axes.plot(np.fft.fftshift(frequencies) / 1e6, level, color=_COLOUR, lw=1)
+    axes.plot(np.fft.fftshift(frequencies) / 1e6, level, color=COLOUR, lw=1)
     axes.set(title="Spectrum of the burst", xlabel="Frequency (MHz)", ylabel="dB over the median")
     axes.grid(alpha=0.3)
 
@@ -87,7 +98,7 @@ def _constellation(axes: "Axes", blocks: NDArray[Any], title: str) -> None:
     # A block of two PSK symbols has the norm sqrt(2), whatever its subcarrier's gain.
     points = (2**0.5 * blocks / (np.linalg.norm(blocks, axis=1, keepdims=True) + 1e-30)).ravel()
     points = np.random.default_rng(0).permutation(points)[:SHOWN_POINTS]
-    axes.plot(points.real, points.imag, ".", color=_COLOUR, markersize=2, alpha=0.3)
+    axes.plot(points.real, points.imag, ".", color=COLOUR, markersize=2, alpha=0.3)
     axes.set(title=title, xlabel="I", ylabel="Q", xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), aspect=1)
 
 
@@ -96,14 +107,14 @@ def _errors(in_time: "Axes", in_frequency: "Axes", burst: Burst, score: Score) -
     edges = np.unique(np.r_[np.linspace(0, blocks, TIME_BINS + 1).astype(int), score.warmup])
     rates = np.add.reduceat(score.by_block, edges[:-1], dtype=float) / np.diff(edges)
     rates /= bits * len(burst.offsets)
-    colours = np.where(edges[:-1] < score.warmup, _GREY, _COLOUR)
+    colours = np.where(edges[:-1] < score.warmup, GREY, COLOUR)
     in_time.bar(edges[:-1], rates, np.diff(edges), align="edge", color=colours.tolist())
     if score.warmup:
-        in_time.axvspan(0, score.warmup, color=_GREY, alpha=0.15, label="warm-up, not counted")
+        in_time.axvspan(0, score.warmup, color=GREY, alpha=0.15, label="warm-up, not counted")
         in_time.legend(loc="upper right")
     in_time.set(title="Errors over time", xlabel="Block", xlim=(0, blocks))
     by_subcarrier = score.by_subcarrier / (bits * (blocks - score.warmup))
-    in_frequency.bar(burst.offsets, by_subcarrier, 1, color=_COLOUR)
+    in_frequency.bar(burst.offsets, by_subcarrier, 1, color=COLOUR)
     in_frequency.set(title="Counted errors over subcarriers", xlabel="Subcarrier")
     for axes, values in ((in_time, rates), (in_frequency, by_subcarrier)):
         axes.set(ylabel="BER", ylim=(0, 1.25 * values.max() or 1))

@@ -1,22 +1,22 @@
 """Writing a burst for a radio to send."""
 
-import hashlib
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from iqi_sionna._support.checks import positive, whole
-from iqi_sionna._support.files import write_atomically
+from iqi_sionna._support.checks import known_name, positive, whole
 from iqi_sionna._support.limits import MAX_BURST_BYTES
 from iqi_sionna.model.circularity import PIECE, Samples
 from iqi_sionna.recordings.burst import FORMAT_VERSION, NAMESPACE, Burst
-from iqi_sionna.recordings.formats import DATA, META, read_metadata, stem_of
 from iqi_sionna.recordings.recording import Progress, pieces
+from iqi_sionna.recordings.sigmf_files import DATA, META, read_metadata, stem_of, write_pair
+from iqi_sionna.recordings.writing import encoded
 
 # The largest modulus. The rest of the full scale is for the overshoot of a DAC's interpolation.
 PEAK = 0.8
+DATATYPES = {"cf32": "cf32_le", "cs16": "ci16_le", "cs8": "ci8"}
 
 
 def transmit(
@@ -29,6 +29,9 @@ def transmit(
     subcarrier_spacing_khz: float = 78.125,
     blocks: int = 1000,
     seed: int = 1,
+    antennas: int = 2,
+    raw_format: str = "cf32",
+    split: bool = False,
     progress: Progress = None,
 ) -> Path:
     """Write a burst as a SigMF pair with a channel for each antenna, and give the metadata's path.
@@ -39,13 +42,15 @@ def transmit(
         guard_carriers: empty on each side, where a radio's filters roll off.
         blocks: of data, with those that a receiver needs to settle.
         seed: decides the bits and the reference block.
+        antennas: 2, or 1 to send only what the first would.
+        raw_format: `cf32`, `cs16` or `cs8`.
+        split: write a pair for each antenna, `<out>-0` and `<out>-1`. The first one's is returned.
         progress: called with the name of a pass and its share that is done.
 
     >>> transmit("tx", blocks=20).with_suffix(".sigmf-data").stat().st_size  # 21 * 160 * 2 * 8
     53760
     """
-    from sigmf import SigMFFile
-
+    antennas, kind = whole("antennas", antennas, 1, 2), known_name("format", raw_format, DATATYPES)
     burst = Burst(
         modulation=modulation,
         fft_size=fft_size,
@@ -57,36 +62,31 @@ def transmit(
     )
     if 32 * (blocks + 1) * burst.symbol_length > MAX_BURST_BYTES:
         raise ValueError(f"blocks: the file would pass the limit of {MAX_BURST_BYTES / 1e9:g} GB")
-    meta, data = (Path(stem_of(out) + suffix) for suffix in (META, DATA))
-    if (meta.exists() or data.exists()) and not _is_ours(meta):
-        raise ValueError(
-            f"{stem_of(out)} is a recording that transmit did not write: choose another"
+    files = {stem_of(out): slice(antennas)}
+    if split:
+        files = {f"{stem_of(out)}-{each}": slice(each, each + 1) for each in range(antennas)}
+    for stem in files:
+        meta, data = Path(stem + META), Path(stem + DATA)
+        if (meta.exists() or data.exists()) and not _is_ours(meta):
+            raise ValueError(f"{stem} is a recording that transmit did not write: choose another")
+    Path(out).parent.mkdir(parents=True, exist_ok=True)
+    peak = max(abs(x[:antennas]).max() for x in _waveform(burst, "Finding the peak", progress))
+    fields = {
+        "core:description": "Differential Alamouti STBC-OFDM, with a channel for each antenna",
+        "core:extensions": [
+            {"name": NAMESPACE, "optional": True, "version": f"{FORMAT_VERSION}.0.0"}
+        ],
+        **burst.metadata(),
+    }
+    written, channels = [], 1 if split else antennas
+    for stem, rows in files.items():
+        values = encoded(
+            (x[rows] * (PEAK / peak) for x in _waveform(burst, "Writing", progress)), kind
         )
-    meta.parent.mkdir(parents=True, exist_ok=True)
-    peak = max(np.abs(piece).max() for piece in _waveform(burst, "Finding the peak", progress))
-    digest = hashlib.sha512()
-
-    def chunks() -> Iterator[bytes]:
-        for piece in _waveform(burst, "Writing", progress):
-            digest.update(chunk := (piece.T * (PEAK / peak)).astype("<c8").tobytes())
-            yield chunk
-
-    write_atomically(data, chunks())
-    extension = {"name": NAMESPACE, "version": f"{FORMAT_VERSION}.0.0", "optional": True}
-    description = SigMFFile(
-        global_info={
-            "core:datatype": "cf32_le",
-            "core:num_channels": 2,
-            "core:sha512": digest.hexdigest(),
-            "core:description": "Differential Alamouti STBC-OFDM, with a channel for each antenna",
-            "core:extensions": [extension],
-            **burst.metadata(),
-        }
-    )
-    description.add_capture(0)
-    description.validate()
-    write_atomically(meta, f"{description.dumps()}\n".encode())
-    return meta
+        written.append(
+            write_pair(Path(stem), values, DATATYPES[kind], channels, {"global": fields})
+        )
+    return written[0]
 
 
 def _is_ours(meta: Path) -> bool:

@@ -6,13 +6,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-# Users' text is never parsed as mathematics. Publishers refuse Type 3 fonts, which are the default.
-PLAIN_TEXT: Any = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "pdf.fonttype": 42,
-    "ps.fonttype": 42,
-}
+from iqi_sionna._support.plots import PLAIN_TEXT
 
 
 class NotebookFigure(Figure):

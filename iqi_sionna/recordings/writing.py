@@ -1,0 +1,81 @@
+"""Writing samples, whole or not at all, in the format that a file's name tells."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from iqi_sionna._support.files import replacing
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.circularity import Samples
+from iqi_sionna.recordings.formats import RAW_FORMATS, RAW_NAMES
+from iqi_sionna.recordings.recording import Recording, zero_and_scale
+from iqi_sionna.recordings.sigmf_files import ARCHIVES, DATA, META, stem_of, write_pair
+from iqi_sionna.recordings.wav_files import write_wav
+
+
+def encoded(pieces: Iterable[Samples], kind: str, dither: bool = False) -> Iterator[Any]:
+    """Pieces `[channel, sample]` as interleaved values of a raw format."""
+    component, rng, clipped = np.dtype(RAW_FORMATS[kind]), np.random.default_rng(0), 0
+    zero, scale = zero_and_scale(component)
+    for piece in pieces:
+        values = np.ascontiguousarray(piece.T).view(float)
+        if component.kind != "f":
+            noise = rng.random(values.shape) - 0.5 if dither else 0
+            values, limits = np.rint(values * scale + zero + noise), np.iinfo(component)
+            clipped += int(np.count_nonzero((values < limits.min) | (values > limits.max)))
+            values = values.clip(limits.min, limits.max)
+        yield values.astype(component)
+    if clipped:
+        warn(f"{clipped} values were clipped at the full scale of {kind}: write cf32")
+
+
+def files_to_write(out: Path, like: Recording) -> list[Path]:
+    """Those that `out` stands for, if its format can hold a recording like this one."""
+    name, suffix = out.name.lower(), out.suffix[1:].lower()
+    if name.endswith((META, DATA)):
+        return [Path(stem_of(out) + each) for each in (META, DATA)]
+    if not name.endswith((".npy", *ARCHIVES)):
+        if suffix not in (*RAW_NAMES, "raw", "wav"):
+            known = ", .".join([*RAW_FORMATS, "npy", "wav", "sigmf", "sigmf-meta"])
+            raise ValueError(f"the name {out} does not tell a format. End it with .{known}")
+        if like.channels > 1:
+            raise ValueError(f"{out} holds one channel: give --channel, or write SigMF or .npy")
+        if suffix == "wav" and not 1 <= (like.sample_rate or 0) < 2**29:
+            raise ValueError(
+                f"{out} must state a sample rate, of under 536 MHz: give --sample-rate"
+            )
+    return [out]
+
+
+def write_recording(out: Path, pieces: Iterable[Samples], like: Recording) -> None:
+    """With the length, rate and metadata of `like`.
+
+    Integers are dithered: plain rounding would undo a correction of less than half a level.
+    """
+    name, suffix = out.name.lower(), out.suffix[1:].lower()
+    if archive := next((ARCHIVES[each] for each in ARCHIVES if name.endswith(each)), None):
+        with tempfile.TemporaryDirectory(prefix=".", dir=out.parent) as folder:
+            stem = out.name[: name.rindex(".sigmf")] or "recording"
+            Path(folder, stem).mkdir()
+            write_recording(Path(folder, stem, stem + META), pieces, like)
+            packed = shutil.make_archive(str(Path(folder, stem)), archive, folder, stem)
+            Path(packed).replace(out)
+    elif name.endswith((META, DATA)):
+        fields = {**like.metadata.get("global", {}), "core:sample_rate": like.sample_rate}
+        metadata = {**like.metadata, "global": fields}
+        write_pair(out, encoded(pieces, "cf32"), "cf32_le", like.channels, metadata)
+    elif suffix == "wav":
+        kind = "cs16" if like.component.itemsize <= 2 else "cf32"
+        write_wav(out, encoded(pieces, kind, dither=True), like, kind == "cs16")
+    else:
+        with replacing(out) as file:
+            if suffix == "npy":
+                # Interleaved channels are `[channel, sample]` in Fortran's order.
+                shape = (like.channels, like.count)[like.channels == 1 :]
+                header = {"descr": "<c8", "fortran_order": like.channels > 1, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.writelines(encoded(pieces, RAW_NAMES.get(suffix, "cf32"), dither=True))
