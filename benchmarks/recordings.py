@@ -1,4 +1,4 @@
-"""Peak memory and time of `transmit`, `receive` and `measure`, on 10 MB and on 1 GB of samples."""
+"""Peak memory and time of the commands on recordings, with 10 MB and with 1 GB of samples."""
 
 import tempfile
 
@@ -11,6 +11,7 @@ if __name__ == "__main__":
             for command in (
                 f"transmit --fft-size 128 --guard-carriers 12 --blocks {blocks} --out {meta}",
                 f"measure {meta}",
+                f"correct {meta} --out {folder}/clean.sigmf-meta",
                 f"receive {meta} --sent {meta} --receiver wl --out {folder}",
             ):
                 peak, seconds = measure(command)

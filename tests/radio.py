@@ -1,7 +1,7 @@
 """A radio link in plain NumPy and SciPy, for recordings whose truth is known."""
 
 import numpy as np
-from scipy.signal import resample
+from scipy.signal import lfilter, resample
 from support import complex_normal
 
 from iqi_sionna import Imbalance
@@ -30,3 +30,50 @@ def over_the_air(sent, cycles=0.0, ppm=0.0, lead=5000, snr_db=25, seed=1, antenn
         y = y * np.exp(2j * np.pi * cycles * np.arange(len(y)))
         rows.append(mixed(y + complex_normal(rng, len(y)) * 10 ** (-snr_db / 20), RX) + 0.15j)
     return np.squeeze(rows)
+
+
+def received(x, gain_db=0.4, phase_deg=2.5, skew=0.04, tilt_db=0.3):
+    """Behind a mixer whose Q branch is off in gain and phase, late, and stronger at the edges."""
+    q = (x * np.exp(-1j * np.radians(phase_deg))).imag
+    f = np.fft.rfftfreq(len(x))
+    branch = 10 ** ((gain_db + 4 * tilt_db * f**2) / 20) * np.exp(-2j * np.pi * f * skew)
+    return x.real + 1j * np.fft.irfft(np.fft.rfft(q) * branch, len(x))
+
+
+def channel(rng, count, low, high):
+    """Noise of unit density between two frequencies, in cycles per sample."""
+    f = np.fft.fftfreq(count)
+    return np.fft.ifft(np.where((low < f) & (f < high), complex_normal(rng, count), 0), norm="ortho")
+
+
+def scene(name, seed=0):
+    rng, count = np.random.default_rng(seed), 33_768 if name == "short fading" else 2**17
+    if "fading" in name:
+        edge = 0.48 if name == "short fading" else 0.42
+        taps = complex_normal(rng, 8) / 8**0.5
+        return lfilter(taps, 1, channel(rng, count, -edge, edge)) + 0.1 * complex_normal(rng, count)
+    bands = {
+        "white noise": [],
+        "one channel": [(30, 0.2, 0.3)],
+        "three channels": [(30, 0.05, 0.15), (20, 0.2, 0.27), (10, -0.42, -0.3)],
+    }[name]
+    return 0.3 * complex_normal(rng, count) + sum(a * channel(rng, count, *f) for a, *f in bands)
+
+
+SCENES = ("white noise", "three channels", "one channel", "fading", "short fading")
+
+
+def rejection_db(x, y):
+    """The power of `x` in `y` over that of its image, by least squares in narrow bands."""
+    spectra = [np.fft.fftshift(np.fft.fft(each)) for each in (x, x.conj(), y)]
+    direct, image, y = (each[: len(x) // 128 * 128].reshape(-1, 128) for each in spectra)
+    paths = np.stack([direct, image], axis=-1)
+    gains = np.linalg.pinv(paths) @ y[..., None]
+    powers = np.sum(np.abs(paths * gains.swapaxes(1, 2)) ** 2, axis=(0, 1))
+    return 10 * np.log10(powers[0] / powers[1])
+
+
+def flat_correction(z):
+    """The usual blind corrector: one coefficient that makes the mean of `z^2` zero."""
+    square, power = np.mean(z * z), np.mean(np.abs(z) ** 2)
+    return z - z.conj() * square / (power + np.sqrt(power**2 - abs(square) ** 2))

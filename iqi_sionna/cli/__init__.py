@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from importlib import metadata
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from iqi_sionna.cli.commands import (
     plot_command,
     run_command,
 )
-from iqi_sionna.cli.display import say
+from iqi_sionna.cli.display import say, show_warning
 from iqi_sionna.cli.flags import as_flags, blind_options, settings_of, with_flags
 from iqi_sionna.cli.plugins import load_plugins
 from iqi_sionna.cli.recordings import (
@@ -81,7 +82,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.update(thread_settings() | KERAS_ON_TENSORFLOW)
     try:
         load_plugins(arguments)
-        _make_app()(arguments, prog_name="iqi-sionna")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: show_warning(text)
+            _make_app()(arguments, prog_name="iqi-sionna")
     except ValueError as error:
         # A file's keys are not flags, so `run` keeps their spelling.
         in_file = arguments[0] == "run"

@@ -13,7 +13,7 @@ from iqi_sionna.cli.display import console, say
 from iqi_sionna.simulation.spec import overlays
 from iqi_sionna.simulation.spec.schema import about
 from iqi_sionna.simulation.spec.settings import Settings
-from iqi_sionna.simulation.spec.values import parse_numbers
+from iqi_sionna.simulation.spec.values import parse_numbers, read_measurements
 
 _IQI = "none, moderate, severe or dB,degrees"
 
@@ -45,6 +45,7 @@ def theory_command(
         "rx_irr_db": rx_irr_db,
         "rx_antennas": rx_antennas,
     }
+    link = read_measurements(link)
     settings, *_ = (Settings(**link, snr_db=level) for level in levels)
     if len(settings.imbalances("tx") + settings.imbalances("rx")) > 2:
         raise ValueError("the analysis takes one imbalance for each end, not one for each antenna")

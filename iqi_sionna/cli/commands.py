@@ -92,6 +92,7 @@ def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
 
 def _title(link: dict[str, Any]) -> str:
     shown = {"modulation": "qpsk", "channel": "rayleigh", "speed_kmh": "0", **link}
+    shown |= {k: "as measured" for k in ("tx_iqi", "rx_iqi") if ".json" in shown.get(k, "").lower()}
     forms = {
         "modulation": shown["modulation"].upper(),
         "channel": Path(shown["channel"]).name,

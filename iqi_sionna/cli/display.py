@@ -29,6 +29,11 @@ def say(text: str, stderr: bool = False, style: str | None = None) -> None:
     console(stderr).print(printable(text), style=style, soft_wrap=True)
 
 
+def show_warning(message: Warning | str) -> None:
+    """Without the source code that Python would add."""
+    say(f"Warning: {message}", stderr=True, style="yellow")
+
+
 def setup_lines(result: Result) -> list[str]:
     """The IRRs in use."""
     lines = []

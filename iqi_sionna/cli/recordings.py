@@ -12,7 +12,7 @@ from rich.progress import Progress as Bar
 
 from iqi_sionna import recordings
 from iqi_sionna._support.warnings import recorded
-from iqi_sionna.cli.display import console, say
+from iqi_sionna.cli.display import console, say, show_warning
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.model.imbalance import CONVENTIONS
 from iqi_sionna.recordings.recording import Progress
@@ -37,7 +37,7 @@ def _watching() -> Iterator[Progress]:
         task = bar.add_task("Opening", total=1)
         yield lambda name, share: bar.update(task, description=name, completed=share)
     for warning in warnings:
-        say(f"Warning: {warning}", stderr=True, style="yellow")
+        show_warning(warning)
 
 
 def transmit_command(
@@ -151,9 +151,10 @@ def measure_command(
     else:
         say("IRR {irr_db:.2f} dB ({irr_db_low:.2f} to {irr_db_high:.2f})".format(**found))
     if found["skew_samples"] is None:
-        say("Skew: unknown, and not in the IRR")
+        say("Skew unknown, so the IRR over the band may be far lower")
     else:
         say("Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**found))
+    if any(found["coefficients"][2:]):
         worst = min(found["band"], key=lambda row: row["irr_db"] or np.inf)
         say("Lowest IRR {irr_db:.2f} dB, at {frequency:.3f} cycles per sample".format(**worst))
     for convention in CONVENTIONS:

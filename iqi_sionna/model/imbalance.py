@@ -142,12 +142,10 @@ class Imbalance:
         It warns of what the measurement doubted or could not see.
 
         >>> from iqi_sionna.recordings import measure
-        >>> tones = np.exp(1j * np.outer(np.arange(5000), [0.5, 1.2, 1.9, 2.6])).sum(axis=1)
-        >>> tones += np.random.default_rng(1).normal(size=(5000, 2)) @ [0.01, 0.01j]
-        >>> np.save("tones.npy", tones + 0.1 * tones.conj())
-        >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore"):  # four tones are not the whole band
-        ...     round(Imbalance.from_measurement(measure("tones.npy")).irr_db)
+        >>> chirp = np.exp(1j * np.pi * 0.45 * np.arange(50_000) ** 2 / 50_000)
+        >>> noise = np.random.default_rng(1).normal(size=(50_000, 2)) @ [0.01, 0.01j]
+        >>> np.save("sweep.npy", chirp + 0.1 * chirp.conj() + noise)
+        >>> round(Imbalance.from_measurement(measure("sweep.npy")).irr_db)
         20
         """
         return cls(**vars(measured_mixer(measured_coefficients(measurement))))
@@ -257,7 +255,8 @@ def measured_mixer(coefficients: Sequence[float]) -> Imbalance:
         # An error in the ratio makes an image of half its size.
         if np.sum(np.delete(taps, lags) ** 2) / 4 < FILTER_TOLERANCE**2 * image:
             break
-    return mixer.with_filters((0.0,) * delay + (1.0,), taps[lags].tolist(), skew)
+    q_filter = np.trim_zeros(taps[lags].round(6), "b").tolist()
+    return mixer.with_filters((0.0,) * delay + (1.0,), q_filter, skew)
 
 
 def rx_mixer_db(gamma_r: complex, convention: str) -> tuple[float, float]:

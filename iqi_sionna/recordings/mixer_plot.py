@@ -31,9 +31,9 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
     ]
     centres, irr, low, high = np.array(rows, float).T
     top = np.nanmax([*irr, *low, *high[high < irr + 15]]) + 3
-    skew = "the skew does not show, so the IRR is drawn without it"
+    skew = "This recording cannot show the skew"
     if report["skew_samples"] is not None:
-        skew = "skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**report)
+        skew = "Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**report)
     with drawing(path, (8, 6.5)) as figure:
         upper, lower = figure.subplots(2, sharex=True)
         for power, label, colour in ((before, "as recorded", GREY), (after, "corrected", COLOUR)):
@@ -49,4 +49,4 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
         for axes in (upper, lower):
             axes.grid(alpha=0.3)
         warned = "\nSee the warnings" * bool(report["warnings"])
-        figure.suptitle(f"{printable(name[:60])}\n{skew[0].upper()}{skew[1:]}{warned}")
+        figure.suptitle(f"{printable(name[:60])}\n{skew}{warned}")

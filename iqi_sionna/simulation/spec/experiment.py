@@ -23,7 +23,7 @@ from iqi_sionna.simulation.spec.settings import (
     option_users,
 )
 from iqi_sionna.simulation.spec.stop import Stop
-from iqi_sionna.simulation.spec.values import parse_numbers
+from iqi_sionna.simulation.spec.values import parse_numbers, read_measurements
 
 FORMAT_VERSION = 1
 METRICS = ("ber", "bler", "throughput", "estimates")
@@ -92,7 +92,7 @@ class Experiment(Schema):
             for table, schema in (("link", Settings), ("stop", Stop)):
                 for key in data.keys() & set(schema.known_keys()):
                     raise ValueError(f"{key} belongs under [{table}]")
-        return data
+        return read_measurements(data)
 
     @model_validator(mode="after")
     def _check_plan(self) -> Self:

@@ -10,13 +10,14 @@ from iqi_sionna._support.text import read_text
 from iqi_sionna.model.delay_profile import DelayProfile
 from iqi_sionna.simulation.spec.experiment import Experiment
 from iqi_sionna.simulation.spec.schema import about
+from iqi_sionna.simulation.spec.values import read_measurements
 
 _STRING_OR_COMMENT = r'"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*'
 _LOOSE = re.compile(rf"({_STRING_OR_COMMENT})|(\b(?i:true|false)\b)|\N{{NO-BREAK SPACE}}")
 
 
 def load_experiment(path: str | PathLike[str]) -> Experiment:
-    """The experiment in a TOML file. A CSV channel is looked for beside that file.
+    """The experiment in a TOML file. Channel and mixer files are looked for beside it.
 
     Args:
         path: the file, in UTF-8 or UTF-16.
@@ -38,7 +39,7 @@ def load_experiment(path: str | PathLike[str]) -> Experiment:
             raise ValueError("the file is empty")
         if isinstance(data.get("curve"), dict):
             data["curve"] = [data["curve"]]
-        return Experiment(**data)
+        return Experiment(**read_measurements(data, path.parent))
 
 
 def read_channel(value: Any, folder: Path) -> Any:

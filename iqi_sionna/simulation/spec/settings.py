@@ -86,7 +86,7 @@ Channel = Annotated[
 ]
 ImbalanceText = Annotated[str, BeforeValidator(imbalance_text)]
 Taps = Annotated[tuple[float, ...], BeforeValidator(parse_numbers)]
-_IQI = "moderate, severe or dB,degrees; a/b gives each antenna its own"
+_IQI = "moderate, severe, dB,degrees or measure's .json; a/b gives each antenna its own"
 
 
 class Settings(Schema):
@@ -271,10 +271,11 @@ class Settings(Schema):
             raise ValueError(f"give only one of {end}_iqi, {end}_irr_db and irr_db")
         mixers = map(Imbalance.from_irr, irrs) if irrs else None
         filters = self.given(*(f"{end}_{name}" for name in ("i_filter", "q_filter", "skew")))
-        return tuple(
-            mixer.with_filters(**{name[3:]: value for name, value in filters.items()})
-            for mixer in mixers or parse_imbalances(text, self.iqi_convention)
-        )
+        found = tuple(mixers or parse_imbalances(text, self.iqi_convention))
+        if filters and any(mixer.is_selective for mixer in found):
+            raise ValueError(f"a measured mixer has its own filters: leave out {min(filters)}")
+        changes = {name[3:]: value for name, value in filters.items()}
+        return tuple(mixer.with_filters(**changes) if changes else mixer for mixer in found)
 
     def irrs_db(self, end: str) -> list[float | None]:
         """The IRR of each of `imbalances`."""

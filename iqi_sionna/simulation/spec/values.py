@@ -1,10 +1,13 @@
 """The short notations that flags and experiment files share."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,15 @@ import numpy as np
 from iqi_sionna._support.checks import suggestion
 from iqi_sionna._support.limits import MAX_SWEEP_VALUES
 from iqi_sionna._support.text import plain_number
-from iqi_sionna.model.imbalance import PRESETS, Imbalance
+from iqi_sionna.model.imbalance import PRESETS, Imbalance, measured_coefficients, measured_mixer
+from iqi_sionna.model.wideband import PRIOR
+
+# It starts the text of a measured mixer, and `measure`'s coefficients follow, without last zeros.
+MEASURED = "measured"
+# Among the antennas' values, a path runs from what is no other value to its suffix.
+_MEASUREMENT = re.compile(
+    rf"((?:^|/)(?:\s*(?:{'|'.join(PRESETS)}|[-+\d. ]+,[-+\d. ]+)\s*/)*)(.+?\.json)\s*(?=/|$)", re.I
+)
 
 
 def parse_numbers(value: Any) -> list[float]:
@@ -65,8 +76,24 @@ def _expand(item: str) -> list[float]:
     return [float(start + index * step) for index in range(count)]
 
 
+def read_measurements(value: Any, folder: Path = Path(), key: str = "") -> Any:
+    """Tables of settings, with each measured mixer's values in place of its `.json` file."""
+
+    def values(found: re.Match[str]) -> str:
+        coefficients = np.trim_zeros(measured_coefficients(folder / found[2].strip()), "b")
+        return found[1] + " ".join([MEASURED, *map(str, coefficients)])
+
+    if isinstance(value, Mapping):
+        return {name: read_measurements(item, folder, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [read_measurements(item, folder, key) for item in value]
+    if key in ("tx_iqi", "rx_iqi") and isinstance(value, str | Path) and len(str(value)) < 10_000:
+        return _MEASUREMENT.sub(values, str(value))
+    return value
+
+
 def imbalance_text(value: Any) -> str:
-    """One spelling of a preset or `dB,degrees`, or of several with `/` between the antennas.
+    """One spelling of a preset, `dB,degrees` or measured values, with `/` between antennas.
 
     >>> imbalance_text(["Severe", [1, 5.0]])
     'severe/1,5'
@@ -77,24 +104,38 @@ def imbalance_text(value: Any) -> str:
         return imbalance_text(value.split("/"))
     if isinstance(value, str) and value.strip().lower() in PRESETS:
         return value.strip().lower()
+    if isinstance(value, str) and re.fullmatch(
+        rf"{MEASURED}( -?[\d.]+(e-\d+)?){{,{len(PRIOR)}}}", value
+    ):
+        return value
     try:
         amplitude_db, phase_deg = parse_numbers(value)
     except ValueError:
         raise ValueError(
-            f"expected {', '.join(PRESETS)} or two finite numbers dB,degrees such as 0.8,4, "
-            f"got {value!r}.{suggestion(str(value), PRESETS)}"
+            f"expected {', '.join(PRESETS)}, a .json file from measure, or two finite numbers "
+            f"dB,degrees such as 0.8,4, got {value!r}.{suggestion(str(value), PRESETS)}"
         ) from None
     return f"{amplitude_db:.15g},{phase_deg:.15g}"
 
 
 def parse_imbalances(text: str, convention: str) -> tuple[Imbalance, ...]:
     """The imbalance of each antenna in an `imbalance_text`. Presets ignore the convention."""
-    return tuple(
-        Imbalance.preset(item)
-        if item in PRESETS
-        else Imbalance.from_db(float(item.split(",")[0]), float(item.split(",")[1]), convention)
-        for item in text.split("/")
-    )
+
+    def parsed(item: str) -> Imbalance:
+        if item in PRESETS:
+            return Imbalance.preset(item)
+        if item.startswith(MEASURED):
+            return _measured(item)
+        amplitude_db, phase_deg = map(float, item.split(","))
+        return Imbalance.from_db(amplitude_db, phase_deg, convention)
+
+    return tuple(map(parsed, text.split("/")))
+
+
+@cache
+def _measured(text: str) -> Imbalance:
+    coefficients = [float(number) for number in text.removeprefix(MEASURED).split()]
+    return measured_mixer(np.pad(coefficients, (0, len(PRIOR) - len(coefficients))).tolist())
 
 
 def irrs_db(mixers: Sequence[Imbalance]) -> list[float | None]:

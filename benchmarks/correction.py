@@ -1,0 +1,78 @@
+"""`correct` beside a flat corrector and gr-iqbal: image rejection, then samples a second.
+
+gr-iqbal is Debian's package of that name. GNURADIO_PYTHON names the Python that has it.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from iqi_sionna.recordings import correct, measure
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from radio import SCENES, flat_correction, received, rejection_db, scene
+
+PYTHON = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
+SEEDS, ROUNDS, SAMPLES = 9, 5, 2**25
+
+
+def peer(period: int, passes: int) -> list[float]:
+    """It estimates anew after each `period` samples."""
+    script = Path(__file__).with_name("gr_iqbal.py")
+    call = [PYTHON, str(script), "in.cf32", "out.cf32", str(period), str(passes)]
+    return [float(x) for x in subprocess.check_output(call).split()[-2:]]
+
+
+def timed(call: Callable[[], Any]) -> list[float]:
+    start, cpu = time.perf_counter(), time.process_time()
+    call()
+    return [time.perf_counter() - start, time.process_time() - cpu]
+
+
+def rejections(name: str, seed: int, has_peer: bool) -> list[float]:
+    x = scene(name, seed)
+    (z := received(x)).astype("<c8").tofile("in.cf32")
+    outputs = [z, flat_correction(z), np.fromfile(correct("in.cf32", "out.cf32"), "<c8")]
+    if has_peer:
+        # Its best case: it has settled on this very recording before the pass that counts.
+        peer(period=4096, passes=5)
+        outputs.append(np.fromfile("out.cf32", "<c8"))
+    return [rejection_db(x, y) for y in outputs]
+
+
+def main() -> None:
+    check = [PYTHON, "-c", "from gnuradio import iqbalance"]
+    has_peer = Path(PYTHON).exists() and not subprocess.run(check, capture_output=True).returncode
+    print(f"Rejection in dB: the median of {SEEDS} seeds, and the worst")
+    names = ["as recorded", "flat", "correct", "gr-iqbal" if has_peer else "(no gr-iqbal)"]
+    print(" " * 16 + "".join(f"{name:>16}" for name in names))
+    for name in SCENES:
+        columns = np.transpose([rejections(name, seed, has_peer) for seed in range(SEEDS)])
+        print(f"{name:16}" + "".join(f"{np.median(x):9.1f} ({min(x):4.1f})" for x in columns))
+    z = received(scene("three channels")).astype("<c8")
+    np.tile(z, SAMPLES // len(z)).tofile("in.cf32")
+    mixer = measure("in.cf32", count=len(z))
+    cases = {
+        "correct": lambda: timed(lambda: correct("in.cf32", "out.cf32")),
+        "correct --using": lambda: timed(lambda: correct("in.cf32", "out.cf32", using=mixer)),
+    }
+    if has_peer:
+        cases["gr-iqbal, estimating on all samples"] = lambda: peer(4096, 1)
+        cases["gr-iqbal, once in a million samples"] = lambda: peer(10**6, 1)
+    seconds = np.median([[case() for case in cases.values()] for _ in range(ROUNDS)], axis=0)
+    print(f"\nMillion samples a second, file to file, and for each CPU second: median of {ROUNDS}")
+    for name, (wall, cpu) in zip(cases, SAMPLES / 1e6 / seconds, strict=True):
+        print(f"{name:38}{wall:7.1f}{cpu:7.1f}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        main()
