@@ -37,3 +37,8 @@ def own_compile_cache(tmp_path_factory):
 def forget_registered_receivers():
     yield
     registered.clear()
+
+
+@pytest.fixture
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

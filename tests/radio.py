@@ -5,8 +5,21 @@ from scipy.signal import lfilter, resample
 from support import complex_normal
 
 from iqi_sionna import Imbalance
+from iqi_sionna.cli import main
 
 TX, RX = Imbalance.from_irr(15, 40), Imbalance.from_irr(16, -100)
+
+
+def cli(capsys, *arguments):
+    try:
+        main([*map(str, arguments)])
+    except SystemExit as stop:
+        return stop.code, *capsys.readouterr()
+
+
+def written(name, array):
+    np.save(name, array) if name.endswith(".npy") else array.tofile(name)
+    return name
 
 
 def mixed(x, imbalance):
@@ -43,7 +56,9 @@ def received(x, gain_db=0.4, phase_deg=2.5, skew=0.04, tilt_db=0.3):
 def channel(rng, count, low, high):
     """Noise of unit density between two frequencies, in cycles per sample."""
     f = np.fft.fftfreq(count)
-    return np.fft.ifft(np.where((low < f) & (f < high), complex_normal(rng, count), 0), norm="ortho")
+    return np.fft.ifft(
+        np.where((low < f) & (f < high), complex_normal(rng, count), 0), norm="ortho"
+    )
 
 
 def scene(name, seed=0):

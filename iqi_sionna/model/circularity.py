@@ -36,11 +36,13 @@ def circularity(read: Read, count: int) -> Circularity:
         raise ValueError(f"it has {count} samples, and at least {MIN_SAMPLES} are needed")
     sums = np.zeros((STRETCHES, 4), complex)
     # A strong DC would otherwise swamp the other moments in rounding.
-    guess = read(0, min(count, PIECE)).mean()
+    guess = read(0, min(count, PIECE)).mean(dtype=complex)
     for stretch, (first, end) in enumerate(stretches(count)):
         for start in range(first, end, PIECE):
             y = read(start, min(PIECE, end - start)) - guess
-            sums[stretch] += len(y), y.sum(), np.vdot(y, y), y @ y
+            # BLAS would start threads for these, which a busy machine makes many times slower.
+            energy = np.einsum("i,i", y.view(float), y.view(float))
+            sums[stretch] += len(y), y.sum(), energy, np.einsum("i,i", y, y)
     _, dc, energy, square = sums.sum(axis=0) / count
     power, square = energy.real - abs(dc) ** 2, square - dc**2
     if not power > 1e-20 * abs(guess) ** 2:

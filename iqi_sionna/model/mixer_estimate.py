@@ -148,7 +148,7 @@ class MixerEstimate:
         window = (wideband.hann(self.size) / hop).astype(np.float32)
         for start in range(first, end, PIECE // hop):
             y = self._read(start * hop, (min(PIECE // hop, end - start) + 1) * hop) - self.dc
-            y = (y * self.power**-0.5).astype(np.complex64)
+            y = (y * self.power**-0.5).astype(np.complex64, copy=False)
             y += np.complex64(gamma_r) * y.conj()
             frames = sliding_window_view(y, self.size)[::hop] * window
             sums += wideband.pair_sums(fft(frames, overwrite_x=True))

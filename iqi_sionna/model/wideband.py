@@ -159,7 +159,10 @@ def _weights(sums: list[Any], frames: Any, is_inner: Any, xp: Any) -> tuple[Any,
     product = xp.maximum(total**2 - real**2 - imag**2 - difference**2, 1e-6 * total**2)
     # Sides within 1 dB never count: a sweep's precise sums would let them pass.
     is_lopsided = xp.minimum(2 * frames / LOPSIDED**2, 80) * difference**2 > total**2
-    weights = frames * xp.where(is_lopsided, 1 + difference**2 / product, 1 + 0 * total)
+    # A weight that is itself estimated from few frames is worth less.
+    weights = (
+        frames**2 / (frames + 3) * xp.where(is_lopsided, 1 + difference**2 / product, 1 + 0 * total)
+    )
     # DC drifts, and a skew jumps at the band's edge: both count only if the signal is there.
     inner = total * (1.0 * is_inner)
     power = xp.where(summed(inner) > summed(total) / 2, inner, total)

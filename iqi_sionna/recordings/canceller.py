@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import fft, ifft
 
 from iqi_sionna.model.circularity import Samples
 from iqi_sionna.model.measured import Measured
 from iqi_sionna.model.mixer_estimate import MixerEstimate
 from iqi_sionna.model.wideband import filter_design, gamma_r
 from iqi_sionna.recordings.recording import Recording
+
+# Of the filter's FFTs. Longer ones overlap less; shorter ones stay in the cache.
+BLOCK = 1024
 
 
 class Canceller:
@@ -18,17 +23,19 @@ class Canceller:
         self._recording, self._dc = recording, np.array([[mixer.dc] for mixer in mixers])
         coefficients = np.array([mixer.coefficients for mixer in mixers])
         frequencies, design = filter_design() if coefficients[:, 2:].any() else ([0], [[1]])
-        self._taps = (gamma_r(coefficients, frequencies) @ design).astype(np.complex64)
+        taps = gamma_r(coefficients, frequencies) @ design
+        self._reach = taps.shape[1] // 2
+        self._response = fft(taps, BLOCK)[:, None].astype(np.complex64)
 
     def read(self, start: int, length: int, keep_image: bool = False) -> Samples:
-        """`[channel, length]`."""
+        """`[channel, length]`, in single precision unless the file holds more."""
+        reach, hop = self._reach, BLOCK - 2 * self._reach
+        padded = -(-length // hop) * hop + 2 * reach
+        z = self._recording.read(start - reach, padded, self._dc, fast=True)
         if keep_image:
-            return self._recording.read(start, length, self._dc)
-        reach = self._taps.shape[1] // 2
-        y = self._recording.read(start - reach, length + 2 * reach, self._dc)
-        if not reach:
-            return y + self._taps * y.conj()
-        from scipy.signal import oaconvolve
-
-        image = oaconvolve(y.astype(np.complex64).conj(), self._taps, "valid", axes=1)
-        return y[:, reach:-reach] + image
+            return z[:, reach : reach + length]
+        # Overlap-save. SciPy's `oaconvolve` takes three times as long.
+        spectra = fft(sliding_window_view(z.conj(), BLOCK, axis=1)[:, ::hop])
+        spectra *= self._response
+        image = ifft(spectra, overwrite_x=True)[..., 2 * reach :].reshape(len(z), -1)
+        return z[:, reach : reach + length] + image[:, :length]

@@ -71,7 +71,7 @@ class Demodulator:
 
     def _cleaned(self, start: int, length: int, keep_image: bool = False) -> Samples:
         """Without DC and RX image, and at a power near 1."""
-        y = self._canceller.read(start, length, keep_image)
+        y = self._canceller.read(start, length, keep_image).astype(complex)
         return y / np.mean([mixer.power for mixer in self.mixers]) ** 0.5
 
     def _follow(self, progress: Progress) -> tuple[Any, Any, float]:

@@ -40,19 +40,23 @@ class Recording:
     # With I and Q swapped, a recording is the conjugate but for a phase.
     is_swapped: bool = False
 
-    def read(self, start: int, length: int, dc: Any = None) -> Samples:
-        """`[channel, length]` less `dc`, with zeros for what is missing or NaN."""
+    def read(self, start: int, length: int, dc: Any = None, fast: bool = False) -> Samples:
+        """`[channel, length]` less `dc`, with zeros for what is missing or NaN.
+
+        With `fast` it is in single precision, unless the file holds more.
+        """
         first, end = max(start, 0), min(start + length, self.count)
-        samples = np.zeros((self.channels, length), complex)
+        real = np.result_type(self.component, np.float32 if fast else float)
+        samples = np.zeros((self.channels, length), np.result_type(real, 1j))
         if first < end:
             inside = samples[:, first - start : end - start]
             parts = self.parts(first, end - first)
             with np.errstate(invalid="ignore"):
-                inside.view(float).reshape(parts.shape)[:] = parts
+                inside.view(real).reshape(parts.shape)[:] = parts
             if self.is_swapped:
                 np.conjugate(inside, out=inside)
             if dc is not None:
-                inside -= dc
+                inside -= dc.astype(inside.dtype)
             if not np.isfinite(parts).all():
                 inside[~np.isfinite(inside)] = 0
         return samples
@@ -63,7 +67,7 @@ class Recording:
         def read(start: int, length: int) -> Samples:
             if progress:
                 progress("Measuring the mixer", start / count)
-            return self.read(first + start, length)[channel]
+            return self.read(first + start, length, fast=True)[channel]
 
         return read
 

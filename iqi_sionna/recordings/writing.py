@@ -22,13 +22,13 @@ def encoded(pieces: Iterable[Samples], kind: str, dither: bool = False) -> Itera
     component, rng, clipped = np.dtype(RAW_FORMATS[kind]), np.random.default_rng(0), 0
     zero, scale = zero_and_scale(component)
     for piece in pieces:
-        values = np.ascontiguousarray(piece.T).view(float)
+        values = np.ascontiguousarray(piece.T).view(piece.real.dtype)
         if component.kind != "f":
             noise = rng.random(values.shape) - 0.5 if dither else 0
             values, limits = np.rint(values * scale + zero + noise), np.iinfo(component)
             clipped += int(np.count_nonzero((values < limits.min) | (values > limits.max)))
             values = values.clip(limits.min, limits.max)
-        yield values.astype(component)
+        yield values.astype(component, copy=False)
     if clipped:
         warn(f"{clipped} values were clipped at the full scale of {kind}: write cf32")
 

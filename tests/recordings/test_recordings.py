@@ -1,39 +1,32 @@
-"""Bursts, their recordings, and the measurement of a mixer."""
+"""Bursts, and their reception."""
 
 import json
+import re
 import subprocess
 import sys
-import tarfile
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
-from hypothesis import given
-from hypothesis import strategies as st
-from radio import RX, mixed, over_the_air, read_sent
+from radio import RX, cli, over_the_air, read_sent, received
 from support import STORED, complex_normal
 
-from iqi_sionna import Imbalance, ModelWarning, register_receiver
-from iqi_sionna.cli import main
+from iqi_sionna import ModelWarning, register_receiver
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.links import make_resource_grid
-from iqi_sionna.model.imbalance import rx_mixer_db
-from iqi_sionna.recordings import measure, receive, transmit
+from iqi_sionna.recordings import receive, transmit
 from iqi_sionna.recordings.acquisition import find_start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
 from iqi_sionna.recordings.formats import open_recording, read_metadata
 
-pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),
+    pytest.mark.usefixtures("scratch_folder"),
+]
 SAMPLES = STORED / "burst-1"
 BLOCKS, LENGTH = 300, 160
-
-
-@pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture
@@ -56,12 +49,6 @@ def acquired(burst, name):
         start = find_start(recording, burst, None)
         recording.is_swapped = start.is_swapped
         return start, Demodulator(recording, burst, start, None)
-
-
-def cli(capsys, *arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(list(arguments))
-    return stop.value.code, *capsys.readouterr()
 
 
 def test_a_burst_is_valid_sigmf_suits_a_dac_and_is_our_waveform(burst):
@@ -203,121 +190,55 @@ def test_pieces_two_antennas_and_an_own_receiver_agree(burst, monkeypatch):
     assert ours["rx_irr_db"] == pytest.approx([16, 16], abs=0.4)
 
 
-NOISE = mixed(complex_normal(np.random.default_rng(1), 60_000), RX) / 8 + 0.02 - 0.01j
-PAIRS = np.c_[NOISE.real, NOISE.imag]
+@pytest.mark.parametrize(("kind", "dtype", "scale"), [("cs16", "<i2", 2**15), ("cs8", "i1", 128)])
+def test_transmit_writes_integers_and_a_file_for_each_antenna(kind, dtype, scale, capsys):
+    transmit("tx", blocks=16)
+    code, out, _ = cli(capsys, *f"transmit --blocks 16 --format {kind} --split --out uhd".split())
+    assert code == 0 and "uhd-1.sigmf-data" in out and "--sent uhd-0.sigmf-meta" in out
+    for antenna, sent in enumerate(read_sent("tx")):
+        sigmf.fromfile(f"uhd-{antenna}.sigmf-meta").validate()
+        played = np.fromfile(f"uhd-{antenna}.sigmf-data", dtype).reshape(-1, 2) @ [1, 1j]
+        np.testing.assert_allclose(played, scale * sent, atol=0.72)
 
 
-def as_sigmf(data, datatype, name="rx", **fields):
-    Path(f"{name}.sigmf-data").write_bytes(data)
-    meta = {"global": {"core:datatype": datatype, **fields}, "captures": [], "annotations": []}
-    Path(f"{name}.sigmf-meta").write_text(json.dumps(meta), "utf-8-sig")
-    return f"{name}.sigmf-meta"
+def test_the_sigmf_extension_describes_every_field(burst):
+    text = (Path(__file__).parents[2] / "docs" / "iqi_sionna.sigmf-ext.md").read_text()
+    fields = read_metadata("tx")["global"]
+    ours = {key.split(":")[1] for key in fields if key.startswith("iqi_sionna:")}
+    assert ours == set(re.findall(r"^\| `(\w+)` \| true", text, re.MULTILINE))
+    assert f"v{fields['core:extensions'][0]['version']}" in text
 
 
-def as_archive(name, **arguments):
-    NOISE.astype("<c8").tofile("own.sigmf-data")
-    recording = sigmf.SigMFFile(
-        data_file="own.sigmf-data", global_info={"core:datatype": "cf32_le"}
-    )
-    recording.add_capture(0)
-    return recording.archive(name, **arguments)
+@pytest.mark.slow
+def test_one_tx_antenna_is_received_from_a_file_for_each_rx_antenna(capsys):
+    transmit("tx", fft_size=128, guard_carriers=12, blocks=BLOCKS, antennas=1)
+    sent = np.fromfile("tx.sigmf-data", "<c8")
+    assert len(sent) == (BLOCKS + 1) * 2 * LENGTH and abs(sent).max() == pytest.approx(0.8)
+    y = over_the_air(sent[None], 0.01, snr_db=20, antennas=2).astype("<c8")
+    np.save("both.npy", y)
+    both = receive("both.npy", "tx", "differential")
+    files = save(y[0], "a.cf32"), save(y[1, :-9], "b.cf32")
+    flags = "--sent", "tx", "--receiver", "differential"
+    assert "cut to the shortest" in cli(capsys, "receive", *files, *flags)[2]
+    report = json.loads(Path("results/a/report.json").read_text())
+    assert report["bit_errors"] == both["bit_errors"] and report["ber"] < 0.01
+    assert report["rx_irr_db"] == pytest.approx([16, 16], abs=0.3)
 
 
-def written(name, array):
-    np.save(name, array) if name.endswith(".npy") else array.tofile(name)
-    return name
+@pytest.mark.slow
+def test_receive_cancels_an_image_that_varies_over_the_band(burst):
+    sent = read_sent("tx")
+    x = np.convolve(sent[0], [1, 0.9j])[:-1] + 0.3 * sent[1]
+    x = x * np.exp(0.06j * np.arange(len(x)))
+    x = np.pad(x + 0.001 * complex_normal(np.random.default_rng(0), len(x)), 3000)
+    assert receive(save(received(x, skew=0.3)), "tx", "differential")["ber"] < 1e-4
 
 
-FORMS = {
-    "cf32": lambda: written("rx.CFILE", NOISE.astype("<c8")),
-    "cs16": lambda: written("rx.sc16", np.rint(PAIRS * 2**15).astype("<i2")),
-    "cs8": lambda: written("rx.cs8", np.rint(PAIRS * 128).astype("i1")),
-    "cu8": lambda: written("rx.cu8", np.rint(PAIRS * 128 + 127.5).astype("u1")),
-    "npy": lambda: written("rx.npy", NOISE),
-    "npy of pairs": lambda: written("rx.npy", PAIRS.astype(">f4")),
-    "npy of rows": lambda: written("rx.npy", np.array([NOISE, NOISE.conj()])),
-    "npy of columns": lambda: written("rx.npy", np.array([NOISE, NOISE.conj()]).T),
-    "big-endian": lambda: as_sigmf(np.rint(PAIRS * 2**15).astype(">i2").tobytes(), "ci16_be"),
-    "two channels, cut": lambda: as_sigmf(
-        np.c_[NOISE, 0 * NOISE].tobytes() + b"cut", "cf64_le", **{"core:num_channels": 2}
-    ),
-    "archive": lambda: as_archive("rx.sigmf"),
-    "gzip archive": lambda: as_archive("rx.sigmf.gz"),
-    "zip archive": lambda: as_archive("rx.sigmf.zip"),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_every_format_gives_the_same_measurement(form):
-    found = measure(FORMS[form]())
-    assert (found["samples"], found["warnings"]) == (60_000, [])
-    assert complex(*found["gamma_r"]) == pytest.approx(Imbalance.estimate(NOISE).gamma_r, abs=3e-4)
-    assert complex(*found["dc"]) == pytest.approx(NOISE.mean(), abs=5e-5)
-
-
-@pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda: "missing.cf32", "cannot read missing.cf32"),
-        (lambda: written("rx.bin", NOISE), "Give --format"),
-        (lambda: written("rx.cf32", np.array([])), "no samples"),
-        (lambda: written("rx.npy", np.array([{}])), "must hold complex"),
-        (lambda: written("rx.npy", NOISE.real + 0j), "not circular"),
-        (lambda: written("rx.npy", NOISE * np.nan), "100% of its samples are NaN"),
-        (lambda: written("rx.npy", np.ones(5000, complex)), "constant"),
-        (lambda: as_sigmf(b"", "rf32_le"), "are real"),
-        (lambda: as_sigmf(b"", "cf33"), "core:datatype"),
-        (lambda: written("rx.sigmf", NOISE), "no SigMF archive"),
-        (lambda: tarfile.open("rx.sigmf", "w").close() or "rx.sigmf", "must hold one"),
-    ],
-)
-def test_what_cannot_be_measured_is_told_why(make, message, capsys):
-    code, _, log = cli(capsys, "measure", make())
-    assert code == 2 and message in log
-
-
-@given(st.floats(-3, 3), st.floats(-25, 25), st.sampled_from(["datasheet", "paper"]))
-def test_db_and_degrees_follow_from_gamma_r(amplitude, phase, convention):
-    amplitude = amplitude / 2 if convention == "paper" else amplitude
-    gamma_r = Imbalance.from_db(amplitude, phase, convention).gamma_r
-    assert rx_mixer_db(gamma_r, convention) == pytest.approx((amplitude, phase), abs=1e-5)
-
-
-@pytest.mark.long
-def test_the_intervals_cover_for_coloured_noise_and_an_off_centre_tone():
-    rng, mixer, held = np.random.default_rng(2), Imbalance.from_db(0.8, 4), []
-    for run in range(100):
-        x = np.convolve(complex_normal(rng, 8192), [1, 1j, -1, 0.5], "same")
-        x = x if run % 2 else x + 10 * np.exp(0.7j * np.arange(8192))
-        found = measure(written("rx.npy", mixed(x, mixer)))
-        figures = found["datasheet"]
-        assert found["warnings"] == []
-        held.append(
-            [
-                found["irr_db_low"] < mixer.irr_db < (found["irr_db_high"] or np.inf),
-                abs(figures["amplitude_db"] - 0.8) < figures["amplitude_db_uncertainty"],
-                abs(figures["phase_deg"] - 4) < figures["phase_deg_uncertainty"],
-            ]
-        )
-    assert np.all((np.mean(held, axis=0) >= 0.9) & (np.mean(held, axis=0) < 1))
-
-
-@pytest.mark.parametrize(("repeat", "amplitude"), [(1, 3), (1, 0.7), (8, 0.4)])
-def test_bpsk_at_the_centre_does_not_pass_for_imbalance(repeat, amplitude):
-    rng = np.random.default_rng(3)
-    x = amplitude * np.repeat(rng.choice([-1, 1], 200_000 // repeat), repeat) * np.exp(0.4j)
-    x = x + complex_normal(rng, len(x))
-    with pytest.warns(ModelWarning, match="may not be circular"):
-        Imbalance.estimate(x)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert Imbalance.estimate(x * np.exp(0.5j * np.arange(len(x)))).irr_db > 45
-
-
-def test_transmit_and_measure_do_not_load_tensorflow():
+def test_transmit_correct_and_measure_do_not_load_tensorflow():
     script = (
         "import sys\nfrom iqi_sionna.cli import main\n"
-        "for command in (['transmit'], ['measure', 'tx.sigmf-meta', '--json']):\n"
+        "for command in (['transmit'], ['correct', 'tx.sigmf-meta', '--out', 'a.npy'],"
+        " ['measure', 'tx.sigmf-meta', '--json']):\n"
         "    try: main(command)\n    except SystemExit as stop: assert not stop.code\n"
         "assert 'tensorflow' not in sys.modules"
     )

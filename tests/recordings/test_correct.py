@@ -1,0 +1,192 @@
+"""Correcting a recording, and the same correction as a layer."""
+
+import json
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import sigmf
+import tensorflow as tf
+from radio import (
+    RX,
+    SCENES,
+    channel,
+    cli,
+    flat_correction,
+    mixed,
+    received,
+    rejection_db,
+    scene,
+    written,
+)
+from support import STORED, complex_normal
+
+from iqi_sionna import Imbalance, ModelWarning
+from iqi_sionna.layers import ImageCanceller
+from iqi_sionna.recordings import correct, measure
+from iqi_sionna.recordings.formats import open_recording
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),
+    pytest.mark.usefixtures("scratch_folder"),
+]
+X = scene("three channels")[:40_000]
+Z = (received(X) + 2 - 1j) / 100
+
+
+def read(name):
+    with open_recording(name) as recording:
+        assert recording.warnings == []
+        return np.squeeze(recording.read(0, recording.count)), recording.sample_rate
+
+
+@pytest.mark.parametrize(("name", "least"), [*zip(SCENES, (28, 65, 65, 40, 40), strict=True)])
+def test_the_rejection_on_each_scene(name, least):
+    z = received(x := scene(name))
+    rejection = rejection_db(x, np.load(correct(written("rx.npy", z), "clean.npy")))
+    assert rejection > max(least, rejection_db(x, flat_correction(z)) - 0.5)
+
+
+@pytest.mark.parametrize(
+    "suffix",
+    [
+        "cf32",
+        "cs16",
+        "cs8",
+        "cu8",
+        "complex32u",
+        "npy",
+        "wav",
+        "sigmf-meta",
+        "sigmf-data",
+        "sigmf",
+        "sigmf.gz",
+        "sigmf.zip",
+    ],
+)
+def test_each_format_holds_the_signal_undelayed_and_without_dc(suffix, capsys):
+    z = mixed(X / 100, RX) + 0.02
+    arguments = written("rx.npy", z), "--out", f"new/clean.{suffix}", "--sample-rate", 1e6
+    assert cli(capsys, "correct", *arguments)[::2] == (0, "")
+    y, rate = read(f"new/clean.{suffix}")
+    gain = RX.alpha * (1 - RX.rho) / 100
+    assert abs(y - gain * X).max() < (0.012 if "8" in suffix else 0.001) and abs(y.mean()) < 1e-4
+    assert rate == (1e6 if suffix.startswith(("wav", "sigmf")) else None)
+    assert not list(Path("new").glob(".*"))
+
+
+def test_an_image_below_one_level_leaves_8_bit_samples_too():
+    x = 40 * np.exp(0.7j * np.arange(2**16)) + complex_normal(np.random.default_rng(0), 2**16)
+    z = mixed(x, Imbalance.from_irr(40))
+    correct(written("rx.cs8", np.rint(np.c_[z.real, z.imag]).astype("i1")), "clean.cs8")
+    assert rejection_db(x, read("clean.cs8")[0]) > 60
+    with pytest.warns(ModelWarning, match="values were clipped"):
+        correct(written("rx.npy", z), "clean.cs8")
+
+
+def test_each_channel_has_its_own_mixer_and_the_metadata_are_kept():
+    np.c_[Z, mixed(X, RX)].astype("<c8").tofile("rx.sigmf-data")
+    fields = {"core:datatype": "cf32_le", "core:num_channels": 2, "core:hw": "mine"}
+    described = sigmf.SigMFFile(data_file="rx.sigmf-data", global_info=fields)
+    described.add_capture(0, {"core:frequency": 868e6})
+    described.tofile("rx.sigmf-meta")
+    clean = sigmf.fromfile(correct("rx.sigmf-meta", "clean.sigmf-meta"))
+    clean.validate()
+    assert clean.get_global_field("core:hw") == "mine"
+    assert clean.get_captures()[0]["core:frequency"] == 868e6
+    both = np.load(correct("rx.sigmf-meta", "clean.npy"))
+    np.testing.assert_array_equal(both, clean.read_samples().T)
+    assert min(rejection_db(X, y) for y in both) > 60
+    np.testing.assert_array_equal(read(correct("rx", "one.cf32", channel=1))[0], both[1])
+    for out, using in (("both.cf32", None), ("both.npy", measure("rx"))):
+        with pytest.raises(ValueError, match="give --channel"):
+            correct("rx", out, using=using)
+
+
+def test_a_stored_measurement_corrects_what_could_not_show_the_mixer():
+    x = channel(np.random.default_rng(0), 2**15, -0.4, 0.4)
+    written("rx.npy", received(x) + 0.2 - 0.1j)
+    stored = STORED / "measurement-1" / "mixer.json"
+    y = np.load(correct("rx.npy", "clean.npy", using=stored))
+    assert rejection_db(x, y) > 65 and abs(y.mean()) < 0.01
+    with pytest.warns(ModelWarning, match="measured at a sample rate of 10000000 Hz"):
+        correct("rx.npy", "clean.npy", using=stored, sample_rate=2e6)
+
+
+def test_a_measurement_of_106858e_corrects_by_its_formula():
+    old = json.loads((path := STORED / "106858e" / "mixer.json").read_text())
+    z = Z[:100] - complex(*old["dc"])
+    y = np.load(correct(written("rx.npy", Z[:100]), "clean.npy", using=path))
+    np.testing.assert_allclose(y, z + complex(*old["gamma_r"]) * z.conj(), atol=1e-6)
+
+
+def test_the_input_is_never_overwritten():
+    correct(written("rx.npy", Z), "rx.sigmf-meta")
+    Path("link.cf32").symlink_to("rx.sigmf-data")
+    before = Path("rx.sigmf-data").read_bytes()
+    for source, out in (("rx.npy", "rx.npy"), ("rx", "link.cf32"), ("link.cf32", "rx.sigmf-meta")):
+        with pytest.raises(ValueError, match="overwrite the input"):
+            correct(source, out)
+    assert Path("rx.sigmf-data").read_bytes() == before
+    for out, message in (("clean.bin", "does not tell a format"), ("clean.wav", "--sample-rate")):
+        with pytest.raises(ValueError, match=message):
+            correct("rx.npy", out)
+
+
+@pytest.mark.parametrize("suffix", ["cf32", "wav", "sigmf-meta", "sigmf"])
+def test_an_interrupted_run_leaves_no_half_file(suffix):
+    def interrupt(name, share):
+        if name == "Writing" and share:
+            raise KeyboardInterrupt
+
+    written("rx.npy", np.tile(Z, 2))
+    with pytest.raises(KeyboardInterrupt):
+        correct("rx.npy", f"clean.{suffix}", sample_rate=1e6, progress=interrupt)
+    assert [path.name for path in Path().iterdir()] == ["rx.npy"]
+
+
+BATCH = np.stack([[received(X), mixed(X, RX)], [0 * X, received(X, skew=-0.1)]])[:, None]
+
+
+def test_the_wideband_layer_cancels_each_antennas_image_as_correct_does():
+    y = ImageCanceller(wideband=True)(BATCH).numpy()[:, 0]
+    assert min(rejection_db(X, each) for each in (*y[0], y[1, 1])) > 60 and not y[1, 0].any()
+    ours = np.load(correct(written("rx.npy", BATCH[0, 0, 0]), "clean.npy"))
+    assert np.std(y[0, 0] - ours) < 0.005 * np.std(ours)
+    assert "wideband" not in ImageCanceller().get_config()
+
+
+@pytest.mark.slow
+def test_the_wideband_layer_streams_compiles_and_is_saved():
+    layer = ImageCanceller(wideband=True, stateful=True)
+    pieces = np.split(BATCH.astype("complex64"), 8, axis=-1)
+    layer.build(pieces[0].shape)
+    compiled = tf.function(layer, jit_compile=True)
+    y = np.concatenate([compiled(piece) for piece in pieces], axis=-1)[..., layer.stream_delay :]
+    whole = ImageCanceller(wideband=True)
+    expected = whole(BATCH).numpy()
+    assert np.std(y - expected[..., : y.shape[-1]]) < 0.003 * np.std(y)
+    gamma_r = layer.gamma_r(layer.state).numpy()[0, 1]
+    assert gamma_r == pytest.approx(np.full(256, RX.gamma_r), abs=1e-3)
+    samples = keras.Input(BATCH.shape[1:], dtype="complex64")
+    keras.Model(samples, whole(samples)).save("model.keras")
+    loaded = keras.saving.load_model("model.keras")
+    np.testing.assert_allclose(loaded(BATCH.astype("complex64")), expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_wideband_layers_gradient_matches_a_finite_difference():
+    layer, z = ImageCanceller(wideband=True, precision="double"), BATCH[..., :4000]
+    direction = complex_normal(np.random.default_rng(0), z.shape) * (z != 0)
+
+    def loss(step):
+        y = layer(z + tf.cast(step, tf.complex128) * direction)
+        return tf.reduce_sum(tf.tanh(tf.math.real(y) / 5))
+
+    step = tf.constant(0.0, tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(step)
+        value = loss(step)
+    slope = (loss(step + 1e-7) - value) / 1e-7
+    assert float(tape.gradient(value, step)) == pytest.approx(float(slope), rel=1e-4)
