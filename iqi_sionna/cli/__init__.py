@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from importlib import metadata
 from typing import Annotated
 
@@ -17,10 +18,15 @@ from iqi_sionna.cli.commands import (
     plot_command,
     run_command,
 )
-from iqi_sionna.cli.display import say
+from iqi_sionna.cli.display import say, show_warning
 from iqi_sionna.cli.flags import as_flags, blind_options, settings_of, with_flags
 from iqi_sionna.cli.plugins import load_plugins
-from iqi_sionna.cli.recordings import measure_command, receive_command, transmit_command
+from iqi_sionna.cli.recordings import (
+    correct_command,
+    measure_command,
+    receive_command,
+    transmit_command,
+)
 from iqi_sionna.simulation.execution.workers import thread_settings
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
@@ -49,6 +55,7 @@ def _make_app() -> typer.Typer:
     app.command("transmit")(transmit_command)
     app.command("receive")(with_flags(receive_command, blind_options()))
     app.command("measure")(measure_command)
+    app.command("correct")(correct_command)
     app.command("theory")(theory_command)
     app.command("plot")(plot_command)
     app.command("check")(with_flags(check_command, settings_of(Resources)))
@@ -75,7 +82,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.update(thread_settings() | KERAS_ON_TENSORFLOW)
     try:
         load_plugins(arguments)
-        _make_app()(arguments, prog_name="iqi-sionna")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: show_warning(text)
+            _make_app()(arguments, prog_name="iqi-sionna")
     except ValueError as error:
         # A file's keys are not flags, so `run` keeps their spelling.
         in_file = arguments[0] == "run"
