@@ -1,5 +1,6 @@
 """The command line. Help, input errors and `theory` do not load TensorFlow."""
 
+import io
 import os
 import sys
 import warnings
@@ -80,6 +81,9 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
     os.environ.update(thread_settings() | KERAS_ON_TENSORFLOW)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An ASCII locale has no "±", which is no reason to fail.
+        sys.stdout.reconfigure(errors="replace")
     try:
         load_plugins(arguments)
         with warnings.catch_warnings():

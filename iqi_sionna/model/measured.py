@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from iqi_sionna._support.checks import finite, positive
+from iqi_sionna._support.checks import finite, positive, whole
 from iqi_sionna._support.text import read_text
 from iqi_sionna.model.wideband import PRIOR
 
@@ -46,9 +46,10 @@ def read_measurement(source: str | PathLike[str] | Mapping[str, Any]) -> Measure
 def _checked(found: Any) -> Measured:
     if not isinstance(found, Mapping) or "gamma_r" not in found:
         raise ValueError("it has no gamma_r, so `measure --json` did not print it")
-    if (version := found.get("format_version")) not in (None, FORMAT_VERSION):
+    version = found.get("format_version")
+    if version is not None and whole("format_version", version, 1) > FORMAT_VERSION:
         raise ValueError(
-            f"it has format version {version!r:.20}, and this release reads {FORMAT_VERSION}. "
+            f"it has format version {version}, and this release reads {FORMAT_VERSION}. "
             "Upgrade iqi-sionna"
         )
 

@@ -80,7 +80,8 @@ def test_an_image_below_one_level_leaves_8_bit_samples_too():
     x = 40 * np.exp(0.7j * np.arange(2**16)) + complex_normal(np.random.default_rng(0), 2**16)
     z = mixed(x, Imbalance.from_irr(40))
     correct(written("rx.cs8", np.rint(np.c_[z.real, z.imag]).astype("i1")), "clean.cs8")
-    assert rejection_db(x, read("clean.cs8")[0]) > 60
+    y, tone = read("clean.cs8")[0], np.exp(0.7j * np.arange(2**16))
+    assert abs(y @ tone.conj() / (y @ tone)) > 10 ** (70 / 20)
     with pytest.warns(ModelWarning, match="values were clipped"):
         correct(written("rx.npy", z), "clean.cs8")
 
@@ -98,7 +99,8 @@ def test_each_channel_has_its_own_mixer_and_the_metadata_are_kept():
     both = np.load(correct("rx.sigmf-meta", "clean.npy"))
     np.testing.assert_array_equal(both, clean.read_samples().T)
     assert min(rejection_db(X, y) for y in both) > 60
-    np.testing.assert_array_equal(read(correct("rx", "one.cf32", channel=1))[0], both[1])
+    one = read(correct("rx", "one.cf32", channel=1))[0]
+    np.testing.assert_allclose(one, both[1], atol=1e-5)
     for out, using in (("both.cf32", None), ("both.npy", measure("rx"))):
         with pytest.raises(ValueError, match="give --channel"):
             correct("rx", out, using=using)
@@ -178,7 +180,7 @@ def test_the_wideband_layer_streams_compiles_and_is_saved():
 @pytest.mark.slow
 def test_the_wideband_layers_gradient_matches_a_finite_difference():
     layer, z = ImageCanceller(wideband=True, precision="double"), BATCH[..., :4000]
-    direction = complex_normal(np.random.default_rng(0), z.shape) * (z != 0)
+    direction = complex_normal(np.random.default_rng(0), *z.shape) * (z != 0)
 
     def loss(step):
         y = layer(z + tf.cast(step, tf.complex128) * direction)

@@ -1,6 +1,9 @@
 """The measurement of a mixer, and what it says it cannot see."""
 
+import os
 import re
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -107,6 +110,13 @@ def test_the_plot_keeps_a_name_as_text(suffix, capsys):
     assert "must end in" in cli(capsys, "measure", name, "--plot", name)[2]
 
 
+def test_an_ascii_locale_gets_the_figures_too():
+    name = written("rx.npy", received(scene("short fading")))
+    command = [sys.executable, "-m", "iqi_sionna", "measure", name]
+    out = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert b"For UHD" in out
+
+
 SIGNALS = {
     "noise": lambda rng: 0,
     "coloured": lambda rng: np.convolve(complex_normal(rng, COUNT), [3, 3j, -3, 1], "same"),
@@ -140,7 +150,6 @@ def test_the_intervals_cover(signal, mixer):
             skews.append(
                 abs(found["skew_samples"] - mixer["skew"]) < found["skew_samples_uncertainty"]
             )
-    print(signal, mixer, np.mean(irr), np.mean(rows), len(skews), np.mean(skews or 1))
     assert min(np.mean(irr), np.mean(rows), np.mean(skews or 1)) >= 0.92
 
 

@@ -214,14 +214,14 @@ def test_one_tx_antenna_is_received_from_a_file_for_each_rx_antenna(capsys):
     transmit("tx", fft_size=128, guard_carriers=12, blocks=BLOCKS, antennas=1)
     sent = np.fromfile("tx.sigmf-data", "<c8")
     assert len(sent) == (BLOCKS + 1) * 2 * LENGTH and abs(sent).max() == pytest.approx(0.8)
-    y = over_the_air(sent[None], 0.01, snr_db=20, antennas=2).astype("<c8")
+    y = over_the_air(sent[None], 0.01, snr_db=35, antennas=2).astype("<c8")
     np.save("both.npy", y)
-    both = receive("both.npy", "tx", "differential")
+    both = receive("both.npy", "tx", "wl")
     files = save(y[0], "a.cf32"), save(y[1, :-9], "b.cf32")
-    flags = "--sent", "tx", "--receiver", "differential"
+    flags = "--sent", "tx", "--receiver", "wl"
     assert "cut to the shortest" in cli(capsys, "receive", *files, *flags)[2]
     report = json.loads(Path("results/a/report.json").read_text())
-    assert report["bit_errors"] == both["bit_errors"] and report["ber"] < 0.01
+    assert report["bit_errors"] == both["bit_errors"] and report["ber"] < 1e-4
     assert report["rx_irr_db"] == pytest.approx([16, 16], abs=0.3)
 
 
