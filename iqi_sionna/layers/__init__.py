@@ -4,6 +4,7 @@ from iqi_sionna.layers.coherent.combiner import AlamoutiCombiner
 from iqi_sionna.layers.coherent.detector import CoherentDetector
 from iqi_sionna.layers.coherent.encoder import AlamoutiEncoder
 from iqi_sionna.layers.coherent.ls_detector import LSDetector
+from iqi_sionna.layers.coherent.phase_smoother import PilotPhaseSmoother
 from iqi_sionna.layers.coherent.phase_tracker import PilotPhaseTracker
 from iqi_sionna.layers.coherent.wl_detector import CoherentWLDetector
 from iqi_sionna.layers.compensators.estimates import Estimates
@@ -42,6 +43,7 @@ __all__ = [
     "PairDetector",
     "PhaseNoise",
     "PhaseTracker",
+    "PilotPhaseSmoother",
     "PilotPhaseTracker",
     "PreDistorter",
     "RxIQI",

@@ -8,7 +8,14 @@ from typing import Any
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import whole
-from iqi_sionna.layers import CoherentDetector, GenieDetector, PilotPhaseTracker, RxIQI, TxIQI
+from iqi_sionna.layers import (
+    CoherentDetector,
+    GenieDetector,
+    PilotPhaseSmoother,
+    PilotPhaseTracker,
+    RxIQI,
+    TxIQI,
+)
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
 from iqi_sionna.links.custom_parts import layers_in
@@ -33,6 +40,8 @@ def describe_receiver(
         if ((kind := find_receiver(name)).waveform == "differential") != is_differential:
             other = "CoherentLink" if is_differential else "DifferentialLink"
             raise ValueError(f"receiver {name!r} belongs in a {other}")
+        if "tracking_pilots" in options and kind.layers and kind.waveform != "pilots":
+            raise ValueError(f"receiver {name!r} has no pilots, so it takes no tracking_pilots")
         return ReceiverSpec.named(name, kind, options)
     if not callable(receiver):
         raise ValueError(f"receiver must be a name, a layer or a function, got {receiver!r}")
@@ -50,11 +59,12 @@ def describe_receiver(
     return ReceiverSpec("", kind, Frozen(receiver), Frozen(dict(options)))
 
 
-def pilots_of(receiver: Any) -> tuple[int, float] | None:
-    """The spacing and boost of the pilots that a detector expects, also from within a model."""
-    layers = (x for x in layers_in(receiver) or [receiver] if not isinstance(x, PilotPhaseTracker))
+def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
+    """The settings of the pilots that a detector expects, also from within a model."""
+    trackers = PilotPhaseTracker, PilotPhaseSmoother
+    layers = (x for x in layers_in(receiver) or [receiver] if not isinstance(x, trackers))
     found = (getattr(layer, "pilots", None) for layer in layers)
-    return next(((pilots.spacing, pilots.boost_db) for pilots in found if pilots), None)
+    return next(((x.spacing, x.boost_db, x.tracking_pilots) for x in found if x), None)
 
 
 def describe_frame(

@@ -33,7 +33,7 @@ from iqi_sionna.model.impairments import POSITIONS, impairment_settings
 from iqi_sionna.model.link_spec import SYNC_MODES, LinkSpec
 from iqi_sionna.model.link_warnings import link_warnings
 from iqi_sionna.model.parts import ChannelSpec, Frozen, name_of
-from iqi_sionna.model.receivers import RECEIVERS
+from iqi_sionna.model.receivers import RECEIVERS, TRACKING_PILOTS
 
 
 class Link(keras.Model):
@@ -59,6 +59,8 @@ class Link(keras.Model):
             mirror stay empty.
         num_blocks, warmup_blocks: 100, and what the receiver needs, by default.
         receiver_options: arguments for the receiver's first layer, such as `forgetting`.
+        tracking_pilots: subcarriers with known symbols in each data block of a coherent link with
+            pilots, from which `sync` takes the phase. It is short for that receiver option.
         predistorter: a `PreDistorter` to put before the TX imbalance.
         coderate, codeword_length: of a 5G LDPC code; uncoded if `coderate` is `None`.
         cfo_hz, linewidth_hz, dc_offset_db, timing_offset: a real radio's carrier offset, phase
@@ -88,6 +90,7 @@ class Link(keras.Model):
         num_blocks: int | None = None,
         warmup_blocks: int | None = None,
         receiver_options: Mapping[str, Any] | None = None,
+        tracking_pilots: int = 0,
         predistorter: PreDistorter | None = None,
         coderate: float | None = None,
         codeword_length: int = DEFAULT_CODEWORD_LENGTH,
@@ -106,7 +109,9 @@ class Link(keras.Model):
         if known_name("sync", sync, SYNC_MODES) == "blind":
             radio["sync"] = "blind"
         receiver = self.default_receiver if receiver is None else receiver
-        options = dict(receiver_options or {})
+        options, tracking = dict(receiver_options or {}), TRACKING_PILOTS.check(tracking_pilots)
+        if tracking and options.setdefault("tracking_pilots", tracking) != tracking:
+            raise ValueError("give tracking_pilots once: receiver_options has another number")
         is_differential = RECEIVERS[self.default_receiver].waveform == "differential"
         described = describing.describe_receiver(receiver, options, is_differential)
         alphabet = type(self).read_alphabet(num_bits_per_symbol, constellation)

@@ -182,7 +182,7 @@ class ReceiveStage(Stage):
         with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
             noise = self.medium.longer(noise)
         samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
-        return samples if before_sync else synchronise(self.sync_layers, samples)
+        return samples if before_sync else synchronise(self.sync_layers, samples, no)
 
 
 class DetectStage(Stage):
@@ -246,7 +246,7 @@ class DetectStage(Stage):
         return ValueError(
             f"the receiver must give [batch, {payload.num_sent}], got "
             f"[{', '.join(map(str, shape))}]: LLRs for all {len(payload.data_blocks)} data blocks, "
-            f"those of the warm-up too, with {payload.frame.bits_per_block} bits in each. The "
+            f"those of the warm-up too, with {payload.bits_per_block} bits in each. The "
             "order is block, entry, active subcarrier, bit"
         )
 

@@ -12,6 +12,7 @@ from iqi_sionna.layers import (
     Estimates,
     ImageCanceller,
     PhaseTracker,
+    PilotPhaseSmoother,
     PilotPhaseTracker,
     Synchroniser,
 )
@@ -26,20 +27,23 @@ def sync_layers(spec: SyncSpec) -> list[Any]:
     layout, pilots, precision = spec.frame.grid, spec.pilots, spec.frame.precision
     shared: dict[str, Any] = {"constellation": spec.frame.modulation, "precision": precision}
     shared |= pilots.options if pilots else {}
+    tracker: Any = PilotPhaseTracker if pilots else PhaseTracker
+    if pilots and pilots.tracking_pilots:
+        tracker = PilotPhaseSmoother
     return [
         DCCanceller(precision=precision),
         ImageCanceller(precision=precision),
         Synchroniser(layout, precision=precision),
-        (PilotPhaseTracker if pilots else PhaseTracker)(layout, **shared),
+        tracker(layout, **shared),
     ]
 
 
-def synchronise(layers: list[Any], samples: Tensor) -> Quaternion:
+def synchronise(layers: list[Any], samples: Tensor, no: Tensor) -> Quaternion:
     """The blocks in a frame's samples."""
     *front_end, tracker = layers
     for layer in front_end:
         samples = materialize(layer(samples))
-    return tracker.run_blocks(tracker.read(samples))
+    return tracker.run_blocks(tracker.layout.to_blocks(samples), no)
 
 
 class SyncedEstimator:

@@ -130,8 +130,8 @@ class LinkSpec:
     rx_impairments: Frozen = _NO_PARTS
     # The names of those custom impairments that need time samples.
     parts_on_samples: tuple[str, ...] = ()
-    # Those that a custom receiver's own layers expect, as spacing and boost.
-    receiver_pilots: tuple[int, float] | None = None
+    # Those that a custom receiver's own layers expect, as the values of `PILOT_OPTIONS`.
+    receiver_pilots: tuple[int, float, int] | None = None
 
     def __post_init__(self) -> None:
         grid, kind, radio = self.frame.grid, self.receiver.kind, self.radio.value

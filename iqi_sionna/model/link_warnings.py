@@ -87,7 +87,8 @@ def _inapplicable(spec: LinkSpec) -> Iterator[tuple[str, str]]:
     receiver = spec.receiver
     if not receiver.name and receiver.options.value:
         if receiver.kind.waveform == "coherent":
-            yield "pilot_boost_db", "a pilot_spacing"
+            for name in sorted(receiver.options.value.keys() - {"pilot_spacing"}):
+                yield name, "a pilot_spacing"
         elif receiver.kind.waveform == "differential" or spec.receiver_pilots:
             yield "receiver_options", "a receiver by name"
     if spec.coderate is None and spec.codeword_length != DEFAULT_CODEWORD_LENGTH:

@@ -43,17 +43,24 @@ class Frame:
 
 @dataclass(frozen=True)
 class PilotBlocks:
-    """Every `spacing`-th block and the last one is a pilot."""
+    """Every `spacing`-th block and the last one is a pilot.
+
+    In the others, `tracking_pilots` subcarriers carry known symbols.
+    """
 
     layout: Grid
     spacing: int
     boost_db: float = 0.0
+    tracking_pilots: int = 0
 
     def __post_init__(self) -> None:
         whole("pilot_spacing, in blocks,", self.spacing, 2)
         PILOT_BOOST_DB.check(self.boost_db)
         if self.layout.num_blocks < 3:
             raise ValueError("a frame with pilots needs at least 6 OFDM symbols")
+        count = whole("tracking_pilots", self.tracking_pilots, 0, self.layout.num_active - 2)
+        if count % 2:
+            raise ValueError(f"tracking_pilots must be even, for mirror pairs, got {count}")
 
     @cached_property
     def positions(self) -> NDArray[np.int64]:
@@ -66,6 +73,18 @@ class PilotBlocks:
         """The blocks that carry data."""
         return np.setdiff1d(np.arange(self.layout.num_blocks), self.positions)
 
+    @cached_property
+    def tracking_subcarriers(self) -> NDArray[np.int64]:
+        """Their places among the active ones, evenly spread over each side."""
+        half, pairs = self.layout.half, self.tracking_pilots // 2
+        upper = half + (2 * np.arange(pairs) + 1) * half // max(2 * pairs, 1)
+        return np.union1d(2 * half - 1 - upper, upper)
+
+    @cached_property
+    def data_subcarriers(self) -> NDArray[np.int64]:
+        """The places of the others."""
+        return np.setdiff1d(np.arange(self.layout.num_active), self.tracking_subcarriers)
+
     @property
     def power(self) -> float:
         """A pilot block's power over a data block's."""
@@ -74,7 +93,9 @@ class PilotBlocks:
     @property
     def options(self) -> dict[str, float]:
         """As the arguments of a layer."""
-        return {"pilot_spacing": self.spacing, "pilot_boost_db": self.boost_db}
+        # Results know a link again by its config, which so has to stay as it was without these.
+        tracking = {"tracking_pilots": self.tracking_pilots} if self.tracking_pilots else {}
+        return {"pilot_spacing": self.spacing, "pilot_boost_db": self.boost_db, **tracking}
 
 
 class Codewords(NamedTuple):
@@ -117,15 +138,24 @@ class Payload:
         return self.pilots.data_positions if self.pilots else plain
 
     @property
+    def data_subcarriers(self) -> int:
+        """How many carry data in those."""
+        return self.frame.grid.num_active - (self.pilots.tracking_pilots if self.pilots else 0)
+
+    @property
+    def bits_per_block(self) -> int:
+        return 2 * self.data_subcarriers * MODULATIONS[self.frame.modulation]
+
+    @property
     def num_sent(self) -> int:
-        return len(self.data_blocks) * self.frame.bits_per_block
+        return len(self.data_blocks) * self.bits_per_block
 
     @cached_property
     def num_counted(self) -> int:
         """The bits after the warm-up, with those of a code."""
         if not (blocks := int(np.sum(self.data_blocks > self.frame.warmup_blocks))):
             raise ValueError("pilots fill all the counted blocks: add blocks")
-        return blocks * self.frame.bits_per_block
+        return blocks * self.bits_per_block
 
     @property
     def codewords(self) -> Codewords | None:
@@ -136,7 +166,7 @@ class Payload:
         """Of the message: codewords, or else Alamouti blocks, and the bits in each."""
         if codewords := self.codewords:
             return codewords.number, codewords.k
-        return self.num_counted // self.frame.bits_per_block, self.frame.bits_per_block
+        return self.num_counted // self.bits_per_block, self.bits_per_block
 
     @cached_property
     def coderate(self) -> float:
@@ -155,4 +185,5 @@ class Payload:
         energy = data + len(pilots.positions) * pilots.power if pilots else grid.num_blocks
         overhead = energy / data * grid.symbol_length / grid.fft_size
         overhead *= 1 + grid.unpaired / grid.num_active
+        overhead *= grid.num_active / self.data_subcarriers
         return overhead / (MODULATIONS[self.frame.modulation] * self.coderate)

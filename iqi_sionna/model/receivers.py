@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from iqi_sionna._support.limits import MAX_BLOCKS
+from iqi_sionna._support.limits import MAX_BLOCKS, MAX_FFT_SIZE
 from iqi_sionna.model.setting import Setting
 
 Waveform = Literal["differential", "coherent", "pilots"]
@@ -77,6 +77,14 @@ PILOT_SPACING = Setting(
 PILOT_BOOST_DB = Setting(
     "pilot_boost_db", float, "pilot over data power", default=0.0, low=-30, high=60
 )
+TRACKING_PILOTS = Setting(
+    "tracking_pilots",
+    int,
+    "subcarriers of every data block, in mirror pairs, from which sync takes the phase",
+    default=0,
+    low=0,
+    high=MAX_FFT_SIZE,
+)
 INTERPOLATION = Setting(
     "interpolation",
     str,
@@ -84,7 +92,9 @@ INTERPOLATION = Setting(
     default="lin",
     choices=("lin", "nn", "lin_time_avg"),
 )
-PILOT_OPTIONS = (PILOT_SPACING, PILOT_BOOST_DB)
+# Every receiver of the waveform with pilots is given the first two.
+PILOT_BLOCK_OPTIONS = (PILOT_SPACING, PILOT_BOOST_DB)
+PILOT_OPTIONS = (*PILOT_BLOCK_OPTIONS, TRACKING_PILOTS)
 # `pb` counts from this many blocks after its start-up, when the paired updates have settled.
 AFTER_STARTUP_BLOCKS = 50
 

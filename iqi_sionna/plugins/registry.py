@@ -9,7 +9,7 @@ from typing import Any
 from iqi_sionna._support.checks import known_name, whole
 from iqi_sionna._support.limits import MAX_BLOCKS
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.model.receivers import PILOT_BLOCK_OPTIONS, RECEIVERS, Receiver
 from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.digest import code_digest
 
@@ -38,7 +38,7 @@ def register_receiver(
         options: defaults by name, or names alone, besides the keyword arguments of `build`. Each
             becomes a flag and a key of experiment files.
         waveform: `differential`, or `pilots` for the coherent one. `build` then gets
-            `pilot_spacing` and `pilot_boost_db` too.
+            `pilot_spacing` and `pilot_boost_db` too, and `tracking_pilots` if it has that argument.
 
     >>> def build(resource_grid, num_bits_per_symbol, overfit=0.0):
     ...     from iqi_sionna.layers import DifferentialDetector
@@ -84,7 +84,7 @@ def describe(
             settings[name] = _setting(name, options[name])
         settings.setdefault(name, _setting(name, None))
     has_pilots = known_name("waveform", waveform, ("differential", "pilots")) == "pilots"
-    for pilot in PILOT_OPTIONS if has_pilots else ():
+    for pilot in PILOT_BLOCK_OPTIONS if has_pilots else ():
         if settings.get(pilot.name, pilot).default in (None, pilot.default):
             settings[pilot.name] = pilot
     try:

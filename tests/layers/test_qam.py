@@ -54,7 +54,7 @@ def test_decisions_are_the_nearest_of_sionnas_points(bits, gain, seed):
     )
 
 
-@pytest.mark.parametrize(("bits", "no"), [(4, 0.1), pytest.param(8, 0.004, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("bits", "no"), [(4, 0.1), pytest.param(8, 0.005, marks=pytest.mark.long)])
 def test_llrs_hold_as_much_as_those_of_sionnas_exact_demapper(bits, no):
     rng, grid = np.random.default_rng(0), make_resource_grid(40, 32)
     encoder = AlamoutiEncoder(grid)

@@ -5,8 +5,8 @@ from keras import ops
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers.coherent.combiner import Combined, combine
-from iqi_sionna.layers.coherent.pilots import PilotLayer
-from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
+from iqi_sionna.layers.coherent.pilots import PilotLayer, select
+from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion, off_zero
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
@@ -25,8 +25,12 @@ class CombiningDetector(FrameDetector):
         """The combined data blocks."""
         raise NotImplementedError
 
+    def of_data(self, combined: Combined) -> Combined:
+        """Without the subcarriers that carry none."""
+        return combined
+
     def _detect(self, *inputs: Tensor) -> Tensor:
-        matched, gain, no = self.equalise(*inputs)
+        matched, gain, no = self.of_data(self.equalise(*inputs))
         if self.hard_out:
             return flatten_bits(self.psk.hard_bits(matched, gain))
         energy = matched.norm2() / off_zero(gain + no * 1e-6) + gain
@@ -84,7 +88,16 @@ class PilotDetector(PilotLayer, CombiningDetector):
         self.compute_output_spec(y)
         return self.detect(ops.cast(y, self.cdtype), self.noise_or_default(no, y, 1e-3))
 
+    def of_data(self, combined: Combined) -> Combined:
+        if not self.pilots.tracking_pilots:
+            return combined
+        matched, gain = (
+            select(x, self.pilots.data_subcarriers, SUBCARRIER)
+            for x in (combined.matched, Quaternion(combined.gain))
+        )
+        return Combined(matched, gain.parts, combined.no)
+
     def compute_output_spec(self, y: Tensor, no: Tensor | None = None) -> keras.KerasTensor:
-        if self.check_received(y.shape)[1] != self.layout.num_blocks:
-            raise self.shape_error(f"a frame of {self.layout.num_ofdm_symbols} symbols", y.shape)
-        return self.bits_spec(y.shape[0], len(self.pilots.data_positions))
+        self.check_frame(y.shape)
+        symbols = 2 * len(self.pilots.data_positions) * len(self.pilots.data_subcarriers)
+        return keras.KerasTensor((y.shape[0], symbols * self.psk.num_bits), self.rdtype)

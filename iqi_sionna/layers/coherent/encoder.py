@@ -23,6 +23,7 @@ class AlamoutiEncoder(GridLayer):
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
         pilot_spacing: in blocks; no pilots by default.
         pilot_boost_db: a pilot block's power over a data block's.
+        tracking_pilots: the subcarriers of each data block that carry known symbols.
 
     Input: symbols `[batch, num_symbols]`, in the order block, entry, subcarrier.
 
@@ -40,18 +41,23 @@ class AlamoutiEncoder(GridLayer):
         *,
         pilot_spacing: int | None = None,
         pilot_boost_db: float = 0.0,
+        tracking_pilots: int = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, **kwargs)
         self.pilots = None
-        blocks = self.layout.num_blocks
+        blocks, self._subcarriers = self.layout.num_blocks, self.layout.num_active
+        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
         if pilot_spacing is not None:
-            self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db)
+            self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db, tracking_pilots)
             blocks = len(self.pilots.data_positions)
+            self._subcarriers -= tracking_pilots
+            self.remember(**self.pilots.options)
+        elif tracking_pilots:
+            raise ValueError("tracking_pilots needs a pilot_spacing")
         elif pilot_boost_db:
             warn("pilot_boost_db has no effect here: it needs a pilot_spacing")
-        self.num_symbols = blocks * 2 * self.layout.num_active
-        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
+        self.num_symbols = blocks * 2 * self._subcarriers
 
     def call(self, inputs: Tensor) -> Tensor:
         self.compute_output_spec(inputs)
@@ -59,8 +65,8 @@ class AlamoutiEncoder(GridLayer):
 
     def encode(self, symbols: Tensor) -> Quaternion:
         """The blocks of a whole frame."""
-        blocks = self.layout.symbol_blocks(symbols)
-        return self.pilots.insert(blocks) if self.pilots else blocks
+        blocks = self.layout.symbol_blocks(symbols, self._subcarriers)
+        return self.pilots.insert(self.pilots.with_tracking(blocks)) if self.pilots else blocks
 
     def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
         if tuple(inputs.shape[1:]) != (self.num_symbols,):

@@ -24,7 +24,7 @@ class LSDetector(PilotDetector):
         num_bits_per_symbol: 1 to 4, for BPSK to 16PSK.
         constellation: in its place, Sionna's QAM or a name such as `16qam`.
         hard_out: whether to give bits in place of LLRs.
-        pilot_spacing, pilot_boost_db: the encoder's; 8 blocks and 0 dB.
+        pilot_spacing, pilot_boost_db, tracking_pilots: the encoder's; 8 blocks, 0 dB and none.
         interpolation: Sionna's `lin`, `nn`, or `lin_time_avg` for a static channel.
 
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`.

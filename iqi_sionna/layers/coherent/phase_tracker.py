@@ -10,7 +10,8 @@ from iqi_sionna.layers.coherent.pilot_filters import smoother
 from iqi_sionna.layers.coherent.pilots import PilotLayer
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
-from iqi_sionna.layers.core.common_phase import ROUNDS, CommonPhaseTracker, Fit, Track
+from iqi_sionna.layers.core.base import Shape
+from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
 from iqi_sionna.layers.core.qam import psk_or_qam
 
 # The LMS steps of the two paths, and of the direct path's drift. Higher keeps QAM in lock in faster
@@ -74,8 +75,11 @@ class PilotPhaseTracker(PilotLayer, CommonPhaseTracker):
 
     alphabet = psk_or_qam
     rx_image_step = 0.02
-    # The first round still has the TX image in its decisions, which is too much for QAM.
-    gauged_round = ROUNDS - 1
+
+    def build(self, input_shape: Shape) -> None:
+        if self.pilots.tracking_pilots:
+            raise ValueError("PilotPhaseTracker takes no tracking_pilots: use PilotPhaseSmoother")
+        super().build(input_shape)
 
     def fresh_state(self, block: Quaternion) -> Track:
         track = super().fresh_state(block)

@@ -88,10 +88,10 @@ class BlockLayout(Grid):
         pairs = ops.transpose(blocks.pairs(), (1, 2, 0, 3, 4))
         return self.with_nulls(ops.reshape(pairs, (-1, 1, antennas, 2 * count, self.num_active)))
 
-    def symbol_blocks(self, symbols: Tensor) -> Quaternion:
+    def symbol_blocks(self, symbols: Tensor, subcarriers: int = 0) -> Quaternion:
         """Unit-power symbols `[batch, n]` as blocks of unit norm, filled symbol by symbol."""
-        count = symbols.shape[1] // (2 * self.num_active)
-        pairs = ops.reshape(symbols, (-1, count, 1, 2, self.num_active))
+        width = subcarriers or self.num_active
+        pairs = ops.reshape(symbols, (-1, symbols.shape[1] // (2 * width), 1, 2, width))
         return Quaternion.from_pairs(ops.transpose(pairs, (1, 0, 2, 3, 4))) * 0.5**0.5
 
     def to_antennas(self, blocks: Quaternion) -> Tensor:

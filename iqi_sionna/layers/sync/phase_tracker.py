@@ -37,7 +37,6 @@ class PhaseTracker(CommonPhaseTracker):
     """
 
     rx_image_step = 0.05
-    gauged_round = 0
 
     def gain(self, track: Track) -> Tensor:
         # Fading moves the amplitude as much as the phase, and phase noise does not.
