@@ -20,7 +20,7 @@ from iqi_sionna.links.payload import FrameBits
 from iqi_sionna.links.receiver_chain import build_layers
 from iqi_sionna.links.stage import Stage, mixer_weights, values_of
 from iqi_sionna.links.stages import Draw, ImpulseResponses
-from iqi_sionna.links.synchronisation import sync_layers
+from iqi_sionna.links.synchronisation import BlindSync
 from iqi_sionna.model import link_spec
 from iqi_sionna.model.footprint import footprint
 from iqi_sionna.model.link_spec import LinkSpec
@@ -46,7 +46,7 @@ _PARTS: dict[type, Callable[[Any], Any]] = {
     MixerSpec: _mixer,
     Payload: FrameBits,
     link_spec.ImpairmentsSpec: impairment_layers,
-    link_spec.SyncSpec: sync_layers,
+    link_spec.SyncSpec: BlindSync,
     link_spec.ReceiverLayersSpec: _receiver,
 }
 _STAGES: dict[type, Callable[[Any, Any], Any]] = {

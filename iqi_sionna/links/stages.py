@@ -31,7 +31,7 @@ from iqi_sionna.links.payload import count_errors
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
 from iqi_sionna.links.receiver_chain import direct_and_image, run_layers
 from iqi_sionna.links.stage import Stage, build_on
-from iqi_sionna.links.synchronisation import SyncedEstimator, synchronise
+from iqi_sionna.links.synchronisation import SyncedEstimator
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.model import link_spec
 from iqi_sionna.model.impairments import POSITIONS
@@ -156,7 +156,8 @@ class ReceiveStage(Stage):
     def __init__(self, spec: link_spec.ReceiveSpec, built: Built) -> None:
         self.medium: Any = make_medium(spec.medium, built)
         self._mixer, self._at_rx = built[spec.mixer], built[spec.at_rx]
-        self.sync_layers = built[spec.sync] if spec.sync else []
+        self.sync = spec.sync and built[spec.sync]
+        self.sync_layers = self.sync.layers if self.sync else []
         self.layers = [self._mixer, *self._at_rx, *self.sync_layers]
         self.is_custom = bool(spec.mixer.custom or spec.at_rx.custom.value)
         self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
@@ -176,13 +177,13 @@ class ReceiveStage(Stage):
         before_sync: bool = False,
     ) -> Any:
         at_rx = chained(self._at_rx, "rx", rng_state)
-        if not self.sync_layers:
+        if not self.sync:
             return self.medium.receive(signal, noise, no, self._mixer, at_rx)
         # The number of samples that sync gets tells nothing of the timing.
         with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
             noise = self.medium.longer(noise)
         samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
-        return samples if before_sync else synchronise(self.sync_layers, samples, no)
+        return samples if before_sync else self.sync(samples, no)
 
 
 class DetectStage(Stage):
@@ -270,9 +271,9 @@ class Tracker:
         self._receive, (compensator, *_) = built[spec.receive], built[spec.layers]
         if not hasattr(compensator, "track"):
             raise ValueError("only the receivers pb and rx-only estimate the imbalance")
-        self._track = lambda blocks: compensator.track(compensator.layout.to_grid(blocks))
+        self._track = lambda blocks, no: compensator.track(compensator.layout.to_grid(blocks))
         if spec.receive.sync:
-            self._track = SyncedEstimator(self._receive.sync_layers, compensator)
+            self._track = SyncedEstimator(self._receive.sync, compensator)
 
     def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, rng_state: Tensor) -> Estimates:
-        return self._track(self._receive.run(signal, noise, no, rng_state, before_sync=True))
+        return self._track(self._receive.run(signal, noise, no, rng_state, before_sync=True), no)

@@ -47,10 +47,11 @@ class MixerEstimate:
     """Of the `count` samples that `read(start, length)` gives, in two passes.
 
     `coefficients` are those of `wideband.gamma_r`. `gamma_r` is its mean under the signal's image,
-    and so the best flat correction. `power` is that without DC.
+    and so the best flat correction. `power` is that without DC. If the sender may have an image of
+    its own, say `has_tx_image`, and `coefficients` follow the band more cautiously.
     """
 
-    def __init__(self, read: Read, count: int) -> None:
+    def __init__(self, read: Read, count: int, has_tx_image: bool = False) -> None:
         self._read, self._count = read, count
         self.dc, self.power, first_guess, self.dc_error = circularity(read, count)
         self.size = size = min(wideband.FFT_SIZE, 2 ** int(np.log2(count / 32)))
@@ -76,7 +77,7 @@ class MixerEstimate:
         is_heard = heard > wideband.QUIET * heard.max()
         self._heard, self._frequencies = heard[is_heard], np.r_[self._pairs, -self._pairs][is_heard]
         self.is_symmetric = bool(fit.weights @ (fit.lopsidedness != 0) < 0.1 * fit.weights.sum())
-        kept = wideband.significant(fit)
+        kept = wideband.significant(fit, doubt=wideband.tx_image_doubt(fit) if has_tx_image else 1)
         self.coefficients = kept @ fit.coefficients
         # Unless the mixer is flat, a term that is too weak to show may still move the mean.
         kept = np.eye(len(kept)) if self.coefficients[2:].any() else kept

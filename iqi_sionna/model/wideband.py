@@ -25,6 +25,9 @@ LIMITS = np.array([2, 0.7, 4, 10, 10, 10, 10, 10, 10])
 LOPSIDED, SIGNIFICANT = 4.5, 3.0
 # Pairs this far below the signal are left out, since their noise may have come behind the mixer.
 QUIET = 1 / 300
+# The pairs that a TX image moves as one, and the misfit from which it is suspected. Higher pairs
+# and a lower misfit take less of it for the RX mixer's image, and leave more of that.
+ALIKE_PAIRS, CHANCE_MISFIT = 16, 1.5
 # The correcting filter looks this far ahead and back. More is exact closer to the band's edge.
 LOOK_AHEAD = 64
 
@@ -41,6 +44,8 @@ class Fit(NamedTuple):
     lopsidedness: Any
     # How the residuals depend on the coefficients, `[..., 2 pair, coefficient]`.
     jacobian: Any
+    # The residuals' power over what chance explains, and at least 1. `root` allows for it.
+    misfit: Any
 
 
 def hann(size: int) -> NDArray[np.float64]:
@@ -48,16 +53,16 @@ def hann(size: int) -> NDArray[np.float64]:
     return np.hanning(size + 1)[:-1]
 
 
-def pair_sums(spectra: Any, xp: Any = np) -> list[Any]:
+def pair_sums(spectra: Any, xp: Any = np, taper: Any = 1) -> list[Any]:
     """From `[..., frame, bin]`, five sums over the frames for each pair of `f >= 0` and `-f`.
 
     With `C = Z(f) Z(-f)` and `P = |Z|^2`, they are of `P(f) + P(-f)`, `2 Re C`, `2 Im C`,
-    `P(f) - P(-f)` and `|C|^2`. The first four are the pair's Stokes parameters.
+    `P(f) - P(-f)` and `|C|^2`. The first four are the pair's Stokes parameters. `taper` weighs `C`.
     """
     size = spectra.shape[-1]
     up, down = spectra[..., : size // 2], xp.take(spectra, -np.arange(size // 2) % size, axis=-1)
     p, q = (xp.real(x) ** 2 + xp.imag(x) ** 2 for x in (up, down))
-    p, q, c, square = (xp.sum(x, axis=-2) for x in (p, q, up * down, p * q))
+    p, q, c, square = (xp.sum(x, axis=-2) for x in (p, q, up * down * taper, p * q))
     return [p + q, 2 * xp.real(c), 2 * xp.imag(c), p - q, square]
 
 
@@ -136,16 +141,28 @@ def fit(sums: Any, frames: Any, size: int, rounds: int = 5, xp: Any = np) -> Fit
         coefficients = coefficients - xp.linalg.solve(information, score)[..., 0]
         coefficients = xp.clip(coefficients / PRIOR, -LIMITS, LIMITS) * PRIOR
     root = xp.linalg.cholesky(information)
-    return Fit(coefficients, root, weights / misfit, lopsidedness, jacobian)
+    return Fit(coefficients, root, weights / misfit, lopsidedness, jacobian, misfit)
 
 
-def significant(found: Fit, xp: Any = np) -> Any:
-    """The matrix that keeps, of the coefficients, a flat mixer and each term that clearly shows."""
+def significant(found: Fit, xp: Any = np, doubt: Any = 1) -> Any:
+    """The matrix that keeps, of the coefficients, a flat mixer and each term that clearly shows.
+
+    `doubt` multiplies their variances.
+    """
     upper = xp.swapaxes(found.root, -1, -2)
     # Each term, less what the earlier ones explain, in standard errors.
-    terms = upper @ found.coefficients[..., None]
-    is_kept = terms**2 >= SIGNIFICANT**2 * (np.arange(len(PRIOR)) > 1)[:, None]
-    return xp.linalg.solve(upper, xp.where(is_kept, upper, 0 * upper))
+    terms = (upper @ found.coefficients[..., None])[..., 0]
+    is_kept = terms**2 >= doubt * SIGNIFICANT**2 * (np.arange(len(PRIOR)) > 1)
+    return xp.linalg.solve(upper, xp.where(is_kept[..., None], upper, 0 * upper))
+
+
+def tx_image_doubt(found: Fit, xp: Any = np) -> Any:
+    """The `doubt` for a signal that may have a TX image, which is improper too.
+
+    What has not averaged out of that is smooth over the band, and so misleads the fit more than
+    noise of the same misfit would.
+    """
+    return 1 + ALIKE_PAIRS * xp.maximum(1 - CHANCE_MISFIT / found.misfit, 0)
 
 
 def _weights(sums: list[Any], frames: Any, is_inner: Any, xp: Any) -> tuple[Any, Any]:

@@ -35,7 +35,11 @@ class Demodulator:
         if (count := self.end_sample - self.first_sample) < MIN_SAMPLES:
             raise ValueError("it ends right where the burst starts: record for longer")
         self.mixers = [
-            MixerEstimate(recording.reader(channel, self.first_sample, count, progress), count)
+            MixerEstimate(
+                recording.reader(channel, self.first_sample, count, progress),
+                count,
+                has_tx_image=True,
+            )
             for channel in range(recording.channels)
         ]
         self._canceller = Canceller(recording, self.mixers)

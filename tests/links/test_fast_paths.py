@@ -29,7 +29,7 @@ from iqi_sionna.simulation.execution import compile_cache
     [
         (100, 200, 0.84, 700),
         pytest.param(496, 992, 0.86, 3000, marks=pytest.mark.long),
-        pytest.param(4000, 4500, 0.45, 300, marks=pytest.mark.long),
+        pytest.param(4000, 4500, 0.48, 300, marks=pytest.mark.long),
         pytest.param(200, 1000, 1.5, 3000, marks=pytest.mark.long),
     ],
 )

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 from keras import ops
-from scipy.fft import next_fast_len
 
-from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex, materialize
+from iqi_sionna._support.backend import Tensor, make_complex, materialize
 from iqi_sionna.layers.core import rx_image, serializable
 from iqi_sionna.layers.core.sample_layer import SampleLayer, as_state, from_state
+from iqi_sionna.layers.sync import wideband_image
+from iqi_sionna.layers.sync.wideband_image import DELAY, HOP, SIZE, coefficients_of
 from iqi_sionna.model import wideband
-
-_SIZE, _HOP, _DELAY = wideband.FFT_SIZE, wideband.FFT_SIZE // 2, wideband.LOOK_AHEAD
 
 
 class _Canceller(SampleLayer):
@@ -79,13 +78,13 @@ class ImageCanceller(_Canceller):
 
     def __init__(self, *, wideband: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.wideband, self.stream_delay = wideband, _DELAY if wideband else 0
+        self.wideband, self.stream_delay = wideband, DELAY if wideband else 0
         # Results know a link again by its config, which so has to stay as it was without this.
         self.remember(**{"wideband": True} if wideband else {})
 
     def state_size(self, antennas: int) -> int:
         # The last samples, then the sums of each mirror pair.
-        return antennas * (2 * _SIZE + 5 * _HOP) if self.wideband else super().state_size(antennas)
+        return antennas * (2 * SIZE + 5 * HOP) if self.wideband else super().state_size(antennas)
 
     def gamma_r(self, state: Tensor) -> Tensor:
         """The estimate in a state, complex `[batch, num_rx_ant]`.
@@ -93,21 +92,22 @@ class ImageCanceller(_Canceller):
         With `wideband`, a last axis holds 256 frequencies from -0.5 cycles per sample up.
         """
         if self.wideband:
-            gamma_r = _over_band(self._split(state)[1], np.fft.fftshift(np.fft.fftfreq(_SIZE)))
-            return make_complex(*(ops.cast(part[:, 0], self.rdtype) for part in gamma_r))
+            coefficients = coefficients_of(self._split(state)[1])[:, 0]
+            frequencies = np.fft.fftshift(np.fft.fftfreq(SIZE))
+            return make_complex(*wideband_image.gamma_r(coefficients, frequencies, self.rdtype))
         return make_complex(*rx_image.gamma_r(self.sums(state)))[:, 0, :, 0]
 
     def whole(self, x: Tensor, state: Tensor) -> Tensor:
         if not self.wideband:
             return super().whole(x, state)
-        joined, sums = self._taken_in(x, state)
-        return self._filtered(_padded(joined, _DELAY), sums)[..., _SIZE + _DELAY :]
+        return wideband_image.without_image(x, coefficients_of(self._taken_in(x, state)[1]))
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         if self.wideband:
             joined, sums = self._taken_in(x, state)
-            kept = as_state(joined[..., -_SIZE:]), ops.reshape(sums, (-1, 5 * _HOP * x.shape[2]))
-            return self._filtered(joined, sums)[..., _SIZE:], ops.concatenate(kept, axis=1)
+            kept = as_state(joined[..., -SIZE:]), ops.reshape(sums, (-1, 5 * HOP * x.shape[2]))
+            output = wideband_image.filtered(joined, coefficients_of(sums))
+            return output[..., SIZE:], ops.concatenate(kept, axis=1)
         real, imag = materialize(ops.real(x)), materialize(ops.imag(x))
         state = self.added(
             state, real * real - imag * imag, 2 * real * imag, real * real + imag * imag
@@ -119,41 +119,13 @@ class ImageCanceller(_Canceller):
 
     def _split(self, state: Tensor) -> tuple[Tensor, Tensor]:
         antennas = state.shape[1] // self.state_size(1)
-        samples, sums = ops.split(state, [2 * _SIZE * antennas], axis=1)
-        return from_state(samples, antennas), ops.reshape(sums, (-1, 1, antennas, 5, _HOP))
+        samples, sums = ops.split(state, [2 * SIZE * antennas], axis=1)
+        return from_state(samples, antennas), ops.reshape(sums, (-1, 1, antennas, 5, HOP))
 
     def _taken_in(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The last samples followed by `x`, and the sums with those of `x`."""
         before, sums = self._split(state)
-        joined, count = ops.concatenate([before, x], axis=-1), -(-x.shape[-1] // _HOP)
-        halves = ops.reshape(
-            joined[..., -(count + 1) * _HOP :], (-1, *x.shape[1:3], count + 1, _HOP)
-        )
-        frames = ops.concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
-        spectra = fft(frames * constant(wideband.hann(_SIZE) / _HOP, self.cdtype))
+        joined, count = ops.concatenate([before, x], axis=-1), -(-x.shape[-1] // HOP)
+        added = wideband.pair_sums(wideband_image.short_spectra(joined, count), ops)
         # The frames of short pieces overlap more, and so are worth less.
-        share = x.shape[-1] / (count * _HOP)
-        return joined, sums + share * ops.stack(wideband.pair_sums(spectra, ops), axis=-2)
-
-    def _filtered(self, x: Tensor, sums: Tensor) -> Tensor:
-        """`x` without its image, `_DELAY` samples late."""
-        frequencies, design = wideband.filter_design()
-        real, imag = (ops.cast(part, self.rdtype) for part in _over_band(sums, frequencies))
-        gain = 1 / (1 - ops.mean(real**2 + imag**2, axis=-1, keepdims=True))
-        taps = make_complex(real, imag) @ constant(design, self.cdtype)
-        size = next_fast_len(x.shape[-1])
-        spectrum = fft(_padded(taps, size - taps.shape[-1]))
-        image = ifft(spectrum * fft(_padded(ops.conj(x), size - x.shape[-1])))[..., : x.shape[-1]]
-        late = ops.concatenate([x[..., :_DELAY], x[..., :-_DELAY]], axis=-1)
-        return (late + image) * make_complex(gain, 0 * gain)
-
-
-def _padded(x: Tensor, zeros: int) -> Tensor:
-    return ops.pad(x, [(0, 0)] * 3 + [(0, zeros)])
-
-
-def _over_band(sums: Tensor, frequencies: Any) -> tuple[Tensor, Tensor]:
-    sums = ops.unstack(ops.cast(sums, "float64"), axis=-2)
-    found = wideband.fit(sums, wideband.effective_frames(sums), _SIZE, xp=ops)
-    coefficients = wideband.significant(found, ops) @ found.coefficients[..., None]
-    return wideband.gamma_parts(coefficients[..., 0], frequencies, ops)
+        return joined, sums + x.shape[-1] / (count * HOP) * ops.stack(added, axis=-2)

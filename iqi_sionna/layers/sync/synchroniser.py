@@ -21,6 +21,9 @@ SILENCE = 1.6
 # A window counts as a symbol from this share of the way, in dB, from the noise to the signal.
 # Higher misses a weak last symbol; lower takes noise or the channel's tail for one.
 SIGNAL_SHARE = 0.4
+# The pairing of symbols decides from this many standard errors, and else the power at the ends.
+# Higher leaves more frames to that power, which a fade misleads; lower lets chance decide more.
+CLEAR = 4.0
 # A frame's offset is measured in this many stretches, and left alone within this many standard
 # errors of zero. Fewer errors undo more Doppler, and the RX image's rest with it; more leave a
 # small true offset to the phase tracker.
@@ -47,7 +50,8 @@ class Synchroniser(GridLayer, SampleLayer):
     The cyclic-prefix correlation `c[m] = sum y[n + N] conj(y[n])`, over all `n` at position `m` of
     a symbol, is largest where the prefix is free of the symbol before. That sets the FFT window,
     and `arg c / 2 pi` is the fraction of the offset. Whole subcarriers show in where DC and the
-    guards lie empty. The signal may be a symbol late, and a quarter of the bandwidth off.
+    guards lie empty, and the first symbol in which neighbours form Alamouti blocks. The signal may
+    be a symbol late, and a quarter of the bandwidth off.
 
     A stream comes in whole blocks, and its first piece decides timing and whole subcarriers, so
     give that 50 blocks or more. The output lags by one block.
@@ -132,13 +136,20 @@ class Synchroniser(GridLayer, SampleLayer):
             fraction = _if_significant(fraction, stretches, weight)
         is_locked = old.is_locked > 0
 
-        is_late = self._is_late(joined, start, noise_share, has_ended)
-        start = materialize(ops.where(is_locked, old.start, start + length * is_late))
+        follows_silence = self._follows_silence(joined, start, noise_share, has_ended)
+        start = materialize(ops.where(is_locked, old.start, start))
         # Later pieces keep to the same whole subcarrier.
         offset = ops.where(is_locked, fraction + ops.round(old.offset - fraction), fraction)
-        spectra = self._spectra(self._windows(joined, start, range(count), self._size), offset)
-        shift = materialize(ops.where(is_locked, 0, self._whole_subcarriers(spectra)))
-        offset = materialize(offset + shift)
+        spectra = self._spectra(self._windows(joined, start, range(count + 1), self._size), offset)
+        power = materialize(ops.real(spectra) ** 2 + ops.imag(spectra) ** 2)
+        shift = materialize(ops.where(is_locked, 0, self._whole_subcarriers(power)))
+        # The prefix cannot tell the first symbol from the window a symbol before it.
+        pairing = _pairing(power[..., LAG + 2 : count - 1, :])
+        is_late = ~is_locked & ops.where(ops.abs(pairing) > CLEAR, pairing < 0, follows_silence)
+        spectra = ops.where(
+            is_late[..., None, None, None], spectra[..., 1:, :], spectra[..., :-1, :]
+        )
+        start, offset = start + length * ops.cast(is_late, self.rdtype), materialize(offset + shift)
 
         bins = (ops.cast(shift, "int32") + np.arange(self._size) - self._size // 2) % self._size
         # A long piece makes more cycles than single precision holds.
@@ -184,10 +195,10 @@ class Synchroniser(GridLayer, SampleLayer):
         noise_share = 1 - ops.sum(weight * correlation, 1, True) / ops.sum(weight, 1, True)
         return ops.round(centre * self._length), mean_cycles(real, imag), noise_share, weight
 
-    def _is_late(
+    def _follows_silence(
         self, joined: Tensor, start: Tensor, noise_share: Tensor, has_ended: bool
     ) -> Tensor:
-        """1 if the window at `start` is a symbol before the first, which the prefix cannot tell."""
+        """Whether the powers at both ends put the first symbol after the window at `start`."""
 
         def power(x: Tensor, axes: tuple[int, ...]) -> Tensor:
             return ops.mean(ops.real(x) ** 2 + ops.imag(x) ** 2, axis=axes)
@@ -201,10 +212,10 @@ class Synchroniser(GridLayer, SampleLayer):
         mean = power(joined[..., LAG * self._length :], (2, 3))
         noise = noise_share * mean
         if not has_ended:
-            return ops.cast(first < SILENCE * noise, self.rdtype)
-        # The first symbol comes from one antenna, which may have faded, and the last from both.
+            return first < SILENCE * noise
+        # The first symbol comes from one antenna, which may have faded. So may a last pilot.
         goes_on = beyond > last**SIGNAL_SHARE * noise ** (1 - SIGNAL_SHARE)
-        return ops.cast(goes_on & (2 * first < mean + noise), self.rdtype)
+        return goes_on & (2 * first < mean + noise)
 
     def _windows(self, joined: Tensor, start: Tensor, symbols: Any, size: int) -> Tensor:
         """`[batch, 1, antenna, symbol, size]`, where symbol `LAG` is the piece's first."""
@@ -218,12 +229,24 @@ class Synchroniser(GridLayer, SampleLayer):
         ramp = materialize(phasor(offset * steps) * self._size**-0.5)
         return materialize(fft(materialize(windows * ramp[:, None, None, None])))
 
-    def _whole_subcarriers(self, spectra: Tensor) -> Tensor:
-        power = ops.sum(
-            materialize(ops.real(spectra) ** 2 + ops.imag(spectra) ** 2), axis=(1, 2, 3)
-        )
-        leak = power @ constant(self._empty_after_shift, self.rdtype)
+    def _whole_subcarriers(self, power: Tensor) -> Tensor:
+        leak = ops.sum(power, axis=(1, 2, 3)) @ constant(self._empty_after_shift, self.rdtype)
         return ops.cast(ops.argmin(leak, axis=1), self.rdtype)[:, None] + float(self._shifts[0])
+
+
+def _pairing(power: Tensor) -> Tensor:
+    """In standard errors: positive if the first of these symbols starts a block, or else negative.
+
+    A block's two symbols share a fixed power on each subcarrier, so one is weak where the other is
+    strong. That needs both TX antennas, but shows all along the signal, and not only at its ends.
+    """
+    # Pilots may be stronger than data.
+    shares = materialize(power / off_zero(ops.mean(power, axis=-1, keepdims=True)))
+    end = max(power.shape[3] - 1, 0) // 2 * 2
+    first, second, following = (shares[..., i : end + i : 2, :] for i in range(3))
+    terms = materialize((second - 1) * (following - first))
+    total, squares = (ops.sum(x, axis=(2, 3, 4)) for x in (terms, terms * terms))
+    return total / ops.sqrt(off_zero(squares))
 
 
 def _if_significant(fraction: Tensor, stretches: Tensor, weight: Tensor) -> Tensor:

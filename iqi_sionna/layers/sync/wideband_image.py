@@ -1,0 +1,98 @@
+"""The RX image over the band, on tensors: the estimate of `model.wideband`, and its filter."""
+
+from typing import Any
+
+import numpy as np
+from keras import ops
+from scipy.fft import next_fast_len
+
+from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex, materialize
+from iqi_sionna.layers.core.sample_layer import phasor
+from iqi_sionna.model import wideband
+
+SIZE, HOP, DELAY = wideband.FFT_SIZE, wideband.FFT_SIZE // 2, wideband.LOOK_AHEAD
+# From this `turning`, a TX image is kept out of the estimate. Higher leaves its bias in more short
+# frames; lower tells the two images apart on less evidence, and so with more noise.
+LEAST_TURNING = 0.2
+# The flat term is dropped below this many variances, and shrunk above. Higher adds less image to a
+# mixer that has none; lower leaves less of a weak one.
+FLAT_VARIANCES = 2.0
+
+
+def short_spectra(x: Tensor, count: int) -> Tensor:
+    """`[batch, 1, antenna, count, SIZE]`, of the last samples."""
+    halves = ops.reshape(x[..., -(count + 1) * HOP :], (-1, *x.shape[1:3], count + 1, HOP))
+    frames = ops.concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
+    return materialize(fft(frames * constant(wideband.hann(SIZE) / HOP, x.dtype)))
+
+
+def coefficients_of(sums: Tensor) -> Tensor:
+    """From `wideband.pair_sums`, stacked before the last axis."""
+    sums = ops.unstack(ops.cast(sums, "float64"), axis=-2)
+    found = wideband.fit(sums, wideband.effective_frames(sums), SIZE, xp=ops)
+    return (wideband.significant(found, ops) @ found.coefficients[..., None])[..., 0]
+
+
+def turning(rotations: Tensor, axis: int | tuple[int, ...]) -> Tensor:
+    """From 0 if these `exp(2j phase)` are all alike, to 1 if their mean is 0."""
+    mean = ops.mean(rotations, axis=axis, keepdims=True)
+    return 1 - ops.real(mean) ** 2 - ops.imag(mean) ** 2
+
+
+def is_slow(offset: Tensor) -> Tensor:
+    """Whether an offset in cycles a sample hardly turns the carrier within one short spectrum."""
+    return ops.abs(offset) * SIZE < 0.25
+
+
+def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
+    """Of a frame whose carrier is off by `offset` cycles a sample, `[batch, 1, 1, 1, 1]`.
+
+    A TX image is improper too, but its share of `Z(f) Z(-f)` rotates with twice the carrier. The
+    spectra are weighted so that this share sums to 0, unless the carrier stands still.
+    """
+    x = padded(x, max(SIZE - x.shape[-1], 0))
+    count = x.shape[-1] // HOP - 1
+    times = constant(4 * np.pi * HOP * np.arange(count)[:, None], offset.dtype)
+    rotations = phasor(offset * times)
+    spread = turning(rotations, -2)
+    weight = ops.where(
+        (spread > LEAST_TURNING) & is_slow(offset), 1 / ops.maximum(spread, LEAST_TURNING), 0
+    )
+    mean = ops.mean(rotations, axis=-2, keepdims=True)
+    taper = 1 - ops.cast(weight, x.dtype) * mean * ops.conj(rotations - mean)
+    sums = [ops.cast(s, "float64") for s in wideband.pair_sums(short_spectra(x, count), ops, taper)]
+    frames = wideband.effective_frames(sums) / ops.cast(ops.maximum(weight[..., 0], 1), "float64")
+    found = wideband.fit(sums, frames, SIZE, xp=ops)
+    doubt = wideband.tx_image_doubt(found, ops)
+    kept = (wideband.significant(found, ops, doubt) @ found.coefficients[..., None])[..., 0]
+    terms = ops.einsum("...ji,...j->...i", found.root, kept)
+    variances = ops.sum(terms * terms, axis=-1, keepdims=True) / (2 * doubt)
+    return kept * (1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES))
+
+
+def filtered(x: Tensor, coefficients: Tensor) -> Tensor:
+    """`x` without its image, `DELAY` samples late."""
+    frequencies, design = wideband.filter_design()
+    real, imag = gamma_r(coefficients, frequencies, ops.real(x).dtype)
+    gain = 1 / (1 - ops.mean(real**2 + imag**2, axis=-1, keepdims=True))
+    taps = make_complex(real, imag) @ constant(design, x.dtype)
+    size = next_fast_len(x.shape[-1])
+    spectrum = fft(padded(taps, size - taps.shape[-1]))
+    image = ifft(spectrum * fft(padded(ops.conj(x), size - x.shape[-1])))[..., : x.shape[-1]]
+    late = ops.concatenate([x[..., :DELAY], x[..., :-DELAY]], axis=-1)
+    return (late + image) * make_complex(gain, 0 * gain)
+
+
+def without_image(x: Tensor, coefficients: Tensor) -> Tensor:
+    """A whole signal, not delayed."""
+    return filtered(ops.pad(x, [(0, 0)] * 3 + [(DELAY, DELAY)]), coefficients)[..., 2 * DELAY :]
+
+
+def gamma_r(coefficients: Tensor, frequencies: Any, dtype: Any) -> list[Tensor]:
+    """Its real and imaginary part at these frequencies."""
+    return [ops.cast(part, dtype) for part in wideband.gamma_parts(coefficients, frequencies, ops)]
+
+
+def padded(x: Tensor, zeros: int) -> Tensor:
+    """With zeros after the samples."""
+    return ops.pad(x, [(0, 0)] * 3 + [(0, zeros)])
