@@ -1,8 +1,8 @@
 """Coded throughput of the best differential and the best coherent link, and a map of who wins.
 
-Usage: python experiments/differential_or_coherent.py [--systems default 5G] [--out FOLDER]
+Usage: python experiments/differential_or_coherent.py [--systems ...] [--oscillators ...]
 
-An experiment file would compile a link for each modulation, pilot spacing, code rate and speed.
+An experiment file would compile a link for each modulation, set of pilots, code rate and speed.
 Here a link's parts are compiled on their own, and a search climbs to the best setting, so only a
 real limit can put a winner at an edge. LLRs do not depend on the code, so one uncoded frame serves
 all rates: a codeword's LLRs are those of random places, with the signs of its own bits.
@@ -24,7 +24,7 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, compiled, materialize
+from iqi_sionna._support.backend import Tensor, compiled
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links.coding import FrameCode
 from iqi_sionna.links.pipeline import Pipeline
@@ -37,11 +37,14 @@ class System(NamedTuple):
     batch_size: int
     # To choose a setting, and to measure it.
     batches: tuple[int, int]
+    tracking_pilots: tuple[int, ...]
 
 
 SYSTEMS = {
-    "default": System({"channel": "itu-va"}, 16, (8, 16)),
-    "5G": System({"channel": "tdl-b100", "numerology": "nr-20mhz-30khz"}, 2, (12, 24)),
+    "default": System({"channel": "itu-va"}, 16, (8, 16), (0, 2, 4, 8, 16)),
+    "5G": System(
+        {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz"}, 2, (12, 24), (0, 2, 4, 12, 36, 108)
+    ),
 }
 # With the first block, a frame ends on a pilot for every spacing below.
 LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "warmup_blocks": 96, "blocks": 48, "domain": "time"}
@@ -65,6 +68,7 @@ class Choice(NamedTuple):
     receiver: str
     modulation: str
     pilot_spacing: int | None
+    tracking_pilots: int | None
 
 
 class Cell(NamedTuple):
@@ -75,7 +79,7 @@ class Cell(NamedTuple):
 
 
 class Winner(NamedTuple):
-    place: tuple[int, int]
+    place: tuple[int, ...]
     settings: dict[str, Any]
     # The throughput of each measured frame.
     frames: NDArray[Any]
@@ -88,18 +92,16 @@ def link_for(system: str, oscillator: str, **more: Any) -> Pipeline:
 
 
 @cache
-def medium(system: str, oscillator: str, speed_kmh: float) -> Callable[..., Quaternion]:
+def medium(system: str, oscillator: str, speed_kmh: float) -> Callable[..., Any]:
     """From sent blocks to received ones, through all of sync that needs no waveform."""
     link = link_for(system, oscillator, speed_kmh=speed_kmh)
     size = SYSTEMS[system].batch_size
 
-    def run(blocks: Quaternion, no: Tensor, stream: Tensor) -> Quaternion:
+    def run(blocks: Quaternion, no: Tensor, stream: Tensor) -> Any:
         draw = link.draw(size, None, stream)
         signal = link.transmit.send(blocks, draw.channel, stream)
         y = link.receive(signal, draw.noise, no, stream, before_sync=True)
-        for layer in link.receive.sync_layers[:-1]:
-            y = materialize(layer(y))
-        return link.draw.medium.layout.to_blocks(y) if link.spec.has_sync else y
+        return link.receive.sync.acquired(y) if link.receive.sync else y
 
     return compiled(run)
 
@@ -108,7 +110,7 @@ def medium(system: str, oscillator: str, speed_kmh: float) -> Callable[..., Quat
 def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     """A link's payload, its encoder, its phase tracker and its detector."""
     link = link_for(system, "real", **choice._asdict())
-    encode, track = link.transmit.bits.encode, link.receive.sync_layers[-1].run_blocks
+    encode, track = link.transmit.bits.encode, link.receive.sync.tracked
     return link.spec.payload, compiled(encode), compiled(track), link.detect.run
 
 
@@ -121,7 +123,7 @@ def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
         bits = rng.integers(2, size=(SYSTEMS[cell.system].batch_size, payload.num_sent))
         send = medium(cell.system, cell.oscillator, cell.speed_kmh)
         y = send(encode(tf.constant(bits, tf.int8)), no, tf.constant(stream_state(SEED, batch)))
-        llrs = detect(track(y) if cell.oscillator == "real" else y, no).numpy()
+        llrs = detect(track(y, no)[0] if cell.oscillator == "real" else y, no).numpy()
         llrs = llrs * (1 - 2 * bits[:, -llrs.shape[1] :])
         count = min(CODEWORDS, llrs.shape[1] // LENGTH)
         found.append(llrs[:, rng.permutation(llrs.shape[1])[: count * LENGTH].reshape(count, -1)])
@@ -188,13 +190,16 @@ def tried(cell: Cell, choice: Choice) -> tuple[float, float]:
 
 def measure(cell: Cell, receiver: str, start: Any, stride: int) -> Winner:
     """The best setting that a climb from `start` finds, measured on other frames."""
-    modulations, spacings = SIDES[receiver]
     choosing, measuring = SYSTEMS[cell.system].batches
 
-    def at(place: tuple[int, int]) -> Choice:
-        return Choice(receiver, modulations[place[0]], spacings[place[1]])
+    # Only sync reads the tracking pilots.
+    has_tracking = receiver == "coherent-wl" and cell.oscillator == "real"
+    axes = *SIDES[receiver], SYSTEMS[cell.system].tracking_pilots if has_tracking else (None,)
 
-    sizes = len(modulations), len(spacings)
+    def at(place: tuple[int, ...]) -> Choice:
+        return Choice(receiver, *(axis[index] for axis, index in zip(axes, place, strict=True)))
+
+    sizes = tuple(map(len, axes))
     place = climb(lambda place: tried(cell, at(place))[0], start, sizes, stride)
     choice, (_, rate) = at(place), tried(cell, at(place))
     llrs = zero_word_llrs(cell, choice, range(choosing, choosing + measuring))
@@ -207,7 +212,8 @@ def compare(cell: Cell, starts: list[Any], stride: int) -> tuple[dict[str, Any],
     winners = [measure(cell, *side, stride) for side in zip(SIDES, starts, strict=True)]
     row = cell._asdict()
     for side, winner in zip(("differential", "coherent"), winners, strict=True):
-        row |= {f"{side}_{name}": x for name, x in winner.settings.items() if x is not None}
+        names = winner.settings if side == "coherent" else ("receiver", "modulation", "coderate")
+        row |= {f"{side}_{name}": winner.settings[name] or 0 for name in names}
         row[f"{side}_mbps"] = round(float(winner.frames.mean()), 3)
     differential, coherent = (winner.frames for winner in winners)
     ratio = coherent.mean() / differential.mean()
@@ -217,10 +223,11 @@ def compare(cell: Cell, starts: list[Any], stride: int) -> tuple[dict[str, Any],
     return row, [winner.place for winner in winners]
 
 
-def study(system: str) -> Iterator[dict[str, Any]]:
+def study(system: str, oscillator: str) -> Iterator[dict[str, Any]]:
     """A row for each cell. Each search starts where the last one ended."""
-    for oscillator, snr_db in itertools.product(OSCILLATORS, SNRS_DB):
-        places = [(1 + (snr_db > 15), 0), (1 + (snr_db > 15), 4)]
+    for snr_db in SNRS_DB:
+        modulation, tracking = 1 + (snr_db > 15), 2 * (oscillator == "real")
+        places = [(modulation, 0, 0), (modulation, 4, tracking)]
         for speed_kmh in SPEEDS_KMH:
             cell = Cell(system, oscillator, snr_db, speed_kmh)
             row, places = compare(cell, places, stride=1)
@@ -253,17 +260,19 @@ def draw_map(rows: list[dict[str, str]], path: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="*", choices=SYSTEMS, default=list(SYSTEMS))
+    parser.add_argument("--oscillators", nargs="*", choices=OSCILLATORS, default=list(OSCILLATORS))
     parser.add_argument("--out", type=Path, default=Path("results/differential-or-coherent"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     tf.get_logger().setLevel("ERROR")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in arguments.systems:
-        with open(arguments.out / f"{name}.csv", "w", newline="", buffering=1) as file:
+    for names in itertools.product(arguments.systems, arguments.oscillators):
+        with open(arguments.out / "{}-{}.csv".format(*names), "w", newline="", buffering=1) as file:
             writer = csv.writer(file, lineterminator="\n")
-            for number, line in enumerate(study(name)):
+            for number, line in enumerate(study(*names)):
                 writer.writerows([line, line.values()][bool(number) :])
                 print(*line.values(), flush=True)
-    files = [file for name in SYSTEMS if (file := arguments.out / f"{name}.csv").exists()]
+    files = [arguments.out / f"{x}-{y}.csv" for x, y in itertools.product(SYSTEMS, OSCILLATORS)]
+    files = [file for file in files if file.exists()]
     table = [row for file in files for row in csv.DictReader(file.read_text().splitlines())]
     draw_map(table, arguments.out / "map.png")

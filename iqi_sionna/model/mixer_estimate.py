@@ -21,6 +21,8 @@ STANDARD_ERRORS, LEAST_EFFECT = 6, 0.03
 IMPLAUSIBLE, IMPLAUSIBLE_RIPPLE = 0.5, 0.12
 # The fourth moments take this many samples of each stretch.
 TESTED = 2**15
+# A TX image has averaged out after this many turns. More are safer; fewer serve a smaller offset.
+LEAST_TURNS = 8
 ADVICE = "record a signal on one side of the centre, 20 dB or more above the noise"
 
 
@@ -47,11 +49,12 @@ class MixerEstimate:
     """Of the `count` samples that `read(start, length)` gives, in two passes.
 
     `coefficients` are those of `wideband.gamma_r`. `gamma_r` is its mean under the signal's image,
-    and so the best flat correction. `power` is that without DC. If the sender may have an image of
-    its own, say `has_tx_image`, and `coefficients` follow the band more cautiously.
+    and so the best flat correction. `power` is that without DC. If the sender may have an image
+    of its own, give the `turns` that the carrier offset rotates it by. `coefficients` then follow
+    the band only as far as that image cannot have misled them.
     """
 
-    def __init__(self, read: Read, count: int, has_tx_image: bool = False) -> None:
+    def __init__(self, read: Read, count: int, turns: float | None = None) -> None:
         self._read, self._count = read, count
         self.dc, self.power, first_guess, self.dc_error = circularity(read, count)
         self.size = size = min(wideband.FFT_SIZE, 2 ** int(np.log2(count / 32)))
@@ -77,7 +80,10 @@ class MixerEstimate:
         is_heard = heard > wideband.QUIET * heard.max()
         self._heard, self._frequencies = heard[is_heard], np.r_[self._pairs, -self._pairs][is_heard]
         self.is_symmetric = bool(fit.weights @ (fit.lopsidedness != 0) < 0.1 * fit.weights.sum())
-        kept = wideband.significant(fit, doubt=wideband.tx_image_doubt(fit) if has_tx_image else 1)
+        doubt: Any = 1
+        if turns is not None:
+            doubt = wideband.tx_image_doubt(fit) if turns >= LEAST_TURNS else wideband.ONLY_FLAT
+        kept = wideband.significant(fit, doubt=doubt)
         self.coefficients = kept @ fit.coefficients
         # Unless the mixer is flat, a term that is too weak to show may still move the mean.
         kept = np.eye(len(kept)) if self.coefficients[2:].any() else kept

@@ -28,6 +28,8 @@ QUIET = 1 / 300
 # The pairs that a TX image moves as one, and the misfit from which it is suspected. Higher pairs
 # and a lower misfit take less of it for the RX mixer's image, and leave more of that.
 ALIKE_PAIRS, CHANCE_MISFIT = 16, 1.5
+# A `doubt` that no term but the flat ones overcomes.
+ONLY_FLAT = 1e30
 # The correcting filter looks this far ahead and back. More is exact closer to the band's edge.
 LOOK_AHEAD = 64
 

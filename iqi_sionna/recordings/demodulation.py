@@ -34,11 +34,10 @@ class Demodulator:
         self.end_sample = min(start.sample + 2 * (burst.blocks + 1) * length, recording.count)
         if (count := self.end_sample - self.first_sample) < MIN_SAMPLES:
             raise ValueError("it ends right where the burst starts: record for longer")
+        turns = 2 * abs(start.offset) * count / burst.fft_size
         self.mixers = [
             MixerEstimate(
-                recording.reader(channel, self.first_sample, count, progress),
-                count,
-                has_tx_image=True,
+                recording.reader(channel, self.first_sample, count, progress), count, turns
             )
             for channel in range(recording.channels)
         ]

@@ -13,6 +13,7 @@ from iqi_sionna._support.checks import whole
 from iqi_sionna._support.files import write_atomically
 from iqi_sionna._support.tensorflow import load_tensorflow
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.model.mixer_estimate import LEAST_TURNS
 from iqi_sionna.model.receivers import Receiver
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
 from iqi_sionna.recordings.acquisition import find_start
@@ -25,8 +26,6 @@ from iqi_sionna.recordings.report import SHOWN_BLOCKS, Score, draw_report
 FORMAT_VERSION = 1
 # A stretch of this many blocks with this BER is lost, not noisy.
 LOST_BLOCKS, LOST_BER = 16, 0.35
-# A TX image biases the RX IRR, unless the carrier offset turns it this often within the burst.
-LEAST_TURNS = 8
 
 
 def receive(

@@ -30,7 +30,11 @@ def coefficients_of(sums: Tensor) -> Tensor:
     """From `wideband.pair_sums`, stacked before the last axis."""
     sums = ops.unstack(ops.cast(sums, "float64"), axis=-2)
     found = wideband.fit(sums, wideband.effective_frames(sums), SIZE, xp=ops)
-    return (wideband.significant(found, ops) @ found.coefficients[..., None])[..., 0]
+    return _kept(found)
+
+
+def _kept(found: wideband.Fit, doubt: Any = 1) -> Tensor:
+    return (wideband.significant(found, ops, doubt) @ found.coefficients[..., None])[..., 0]
 
 
 def turning(rotations: Tensor, axis: int | tuple[int, ...]) -> Tensor:
@@ -63,8 +67,10 @@ def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
     sums = [ops.cast(s, "float64") for s in wideband.pair_sums(short_spectra(x, count), ops, taper)]
     frames = wideband.effective_frames(sums) / ops.cast(ops.maximum(weight[..., 0], 1), "float64")
     found = wideband.fit(sums, frames, SIZE, xp=ops)
+    # A TX image that has not turned could pass for any shape of mixer.
+    is_told_apart = ((spread > LEAST_TURNING) | ~is_slow(offset))[..., 0]
     doubt = wideband.tx_image_doubt(found, ops)
-    kept = (wideband.significant(found, ops, doubt) @ found.coefficients[..., None])[..., 0]
+    kept = _kept(found, ops.where(is_told_apart, doubt, wideband.ONLY_FLAT))
     terms = ops.einsum("...ji,...j->...i", found.root, kept)
     variances = ops.sum(terms * terms, axis=-1, keepdims=True) / (2 * doubt)
     return kept * (1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES))
