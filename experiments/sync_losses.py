@@ -1,29 +1,39 @@
-"""The BER with a real oscillator and `sync="blind"`, over that with a perfect one and no sync.
+"""The BER with a real oscillator and `sync="blind"`, over that of a reference without sync.
 
-Both sides of a ratio see the same bits, channels and noise. A frame counts as lost if it has over
-30 % of its bits wrong with sync, but under 20 % without.
+The reference has no offsets. If the link has phase noise, so has the reference, but with each
+symbol's true common phase removed. Both see the same bits and channels. A frame counts as lost if
+it has over 30 % of its bits wrong with sync, but under 20 % without.
 `--cases` picks rows by a part of their name.
 """
 
 import argparse
 import itertools
+import sys
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iqi_sionna.simulation.execution.counter import Counter
 from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.spec.settings import Settings
 
-STATIC = {"snr_db": 20}
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from phase_oracle import without_common_phase
+
+SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 FAST = {"snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
 ROUGH = {"cfo_hz": -1e5, "dc_offset_db": -15, "timing_offset": 77}
-LINES = {"100 Hz": {"linewidth_hz": 100}, "400 Hz": {"linewidth_hz": 400}}
-RADIOS = {"nothing": {}, "offsets": ROUGH, **LINES}
-BOTH = {"offsets": ROUGH, "offsets, 100 Hz": ROUGH | LINES["100 Hz"]}
-ALL = ("differential", "wl", "pb", "rx-only", "pair", "coherent-ls", "coherent-wl")
-SELECTIVE = {"tx_skew": 0.05, "rx_skew": 0.05, "rx_i_filter": (1, 0.05)}
+OFFSETS = {"none": {}, "50 Hz": {"cfo_hz": 50}, "200 Hz": {"cfo_hz": 200}, "40 ppm": ROUGH}
+ENDS = {"none": {}, "40 ppm": ROUGH}
+RECEIVERS = ("differential", "wl", "pb", "rx-only", "coherent-ls", "coherent-wl")
+IMBALANCES = {"neither": {}, "TX": {"tx_iqi": "severe"}, "RX": {"rx_iqi": "severe"}, "both": SEVERE}
+LINE = SEVERE | {"linewidth_hz": 100}
+PILOTS = LINE | FAST | {"tracking_pilots": 4}
+WIDE = {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz", "pilot_spacing": 4}
+WIDE |= {"warmup_blocks": 0, "blocks": 24}
 BATCH_SIZE = 10
 _NUMBERS = itertools.count()
 
@@ -31,56 +41,105 @@ _NUMBERS = itertools.count()
 class Case(NamedTuple):
     link: dict[str, Any]
     receivers: tuple[str, ...]
-    radios: dict[str, dict[str, Any]]
+    offsets: dict[str, dict[str, Any]] = ENDS
 
 
 CASES = {
-    "static, 20 dB": Case(STATIC, ALL, RADIOS),
-    "200 km/h, 25 dB": Case(FAST, ALL, RADIOS),
-    "8PSK, static, 25 dB": Case({"snr_db": 25, "modulation": "8psk"}, ("pair",), BOTH),
-    "low SNR: static, 5 dB": Case({"snr_db": 5}, ("pair",), BOTH),
-    "low SNR: static, 10 dB": Case({"snr_db": 10}, ("pair",), BOTH),
-    "two antennas, static, 12 dB": Case({"snr_db": 12, "rx_antennas": 2}, ("pair",), BOTH),
-    "selective imbalance, static, 20 dB": Case(STATIC | SELECTIVE, ("pair",), BOTH),
+    **{
+        f"{name}, 30 dB": Case(x | {"snr_db": 30}, RECEIVERS, OFFSETS)
+        for name, x in IMBALANCES.items()
+    },
+    # At 30 dB it has too few errors to count.
+    **{
+        f"{name}, 20 dB": Case(x | {"snr_db": 20}, ("pair",), OFFSETS)
+        for name, x in IMBALANCES.items()
+    },
+    "TX, 200 km/h": Case(IMBALANCES["TX"] | FAST, (*RECEIVERS, "pair"), OFFSETS),
+    "both, 200 km/h": Case(SEVERE | FAST, (*RECEIVERS, "pair"), OFFSETS),
+    "100 Hz, QPSK, static, 20 dB": Case(LINE | {"snr_db": 20}, ("wl", "pair", "coherent-wl")),
+    "100 Hz, QPSK, 200 km/h": Case(LINE | FAST, ("wl", "pair", "coherent-wl")),
+    "100 Hz, 8PSK, static": Case(LINE | {"snr_db": 25, "modulation": "8psk"}, ("pair",)),
+    **{
+        f"100 Hz, {name}, {speed} km/h": Case(
+            PILOTS | {"modulation": name, "speed_kmh": speed}, ("coherent-wl",)
+        )
+        for name in ("16qam", "64qam")
+        for speed in (3, 60, 200)
+    },
+    "100 Hz, 16qam, 30 kHz grid": Case(
+        PILOTS | WIDE | {"modulation": "16qam", "speed_kmh": 300},
+        ("coherent-wl",),
+        {"40 ppm": ROUGH},
+    ),
 }
 
 
-def frame_bers(settings: Settings, frames: int, seed: int, counter: Counter) -> np.ndarray:
-    """The BER of each frame."""
-    number = next(_NUMBERS)
-    info = counter.prepare(number, plan_point(settings).local, BATCH_SIZE)
-    batches = (counter.count(seed, n, BATCH_SIZE, [number]) for n in range(frames // BATCH_SIZE))
-    return np.hstack([batch[0, 0] for batch in batches]) / info.bits_per_frame
+class Loss(NamedTuple):
+    reference_ber: float
+    ratio: float
+    standard_error: float
+    lost: int
+
+    def __str__(self) -> str:
+        return f"{self.ratio:.2f} ± {self.standard_error:.2f}" + f", {self.lost} lost" * (
+            self.lost > 0
+        )
 
 
-def measure(case: Case, receiver: str, frames: int, seed: int, counter: Counter) -> list[str]:
-    """The perfect link's BER, then each radio's ratio with its standard error and lost frames."""
-    link = {"tx_iqi": "severe", "rx_iqi": "severe", "domain": "time", "warmup_blocks": 100}
-    link |= {**case.link, "receiver": receiver} | (
-        {"startup_blocks": 50} if receiver == "pb" else {}
-    )
-    perfect = frame_bers(Settings(**link), frames, seed, counter)
-    cells = [f"{perfect.mean():.1e}"]
-    for name, radio in case.radios.items():
-        real = frame_bers(Settings(**link, **radio, sync="blind"), frames, seed, counter)
-        ratio = real.mean() / perfect.mean()
-        error = np.std(real - ratio * perfect) / perfect.mean() / frames**0.5
-        lost = np.sum((real > 0.3) & (perfect < 0.2))
-        cells.append(f"{name}: {ratio:.2f} ± {error:.2f}" + (f", {lost} lost" if lost else ""))
-    return cells
+def frame_bers(links: list[Settings], frames: int, seed: int, counter: Counter) -> NDArray[Any]:
+    """`[link, frame]`."""
+    numbers = [next(_NUMBERS) for _ in links]
+    bits = [
+        counter.prepare(number, plan_point(link).local, BATCH_SIZE).bits_per_frame
+        for number, link in zip(numbers, links, strict=True)
+    ]
+    batches = (counter.count(seed, n, BATCH_SIZE, numbers) for n in range(frames // BATCH_SIZE))
+    return np.hstack([batch[:, 0] for batch in batches]) / np.array(bits)[:, None]
+
+
+def reference_counter(link: Settings, counter: Counter) -> Counter:
+    """One whose phase noise has no common phase."""
+    if not link.given("linewidth_hz"):
+        return counter
+    oracle, spec = Counter(), link.link()
+    at_antenna, medium = spec.impairments("antenna"), counter.built[spec.draw].medium
+    oracle.built.update({key: counter.built[key] for key in (spec.draw, spec.receive)})
+    oracle.built[at_antenna] = [without_common_phase(counter.built[at_antenna][0], medium)]
+    return oracle
+
+
+def measure(case: Case, frames: int, seed: int, counter: Counter) -> dict[str, list[Loss]]:
+    """For each receiver, its loss with each of the offsets."""
+
+    def links(**more: Any) -> list[Settings]:
+        shared = {"domain": "time", "warmup_blocks": 100, **case.link, **more}
+        return [
+            Settings(**shared, receiver=name, **{"startup_blocks": 50} if name == "pb" else {})
+            for name in case.receivers
+        ]
+
+    references = frame_bers(links(), frames, seed, reference_counter(links()[0], counter))
+    losses: dict[str, list[Loss]] = {name: [] for name in case.receivers}
+    for offsets in case.offsets.values():
+        synced = frame_bers(links(**offsets, sync="blind"), frames, seed, counter)
+        for name, real, reference in zip(case.receivers, synced, references, strict=True):
+            ratio = real.mean() / reference.mean()
+            error = np.std(real - ratio * reference) / reference.mean() / frames**0.5
+            lost = int(np.sum((real > 0.3) & (reference < 0.2)))
+            losses[name].append(Loss(reference.mean(), ratio, error, lost))
+    return losses
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=[""])
-    parser.add_argument("--receivers", nargs="+", default=ALL)
-    parser.add_argument("--frames", type=int, default=1000)
+    parser.add_argument("--frames", type=int, default=400)
     parser.add_argument("--seed", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     shared = Counter()
     for title, each in CASES.items():
-        for name in each.receivers:
-            if name in arguments.receivers and any(word in title for word in arguments.cases):
-                cells = measure(each, name, arguments.frames, arguments.seed, shared)
-                print("|", " | ".join([title, f"`{name}`", *cells]), "|", flush=True)
+        if any(word in title for word in arguments.cases):
+            for receiver, row in measure(each, arguments.frames, arguments.seed, shared).items():
+                cells = (f"{name}: {loss}" for name, loss in zip(each.offsets, row, strict=True))
+                print(title, receiver, f"{row[0].reference_ber:.1e}", *cells, sep=" | ", flush=True)

@@ -17,6 +17,7 @@ OPTIONS = {
     "coherent-ls": {
         "pilot_spacing": st.integers(2, 3),
         "pilot_boost_db": st.sampled_from([0.0, 2.0]),
+        "tracking_pilots": st.sampled_from([0, 2]),
     },
 }
 RADIO = ("cfo_hz", "linewidth_hz", "dc_offset_db", "timing_offset")

@@ -31,8 +31,9 @@ def assert_same_points(result, stored):
             old.settings,
             old.batch_size,
         )
-        assert_same_counts(new, old)
-        assert new.ber == pytest.approx(old.ber, rel=1e-2), new.label
+        if new.settings.get("sync") != "blind":
+            assert_same_counts(new, old)
+            assert new.ber == pytest.approx(old.ber, rel=1e-2), new.label
         assert (new.facts.snr_db, new.facts.bit_rate) == (old.facts.snr_db, old.facts.bit_rate)
     assert set(result.warnings) == set(stored.warnings)
 
@@ -47,7 +48,11 @@ def test_a_finished_run_is_returned_from_the_folder_that_it_had(tmp_path):
     experiment = load_experiment(SAMPLES / "counts" / "experiment.toml")
     assert default_folder(experiment).name == "ber-22d3eb8a"
     shutil.copy(SAMPLES / "counts" / "run.json", tmp_path)
-    assert run(experiment, tmp_path).points == load_result(SAMPLES / "counts").points
+    with pytest.warns(ModelWarning, match="its sync could add an image"):
+        points = run(experiment, tmp_path).points
+    for new, old in zip(points, load_result(SAMPLES / "counts").points, strict=True):
+        assert new.counts_version == (3 if old.settings.get("sync") else None)
+        assert new.model_copy(update={"counts_version": None}) == old
 
 
 @pytest.mark.slow
@@ -86,12 +91,16 @@ def test_the_folder_of_a_custom_receiver_is_extended_with_a_word_of_doubt(tmp_pa
     assert point.frames == 30
 
 
-@pytest.mark.parametrize(
-    "name", ["link_with_weights", pytest.param("link_with_sync", marks=pytest.mark.slow)]
-)
-def test_a_stored_link_gives_what_it_gave(name):
-    link = keras.saving.load_model(SAMPLES / f"{name}.keras")
-    np.testing.assert_allclose(stored_links.call(link), OUTPUTS[name], rtol=1e-3, atol=1e-2)
+def test_a_stored_link_gives_what_it_gave():
+    outputs = stored_links.call(keras.saving.load_model(SAMPLES / "link_with_weights.keras"))
+    np.testing.assert_allclose(outputs, OUTPUTS["link_with_weights"], rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_stored_link_with_sync_sends_the_same_bits_and_errs_no_more():
+    bits, bits_hat = stored_links.call(keras.saving.load_model(SAMPLES / "link_with_sync.keras"))
+    np.testing.assert_array_equal(bits, OUTPUTS["link_with_sync"][0])
+    assert np.sum(bits_hat != bits) <= np.sum(OUTPUTS["link_with_sync"][1] != bits)
 
 
 @pytest.mark.slow

@@ -140,3 +140,4 @@ def test_wl_and_pair_are_not_extended_but_the_papers_wl_is():
     assert revision(receiver="wl")[0] == 3
     assert revision(receiver="wl", remove_rx_image=False) is None
     assert revision(receiver="pb") is None
+    assert revision(receiver="pair", sync="blind")[0] == 4

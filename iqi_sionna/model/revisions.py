@@ -3,7 +3,7 @@
 from iqi_sionna.model.link_spec import LinkSpec
 
 # Raise this when a change alters the counts of a seed, and name the links in `latest_revision`.
-COUNTS_VERSION = 3
+COUNTS_VERSION = 4
 
 # The counts version that first had a link's present counts, and what was wrong before.
 Revision = tuple[int, str] | None
@@ -13,12 +13,12 @@ def latest_revision(spec: LinkSpec) -> Revision:
     """Add a case at the top with each new `COUNTS_VERSION`."""
     receiver, channel = spec.receiver, spec.channel
     removes_image = receiver.options.value.get("remove_rx_image", True)
+    if spec.has_sync:
+        return 4, "its sync could add an image, lose a frame, and follow less of the phase noise"
     if receiver.name == "pair" or (receiver.name == "wl" and removes_image):
         return 3, "its receiver had a floor from false locks"
     if receiver.kind.build:
         return 3, "its receiver may hold wl or pair, which had a floor from false locks"
-    if spec.has_sync:
-        return 3, "its sync followed less of the phase noise"
     if channel.name in ("tdl-d", "tdl-e") and channel.antenna_correlation:
         return 2, "its channel had several dB of gain"
     if channel.name in ("umi", "uma") and spec.domain == "time":

@@ -35,6 +35,7 @@ CASES = {
     "ImageCanceller": Case(("samples",), ()),
     "PhaseNoise": Case(("samples",), (0, 1e6)),
     "PhaseTracker": Case(("turning",)),
+    "PilotPhaseSmoother": Case(("turning",), kwargs={"pilot_spacing": 4, "tracking_pilots": 2}),
     "PilotPhaseTracker": Case(("turning",), kwargs={"pilot_spacing": 4}),
     "Synchroniser": Case(("samples",), (GRID,)),
     "TimingOffset": Case(("samples",), (3,)),
@@ -63,7 +64,8 @@ DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
 def slow_if_heavy(names, mark=pytest.mark.long):
     """These layers take longest to compile, so some of their checks run in a later tier."""
     heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
-    marks = dict.fromkeys((*heavy, "PhaseTracker"), mark) | {"PilotPhaseTracker": pytest.mark.long}
+    marks = dict.fromkeys((*heavy, "PhaseTracker"), mark)
+    marks |= dict.fromkeys(("PilotPhaseSmoother", "PilotPhaseTracker"), pytest.mark.long)
     return [pytest.param(name, marks=marks.get(name, ())) for name in names]
 
 

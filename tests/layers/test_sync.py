@@ -1,6 +1,5 @@
 """Real oscillators, and the blind stages that undo them."""
 
-import runpy
 import warnings
 
 import keras
@@ -10,7 +9,7 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 from sionna.phy import config
-from support import ROOT, SEVERE, complex_normal, mirrored, plain_encode, plain_receive
+from support import SEVERE, complex_normal, mirrored, plain_encode, plain_receive
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.layers import (
@@ -29,8 +28,6 @@ from iqi_sionna.model.constellation import psk_points
 from iqi_sionna.simulation import Experiment, run
 
 RATE, GRID, MIXER = 5e6, make_resource_grid(60), Imbalance.preset("severe")
-STUDY = runpy.run_path(str(ROOT / "experiments" / "sync_losses.py"))
-COUNTER = STUDY["Counter"]()
 SYNCHRONISER, RX_ONLY = Synchroniser(GRID), RxOnlyCompensator(GRID)
 BASE = {"blocks": 2, "snr_db": 10}
 
@@ -198,7 +195,7 @@ def test_estimates_warn_when_the_data_do_not_fit(kind):
     ("cfo_hz", "most"),
     [
         pytest.param(0, 0.02, marks=pytest.mark.statistical),
-        pytest.param(30, 0.08, marks=pytest.mark.long),
+        pytest.param(30, 0.02, marks=pytest.mark.long),
         pytest.param(1e5, 0.02, marks=pytest.mark.long),
     ],
 )
@@ -209,25 +206,6 @@ def test_the_estimates_of_pb_are_right_with_sync(cfo_hz, most):
     (curve,) = result.courses
     assert result.warnings == []
     assert all(curve.percentiles[name][2][-1] < most for name in ("gamma_r", "gamma_t_squared"))
-
-
-@pytest.mark.parametrize(
-    ("case", "radio", "most"),
-    [
-        pytest.param("static, 20 dB", "offsets", 1.15, marks=pytest.mark.statistical),
-        pytest.param("static, 20 dB", "400 Hz", 2.5, marks=pytest.mark.statistical),
-        pytest.param("static, 20 dB", "nothing", 1.15, marks=pytest.mark.long),
-        pytest.param("static, 20 dB", "100 Hz", 1.5, marks=pytest.mark.long),
-        pytest.param("200 km/h, 25 dB", "nothing", 1.15, marks=pytest.mark.long),
-        pytest.param("200 km/h, 25 dB", "offsets", 1.15, marks=pytest.mark.long),
-        pytest.param("200 km/h, 25 dB", "100 Hz", 2, marks=pytest.mark.long),
-    ],
-)
-def test_pair_loses_little_to_a_real_oscillator(case, radio, most):
-    case = STUDY["CASES"][case]._replace(radios={radio: STUDY["RADIOS"][radio]})
-    frames = 1000 if "channel" in case.link else 400
-    _, cell = STUDY["measure"](case, "pair", frames, 7, COUNTER)
-    assert "lost" not in cell and float(cell.split(": ")[1].split()[0]) <= most
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ USES = {
     "RxOnlyCompensator": lambda make: before_detector(make(GRID)),
     "PhaseTracker": lambda make: before_detector(make(GRID)),
     "PilotPhaseTracker": lambda make: before_detector(make(GRID, **PILOTS)),
+    "PilotPhaseSmoother": lambda make: before_detector(make(GRID, **PILOTS)),
     "SionnaLayer": lambda make: as_impairment(make(tf.identity)),
     "CarrierOffset": lambda make: as_impairment(make(10, 1e6)),
     "PhaseNoise": lambda make: as_impairment(make(10, 1e6)),

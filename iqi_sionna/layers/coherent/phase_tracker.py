@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, materialize
 from iqi_sionna.layers.coherent.pilot_filters import smoother
 from iqi_sionna.layers.coherent.pilots import PilotLayer
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
-from iqi_sionna.layers.core.base import Shape
 from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
 from iqi_sionna.layers.core.qam import psk_or_qam
 
@@ -76,10 +76,12 @@ class PilotPhaseTracker(PilotLayer, CommonPhaseTracker):
     alphabet = psk_or_qam
     rx_image_step = 0.02
 
-    def build(self, input_shape: Shape) -> None:
+    def __init__(
+        self, resource_grid: ResourceGrid, num_bits_per_symbol: int | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         if self.pilots.tracking_pilots:
             raise ValueError("PilotPhaseTracker takes no tracking_pilots: use PilotPhaseSmoother")
-        super().build(input_shape)
 
     def fresh_state(self, block: Quaternion) -> Track:
         track = super().fresh_state(block)
