@@ -17,8 +17,11 @@ test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m 'slow and not long'
 	$(PYTEST) -m 'statistical and not long'
 
+# In parts: XLA never frees compiled code, and one process would pass Linux's limit on memory maps.
 test-long: $(VENV)/.installed-dev
-	$(PYTEST) -m long
+	$(PYTEST) -m long tests/layers tests/channels
+	$(PYTEST) -m long tests/links
+	$(PYTEST) -m long $(addprefix --ignore=tests/,layers channels links)
 
 # The quick tests with each direct dependency at its lower bound. The test tools have no bounds, so
 # they are installed apart. uv does not read pip's settings: give it a mirror in UV_DEFAULT_INDEX.

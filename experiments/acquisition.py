@@ -1,4 +1,4 @@
-"""How often blind sync misses a frame's first symbol, or its carrier offset by a whole subcarrier."""
+"""How often blind sync misses a frame's first symbol or its carrier offset."""
 
 import argparse
 import warnings

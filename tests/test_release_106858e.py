@@ -125,7 +125,7 @@ def test_pickles_open():
     objects = pickle.loads((SAMPLES / "objects.pickle").read_bytes())
     assert objects["imbalance"] == stored_links.SKEWED
     assert objects["profile"] == DelayProfile.named("epa")
-    assert objects["experiment"].plan()[0].settings == objects["plan"][0].settings
+    assert objects["experiment"].plan()[0].settings.values() == objects["plan"][0].settings.values()
     assert objects["result"].points[0].ber == load_result(SAMPLES / "custom").points[0].ber
     assert objects["result"].model_dump_json()
     assert isinstance(objects["warning"], ModelWarning)

@@ -39,6 +39,8 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
         per_element += 30
     if spec.domain == "time":
         per_element += 200
+    if spec.has_sync:
+        per_element += 200
     size = float(symbols * width * per_element)
     if spec.coderate is not None:
         # QAM is demapped part by part.

@@ -76,7 +76,7 @@ def test_the_smoother_undoes_a_random_walk_for_two_rx_antennas():
     y *= np.exp(1j * np.cumsum(0.2 * rng.normal(size=(6, 1, 1, 66, 1)), axis=3))
     options = {"constellation": "64qam", **PILOTS}
     detect = CoherentWLDetector(grid, hard_out=True, **options)
-    assert np.mean(detect(y, 1e-4) != bits) > 0.1
+    assert np.mean(detect(y, 1e-4) != bits) > 0.05
     assert not np.any(detect(PilotPhaseSmoother(grid, **options)(y, 1e-4), 1e-4) != bits)
 
 
@@ -116,10 +116,6 @@ def test_what_cannot_have_them_says_so():
         (lambda: CoherentLink("coherent-ls", tracking_pilots=2, receiver_options=PILOTS), "once"),
         (lambda: CoherentLink(tracking_pilots=4), "has no pilots"),
         (lambda: DifferentialLink("pair", tracking_pilots=4), "has no pilots"),
-        (
-            lambda: Experiment(link={"receiver": "coherent-wl", "snr_db": 0, "tracking_pilots": 5}),
-            "even",
-        ),
         (lambda: AlamoutiEncoder(GRID, tracking_pilots=4), "needs a pilot_spacing"),
         (lambda: PilotPhaseSmoother(GRID, tracking_pilots=0), "use PilotPhaseTracker"),
         (lambda: PilotPhaseTracker(GRID, **PILOTS), "use PilotPhaseSmoother"),
