@@ -14,7 +14,7 @@ import csv
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,7 +111,18 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     """A link's payload, its encoder, its phase tracker and its detector."""
     link = link_for(system, "real", **choice._asdict())
     encode, track = link.transmit.bits.encode, link.receive.sync.tracked
-    return link.spec.payload, compiled(encode), compiled(track), link.detect.run
+    if choice.receiver == "pair":
+        return link.spec.payload, compiled(encode), compiled(track), link.detect.run
+    (detector,) = link.detect.chain
+
+    def detect(y: Quaternion, no: Tensor) -> Tensor:
+        llrs = detector._detect(detector.layout.to_grid(y), detector.noise_variance(no, None, 1))
+        return llrs[:, -link.spec.payload.num_counted :]
+
+    # Each of the many coherent links runs too few frames to repay XLA, unless it loops over blocks.
+    graph = partial(tf.function, autograph=False)
+    track = graph(track) if choice.tracking_pilots else compiled(track)
+    return link.spec.payload, graph(encode), track, graph(detect)
 
 
 def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
