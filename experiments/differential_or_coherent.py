@@ -284,6 +284,7 @@ if __name__ == "__main__":
                 writer.writerows([line, line.values()][bool(number) :])
                 print(*line.values(), flush=True)
     files = [arguments.out / f"{x}-{y}.csv" for x, y in itertools.product(SYSTEMS, OSCILLATORS)]
-    files = [file for file in files if file.exists()]
-    table = [row for file in files for row in csv.DictReader(file.read_text().splitlines())]
+    tables = [[*csv.DictReader(x.read_text().splitlines())] for x in files if x.exists()]
+    # Another process may still be writing a part.
+    table = [row for rows in tables if len(rows) == len(SNRS_DB) * len(SPEEDS_KMH) for row in rows]
     draw_map(table, arguments.out / "map.png")

@@ -32,8 +32,7 @@ RECEIVERS = ("differential", "wl", "pb", "rx-only", "coherent-ls", "coherent-wl"
 IMBALANCES = {"neither": {}, "TX": {"tx_iqi": "severe"}, "RX": {"rx_iqi": "severe"}, "both": SEVERE}
 LINE = SEVERE | {"linewidth_hz": 100}
 PILOTS = LINE | FAST | {"tracking_pilots": 4}
-WIDE = {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz", "pilot_spacing": 4}
-WIDE |= {"warmup_blocks": 0, "blocks": 24}
+WIDE = {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz", "warmup_blocks": 0, "blocks": 24}
 BATCH_SIZE = 10
 _NUMBERS = itertools.count()
 
@@ -64,10 +63,10 @@ CASES = {
             PILOTS | {"modulation": name, "speed_kmh": speed}, ("coherent-wl",)
         )
         for name in ("16qam", "64qam")
-        for speed in (3, 60, 200)
+        for speed in (3, 200)
     },
     "100 Hz, 16qam, 30 kHz grid": Case(
-        PILOTS | WIDE | {"modulation": "16qam", "speed_kmh": 300},
+        PILOTS | WIDE | {"modulation": "16qam", "speed_kmh": 300, "pilot_spacing": 4},
         ("coherent-wl",),
         {"40 ppm": ROUGH},
     ),

@@ -50,6 +50,16 @@ def test_the_trackers_come_close_to_the_true_common_phase(name, frames):
         assert 0.8 < loss.ratio <= 1.3
 
 
+@LONG
+def test_the_tracker_takes_hold_of_16psk_on_the_30_khz_grid():
+    """A tracker that takes its wrong decisions for fading stays off, with a ratio near 10."""
+    link = (
+        STUDY["LINE"] | STUDY["WIDE"] | {"modulation": "16psk", "snr_db": 25, "warmup_blocks": 96}
+    )
+    ((loss,),) = STUDY["measure"](STUDY["Case"](link, ("pair",), {"": {}}), 20, 7, COUNTER).values()
+    assert loss.ratio < 3.5
+
+
 @IN_CI
 def test_an_offset_does_not_set_a_selective_image_rotating():
     """With only a flat image removed, the ratio is over 5."""

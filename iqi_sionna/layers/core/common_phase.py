@@ -136,17 +136,19 @@ class CommonPhaseTracker(Compensator):
             total = materialize(band_sum(real))
             tangent = materialize(band_sum(imag) / off_zero(ops.abs(total)))
             measured = materialize(ops.arctan(tangent))
-            # Earlier rounds have the TX image in their decisions, which would pass for error.
-            if is_last := number == ROUNDS - 1:
-                error = ops.arctan(
-                    half_difference(self.layout, imag - real * tangent) / off_zero(ops.abs(total))
-                )
+            if not number:
+                # Later decisions have adapted to a part of the phase, but not to the amplitude.
                 expected = band_sum(sum_antennas(correlation(both, both)[0]))
                 amplitude = ops.sqrt(off_zero(total**2 + band_sum(imag) ** 2)) / off_zero(expected)
-                track = track._replace(
-                    phase_scatter=track.phase_scatter.plus((change + measured) ** 2, error**2),
-                    jitter=track.jitter.plus(_jump(measured), _jump(ops.minimum(amplitude, 2))),
+                jitter = track.jitter.plus(_jump(measured), _jump(ops.minimum(amplitude, 2)))
+                track = track._replace(jitter=jitter)
+            if is_last := number == ROUNDS - 1:
+                # Earlier decisions have the TX image in them, which would pass for error.
+                error = half_difference(self.layout, imag - real * tangent) / off_zero(
+                    ops.abs(total)
                 )
+                scatter = track.phase_scatter.plus((change + measured) ** 2, ops.arctan(error) ** 2)
+                track = track._replace(phase_scatter=scatter)
             if is_last or not number:
                 gain = materialize(self.gain(track))
             # Wrong decisions hide a part of a large step.
