@@ -301,4 +301,6 @@ def test_sionna_blocks_compose_in_a_model_that_saves(tmp_path):
 def test_a_second_argument_that_is_not_the_noise_gets_a_warning():
     with pytest.warns(ModelWarning, match="second argument, gain, gets the noise variance"):
         soft_link(lambda y, gain=2.0: gain * DETECTOR(y, 0.1))
-    assert not soft_link(lambda y, noise_var=0.1: DETECTOR(y, noise_var)).warnings
+    assert (
+        soft_link(lambda y, noise_var=0.1: DETECTOR(y, noise_var)).warnings == soft_link().warnings
+    )

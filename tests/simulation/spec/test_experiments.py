@@ -84,7 +84,7 @@ CHANGES = {
     **{"codeword_length": 200, "forgetting": 0.5, "remove_rx_image": False, "receiver": "genie"},
     **{"estimator": "gradient", "startup_blocks": 9, "pilot_spacing": 3, "pilot_boost_db": 1},
     **{"interpolation": "nn", "sync": "blind", "linewidth_hz": 1, "dc_offset_db": 0},
-    **{"timing_offset": 1, "k_factor_db": 3},
+    **{"timing_offset": 1, "k_factor_db": 3, "tracking_pilots": 2},
     **{"numerology": "wifi-20mhz", "subcarriers": 20},
 }
 
