@@ -82,7 +82,11 @@ def test_coherent_and_differential_have_their_exact_ber_from_1e_3_to_1e_10(link,
         bits, antennas = 2 + ("modulation" in link), link.get("rx_antennas", 1)
         is_coherent = point.label == "coherent"
         exact = theory.exact_ber(point.x, bits, coherent=is_coherent, num_rx_ant=antennas)
-        assert point.ber.value == pytest.approx(exact, rel=0.08), (point.label, point.x)
+        # With two antennas near 1e-10, all the frames allowed give only about 20 %.
+        if point.stopped == "budget" and antennas == 2 and exact < 1e-9:
+            assert 0.7 * exact < point.ber.low < exact < point.ber.high < 1.6 * exact
+        else:
+            assert point.ber.value == pytest.approx(exact, rel=0.08), (point.label, point.x)
     assert points[0].ber.value > 1e-3 > 1e-10 > points[-1].ber.value
 
 
