@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna.simulation.execution.counter import Counter
@@ -45,7 +46,7 @@ class Case(NamedTuple):
 
 CASES = {
     **{
-        f"{name}, 30 dB": Case(x | {"snr_db": 30}, RECEIVERS, OFFSETS)
+        f"{name}, 30 dB": Case(x | {"snr_db": 30, "sampling": "deep-fades"}, RECEIVERS, OFFSETS)
         for name, x in IMBALANCES.items()
     },
     # At 30 dB it has too few errors to count.
@@ -86,14 +87,16 @@ class Loss(NamedTuple):
 
 
 def frame_bers(links: list[Settings], frames: int, seed: int, counter: Counter) -> NDArray[Any]:
-    """`[link, frame]`."""
+    """Each frame's BER and its weight, `[2, link, frame]`."""
     numbers = [next(_NUMBERS) for _ in links]
     bits = [
         counter.prepare(number, plan_point(link).local, BATCH_SIZE).bits_per_frame
         for number, link in zip(numbers, links, strict=True)
     ]
     batches = (counter.count(seed, n, BATCH_SIZE, numbers) for n in range(frames // BATCH_SIZE))
-    return np.hstack([batch[:, 0] for batch in batches]) / np.array(bits)[:, None]
+    counts = np.concatenate([*batches], axis=2)
+    bers = counts[:, 0] / np.array(bits)[:, None]
+    return np.stack([bers, counts[:, -1] if links[0].sampling else np.ones_like(bers)])
 
 
 def reference_counter(link: Settings, counter: Counter) -> Counter:
@@ -117,14 +120,15 @@ def measure(case: Case, frames: int, seed: int, counter: Counter) -> dict[str, l
             for name in case.receivers
         ]
 
-    references = frame_bers(links(), frames, seed, reference_counter(links()[0], counter))
+    references, weights = frame_bers(links(), frames, seed, reference_counter(links()[0], counter))
     losses: dict[str, list[Loss]] = {name: [] for name in case.receivers}
     for offsets in case.offsets.values():
-        synced = frame_bers(links(**offsets, sync="blind"), frames, seed, counter)
+        synced, _ = frame_bers(links(**offsets, sync="blind"), frames, seed, counter)
         for name, real, reference in zip(case.receivers, synced, references, strict=True):
+            lost = int(np.sum((real > 0.3) & (reference < 0.2)))
+            real, reference = real * weights[0], reference * weights[0]
             ratio = real.mean() / reference.mean()
             error = np.std(real - ratio * reference) / reference.mean() / frames**0.5
-            lost = int(np.sum((real > 0.3) & (reference < 0.2)))
             losses[name].append(Loss(reference.mean(), ratio, error, lost))
     return losses
 
@@ -136,6 +140,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    tf.get_logger().setLevel("ERROR")
     shared = Counter()
     for title, each in CASES.items():
         if any(word in title for word in arguments.cases):

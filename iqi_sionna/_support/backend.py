@@ -5,18 +5,23 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 import keras
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
-from tensorflow.python.eager import record
+from tensorflow.python.client import device_lib
+from tensorflow.python.eager import context, record
 
 if keras.backend.backend() != "tensorflow":
     raise ImportError("iqi-sionna needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow")
 
 Tensor: TypeAlias = Any
 State = TypeVar("State")
+
+# The steps in one pass of a loop on a GPU. More launch fewer kernels, and take longer to compile.
+GPU_UNROLL = 4
 
 # A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
 # switch is read when XLA compiles, which may be long after a layer was called, so it is global.
@@ -98,6 +103,18 @@ def materialize(x: Tensor) -> Tensor:
     return kept
 
 
+def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> State:
+    """The last `state = step(index, state)` of so many, as a loop."""
+    # XLA knows the trip count only if nothing else can end the loop. Without it, a GPU would copy
+    # the condition to the host at every step.
+    return tf.while_loop(
+        lambda *_: True,
+        lambda index, state: (index + 1, step(index, state)),
+        (0, state),
+        maximum_iterations=count,
+    )[1]
+
+
 def scan(
     step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
 ) -> tuple[State, Any]:
@@ -126,15 +143,18 @@ def scan(
     outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
     sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
 
-    def body(index: Tensor, old: State, sinks: list[Any]) -> tuple[Tensor, State, list[Any]]:
-        new, output = in_loop(old, read(index))
-        new = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, old)
-        written = zip(sinks, tf.nest.flatten(output), strict=True)
-        return index + 1, new, [sink.write(index, x) for sink, x in written]
+    def advance(first: Tensor, count: int, state: State, sinks: list[Any]) -> tuple[State, Any]:
+        for index in (first + i for i in range(count)):
+            new, output = in_loop(state, read(index))
+            state = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, state)
+            written = zip(sinks, tf.nest.flatten(output), strict=True)
+            sinks = [sink.write(index, x) for sink, x in written]
+        return state, sinks
 
-    _, state, sinks = tf.while_loop(
-        lambda index, *_: index < length, body, (0, state, sinks), maximum_iterations=length
-    )
+    steps = min(GPU_UNROLL, length) if is_on_gpu() and in_loop is traced else 1
+    passes, rest = divmod(length, steps)
+    state, sinks = repeat(passes, lambda i, both: advance(i * steps, steps, *both), (state, sinks))
+    state, sinks = advance(length - rest, rest, state, sinks)
     stacked = [
         tf.ensure_shape(sink.stack(), [length, *x.shape])
         for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
@@ -177,6 +197,13 @@ def is_on_gpu() -> bool:
         with tf.init_scope():
             device = tf.zeros([2]).device
     return "CPU" not in device
+
+
+@cache
+def device_bytes(kind: str) -> int:
+    """What TensorFlow may use of the first `CPU` or `GPU`: what was free when first asked."""
+    devices = device_lib.list_local_devices(context.context().config)
+    return next(each.memory_limit for each in devices if each.device_type == kind)
 
 
 def sublayers(layer: Any) -> list[Any]:

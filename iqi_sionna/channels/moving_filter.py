@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.backend import Tensor, is_on_gpu, materialize, repeat
 from iqi_sionna.channels.response import positions
 
 # More lags in a kernel pass over the samples less often; fewer keep its taps in registers.
@@ -39,17 +39,30 @@ class MovingFilter:
         # To [lag, part and TX antenna, power, batch, rx, part, interval, 1].
         gains = materialize(tf.transpose(gains, (6, 4, 1, 2, 3, 5, 0)))[..., None]
         position = tf.constant(positions(self._interval), x.dtype) if powers > 1 else None
-        y = tf.zeros((), x.dtype)
-        for lag, at_lag in enumerate(tf.unstack(gains)):
-            late = x[..., lags - 1 - lag : lags - 1 - lag + span]
+
+        def add_lag(y: Tensor, at_lag: Tensor, late: Tensor) -> Tensor:
             late = tf.reshape(late, [-1, 2 * senders, 1, 1, self._count, self._interval])
             for source, polynomial in enumerate(tf.unstack(at_lag)):
                 gain, *lower = tf.unstack(polynomial)
                 for coefficient in lower:
                     gain = gain * position + coefficient
                 y += gain * late[:, source]
-            if (lag + 1) % LAGS_IN_A_KERNEL == 0 or lag + 1 == lags:
-                y = materialize(y)
+            return y
+
+        if is_on_gpu():
+            # Written out, the lags are too many for one kernel, and XLA would store them all.
+            def step(lag: Tensor, y: Tensor) -> Tensor:
+                late = tf.slice(x, [0, 0, lags - 1 - lag], [-1, -1, span])
+                return add_lag(y, tf.gather(gains, lag), late)
+
+            shape = [x.shape[0] or tf.shape(x)[0], antennas, 2, self._count, self._interval]
+            y = repeat(lags, step, tf.zeros(shape, x.dtype))
+        else:
+            y = tf.zeros((), x.dtype)
+            for lag, at_lag in enumerate(tf.unstack(gains)):
+                y = add_lag(y, at_lag, x[..., lags - 1 - lag : lags - 1 - lag + span])
+                if (lag + 1) % LAGS_IN_A_KERNEL == 0 or lag + 1 == lags:
+                    y = materialize(y)
         y = tf.reshape(y, [-1, 1, antennas, 2, span])[..., : self._length]
         return tf.complex(y[..., 0, :], y[..., 1, :])
 

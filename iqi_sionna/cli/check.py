@@ -1,6 +1,6 @@
 """The command `check`."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 from rich import box
@@ -8,24 +8,35 @@ from rich.table import Table
 
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
-from iqi_sionna.simulation.execution.self_check import Finding, check
+from iqi_sionna.simulation.execution.plan import PointPlan
+from iqi_sionna.simulation.execution.self_check import Finding, check, speeds
 from iqi_sionna.simulation.output.points import rate_text
 from iqi_sionna.simulation.spec.resources import Resources
 
 
-def check_command(**flags: Any) -> None:
+def check_command(
+    speed: Annotated[
+        bool, typer.Option("--speed", help="print rates and batch sizes, and check no BER")
+    ] = False,
+    **flags: Any,
+) -> None:
     """Check this machine: every receiver's BER against a reference, and that a seed repeats.
 
     It takes about two minutes, and exits with 1 on a mismatch.
     """
+    resources = Resources(**given(flags, Resources))
     with display.watching() as progress:
         # The cases' IRRs are of no interest here.
         progress.introduced = True
-        findings, result = check(Resources(**given(flags, Resources)), progress)
-    display.console().print(_table(findings))
+        findings: Any
+        findings, result = (speeds if speed else check)(resources, progress)
+    display.console().print(_speed_table(findings) if speed else _table(findings))
     versions = ", ".join(f"{name} {version}" for name, version in result.versions.items())
     display.say("QPSK on Vehicular A at 200 km/h. Rates are million resource elements a second")
     display.say(f"Device: {result.device}, with {versions}")
+    if speed:
+        display.say("The rates are one worker's, past compiling. Run check alone to test the BERs")
+        return
     if failed := [finding.name for finding in findings if not finding.passes]:
         display.say(
             f"FAILED: {', '.join(failed)}. Do not trust results from this set-up", style="red"
@@ -34,10 +45,23 @@ def check_command(**flags: Any) -> None:
     display.say(f"Passed: all {len(findings)} cases match their reference and repeat")
 
 
-def _table(findings: list[Finding]) -> Table:
+def _empty_table(*headers: str) -> Table:
     table = Table("case", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for header in ("BER", "reference", "off by", "allowed", "repeats", "rate", "verdict"):
+    for header in headers:
         table.add_column(header, justify="right", no_wrap=True)
+    return table
+
+
+def _speed_table(plans: list[PointPlan]) -> Table:
+    table = _empty_table("batch size", "frames a second", "rate")
+    for plan in plans:
+        frames, rate = f"{plan.rate / plan.frame.elements:,.0f}", f"{plan.rate / 1e6:.1f}"
+        table.add_row(plan.point.label, str(plan.point.batch_size), frames, rate)
+    return table
+
+
+def _table(findings: list[Finding]) -> Table:
+    table = _empty_table("BER", "reference", "off by", "allowed", "repeats", "rate", "verdict")
     for finding in findings:
         table.add_row(
             finding.name,

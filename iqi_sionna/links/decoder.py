@@ -1,7 +1,10 @@
 """Sionna's sum-product decoding, which ends for a codeword once it satisfies its checks."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
+from numpy.typing import NDArray
 from sionna.phy.fec.ldpc import LDPC5GDecoder
 
 from iqi_sionna._support.backend import Tensor, is_on_gpu, materialize
@@ -14,6 +17,37 @@ CODEWORDS_AT_ONCE = 32
 _LEAST, _MOST = 1e-12, 1 - 1e-7
 
 
+class _Nodes:
+    """The checks or the bits of a code's graph, given the one at each edge.
+
+    A GPU's scatter adds in no fixed order, so there each node gathers its edges instead.
+    """
+
+    def __init__(self, of_edge: NDArray[Any], count: int) -> None:
+        self._of_edge, self.count = of_edge.astype(np.int32), count
+        degrees = np.bincount(of_edge, minlength=count)
+        self._has_edge = np.arange(degrees.max()) < degrees[:, None]
+        self._edges = np.zeros(self._has_edge.shape, np.int32)
+        self._edges[self._has_edge] = np.argsort(of_edge, kind="stable")
+
+    def on_edges(self, x: Tensor) -> Tensor:
+        return tf.gather(x, self._of_edge)
+
+    def sums(self, x: Tensor) -> Tensor:
+        if is_on_gpu():
+            return tf.reduce_sum(self._gathered(x, 0), axis=1)
+        return tf.math.unsorted_segment_sum(x, self._of_edge, self.count)
+
+    def products(self, x: Tensor) -> Tensor:
+        if is_on_gpu():
+            return tf.reduce_prod(self._gathered(x, 1), axis=1)
+        return tf.math.unsorted_segment_prod(x, self._of_edge, self.count)
+
+    def _gathered(self, x: Tensor, filler: int) -> Tensor:
+        taken = tf.gather(x, self._edges)
+        return tf.where(self._has_edge[..., None], taken, tf.constant(filler, x.dtype))
+
+
 class EarlyStoppingDecoder:
     """From LLRs `[codeword, n]` to bits `[codeword, k]`, on the graph of Sionna's `decoder`.
 
@@ -23,8 +57,7 @@ class EarlyStoppingDecoder:
     def __init__(self, decoder: LDPC5GDecoder) -> None:
         self._code, self._limit = decoder.encoder, float(decoder.llr_max)
         self._iterations = int(decoder.num_iter)
-        self._num_checks, self._num_bits = decoder.pcm.shape
-        self._check, self._bit = (x.astype(np.int32) for x in decoder.pcm.nonzero())
+        self._checks, self._bits = map(_Nodes, decoder.pcm.nonzero(), decoder.pcm.shape)
 
     def __call__(self, llrs: Tensor) -> Tensor:
         total = llrs.shape[0] or tf.shape(llrs)[0]
@@ -44,17 +77,15 @@ class EarlyStoppingDecoder:
             beliefs: Tensor, to_bits: Tensor, is_done: Tensor, bits: Tensor
         ) -> tuple[Tensor, ...]:
             to_bits = self._from_checks(beliefs - to_bits)
-            total = materialize(
-                prior + tf.math.unsorted_segment_sum(to_bits, self._bit, self._num_bits)
-            )
-            beliefs = materialize(tf.gather(total, self._bit))
+            total = materialize(prior + self._bits.sums(to_bits))
+            beliefs = materialize(self._bits.on_edges(total))
             ones = materialize(tf.cast(beliefs <= 0, llrs.dtype))
-            parity = tf.math.unsorted_segment_sum(ones, self._check, self._num_checks)
+            parity = self._checks.sums(ones)
             is_valid = tf.reduce_sum(materialize(parity - 2 * tf.floor(parity / 2)), axis=0) == 0
             bits = tf.where(is_done, bits, tf.cast(total[: self._code.k] <= 0, llrs.dtype))
             return beliefs, to_bits, is_done | is_valid, bits
 
-        beliefs = tf.gather(prior, self._bit)
+        beliefs = self._bits.on_edges(prior)
         undone, zeros = tf.zeros_like(prior[0], tf.bool), tf.zeros_like(prior[: self._code.k])
         *_, bits = tf.while_loop(
             lambda _, __, is_done, ___: ~tf.reduce_all(is_done),
@@ -69,7 +100,7 @@ class EarlyStoppingDecoder:
         code = self._code
         sent = -tf.clip_by_value(tf.transpose(llrs), -self._limit, self._limit)
         filler = code.k_ldpc - code.k
-        unsent = self._num_bits - filler - code.n - 2 * code.z
+        unsent = self._bits.count - filler - code.n - 2 * code.z
         heard = tf.pad(sent, [(2 * code.z, unsent), (0, 0)])
         known = tf.pad(heard[: code.k], [(0, filler), (0, 0)], constant_values=self._limit)
         return tf.concat([known, heard[code.k :]], axis=0)
@@ -79,8 +110,6 @@ class EarlyStoppingDecoder:
         tangents = materialize(
             tf.where(tangents == 0, tf.constant(_LEAST, tangents.dtype), tangents)
         )
-        products = tf.math.unsorted_segment_prod(tangents, self._check, self._num_checks)
-        others = tf.clip_by_value(
-            materialize(tf.gather(products, self._check)) / tangents, -_MOST, _MOST
-        )
+        products = materialize(self._checks.on_edges(self._checks.products(tangents)))
+        others = tf.clip_by_value(products / tangents, -_MOST, _MOST)
         return materialize(tf.math.log((1 + others) / (1 - others)))

@@ -14,7 +14,9 @@ class Footprint(NamedTuple):
     # Resource elements, over all RX antennas, and those of them in one OFDM symbol.
     elements: int
     width: int
+    # In the memory of the host, or of a GPU.
     bytes: float
+    gpu_bytes: float
 
     @property
     def cpu_batch_size(self) -> int:
@@ -47,17 +49,52 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
         candidates = 2 ** (1 + bits // 2) if frame.modulation in QAM else 2**bits
         size += 150 * frame.counted_blocks * frame.bits_per_block
         size += 8 * candidates * symbols * grid.fft_size
-    # Channel models build every ray at each of their own time steps.
-    doppler = channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8
-    steps = 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
-    rays = 2 * channel.num_rx_ant * 500 if channel.family else 32
-    size += 40 * rays * (min(steps, symbols + 16) if spec.domain == "frequency" else steps)
+    size += _ray_bytes(spec)
     if spec.domain == "time":
         # Where the Doppler shift is not known, the taps change with each symbol.
-        taps = _time_taps(channel, grid.bandwidth) * (symbols if channel.family else steps)
-        size += 500 * channel.num_rx_ant * taps
+        steps = symbols if channel.family else _channel_steps(spec)
+        size += 500 * channel.num_rx_ant * _time_taps(channel, grid.bandwidth) * steps
     size += 3e6 if channel.family else 0
-    return Footprint(symbols * width, width, size * (2 if frame.precision == "double" else 1))
+    scale = 2 if frame.precision == "double" else 1
+    return Footprint(symbols * width, width, scale * size, scale * _gpu_bytes(spec))
+
+
+def _gpu_bytes(spec: LinkSpec) -> float:
+    """What the stages hand on, and the most that one works in. `make gpu-compile` checks it."""
+    frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
+    antennas, is_time = channel.num_rx_ant, spec.domain == "time"
+    per_symbol = grid.symbol_length if is_time else grid.fft_size
+    samples, bits = grid.num_ofdm_symbols * per_symbol, grid.num_blocks * frame.bits_per_block
+    held = 24 * antennas * samples + 6 * bits
+    work = (16 + 8 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
+    if is_time:
+        held += 32 * antennas * _time_taps(channel, grid.bandwidth) * _channel_steps(spec)
+    elif channel.speed_kmh:
+        held += 16 * antennas * samples
+    if spec.coderate is not None:
+        work = max(work, 60 * frame.counted_blocks * frame.bits_per_block)
+    # XLA sums the rays of a TDL or CDL as it makes them. Other models run outside it.
+    is_fused = channel.family in ("tdl", "cdl")
+    return held + max(work, 5e4 * antennas if is_fused else _ray_bytes(spec))
+
+
+def _channel_steps(spec: LinkSpec) -> float:
+    grid, channel = spec.frame.grid, spec.channel
+    symbols, doppler = (
+        grid.num_ofdm_symbols,
+        channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8,
+    )
+    return 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
+
+
+def _ray_bytes(spec: LinkSpec) -> float:
+    """Channel models build every ray at each of their own time steps."""
+    rays, steps = (
+        1000 * spec.channel.num_rx_ant if spec.channel.family else 32,
+        _channel_steps(spec),
+    )
+    most = steps if spec.domain == "time" else spec.frame.grid.num_ofdm_symbols + 16
+    return 40 * rays * min(steps, most)
 
 
 def _time_taps(channel: ChannelSpec, bandwidth: float) -> int:

@@ -160,3 +160,9 @@ def test_layers_and_channels_reach_for_private_attributes_in_one_module_only():
     files = [*package.glob("layers/**/*.py"), *package.glob("channels/*.py")]
     users = [x for x in files if any(map(is_foreign, ast.walk(ast.parse(x.read_text("utf-8")))))]
     assert users == [package / "channels" / "internals.py"]
+
+
+def test_a_devices_memory_is_known():
+    with relying_on("device_lib.list_local_devices and context.context().config"):
+        # TensorFlow's nominal figure for a CPU.
+        assert backend.device_bytes("CPU") == 2**28

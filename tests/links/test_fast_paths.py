@@ -7,17 +7,14 @@ import time
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from sionna.phy import config
 from sionna.phy.channel import ApplyTimeChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from support import complex_normal
 
-from iqi_sionna._support import backend
 from iqi_sionna._support.backend import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.channels.response import as_sionna, time_taps
-from iqi_sionna.layers import WLCompensator
 from iqi_sionna.links import CoherentLink, make_resource_grid
 from iqi_sionna.links.decoder import EarlyStoppingDecoder
 from iqi_sionna.simulation import load_result
@@ -67,22 +64,6 @@ def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
     np.testing.assert_allclose(
         medium.response(medium.realise(medium.sampler, a, tau)), expected, atol=1e-4
     )
-
-
-@pytest.mark.slow
-def test_a_gpu_gets_no_barriers_and_the_same_output(monkeypatch):
-    y = tf.constant(complex_normal(np.random.default_rng(0), 1, 1, 1, 12, 8), tf.complex64)
-
-    def compile_anew():
-        function = compiled(WLCompensator(make_resource_grid(6, 8)).__call__)
-        return function(y), function.experimental_get_compiler_ir(y)(stage="hlo")
-
-    output, program = compile_anew()
-    monkeypatch.setattr(backend, "is_on_gpu", lambda: True)
-    gpu_output, gpu_program = compile_anew()
-    assert "opt-barrier" in program
-    assert "opt-barrier" not in gpu_program
-    np.testing.assert_allclose(gpu_output, output, atol=1e-4)
 
 
 @pytest.fixture

@@ -4,10 +4,10 @@ import keras
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, has_value, scan
+from iqi_sionna._support.backend import Tensor, has_value, is_on_gpu, scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
-from iqi_sionna.layers.core.recurrent import RecurrentLayer
+from iqi_sionna.layers.core.recurrent import RecurrentLayer, delayed, last
 
 
 @serializable
@@ -71,12 +71,14 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Quaternion
     ) -> tuple[Quaternion, Quaternion]:
         def step(sent: Quaternion, data: Quaternion) -> tuple[Quaternion, Quaternion]:
-            # One Newton step towards unit norm stops rounding errors from piling up.
-            sent = ((sent @ data) * (1.5 - 0.5 * sent.norm2())).materialize()
+            sent = _product(sent, data)
             return sent, sent
 
+        if is_on_gpu():
+            sent = _running_product(_joined(Quaternion(state.parts[None]), blocks))
+            return sent, last(sent)
         final, sent = scan(step, state, blocks)
-        return Quaternion(ops.concatenate([state.parts[None], sent.parts], axis=0)), final
+        return _joined(Quaternion(state.parts[None]), sent), final
 
     def write(self, outputs: Quaternion) -> Tensor:
         return self.layout.to_antennas(outputs)
@@ -88,3 +90,25 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         _, blocks = self.count_inputs(shape, streaming=True)
         symbols = None if starts is None else 2 * (blocks + starts)
         return keras.KerasTensor((shape[0], 1, 2, symbols, self.layout.fft_size), self.cdtype)
+
+
+def _product(earlier: Quaternion, later: Quaternion) -> Quaternion:
+    # One Newton step towards unit norm stops rounding errors from piling up.
+    return ((earlier @ later) * (1.5 - 0.5 * earlier.norm2())).materialize()
+
+
+def _joined(first: Quaternion, rest: Quaternion) -> Quaternion:
+    return Quaternion(ops.concatenate([first.parts, rest.parts], axis=0))
+
+
+def _running_product(blocks: Quaternion) -> Quaternion:
+    """In `2 log2(n)` steps and with twice the arithmetic, which suits a GPU."""
+    count, _, *shape = blocks.parts.shape
+    if count == 1:
+        return blocks
+    parts = ops.concatenate([blocks.parts, blocks.parts[: count % 2]], axis=0)
+    first, second = Quaternion(parts[::2]), Quaternion(parts[1::2])
+    odd = _running_product(_product(first, second))
+    even = _product(delayed(odd, Quaternion(blocks.parts[0]).identity()), first)
+    both = ops.stack([even.parts, odd.parts], axis=1)
+    return Quaternion(ops.reshape(both, (parts.shape[0], -1, *shape))[:count])

@@ -51,7 +51,7 @@ def measure_learning_curves(
 
         counter, measured = Counter(), []
         for number, (plan, curve) in enumerate(zip(plans, result.courses, strict=True)):
-            size = sizing.batch_size_for(plan, (), resources, "cpu")
+            size = sizing.batch_size_for(plan, (), resources)
             counter.describe(number, plan.local, size)
             batches = range(-(-curve.frames // size))
             found = [counter.track(result.seed, batch, size, number) for batch in batches]

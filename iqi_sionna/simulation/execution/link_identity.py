@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from iqi_sionna._support.backend import is_on_gpu
 from iqi_sionna._support.moved import released_path
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.layers import SionnaLayer
 from iqi_sionna.links import CoherentLink, DifferentialLink
@@ -31,6 +33,12 @@ def recognise(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tup
     for other in dict.fromkeys(earlier if own not in digests else []):
         if (digest := _fingerprint(link, axis, *other)) in digests:
             return digest, other
+    if saved and own not in digests and is_on_gpu() and _fingerprint(link, axis, *probe) != own:
+        warn(
+            f"{saved[0].label!r} does not repeat its output on this GPU, so there is no telling "
+            "whether it is the link of the saved points. If it has changed, use another folder"
+        )
+        return saved[0].settings["link"], earlier[0]
     return own, probe
 
 

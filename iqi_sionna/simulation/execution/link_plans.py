@@ -46,7 +46,7 @@ def link_plans(
         shape = call_link(link, 0, 0, trial_size, axis, values[0])[0].shape[1:]
         bits, blocks = math.prod(shape), math.prod(shape[:-1])
         info = LinkInfo(bits_per_frame=bits, blocks_per_frame=blocks, burst=max(bits / 2, 1))
-        frame = batching = Footprint(bits, bits, BIT_BYTES * bits)
+        frame = batching = Footprint(bits, bits, BIT_BYTES * bits, BIT_BYTES * bits)
     elif sampling and not spec.channel.has_profile:
         raise ValueError(
             f"sampling: {NEEDS_GAUSSIAN}. A {type(link.channel_model).__name__} is not"

@@ -43,6 +43,11 @@ class PointPlan:
     timed_frames: int = 0
 
     @property
+    def rate(self) -> float:
+        """Resource elements a second, of one worker."""
+        return self.timed_frames * self.frame.elements / self.seconds
+
+    @property
     def has_custom_receiver(self) -> bool:
         return bool(self.spec and self.spec.receiver.custom)
 

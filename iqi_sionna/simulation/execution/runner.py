@@ -18,12 +18,13 @@ from iqi_sionna.simulation.execution.convergence import (
     measure_learning_curves,
     planned_learning_curves,
 )
-from iqi_sionna.simulation.execution.devices import Machine, inspect_machine
+from iqi_sionna.simulation.execution.devices import Machine, inspect_machine, may_have_gpu
 from iqi_sionna.simulation.execution.folder import Folder, RunFolder
 from iqi_sionna.simulation.execution.memory import Budget, worker_budget
 from iqi_sionna.simulation.execution.merging import plan_beside
 from iqi_sionna.simulation.execution.plan import PointPlan, plan_point
 from iqi_sionna.simulation.execution.pool import Pool
+from iqi_sionna.simulation.execution.tasks import OutOfMemoryError
 from iqi_sionna.simulation.execution.workers import open_pool
 from iqi_sionna.simulation.output.notes import sampling_advice
 from iqi_sionna.simulation.output.points import Point
@@ -108,8 +109,7 @@ def fill(
             "workers build their own copy of a receiver, and this one's function holds what "
             "cannot be pickled: define it in a module, and let it load its model from a file"
         )
-    for plan in plans:
-        sizing.fitting(plan.batching, resources.memory_gb, resources.batch_size or 1)
+    _refuse_what_cannot_fit(plans, resources)
     revisions = [latest_revision(plan.spec) if plan.spec else None for plan in plans]
     with folder.holding(result, revisions), _reporter(progress) as report:
 
@@ -132,7 +132,7 @@ def fill(
                     resources, is_portable, start_here or not is_portable, use_cache
                 ) as pool:
                     for plan in left:
-                        size = sizing.batch_size_for(plan, saved, resources, pool.machine.device)
+                        size = sizing.batch_size_for(plan, saved, resources, pool.machine.gpu_bytes)
                         plan.point.batch_size = size
                     campaign = Campaign(result, pool, receivers, _budget(left, resources, pool))
                     campaign.confirm(unconfirmed)
@@ -140,6 +140,11 @@ def fill(
                     if left:
                         _note_machine(result, pool.machine)
                         campaign.count(left, advanced)
+            except OutOfMemoryError as error:
+                failed = [left[n] if n >= 0 else unconfirmed[-1 - n] for n in error.args[0]]
+                result.add_warnings([sizing.halve_batches(failed, resources, pool.machine.device)])
+                # This process never gives a GPU's memory back, so a fresh one would have even less.
+                continue
             except compile_cache.CacheFaultError:
                 # If the fault lay elsewhere, it now shows as itself.
                 compile_cache.trim(0)
@@ -151,6 +156,17 @@ def fill(
                     ) from None
             start_here = False
     return _with_warnings(result)
+
+
+def _refuse_what_cannot_fit(plans: list[PointPlan], resources: Resources) -> None:
+    """Before TensorFlow loads. The host's budget does not bound a GPU's batch."""
+    for plan in plans:
+        sizing.check_limits(plan.frame, wanted := resources.batch_size or 1)
+        try:
+            sizing.fitting(plan.batching, resources.memory_gb, wanted)
+        except ValueError:
+            if not may_have_gpu(resources.device, bool(resources.scheduler)):
+                raise
 
 
 def _with_custom_receivers(saved: list[PointPlan], plans: list[PointPlan]) -> list[PointPlan]:
@@ -184,6 +200,7 @@ def _note_machine(result: Result, machine: Machine) -> None:
     def joined(old: str | None, new: str) -> str:
         return ", then ".join(dict.fromkeys([*(old.split(", then ") if old else []), new]))
 
+    result.add_warnings(machine.warnings)
     result.device = joined(result.device, machine.name)
     versions: Mapping[str, str] = result.versions
     result.versions = {name: joined(versions.get(name), v) for name, v in machine.versions.items()}

@@ -46,6 +46,10 @@ class Outcome(NamedTuple):
     threads: int
 
 
+class OutOfMemoryError(Exception):
+    """The device had no room for a task. Its argument has the numbers of the points."""
+
+
 @dataclass
 class _Run:
     """What a worker keeps between the tasks of a run."""
@@ -67,9 +71,7 @@ def perform(task: Task) -> Outcome:
     try:
         return _perform(task)
     except load_tensorflow().errors.ResourceExhaustedError:
-        raise ValueError(
-            f"memory_gb: the device has no room for a batch of {task.batch_size}. Lower it"
-        ) from None
+        raise OutOfMemoryError(list(task.jobs)) from None
     except load_tensorflow().errors.OpError:
         if compile_cache.is_in_use():
             raise compile_cache.CacheFaultError from None

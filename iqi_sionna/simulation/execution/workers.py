@@ -24,7 +24,7 @@ def open_pool(
     Work that `is_portable` to other processes spreads over several GPUs without being asked. With
     `start_here`, a single worker is this process.
     """
-    workers, gpus = resources.workers, 0
+    workers, gpus, warnings = resources.workers, 0, tuple[str, ...]()
     with ExitStack() as stack:
         if resources.scheduler:
             from iqi_sionna.simulation.execution.cluster import cluster_pool
@@ -34,7 +34,7 @@ def open_pool(
         start = partial(_worker_process, use_cache)
         if not workers or resources.device != "cpu":
             pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
-            gpus = pool.machine.num_gpus
+            gpus, warnings = pool.machine.num_gpus, pool.machine.warnings
             if not workers and (gpus <= 1 or not is_portable):
                 yield pool
                 return
@@ -45,7 +45,7 @@ def open_pool(
             for gpu in visible_gpus(workers or gpus, gpus)
         ]
         machines = [each.submit(inspect_machine, "gpu" if gpus else "cpu") for each in executors]
-        yield Pool(executors, machines[0].result())
+        yield Pool(executors, machines[0].result()._replace(warnings=warnings))
 
 
 @contextmanager

@@ -58,8 +58,10 @@ class Display:
             self._shown_at = now
             share = sum(_share_done(point, result) for point in result.points) / len(result.points)
             frames = sum(point.frames for point in result.points)
+            # Points share their frames, so they tend to finish all at once.
+            finished = f" ({done} done)" if done else ""
             status = (
-                f"{share:.0%}: {done} of {len(result.points)} points done, {frames} frames, "
+                f"{share:.0%} of {len(result.points)} points{finished}, {frames} frames, "
                 f"{now - self._start:.0f} s on {result.device}"
             )
             self._show(status[:_WIDTH], share, result.cells() if self._screen.is_terminal else [])

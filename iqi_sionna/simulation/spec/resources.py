@@ -26,10 +26,13 @@ class Resources(Schema):
     )
     scheduler: str | None = Field(None, min_length=1, description="address of a Dask scheduler")
     memory_gb: float = Field(
-        DEFAULT_MEMORY_GB, ge=1.2, le=10_000, description="memory budget of each process"
+        DEFAULT_MEMORY_GB,
+        ge=1.2,
+        le=10_000,
+        description="host memory for each process",
     )
     batch_size: int | None = Field(
-        None, ge=1, le=MAX_BATCH_SIZE, description="frames in a batch (from the budget)"
+        None, ge=1, le=MAX_BATCH_SIZE, description="frames in a batch (to suit the device)"
     )
 
     @model_validator(mode="after")

@@ -183,14 +183,12 @@ def test_a_receiver_counts_the_same_alone_as_beside_others():
 
 
 def test_the_batch_follows_the_memory_budget():
-    def batch(blocks, memory_gb, device):
-        frame = footprint(Settings(snr_db=0, blocks=blocks).link())
-        return sizing.batch_size(frame, memory_gb, device)
+    def batch(blocks):
+        return sizing.cpu_batch_size(footprint(Settings(snr_db=0, blocks=blocks).link()), 2)
 
-    assert batch(900, 16, "gpu") > 10 * batch(900, 2, "gpu") > 100 * batch(900, 2, "cpu")
-    assert batch(100, 2, "cpu") > batch(1000, 2, "cpu") > batch(10_000, 2, "cpu") == 1
+    assert batch(100) > batch(1000) > batch(10_000) == 1
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GB, and the limit is 2 GB"):
-        batch(500_000, 2, "cpu")
+        batch(500_000)
 
 
 def test_stored_files_of_format_1_open_and_extend(tmp_path):

@@ -68,9 +68,9 @@ def test_a_link_built_in_python_agrees_with_the_same_settings_in_an_experiment(c
 def test_the_batch_size_of_a_point_is_the_same_whatever_its_folder_began_with(study, stated):
     frame, both = study
     first, second = (plan_point(Settings(snr_db=0, **frame, **curve)) for curve in both)
-    first.point.batch_size = batch_size_for(first, [], Resources(batch_size=stated), "cpu")
-    alone = batch_size_for(second, [], Resources(batch_size=stated), "cpu")
-    assert batch_size_for(second, [first], Resources(), "cpu") == alone
+    first.point.batch_size = batch_size_for(first, [], Resources(batch_size=stated))
+    alone = batch_size_for(second, [], Resources(batch_size=stated))
+    assert batch_size_for(second, [first], Resources()) == alone
 
 
 def test_the_bound_of_a_point_without_errors_is_that_of_its_own_receiver():
