@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= $(VENV)-lowest
+GPU_VENV ?= $(VENV)-gpu
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-long test-lowest test-gnuradio lint settings-table docs figures benchmarks
+.PHONY: run test test-slow test-long test-lowest test-gnuradio lint settings-table docs figures benchmarks gpu-compile
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
@@ -48,6 +49,17 @@ settings-table: $(VENV)/.installed
 # The manual, with the tutorial run, into docs/_build/html. A warning is an error.
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env docs docs/_build/html
+
+# Compiles for an A100 without a GPU. JAX's compiler and its CUDA libraries get an environment of their
+# own. CASES picks rows of the table, as in CASES="wl 'wl, coded'".
+gpu-compile: $(VENV)/.installed $(GPU_VENV)/.installed
+	$(BIN)/python benchmarks/gpu/export.py results/gpu-compile $(CASES)
+	$(GPU_VENV)/bin/python benchmarks/gpu/compile.py results/gpu-compile
+
+$(GPU_VENV)/.installed: benchmarks/gpu/requirements.txt
+	$(PYTHON) -m venv --clear $(GPU_VENV)
+	$(GPU_VENV)/bin/pip install -q -r $<
+	touch $@
 
 # The paper's nine figures, into results/paper.
 figures: $(VENV)/.installed

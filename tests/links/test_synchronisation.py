@@ -27,6 +27,7 @@ def losses(name, frames, receivers=None, offsets=None):
         pytest.param("TX, 30 dB", ("coherent-ls",), None, marks=LONG),
         pytest.param("both, 30 dB", ("wl", "pb"), None, marks=LONG),
         pytest.param("RX, 20 dB", None, None, marks=LONG),
+        pytest.param("TX, 200 km/h", ("coherent-ls",), None, marks=LONG),
         pytest.param("both, 200 km/h", ("wl", "coherent-wl"), None, marks=LONG),
     ],
 )

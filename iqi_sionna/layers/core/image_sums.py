@@ -97,7 +97,9 @@ def _fading_totals(terms: Tensor, start: Tensor, memory: float) -> Tensor:
     flat = ops.pad(ops.reshape(terms, (count, -1)), [(0, -count % size), (0, 0)])
     ages = np.arange(size)[:, None] - np.arange(size)
     fading = constant(np.tril(memory ** np.abs(ages)), terms.dtype)
-    within = materialize(fading @ ops.reshape(flat, (-(-count // size), size, -1)))
+    pieces = ops.reshape(flat, (-(-count // size), size, -1))
+    # Given one matrix for all pieces, XLA would transpose them there and back.
+    within = materialize(materialize(ops.tile(fading, (pieces.shape[0], 1, 1))) @ pieces)
     _, before = scan(
         lambda total, last: (memory**size * total + last, total), ops.ravel(start), within[:, -1]
     )

@@ -27,7 +27,7 @@ CLEAR = 4.0
 # A frame's offset is measured in this many stretches, and left alone within this many standard
 # errors of zero. Fewer errors undo more Doppler, and the RX image's rest with it; more leave a
 # small true offset to the phase tracker.
-STRETCHES, STANDARD_ERRORS = 8, 4.0
+STRETCHES, STANDARD_ERRORS = 8, 3.0
 # The output of a stream lags by this many symbols, which a late signal needs to arrive.
 LAG = 2
 

@@ -17,6 +17,8 @@ LEAST_TURNING = 0.2
 # The flat term is dropped below this many variances, and shrunk above. Higher adds less image to a
 # mixer that has none; lower leaves less of a weak one.
 FLAT_VARIANCES = 2.0
+# The same for its scatter over this many stretches of a frame, under a slow offset.
+STRETCHES, STEADY_VARIANCES = 8, 5.0
 
 
 def short_spectra(x: Tensor, count: int) -> Tensor:
@@ -73,7 +75,32 @@ def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
     kept = _kept(found, ops.where(is_told_apart, doubt, wideband.ONLY_FLAT))
     terms = ops.einsum("...ji,...j->...i", found.root, kept)
     variances = ops.sum(terms * terms, axis=-1, keepdims=True) / (2 * doubt)
-    return kept * (1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES))
+    kept *= 1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES)
+    # A TX image's share fades with the channel, and then does not quite sum to 0. An RX image's
+    # share is steady.
+    least = STEADY_VARIANCES * ops.cast(_flat_variance(x, rotations), "float64")
+    size = ops.sum(kept[..., :2] ** 2, axis=-1, keepdims=True)
+    steady = 1 - (least / ops.maximum(size, least + 1e-30)) ** 4
+    return ops.where(is_slow(offset)[..., 0], kept * ops.stop_gradient(steady), kept)
+
+
+def _flat_variance(x: Tensor, rotations: Tensor) -> Tensor:
+    """Of a flat `gamma_r`, from how `mean(x^2)` moves within the frame, beside these rotations."""
+    count = rotations.shape[-2]
+    number = min(STRETCHES, count)
+    members = np.eye(number)[np.arange(count) * number // count].T
+    means = members / members.sum(axis=1, keepdims=True)
+    deviations = constant(means - means.mean(axis=0), x.dtype)
+    hops = ops.reshape(x[..., -count * HOP :], (-1, *x.shape[1:3], count, HOP))
+    squares = deviations @ materialize(ops.mean(hops * hops, axis=-1, keepdims=True))
+    turns = deviations @ rotations
+
+    def power(x: Tensor, axis: int) -> Tensor:
+        return ops.mean(ops.real(x) ** 2 + ops.imag(x) ** 2, axis=axis, keepdims=True)
+
+    explained = power(ops.mean(squares * ops.conj(turns), -2, True), -2) / (power(turns, -2) + 1e-6)
+    rest = (power(squares, -2) - explained)[..., 0] / max(number - 2, 1)
+    return ops.relu(rest) / (4 * power(x, -1) ** 2 + 1e-30)
 
 
 def filtered(x: Tensor, coefficients: Tensor) -> Tensor:

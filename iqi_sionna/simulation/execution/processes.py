@@ -4,6 +4,7 @@ Unlike `multiprocessing` and Dask, loky does not import the user's script again,
 environment before any module loads. It runs on Linux, macOS and Windows.
 """
 
+import gc
 import os
 import signal
 import threading
@@ -27,8 +28,8 @@ def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
     with _quiet_children():
         executor = ProcessPoolExecutor(
             1,
-            env={**_KEEP_MEMORY, **environment},
-            initializer=_follow_parent,
+            env={**_KEEP_MEMORY, **_reusing_memory(), **environment},
+            initializer=_start_worker,
             initargs=(os.getpid(),),
         )
         # loky starts the process with the first call.
@@ -37,6 +38,13 @@ def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
         yield executor
     finally:
         executor.shutdown(kill_workers=True)
+
+
+def _reusing_memory() -> dict[str, str]:
+    """glibc would give each batch's arrays back to the system, and fault them in for the next."""
+    sizes = {"MMAP_THRESHOLD": 2**25, "TRIM_THRESHOLD": 2**27, "TOP_PAD": 2**26}
+    wanted = {f"MALLOC_{name}_": str(size) for name, size in sizes.items()}
+    return {name: size for name, size in wanted.items() if name not in os.environ}
 
 
 @contextmanager
@@ -65,9 +73,11 @@ def _quiet_children() -> Iterator[None]:
             os.environ.update({} if value is None else {name: value})
 
 
-def _follow_parent(pid: int) -> None:
+def _start_worker(pid: int) -> None:
     # Ctrl-C is for the parent, which saves and then ends this process.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Loading and tracing make millions of objects that stay, which each collection walks again.
+    gc.set_threshold(200_000)
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
