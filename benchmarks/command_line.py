@@ -11,7 +11,7 @@ import numpy as np
 from speed import FRAME, tuned
 from timing import Case, rates
 
-FLAGS = "--receiver wl --channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe"
+FLAGS = "--channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe"
 
 
 def bare_rate(case: Case) -> float:
@@ -19,12 +19,12 @@ def bare_rate(case: Case) -> float:
     return float(np.mean(rates({"": case}, rounds=10, seconds=1)[""])) * 1e6 / FRAME
 
 
-def command(snr_db: str, frames: int) -> tuple[float, float]:
+def command(snr_db: str, frames: int, receiver: str = "wl") -> tuple[float, float]:
     """Seconds to the first saved result, and to the end."""
     with tempfile.TemporaryDirectory() as out:
         flags = [*FLAGS.split(), "--snr-db", snr_db, "--frames", str(frames), "--out", out]
         start, quiet = time.perf_counter(), subprocess.DEVNULL
-        call = [sys.executable, "-m", "iqi_sionna", "ber", *flags]
+        call = [sys.executable, "-m", "iqi_sionna", "ber", "--receiver", receiver, *flags]
         with subprocess.Popen(call, stdout=quiet, stderr=quiet) as process:
             while process.poll() is None and not Path(out, "run.json").exists():
                 time.sleep(0.05)

@@ -18,7 +18,9 @@ from iqi_sionna.links import DifferentialLink
 from iqi_sionna.model.footprint import footprint
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sweep
 from iqi_sionna.simulation.execution import sizing
+from iqi_sionna.simulation.execution.counter import Counter
 from iqi_sionna.simulation.execution.memory import MemoryMeter
+from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.spec.settings import Settings
 
 
@@ -216,3 +218,16 @@ def test_a_result_that_cannot_be_read_says_why(tmp_path, change, message):
     (tmp_path / "run.json").write_text(json.dumps(data | change))
     with pytest.raises(ValueError, match=message):
         load_result(tmp_path)
+
+
+@pytest.mark.slow
+def test_learning_curves_compile_their_receiver_once():
+    link = {"receiver": "rx-only", "blocks": 3, "warmup_blocks": 0, "fft_size": 8}
+    counter, compensators = Counter(), []
+    for number, (snr_db, irr_db) in enumerate([(10, 15), (20, 15), (20, 25)]):
+        plan = plan_point(Settings(**link, snr_db=snr_db, rx_irr_db=irr_db))
+        counter.describe(number, plan.local, 2)
+        counter.track(1, 0, 2, number)
+        compensators.append(counter.built[plan.spec.detect.layers][0])
+    assert all(each is compensators[0] for each in compensators)
+    assert compensators[0]._history.experimental_get_tracing_count() == 1

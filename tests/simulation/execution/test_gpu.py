@@ -30,9 +30,9 @@ LINK = {"blocks": 2, "warmup_blocks": 0, "fft_size": 8, "channel": "awgn", "snr_
 
 @pytest.fixture
 def gpu(monkeypatch):
-    """It has room for batches of `gpu.room` frames, and says that it has 3 MB."""
+    """It has room for batches of `gpu.room` frames, and says that it has 6 MB."""
     card, count = SimpleNamespace(room=np.inf), Counter.count
-    machine = Machine("gpu", "GPU (make-believe)", 1, {}, 3_000_000)
+    machine = Machine("gpu", "GPU (make-believe)", 1, {}, 6_000_000)
     monkeypatch.setattr(workers, "inspect_machine", lambda _: machine)
     monkeypatch.setattr("iqi_sionna.simulation.execution.tasks.inspect_machine", lambda _: machine)
     monkeypatch.setattr(runner, "may_have_gpu", lambda *_: True)
