@@ -65,7 +65,7 @@ def _gpu_bytes(spec: LinkSpec) -> float:
     antennas, is_time = channel.num_rx_ant, spec.domain == "time"
     per_symbol = grid.symbol_length if is_time else grid.fft_size
     samples, bits = grid.num_ofdm_symbols * per_symbol, grid.num_blocks * frame.bits_per_block
-    held = 24 * antennas * samples + 6 * bits
+    held = 24.0 * antennas * samples + 6 * bits
     work = (16 + 8 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
     if is_time:
         held += 32 * antennas * _time_taps(channel, grid.bandwidth) * _channel_steps(spec)
