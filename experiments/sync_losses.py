@@ -34,6 +34,7 @@ IMBALANCES = {"neither": {}, "TX": {"tx_iqi": "severe"}, "RX": {"rx_iqi": "sever
 LINE = SEVERE | {"linewidth_hz": 100}
 PILOTS = LINE | FAST | {"tracking_pilots": 4}
 WIDE = {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz", "warmup_blocks": 0, "blocks": 24}
+FASTER = {"modulation": "16qam", "speed_kmh": 300, "pilot_spacing": 4}
 BATCH_SIZE = 10
 _NUMBERS = itertools.count()
 
@@ -66,11 +67,12 @@ CASES = {
         for name in ("16qam", "64qam")
         for speed in (3, 200)
     },
-    "100 Hz, 16qam, 30 kHz grid": Case(
-        PILOTS | WIDE | {"modulation": "16qam", "speed_kmh": 300, "pilot_spacing": 4},
-        ("coherent-wl",),
-        {"40 ppm": ROUGH},
-    ),
+    **{
+        f"100 Hz, 16qam, 30 kHz grid, {blocks + 1} blocks": Case(
+            PILOTS | WIDE | FASTER | {"blocks": blocks}, ("coherent-wl",), {"40 ppm": ROUGH}
+        )
+        for blocks in (24, 144)
+    },
 }
 
 

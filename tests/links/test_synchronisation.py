@@ -43,7 +43,7 @@ def test_sync_does_no_harm(name, receivers, offsets):
         pytest.param("100 Hz, 8PSK, static", 400, marks=LONG),
         pytest.param("100 Hz, 64qam, 3 km/h", 60, marks=LONG),
         pytest.param("100 Hz, 16qam, 200 km/h", 60, marks=LONG),
-        pytest.param("100 Hz, 16qam, 30 kHz grid", 20, marks=LONG),
+        pytest.param("100 Hz, 16qam, 30 kHz grid, 145 blocks", 20, marks=LONG),
     ],
 )
 def test_the_trackers_come_close_to_the_true_common_phase(name, frames):
