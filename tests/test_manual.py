@@ -123,7 +123,7 @@ def test_commands_files_and_links_in_the_manual(page, monkeypatch):
 
     monkeypatch.setattr("iqi_sionna.cli.commands._run_and_report", plan_only)
     Path("experiments").symlink_to(ROOT / "experiments")
-    Path("mixer.json").write_text('{"gamma_r": [0.01, 0.02]}')
+    Path("mixer.json").write_text('{"gamma_r": [0.01, 0.02], "dc": [0, 0]}')
     for block in blocks(page, "text"):
         Path("room.csv").write_text(block)
     for block in blocks(page, "toml"):

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,8 +32,9 @@ Rate = Annotated[float | None, typer.Option(help="in Hz, if the file does not st
 def _watching() -> Iterator[Progress]:
     """A progress bar on a terminal, and afterwards the warnings."""
     screen = console(stderr=True)
-    bar = Bar(console=screen, transient=True, disable=not screen.is_terminal)
-    with recorded(mute=True) as warnings, bar:
+    bar = Bar(console=screen, transient=True)
+    # Older releases of Rich leave an empty line in a log, even for a bar that is disabled.
+    with recorded(mute=True) as warnings, bar if screen.is_terminal else nullcontext():
         task = bar.add_task("Opening", total=1)
         yield lambda name, share: bar.update(task, description=name, completed=share)
     for warning in warnings:
