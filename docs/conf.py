@@ -14,6 +14,8 @@ html_show_copyright = False
 
 # GitHub gives headings anchors too, so one link works in both places.
 myst_heading_anchors = 3
+# These are the two ways of writing maths that GitHub renders too.
+myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
 
 nb_execution_mode = "force"
 nb_execution_timeout = 600

@@ -21,7 +21,7 @@ from iqi_sionna.simulation import Experiment, load_experiment, load_result
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
 SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 RECIPES = ROOT / "docs" / "architecture.md"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import erfc
 from sionna.phy import config
 from support import ROOT, complex_normal
@@ -123,3 +124,15 @@ def test_whole_runs_of_a_link_cover_the_exact_ber_90_to_99_percent_of_the_time()
         covered += [p.ber.low <= ber <= p.ber.high for p, ber in zip(points, exact, strict=True)]
     print("coverage:", covered / runs)
     assert np.all((covered >= 0.9 * runs) & (covered <= 0.99 * runs))
+
+
+def test_the_manuals_example_follows_its_formulas():
+    errors = np.array([0] * 90 + [10] * 8 + [60, 160])
+    spread, worst = errors.var(ddof=1), 160 - 3
+    variance = (stats.t.ppf(0.975, 99) / 1.96) ** 2 * 100 * spread
+    unseen = worst + 4 * spread * np.sqrt(worst * 200) / (spread + 2 * 3**2)
+    ends = [(0.025, 300, variance), (0.975, 300 + unseen / 2, variance + unseen**2 / 2)]
+    totals = [stats.gamma.ppf(p, mean**2 / v, scale=v / mean) for p, mean, v in ends]
+    assert np.round([unseen, *totals]).tolist() == [825, 62, 2303]
+    found = Errors().plus(errors).rate(100, 24_800, 200)
+    assert found == pytest.approx(np.array([300, *totals]) / 2_480_000, rel=1e-3)
