@@ -24,6 +24,7 @@ SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+LONG_EXAMPLES = ("neural", "learn", "amplifier", "sionna_sim_ber")
 RECIPES = ROOT / "docs" / "architecture.md"
 PAGE_OF_SETTINGS = Path("docs", "experiments.md")
 
@@ -45,7 +46,7 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "script",
     [
-        pytest.param(path, marks=[pytest.mark.long] * path.stem.startswith(("neural", "learn")))
+        pytest.param(path, marks=[pytest.mark.long] * path.stem.startswith(LONG_EXAMPLES))
         for path in sorted((ROOT / "examples").glob("*.py"))
     ],
     ids=by_name,
@@ -57,7 +58,7 @@ def test_example(script, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_example_of_an_own_receiver_runs_on_two_workers():
     shutil.copytree(ROOT / "examples" / "command_line", ".", dirs_exist_ok=True)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -178,5 +179,6 @@ def test_quick_mode_draws_the_figure(file):
     assert len(list(Path("out").glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_every_experiment_file_is_valid():
     assert all(load_experiment(file).plan() for file in EXPERIMENTS)

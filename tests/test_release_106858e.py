@@ -56,7 +56,13 @@ def test_a_finished_run_is_returned_from_the_folder_that_it_had(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", stored_links.SWEEPS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.long] * (x != "default-batch"))
+        for x in stored_links.SWEEPS
+    ],
+)
 def test_a_sweep_keeps_its_counts_and_knows_its_folder(name, tmp_path):
     make, arguments = stored_links.SWEEPS[name]
     links, stored = make(), load_result(SAMPLES / "sweeps" / name)
@@ -81,6 +87,7 @@ def test_learning_curves_keep_their_values():
             np.testing.assert_allclose(new.percentiles[name], values, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_folder_of_a_custom_receiver_is_extended_with_a_word_of_doubt(tmp_path):
     register_receiver("stored", stored_receiver.build)
     shutil.copy(SAMPLES / "custom" / "run.json", tmp_path)
@@ -91,12 +98,13 @@ def test_the_folder_of_a_custom_receiver_is_extended_with_a_word_of_doubt(tmp_pa
     assert point.frames == 30
 
 
+@pytest.mark.slow
 def test_a_stored_link_gives_what_it_gave():
     outputs = stored_links.call(keras.saving.load_model(SAMPLES / "link_with_weights.keras"))
     np.testing.assert_allclose(outputs, OUTPUTS["link_with_weights"], rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stored_link_with_sync_sends_the_same_bits_and_errs_no_more():
     bits, bits_hat = stored_links.call(keras.saving.load_model(SAMPLES / "link_with_sync.keras"))
     np.testing.assert_array_equal(bits, OUTPUTS["link_with_sync"][0])

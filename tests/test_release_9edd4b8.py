@@ -21,7 +21,7 @@ SAMPLES = STORED / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_seed_keeps_its_counts_with_every_receiver_and_kind_of_channel():
     result = run(load_experiment(SAMPLES / "counts" / "experiment.toml"))
     for new, old in zip(result.points, load_result(SAMPLES / "counts").points, strict=True):
@@ -87,6 +87,7 @@ def test_counts_that_have_changed_are_returned_but_never_extended(tmp_path, labe
         assert (tmp_path / "run.json").read_bytes() == saved
 
 
+@pytest.mark.slow
 def test_points_that_have_not_changed_are_extended_beside_one_that_has(tmp_path):
     result = run(stored_curves(tmp_path, ["tdl-a", "tdl-d"], 400), tmp_path)
     assert [(p.frames, p.counts_version) for p in result.points] == [(400, None), (300, 1)]
@@ -119,7 +120,7 @@ def test_only_the_points_that_a_mend_altered_have_a_revision(changed, unchanged)
     assert revision(**unchanged) is None
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stored_stream_goes_on_in_a_stateful_model_and_from_its_state():
     stored = np.load(SAMPLES / "stateful.npz")
     model = keras.saving.load_model(SAMPLES / "stateful.keras")

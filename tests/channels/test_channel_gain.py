@@ -89,6 +89,7 @@ def figure(caught, pattern):
     return float(re.search(pattern, str(caught[-1].message))[1])
 
 
+@pytest.mark.slow
 def test_a_dataset_is_judged_by_all_of_its_frames():
     route = dataset([1.0] * 4500 + [0.3] * 4500)
     sampler = sampler_of(route, "average")
@@ -114,6 +115,7 @@ class Receding(ChannelModel):
         return a * self.amplitude, tf.zeros([batch_size, 1, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_gain_that_changes_after_the_survey_is_in_the_results_warnings():
     link = CoherentLink(channel_model=Receding(), num_blocks=2)
     link.channel_model.amplitude = 0.1**0.5
@@ -141,7 +143,7 @@ def test_what_an_endless_dataset_brings_after_the_survey_is_reported(monkeypatch
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["umi", pytest.param("uma", marks=pytest.mark.long)])
 def test_the_time_domain_keeps_the_late_paths_of_urban_channels(name):
     link = CoherentLink(channel_model=name, num_blocks=2, domain="time")
@@ -151,6 +153,7 @@ def test_the_time_domain_keeps_the_late_paths_of_urban_channels(name):
     assert np.sum(power * (delays > last)) / power.sum() < 3e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dataset", pytest.param("umi", marks=pytest.mark.slow)])
 def test_models_that_need_python_run_in_a_graph_and_say_what_to_use_under_xla(name):
     model = dataset([1.0] * 600) if name == "dataset" else make_channel(name, 30)

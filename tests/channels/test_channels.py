@@ -94,6 +94,7 @@ def test_a_line_of_sight_keeps_its_modulus_and_turns_at_its_doppler_shift():
     np.testing.assert_allclose(np.mean(np.abs(a) ** 2, axis=(0, 1, 3)), profile.powers, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_rician_profile_has_the_ber_of_its_noncentral_gain_and_no_rayleigh_overlay():
     channel = {"delays_ns": [0, 0], "powers_db": [0, -6], "line_of_sight": 0}
     link = {"receiver": "coherent", "channel": channel, "blocks": 2, "warmup_blocks": 0}

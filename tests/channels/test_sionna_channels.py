@@ -56,7 +56,7 @@ def test_path_loss_is_taken_out_of_a_users_own_urban_model():
     check_snr(link, 400, 200)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_antenna_correlation_costs_the_diversity_that_theory_says():
     model = make_channel("tdl-a", antenna_correlation=0.9)
     ber = measure_ber(CoherentLink(channel_model=model, num_blocks=2), 15, 12_000, 1000)

@@ -12,6 +12,7 @@ GRID, ACTIVE = make_resource_grid(4, 16, guard_carriers=1), 12
 SIZE = 1 + 13 * ACTIVE + 3
 
 
+@pytest.mark.slow
 def test_a_model_gives_it_back_at_its_own_length_and_a_weight_holds_todays():
     y = (np.random.default_rng(0).normal(size=(2, 1, 1, 8, 16, 2)) @ [1, 1j]).astype("complex64")
     inputs = [keras.Input(batch_shape=y.shape, dtype="complex64"), keras.Input([SIZE])]

@@ -227,6 +227,7 @@ def test_a_stream_cut_at_block_boundaries_equals_the_whole(name):
     assert_same(joined(outputs), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_if_heavy(RECURRENT))
 def test_a_stateful_layer_carries_its_stream_until_it_is_reset(name):
     stream, *others = inputs_of(name)

@@ -243,7 +243,7 @@ def test_the_manuals_ratios_to_perfect_hardware(channel, batches, num_bits, snr_
     assert pair / ideal < most
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_its_link_has_0_03_of_the_ber_of_perfect_hardware_at_200_kmh():
     link = DifferentialLink("pair", channel_model=make_channel("itu-va", 200), **SEVERE)
     # Perfect hardware has 1.5e-4 in reference_ber.csv. The ratio is 0.031, from about 170 errors

@@ -163,7 +163,7 @@ def test_a_chosen_domain_stays_and_told_receivers_take_no_sync():
         Experiment(link={**BASE, "timing_offset": 81})
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_link_with_sync_survives_saving(tmp_path):
     radio = {"cfo_hz": 9e4, "linewidth_hz": 50, "dc_offset_db": -15, "timing_offset": 30}
     link = CoherentLink("coherent-ls", num_blocks=30, sync="blind", **radio)
@@ -194,7 +194,7 @@ def test_estimates_warn_when_the_data_do_not_fit(kind):
 @pytest.mark.parametrize(
     ("cfo_hz", "most"),
     [
-        pytest.param(0, 0.02, marks=pytest.mark.statistical),
+        pytest.param(0, 0.02, marks=pytest.mark.long),
         pytest.param(30, 0.02, marks=pytest.mark.long),
         pytest.param(1e5, 0.02, marks=pytest.mark.long),
     ],
@@ -211,7 +211,7 @@ def test_the_estimates_of_pb_are_right_with_sync(cfo_hz, most):
 @pytest.mark.parametrize(
     ("more", "most"),
     [
-        pytest.param({"speed_kmh": 120}, 0.006, marks=pytest.mark.slow),
+        pytest.param({"speed_kmh": 120}, 0.006, marks=pytest.mark.long),
         pytest.param({"speed_kmh": 120, "pilot_boost_db": 6}, 0.006, marks=pytest.mark.long),
         pytest.param({"speed_kmh": 300}, 0.02, marks=pytest.mark.long),
         pytest.param({"speed_kmh": 500}, 0.045, marks=pytest.mark.long),

@@ -64,7 +64,7 @@ def test_without_phase_noise_they_leave_the_ber_of_the_data_alone(receiver):
     assert some.ber.value == pytest.approx(none.ber.value, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_smoother_undoes_a_random_walk_for_two_rx_antennas():
     rng, grid = np.random.default_rng(1), make_resource_grid(33, 32)
     encoder = AlamoutiEncoder(grid, **PILOTS)
@@ -80,7 +80,7 @@ def test_the_smoother_undoes_a_random_walk_for_two_rx_antennas():
     assert not np.any(detect(PilotPhaseSmoother(grid, **options)(y, 1e-4), 1e-4) != bits)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_coded_link_with_them_and_sync_survives_saving(tmp_path):
     radio = {**SEVERE, "linewidth_hz": 200, "cfo_hz": 3e4, "sync": "blind", "coderate": 0.5}
     link = CoherentLink(

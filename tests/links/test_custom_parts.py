@@ -72,7 +72,7 @@ def test_mixers_in_a_chain_equal_the_links_own_and_keep_their_order(domain):
         np.testing.assert_allclose(got, want, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_impairments_are_independent_and_leave_the_frames_as_they_are():
     def noisy(y):
         return AWGN()(y, 0.05)
@@ -102,7 +102,7 @@ def test_each_call_each_chunk_and_each_end_has_numbers_of_its_own():
     assert np.abs(correlation).max() < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     gain = Gain(0.8, precision="double")
     noise = AWGN(precision="double")
@@ -121,6 +121,7 @@ def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     assert float(slope) == pytest.approx(float(loss() - before) / 1e-7, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_generator_of_its_own_gets_a_warning():
     link = soft_link(rx_impairments=[lambda y: y + tf.cast(tf.random.normal(()), y.dtype)])
     with pytest.warns(ModelWarning, match="seed does not decide"):
@@ -205,7 +206,7 @@ def test_every_way_to_write_a_receiver_gives_the_same_llrs(kind, plain):
     np.testing.assert_allclose(outputs(soft_link(RECEIVERS[kind]())), plain, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_models_weights_are_the_links_for_training_and_saving(tmp_path):
     y, no = keras.Input(SHAPE, dtype="complex64"), keras.Input(())
     model = keras.Model([y, no], keras.layers.Dense(BITS)(DifferentialDetector(GRID)(y, no)))
@@ -247,7 +248,7 @@ def test_the_summary_shows_built_layers_with_their_shapes(make):
     assert "(None, " in lines[0] and "unbuilt" not in lines[0] and "?" not in lines[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_training_data_has_the_links_statistics_and_its_seed():
     link = DifferentialLink(resource_grid=GRID, warmup_blocks=2)
 
@@ -273,7 +274,7 @@ def test_training_data_refuses_what_is_no_level(level):
         DifferentialLink(resource_grid=GRID).training_data(2, **level)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fit_learns_the_rx_image_from_the_data_of_a_coded_link():
     link = DifferentialLink(resource_grid=GRID, rx_iqi="severe", coderate=0.5)
     y, no = keras.Input(SHAPE, dtype="complex64"), keras.Input(())

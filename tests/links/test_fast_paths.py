@@ -96,7 +96,7 @@ def test_trimming_keeps_the_latest_entries_and_all_that_is_not_ours(cache):
     assert sorted(path.name[-1] for path in folder.iterdir()) == ["a", "b", "s"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cache_survives_a_kill_two_runs_at_once_and_damage(cache, tmp_path):
     def start(name):
         flags = "ber --receiver differential --blocks 2 --warmup-blocks 0 --snr-db 5 --frames 9"

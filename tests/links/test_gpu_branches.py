@@ -31,6 +31,7 @@ def test_every_file_with_such_a_branch_is_known_here():
     assert found == BRANCHES | {"link_info"}
 
 
+@pytest.mark.slow
 def test_a_gpu_gets_no_barriers_and_the_same_output():
     y = tf.constant(complex_normal(np.random.default_rng(0), 1, 1, 1, 12, 8), tf.complex64)
 
@@ -63,6 +64,7 @@ def test_a_scan_takes_every_step_once_and_xla_knows_its_trip_count(length, passe
         assert not passes or trips == [str(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [2, 7, 2001])
 def test_the_encoder_needs_no_loop_and_streams(blocks):
     grid = make_resource_grid(blocks, 4)
@@ -95,7 +97,7 @@ def test_the_decoder_needs_no_scatter_and_decides_alike():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("speed_kmh", [0, 200])
+@pytest.mark.parametrize("speed_kmh", [pytest.param(0, marks=pytest.mark.long), 200])
 def test_a_link_in_the_time_domain_gives_the_same_llrs(speed_kmh):
     def llrs():
         channel = make_channel("itu-va", speed_kmh, num_rx_ant=2)

@@ -33,6 +33,7 @@ def test_sim_ber_gives_the_exact_ber_in_every_graph_mode(link, mode):
     np.testing.assert_allclose(ber, theory.exact_ber(snr_db, 2), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     link = DifferentialLink(num_blocks=2)
     config.seed = 5
@@ -49,6 +50,7 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     assert not any(word in hlo for word in ("outfeed", "infeed", "host_compute", "py_func"))
 
 
+@pytest.mark.slow
 def test_the_pieces_of_a_large_batch_are_all_different_frames(link):
     bits, _ = link(500, 10.0)
     assert len(np.unique(bits, axis=0)) == 500

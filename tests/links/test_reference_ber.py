@@ -62,7 +62,7 @@ def test_links_without_imbalance_match_exact_theory():
         assert point.ber.value == pytest.approx(point.theory["exact"], rel=0.06), point.label
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_rx_antennas_give_diversity_order_four():
     link = {"rx_antennas": 2, "blocks": 4, "warmup_blocks": 0, "receiver": "coherent"}
     stop = {"precision": 0.1, "max_frames": 200_000}

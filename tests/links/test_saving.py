@@ -39,7 +39,7 @@ def reloaded(link):
         return keras.saving.load_model(Path(folder, "link.keras"))
 
 
-@examples(slow=3, long=12)
+@examples(slow=1, long=12)
 def test_a_loaded_link_extends_the_sweep_of_the_one_that_was_saved(count):
     @holds(count, LINKS, EXTRAS)
     def check(values, extras):
@@ -116,7 +116,7 @@ def test_unusual_arguments_come_back_as_they_were_and_can_be_swept(name, monkeyp
         assert saved.point.settings == known.point.settings
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_a_calibrated_pb_has_settled_after_the_warm_up_that_it_is_content_with():
     def ber(warmup_blocks):
         link = DifferentialLink(

@@ -145,7 +145,7 @@ def test_the_call_of_a_subclass_is_reached(name, domain):
         link(3, snr_db=15.0)
 
 
-@examples(slow=3, long=8)
+@examples(slow=2, long=8)
 def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
     @holds(count, st.sampled_from(ON_BLOCKS), st.sampled_from(["frequency", "time"]))
     def check(name, domain):
@@ -156,6 +156,7 @@ def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
         assert not np.allclose(changed, plain, rtol=0.05, atol=0.05)
 
 
+@pytest.mark.slow
 def test_layers_that_leave_call_alone_keep_the_way_that_needs_no_grid(monkeypatch):
     class Mixer(layers.RxIQI):
         pass

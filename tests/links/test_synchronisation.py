@@ -23,7 +23,7 @@ def losses(name, frames, receivers=None, offsets=None):
     ("name", "receivers", "offsets"),
     [
         pytest.param("TX, 30 dB", ("differential", "rx-only"), ("none", "200 Hz"), marks=IN_CI),
-        pytest.param("both, 20 dB", None, ("40 ppm",), marks=IN_CI),
+        pytest.param("both, 20 dB", None, ("40 ppm",), marks=LONG),
         pytest.param("TX, 30 dB", ("coherent-ls",), None, marks=LONG),
         pytest.param("both, 30 dB", ("wl", "pb"), None, marks=LONG),
         pytest.param("RX, 20 dB", None, None, marks=LONG),
@@ -39,7 +39,7 @@ def test_sync_does_no_harm(name, receivers, offsets):
 @pytest.mark.parametrize(
     ("name", "frames"),
     [
-        pytest.param("100 Hz, 64qam, 200 km/h", 60, marks=IN_CI),
+        pytest.param("100 Hz, 64qam, 200 km/h", 60, marks=LONG),
         pytest.param("100 Hz, 8PSK, static", 400, marks=LONG),
         pytest.param("100 Hz, 64qam, 3 km/h", 60, marks=LONG),
         pytest.param("100 Hz, 16qam, 200 km/h", 60, marks=LONG),
@@ -61,7 +61,7 @@ def test_the_tracker_takes_hold_of_16psk_on_the_30_khz_grid():
     assert loss.ratio < 3.5
 
 
-@IN_CI
+@LONG
 def test_an_offset_does_not_set_a_selective_image_rotating():
     """With only a flat image removed, the ratio is over 5."""
     link = SEVERE | {"snr_db": 30, "tx_skew": 0.05, "rx_skew": 0.05}
@@ -79,7 +79,7 @@ def test_nor_in_the_deep_fades_of_pair():
     assert synced.ber.value < 2 * perfect.ber.value < 1e-6
 
 
-@IN_CI
+@LONG
 def test_a_faded_last_pilot_does_not_lose_the_frame():
     """By the power at a frame's ends alone, one frame in a hundred is missed."""
     missed = runpy.run_path(str(ROOT / "experiments" / "acquisition.py"))["missed"]

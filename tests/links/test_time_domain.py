@@ -32,6 +32,7 @@ def interference(**settings):
     return np.sum(np.abs(y - ideal) ** 2) / np.sum(np.abs(ideal) ** 2)
 
 
+@pytest.mark.slow
 def test_time_and_frequency_agree_when_the_taps_fit_the_prefix():
     settings = {"num_blocks": 4, "channel_model": make_channel(num_rx_ant=2), **SEVERE}
     (time, _), (frequency, _) = (
@@ -57,6 +58,7 @@ def test_a_carrier_offset_brings_its_ici():
     assert measured == pytest.approx(1 / np.sinc(0.05) ** 2 - 1, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_path_beyond_the_prefix_interferes():
     # Four of the window's 64 samples come from the symbol before, and four of its own are missing.
     measured = interference(channel_model=make_channel(DelayProfile([20 / 5e6], [0])))

@@ -57,6 +57,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", [pytest.param(x, marks=[pytest.mark.slow] * (x != "an object")) for x in SOURCES]
 )
@@ -79,7 +80,7 @@ def test_a_value_that_it_reads_counts_as_its_code_does(source, monkeypatch):
     assert measure().points[0].frames == 4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_another_process_knows_it_again_and_says_what_it_was_not_given():
     register_receiver("mine", reads_arguments)
     measure()

@@ -209,7 +209,7 @@ def test_the_sigmf_extension_describes_every_field(burst):
     assert f"v{fields['core:extensions'][0]['version']}" in text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_tx_antenna_is_received_from_a_file_for_each_rx_antenna(capsys):
     transmit("tx", fft_size=128, guard_carriers=12, blocks=BLOCKS, antennas=1)
     sent = np.fromfile("tx.sigmf-data", "<c8")

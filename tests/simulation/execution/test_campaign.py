@@ -193,6 +193,7 @@ def test_the_batch_follows_the_memory_budget():
         batch(500_000)
 
 
+@pytest.mark.slow
 def test_stored_files_of_format_1_open_and_extend(tmp_path):
     stored = load_result(STORED / "format-1")
     assert [point.frames for point in stored.curve("differential")] == [40, 40]

@@ -28,6 +28,7 @@ SHORT = {"blocks": 2, "warmup_blocks": 0, "fft_size": 16, "cyclic_prefix": 8}
 RICIAN = DelayProfile([0, 0, 7e-7], [0, -3, -3], line_of_sight=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profile", "speed", "antennas", "domain", "direct"),
     [
@@ -134,7 +135,7 @@ def test_adaptive_receivers_have_the_ber_of_long_plain_runs(link):
 SELECTIVE = {"tx_skew": 0.1, "rx_skew": 0.1}
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("link", "bounds"),
     [
@@ -178,6 +179,7 @@ def test_one_light_frame_does_not_pass_for_a_low_ber():
     assert errors.rate(1000, 1000, 20, frames_hit=1).high > 1e-5
 
 
+@pytest.mark.slow
 def test_a_stored_run_is_extended_to_what_one_run_gives_and_tabled(tmp_path):
     experiment = load_experiment(SAMPLES / "experiment.toml")
     shutil.copy(SAMPLES / "run.json", tmp_path)
@@ -237,6 +239,7 @@ def test_asking_for_plain_is_the_default():
     assert plain.plan()[0].settings.values() == default.plan()[0].settings.values()
 
 
+@pytest.mark.slow
 def test_a_plain_run_that_lacks_fades_points_to_the_flag(tmp_path, capsys):
     flags = "ber --receiver differential --blocks 2 --warmup-blocks 0 --snr-db 5,40"
     with pytest.raises(SystemExit, match="0"):

@@ -70,6 +70,7 @@ def test_a_gpu_takes_a_batch_that_the_hosts_budget_would_refuse(gpu):
         )
 
 
+@pytest.mark.slow
 def test_out_of_memory_a_default_batch_is_halved_and_nothing_is_lost(gpu, scratch_folder):
     def study(frames):
         return Experiment(link=LINK, stop={"frames": frames})

@@ -82,7 +82,7 @@ def test_the_bound_of_a_point_without_errors_is_that_of_its_own_receiver():
     assert adaptive.ber.high == pytest.approx(2 * steady.ber.high)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_added_point_takes_the_folders_frames_and_leaves_the_others_theirs(tmp_path):
     def measured(irrs, frames, out, **resources):
         axis, stop = {"rx_irr_db": irrs}, {"frames": frames}

@@ -27,7 +27,7 @@ COMMAND += [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_minds_neither_a_signal_py_nor_kerass_backend_nor_a_backslash(tmp_path):
     (tmp_path / "signal.py").write_text("open('ran', 'w')\n")
     cache = tmp_path / 'a\\b "c"'

@@ -46,7 +46,7 @@ def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
     assert whole[0] != whole[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_script_without_a_main_guard_runs_on_workers_and_survives_their_death(tmp_path):
     (tmp_path / "script.py").write_text(
         "import psutil\n"

@@ -99,12 +99,14 @@ def flip_coins(local=None, **options):
     return sweep(lambda: coin, ebno_db=0, frames=400, batch_size=2, scheduler=address, **options)
 
 
+@pytest.mark.slow
 def test_a_run_without_a_worker_says_so_and_goes_on_when_one_comes(impatient):
     with small_cluster(0) as local, pytest.warns(RuntimeWarning, match="no working worker"):
         threading.Timer(1.5, local.scale, [1]).start()
         assert tallies(flip_coins(local)) == tallies(flip_coins())
 
 
+@pytest.mark.slow
 def test_a_paused_worker_loses_its_tasks_and_the_last_one_ends_the_run(impatient):
     with small_cluster(2) as local:
         first, second = local.workers.values()
