@@ -80,21 +80,18 @@ def _gpu_bytes(spec: LinkSpec) -> float:
 
 def _channel_steps(spec: LinkSpec) -> float:
     grid, channel = spec.frame.grid, spec.channel
-    symbols, doppler = (
-        grid.num_ofdm_symbols,
-        channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8,
-    )
+    symbols = grid.num_ofdm_symbols
+    doppler = channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8
     return 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
 
 
 def _ray_bytes(spec: LinkSpec) -> float:
     """Channel models build every ray at each of their own time steps."""
-    rays, steps = (
-        1000 * spec.channel.num_rx_ant if spec.channel.family else 32,
-        _channel_steps(spec),
-    )
-    most = steps if spec.domain == "time" else spec.frame.grid.num_ofdm_symbols + 16
-    return 40 * rays * min(steps, most)
+    rays = 1000 * spec.channel.num_rx_ant if spec.channel.family else 32
+    steps = _channel_steps(spec)
+    if spec.domain == "frequency":
+        steps = min(steps, spec.frame.grid.num_ofdm_symbols + 16)
+    return 40 * rays * steps
 
 
 def _time_taps(channel: ChannelSpec, bandwidth: float) -> int:

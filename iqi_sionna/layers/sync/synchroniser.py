@@ -11,6 +11,7 @@ from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import off_zero
 from iqi_sionna.layers.core.base import GridLayer, Shape
 from iqi_sionna.layers.core.sample_layer import SampleLayer, as_state, from_state, phasor
+from iqi_sionna.layers.sync.stretches import stretch_members
 
 # A position in the prefix weighs with this power of its SNR. Higher keeps further from the late
 # paths; lower averages over more positions.
@@ -24,10 +25,9 @@ SIGNAL_SHARE = 0.4
 # The pairing of symbols decides from this many standard errors, and else the power at the ends.
 # Higher leaves more frames to that power, which a fade misleads; lower lets chance decide more.
 CLEAR = 4.0
-# A frame's offset is measured in this many stretches, and left alone within this many standard
-# errors of zero. Fewer errors undo more Doppler, and the RX image's rest with it; more leave a
-# small true offset to the phase tracker.
-STRETCHES, STANDARD_ERRORS = 8, 3.0
+# A frame's offset is left alone within this many standard errors of zero. Fewer undo more Doppler,
+# and the RX image's rest with it; more leave a small true offset to the phase tracker.
+STANDARD_ERRORS = 3.0
 # The output of a stream lags by this many symbols, which a late signal needs to arrive.
 LAG = 2
 
@@ -174,8 +174,7 @@ class Synchroniser(GridLayer, SampleLayer):
         )
         a, b, c, d = ops.real(late), ops.imag(late), ops.real(early), ops.imag(early)
         terms = a * c + b * d, b * c - a * d, (a * a + b * b + c * c + d * d) / 2
-        number = min(STRETCHES, count)
-        members = constant(np.eye(number)[np.arange(count) * number // count].T, self.rdtype)
+        members = constant(stretch_members(count), self.rdtype)
         return ops.concatenate([members @ materialize(ops.sum(x, axis=1)) for x in terms], axis=2)
 
     def _best_position(self, sums: Tensor) -> tuple[Tensor, ...]:

@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 
 from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex, materialize
 from iqi_sionna.layers.core.sample_layer import phasor
+from iqi_sionna.layers.sync.stretches import stretch_members
 from iqi_sionna.model import wideband
 
 SIZE, HOP, DELAY = wideband.FFT_SIZE, wideband.FFT_SIZE // 2, wideband.LOOK_AHEAD
@@ -17,8 +18,8 @@ LEAST_TURNING = 0.2
 # The flat term is dropped below this many variances, and shrunk above. Higher adds less image to a
 # mixer that has none; lower leaves less of a weak one.
 FLAT_VARIANCES = 2.0
-# The same for its scatter over this many stretches of a frame, under a slow offset.
-STRETCHES, STEADY_VARIANCES = 8, 5.0
+# The same for its scatter over the stretches of a frame, under a slow offset.
+STEADY_VARIANCES = 5.0
 
 
 def short_spectra(x: Tensor, count: int) -> Tensor:
@@ -87,8 +88,7 @@ def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
 def _flat_variance(x: Tensor, rotations: Tensor) -> Tensor:
     """Of a flat `gamma_r`, from how `mean(x^2)` moves within the frame, beside these rotations."""
     count = rotations.shape[-2]
-    number = min(STRETCHES, count)
-    members = np.eye(number)[np.arange(count) * number // count].T
+    members = stretch_members(count)
     means = members / members.sum(axis=1, keepdims=True)
     deviations = constant(means - means.mean(axis=0), x.dtype)
     hops = ops.reshape(x[..., -count * HOP :], (-1, *x.shape[1:3], count, HOP))
@@ -99,7 +99,7 @@ def _flat_variance(x: Tensor, rotations: Tensor) -> Tensor:
         return ops.mean(ops.real(x) ** 2 + ops.imag(x) ** 2, axis=axis, keepdims=True)
 
     explained = power(ops.mean(squares * ops.conj(turns), -2, True), -2) / (power(turns, -2) + 1e-6)
-    rest = (power(squares, -2) - explained)[..., 0] / max(number - 2, 1)
+    rest = (power(squares, -2) - explained)[..., 0] / max(len(members) - 2, 1)
     return ops.relu(rest) / (4 * power(x, -1) ** 2 + 1e-30)
 
 
