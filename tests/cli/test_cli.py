@@ -82,7 +82,11 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         ("ber --frames 1.5e0", "--frames: must be a valid integer"),
         (f"plot {SAMPLES}/ber.csv", "give the folder"),
         ("ber --snr-db 1 --ebno-db 1", "either --snr-db or --ebno-db"),
-        ("ber --tx-iqi 1", "--tx-iqi: expected none, moderate, severe, a .json file"),
+        (
+            "ber --tx-iqi 1",
+            "--tx-iqi: expected none, moderate, severe, a .json file from measure, "
+            "or two finite numbers",
+        ),
         ("ber --rx-iqi 0,90", "--rx-iqi: this imbalance cannot be inverted"),
         ("ber --speed-kmh -1", "--speed-kmh: must be greater than or equal to 0"),
         (

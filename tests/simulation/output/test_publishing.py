@@ -233,7 +233,8 @@ def test_progress_shows_in_a_terminal_and_fits_80_columns(monkeypatch):
         monkeypatch.setattr("sys.stderr", stream := io.StringIO())
         stream.isatty = lambda is_terminal=is_terminal: is_terminal
         measure(frames=16, progress=progress)
-        assert (" points" in stream.getvalue()) == (is_terminal and progress is None)
+        is_shown = bool(re.search(r"\d+% of \d+ points", stream.getvalue()))
+        assert is_shown == (is_terminal and progress is None)
 
 
 @pytest.mark.parametrize("expected", [0, 3.14159, 5, 15])
