@@ -1,10 +1,7 @@
 """The NumPy model behind `reference_ber.csv`. It shares no code with the package.
 
 `python tests/reference_link.py` recomputes the table and prints it beside the stored values. The
-seeds of the stored values are not known, so the two agree within their uncertainty, not exactly.
-
-The two `pb` rows are the exception: this model gives about 1.35 times the stored BERs. Their
-forgetting is not on record. They lie between the results of 0.75 and of the 0.81 used here.
+stored values come from other frames, so the two agree within their uncertainty, not exactly.
 
 An Alamouti matrix `[[a, b], [-b*, a*]]` is an array `[2, ...]` that holds `(a, b)`. Subcarriers
 are the 62 active ones in rising order, so the mirror is a reversal.
@@ -154,7 +151,8 @@ def rls(
 def frame_bers(row: dict[str, str], frames: int, blocks: int, seed: int = 1) -> Array:
     """Each frame's BER over `blocks` counted blocks, for a row of the table.
 
-    `wl` first removes the RX image, by a blind estimate. `pb` is given the true parameters.
+    `wl` first removes the RX image, by a blind estimate. `pb` is given the true parameters, and
+    decides between blocks that are each compensated with the Gamma after their own update.
     """
     receiver, order = row["receiver"], ORDERS[row["modulation"]]
     alpha, beta = iqi = mixer(*IMBALANCES[row["imbalance"]])
@@ -179,12 +177,15 @@ def frame_bers(row: dict[str, str], frames: int, blocks: int, seed: int = 1) -> 
             found = index
         elif receiver == "pb":
             # The weaker subcarrier of each pair goes first, and each hands its Gamma to the other.
-            weaker, found = norm2(z1) <= norm2(bar(z1)), 0
+            # The weaker one's R goes along, times the ratio of their powers.
+            weaker, before = norm2(z1) <= norm2(bar(z1)), z0 + mul(gamma, bar(z0))
             for turn in (weaker, ~weaker):
                 decided = decide(z0, z1, gamma, order)
                 new, new_energy = rls(gamma, energy, z0, z1, psk(decided, order), FORGETTING["pb"])
                 gamma = np.where(turn, new, mirror_gamma(new, beta / alpha))
-                energy, found = np.where(turn, new_energy, energy), np.where(turn, decided, found)
+                mapped = bar(new_energy * norm2(z1)) / norm2(z1) if turn is weaker else energy
+                energy = np.where(turn, new_energy, mapped)
+            found = slice_psk(mul(herm(before), z1 + mul(gamma, bar(z1))), order)
         else:
             if receiver == "genie":
                 gamma = genie_gamma(response(2 * k + 0.5), iqi)

@@ -14,11 +14,11 @@ def is_cheap(row):
     return row["channel"] == "rayleigh" and row["receiver"] != "wl" and float(row["ber"]) > 2e-3
 
 
-def check(row, effort, factor=1.0):
+def check(row, effort):
     ber, margin = recompute(row, effort)
     assert margin < 0.2
     tolerance = np.hypot(float(row["uncertainty"]), margin)
-    assert ber == pytest.approx(factor * float(row["ber"]), rel=tolerance)
+    assert ber == pytest.approx(float(row["ber"]), rel=tolerance)
 
 
 def test_bit_errors_are_those_of_gray_labels():
@@ -31,15 +31,8 @@ def test_rows_with_many_errors(row):
 
 
 @pytest.mark.long
-@rows(lambda row: row["receiver"] != "pb" and not is_cheap(row))
+@rows(lambda row: not is_cheap(row))
 def test_other_rows(row):
     # QPSK has fewer errors, so it needs more frames.
     effort = 0.4 if row["channel"] == "rayleigh" else 0.1
     check(row, effort * (1.5 if row["modulation"] == "qpsk" else 0.5))
-
-
-@pytest.mark.long
-@rows(lambda row: (row["receiver"], row["modulation"]) == ("pb", "qpsk"))
-def test_the_model_gives_a_third_more_than_the_pb_row(row):
-    """Its forgetting is not on record, and the model's 0.81 does not reproduce it."""
-    check(row, 0.2, 1.35)

@@ -32,8 +32,7 @@ def check_rows(rows, precision):
         assert point.stopped == "precision"
         ratio = point.ber.value / float(row["ber"])
         print(*row.values(), f"{point.ber.value:.2e}")
-        # This `pb` also maps the RLS weight to the mirror, which the reference does not.
-        assert (0.55 if row["receiver"] == "pb" else 1 - tolerance) < ratio < 1 + tolerance, row
+        assert ratio == pytest.approx(1, abs=tolerance), row
 
 
 @pytest.mark.statistical
