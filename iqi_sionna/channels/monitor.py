@@ -17,8 +17,8 @@ MIN_FRAMES = 32
 class ChannelMonitor:
     """Warns, with the figure, of a wrong mean gain, of frames without a path and of late paths."""
 
-    def __init__(self, survey: Survey, has_unit_gain: bool) -> None:
-        self._survey, self._has_unit_gain = survey, has_unit_gain
+    def __init__(self, survey: Survey, has_unit_gain: bool, band_gain: float) -> None:
+        self._survey, self._has_unit_gain, self._band_gain = survey, has_unit_gain, band_gain
         self._spread = float(survey.frame_gains.std() / survey.frame_gains.mean())
         self._frames, self._empty, self._gain, self._late = 0, 0, 0.0, 0.0
         self._latest_delay, self._late_text = math.inf, ""
@@ -40,7 +40,7 @@ class ChannelMonitor:
         late = np.sum(power * is_later(delays, self._latest_delay), axis=1)
         self._frames += len(gains)
         self._empty += int(np.sum(gains == 0))
-        self._gain += float(gains.sum())
+        self._gain += self._band_gain * float(gains.sum())
         self._late += float(np.sum(late[gains > 0] / gains[gains > 0]))
         if self._frames >= MIN_FRAMES:
             self._check_empty(self._empty / self._frames)

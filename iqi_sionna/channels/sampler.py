@@ -37,7 +37,8 @@ class ChannelSampler:
     """Impulse responses for frames of `num_symbols` OFDM symbols at `symbol_rate`.
 
     `draw` gives them on a coarse time grid and `expand` fills in, to `steps_per_symbol` values a
-    symbol, whatever has been derived from them linearly.
+    symbol, whatever has been derived from them linearly. The gain is that on the subcarriers at
+    `frequencies`.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class ChannelSampler:
         steps_per_symbol: int,
         normalization: str,
         precision: str,
+        frequencies: NDArray[Any] | None = None,
     ) -> None:
         self.model, self.steps_per_symbol = model, steps_per_symbol
         self.compiles = type(model) in _STATIONARY
@@ -59,9 +61,15 @@ class ChannelSampler:
         if normalization not in ("auto", "average"):
             # Random delays set the time domain's length, but only a warning in the other.
             frames = 64 if self.compiles else FULL_SURVEY if steps_per_symbol > 1 else 512
-        self.survey = survey(model, symbol_rate, frames, precision)
-        self.normalization, self._mean_gain = self._calibrate(normalization)
-        self.monitor = ChannelMonitor(self.survey, is_named or self.normalization == "average")
+        is_known = self.compiles or is_named or normalization == "none"
+        self.survey = survey(
+            model, symbol_rate, frames, precision, None if is_known else frequencies
+        )
+        self.normalization, mean_gain = self._calibrate(normalization)
+        band_gain = self.survey.band_gain(per_frame=self.normalization == "frame")
+        self._scale = (mean_gain * band_gain) ** -0.5
+        has_unit_gain = is_named or self.normalization == "average"
+        self.monitor = ChannelMonitor(self.survey, has_unit_gain, band_gain)
         self._snapshot = Snapshot(model) if self.compiles else None
         one, two = (random_numbers_used(model, size) if self.compiles else 0 for size in (1, 2))
         self._numbers_per_frame, self._numbers_per_call = two - one, 2 * one - two
@@ -162,8 +170,8 @@ class ChannelSampler:
         if self.normalization == "frame":
             energy = tf.reduce_sum(tf.abs(a) ** 2, axis=5, keepdims=True)
             gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
-            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain), a.dtype))
-        return a * self._mean_gain**-0.5
+            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain) / self._scale, a.dtype))
+        return a * self._scale
 
     @property
     def times(self) -> NDArray[np.float64]:

@@ -29,6 +29,9 @@ _MAX_DRAWS = 64
 # A dataset may be sorted, as along a route, so it is read to its end. An endless or slow one is
 # left at either of these bounds, and only watched from there on.
 _DATASET_PATHS, _DATASET_SECONDS = 2**20, 2.0
+# The gain on the subcarriers is taken on as many frames of a batch as this many products of a path
+# and a subcarrier allow, but on no fewer than the second. More would slow a wide grid's survey.
+_BAND_TERMS, _MIN_BAND_FRAMES = 2**20, 16
 
 
 def max_doppler_hz(model: ChannelModel) -> float | None:
@@ -66,6 +69,24 @@ class Survey:
     delays: NDArray[np.float64]
     # Each delay's share of all frames' power, every frame weighing the same.
     shares: NDArray[np.float64]
+    # For some frames, the gain on the link's subcarriers and the sum of the paths' powers.
+    band_and_paths: NDArray[np.float64]
+
+    def band_gain(self, per_frame: bool) -> float:
+        """The mean gain on the subcarriers over that of the paths, or 1 if within chance or 0.1 dB.
+
+        It is 1 for paths of independent phases. The taps of a measured response are not such.
+        """
+        band, paths = self.band_and_paths[self.band_and_paths[:, 1] > 0].T
+        if not len(band):
+            return 1.0
+        if per_frame:
+            band, paths = band / paths, np.ones_like(paths)
+        mean = band.sum() / paths.sum()
+        error = np.linalg.norm(band - mean * paths) / paths.sum()
+        if mean < 1e-9:
+            raise ValueError("the channel model's paths cancel on all of the link's subcarriers")
+        return float(mean) if abs(mean - 1) > max(4 * error, 0.023) else 1.0
 
     def share_beyond(self, delay: float) -> float:
         """The share of the power that arrives later than `delay`."""
@@ -93,8 +114,28 @@ def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
     return power.reshape(len(power), -1), delay.reshape(len(power), -1)
 
 
-def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) -> Survey:
-    """Draw about `num_frames` frames, leaving Sionna's random stream as it was."""
+def _band_and_paths(a: Tensor, tau: Tensor, frequencies: NDArray[Any] | None) -> NDArray[Any]:
+    found = []
+    if frequencies is not None:
+        a, tau = np.asarray(a[..., :1], complex), np.asarray(tau, float)
+        count = max(_BAND_TERMS // (tau[0].size * len(frequencies)), _MIN_BAND_FRAMES)
+        for i in range(0, len(a), max(len(a) // count, 1)):
+            response = a[i].mT @ np.exp(-2j * np.pi * tau[i][..., None] * frequencies)
+            found.append([np.mean(abs(response) ** 2), a.shape[5] * np.mean(abs(a[i]) ** 2)])
+    return np.reshape(found, (-1, 2))
+
+
+def survey(
+    model: ChannelModel,
+    rate: float,
+    num_frames: int,
+    precision: str,
+    frequencies: NDArray[Any] | None,
+) -> Survey:
+    """Draw about `num_frames` frames, leaving Sionna's random stream as it was.
+
+    `frequencies` are those of the link's subcarriers, or `None` if the gain on them is known.
+    """
     if not callable(model):
         raise ValueError(f"channel_model must be a Sionna ChannelModel, got {model!r}")
     if getattr(model, "precision", precision) != precision:
@@ -103,31 +144,33 @@ def survey(model: ChannelModel, rate: float, num_frames: int, precision: str) ->
         raise ValueError("call set_topology() on the channel model first, or use make_channel()")
     if isinstance(model, UrbanChannel) and (recipe := channel_config(model)):
         return _survey_named(json.dumps(recipe, default=np.generic.item), num_frames, precision)
-    return _survey(model, rate, num_frames)
+    return _survey(model, rate, num_frames, frequencies)
 
 
 @lru_cache(maxsize=8)
 def _survey_named(recipe: str, num_frames: int, precision: str) -> Survey:
     """A survey that takes seconds is made once for all links on that channel."""
-    return _survey(channel_from_config(json.loads(recipe), precision), 1.0, num_frames)
+    return _survey(channel_from_config(json.loads(recipe), precision), 1.0, num_frames, None)
 
 
-def _survey(model: ChannelModel, rate: float, num_frames: int) -> Survey:
+def _survey(
+    model: ChannelModel, rate: float, num_frames: int, frequencies: NDArray[Any] | None
+) -> Survey:
     is_dataset = type(model) is CIRDataset
     batches = []
     with _temporary_seed(), internals.without_large_scale_fading(model):
         for a, tau in _read(model) if is_dataset else _draw(model, rate, num_frames):
             _check_shape(a)
-            batches.append(path_powers(a, tau))
+            batches.append((*path_powers(a, tau), _band_and_paths(a, tau, frequencies)))
     if not batches:
         raise ValueError("the dataset's generator gives no frames")
-    power, delays = map(np.concatenate, zip(*batches, strict=True))
+    power, delays, band = map(np.concatenate, zip(*batches, strict=True))
     gains = power.sum(axis=1)
     if not np.all(np.isfinite(gains)) or not gains.any():
         raise ValueError("the channel model gives paths that are all zero, or not finite")
     shares = power[gains > 0] / gains[gains > 0, None] / np.count_nonzero(gains)
     steps = a.shape[-1] if isinstance(model, CIRDataset) else None
-    return Survey(a.shape[2], steps, gains, delays[gains > 0].ravel(), shares.ravel())
+    return Survey(a.shape[2], steps, gains, delays[gains > 0].ravel(), shares.ravel(), band)
 
 
 def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[tuple[Tensor, Tensor]]:

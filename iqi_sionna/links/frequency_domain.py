@@ -46,13 +46,11 @@ class FrequencyDomain:
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         """The channel in the form that `transmit` takes, from `sampler.draw`."""
-        frequencies = self.layout.offsets * self.layout.subcarrier_spacing
-        return sampler.expand(frequency_response(frequencies, a, tau))
+        return sampler.expand(frequency_response(self.layout.frequencies, a, tau))
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         """What a path of gain one gives, `[path, active subcarrier]`."""
-        frequencies = self.layout.offsets * self.layout.subcarrier_spacing
-        return np.exp(-2j * np.pi * np.outer(delays, frequencies))
+        return np.exp(-2j * np.pi * np.outer(delays, self.layout.frequencies))
 
     def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
         """The sampler's fine step in the middle of each of these blocks."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import keras
@@ -37,7 +38,11 @@ class Stage:
 
     def __init__(self, spec: Hashable) -> None:
         self.spec, self._weights = spec, mixer_weights(self.layers)
-        self.compiled: Any = compiled(self._traced)
+        self.compiled: Any = self._compile()
+
+    def _compile(self) -> Any:
+        # TensorFlow counts traces by their code, and would take five stages for five retracings.
+        return compiled(partial(self._traced))
 
     def __call__(self, *inputs: Any, **named: Any) -> Any:
         raise NotImplementedError

@@ -74,6 +74,7 @@ class DrawStage(Stage):
             layout.symbol_length if is_time else 1,
             spec.channel.normalization,
             precision,
+            layout.frequencies,
         )
         self.medium = (
             TimeDomain(layout, sampler, precision)
@@ -235,7 +236,7 @@ class DetectStage(Stage):
         layout, dtype = self._layout, DTYPES[self._payload.frame.precision][0]
         shape = FrequencyDomain(layout, self._antennas).noise_shape(batch_size)
         inputs: Any = [], Quaternion(tf.TensorSpec(shape, dtype)), tf.TensorSpec((), dtype), None
-        is_first, fresh = not self.compiled.experimental_get_tracing_count(), compiled(self._traced)
+        is_first, fresh = not self.compiled.experimental_get_tracing_count(), self._compile()
         # An earlier trace holds the Python values that the receiver read at that time.
         programs: Any = [] if is_first else [self.compiled, fresh]
         if len({computation_digest(x.get_concrete_function(*inputs)) for x in programs}) > 1:

@@ -112,6 +112,11 @@ class Grid:
         """The signed distance of each active subcarrier from DC."""
         return np.r_[-self.half : 0, 1 : self.half + 1]
 
+    @property
+    def frequencies(self) -> NDArray[np.floating]:
+        """The same in Hz."""
+        return self.offsets * self.subcarrier_spacing
+
     def warnings(self) -> list[str]:
         """What a user should know of it."""
         return [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.channel import ChannelModel, CIRDataset
+from sionna.phy.channel import ChannelModel, CIRDataset, cir_to_ofdm_channel
 from sionna.phy.utils import sim_ber
 from support import complex_normal
 
@@ -103,6 +103,52 @@ def test_a_stationary_dataset_gets_no_warning():
     sampler = sampler_of(dataset([1e-4] * 3000))
     gains = [np.mean(np.abs(sampler.draw_monitored(32)[0]) ** 2) for _ in range(100)]
     assert np.mean(gains) == pytest.approx(1, abs=0.02)
+
+
+def sounded(frames=600, loss_db=0.0):
+    """One Rayleigh path, as a sounder of 40 MHz spreads it over taps that are all in phase."""
+    rng = np.random.default_rng(2)
+    paths = complex_normal(rng, frames, 1, 1, 1, 2, 1, 1) * np.array([1, 2, 2, 1])[:, None]
+    paths *= 10 ** (-rng.uniform(0, loss_db, (frames, *[1] * 6)) / 20)
+    delays = np.arange(4).reshape(1, 1, 4) / 40e6
+    return CIRDataset(lambda: ((a, delays) for a in paths), 8, 1, 1, 1, 2, 4, 1)
+
+
+def gain_db_on_the_subcarriers(link, frames=600):
+    a, tau = link.pipeline.draw.outside_xla(frames)
+    frequencies = np.r_[-link.layout.half : 0, 1 : link.layout.half + 1] * 78125.0
+    return 10 * np.log10(np.mean(np.abs(cir_to_ofdm_channel(frequencies.astype("f"), a, tau)) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "loss_db", "expected_db"),
+    [
+        ({}, 0, 0),
+        ({"domain": "time"}, 0, 0),
+        ({"normalization": "frame"}, 40, 0),
+        ({"resource_grid": make_resource_grid(2, fft_size=2048), "num_blocks": None}, 0, 0),
+        ({"normalization": "none"}, 0, 15.4),
+    ],
+)
+def test_taps_that_add_in_phase_have_unit_gain_on_the_subcarriers(options, loss_db, expected_db):
+    """By the sum of the taps' powers alone, the SNR would be 5.4 dB higher than stated."""
+    link = CoherentLink(channel_model=sounded(loss_db=loss_db), **{"num_blocks": 2, **options})
+    assert gain_db_on_the_subcarriers(link) == pytest.approx(expected_db, abs=0.2)
+
+
+def test_paths_of_independent_phases_are_scaled_by_their_powers_alone():
+    paths = complex_normal(np.random.default_rng(3), 300, 1, 1, 1, 2, 3, 1)
+    delays = np.array([[[0, 10e-9, 30e-9]]])
+    model = CIRDataset(lambda: ((a, delays) for a in paths), 8, 1, 1, 1, 2, 3, 1)
+    a, _ = CoherentLink(channel_model=model, num_blocks=2).pipeline.draw.outside_xla(300)
+    assert 3 * np.mean(np.abs(a) ** 2) == pytest.approx(1, rel=1e-5)
+
+
+def test_paths_that_cancel_are_refused():
+    a = np.broadcast_to([[1], [-1]], (1, 1, 1, 2, 2, 1))
+    model = CIRDataset(lambda: [(a, np.zeros((1, 1, 2)))], 8, 1, 1, 1, 2, 2, 1)
+    with pytest.raises(ValueError, match="paths cancel"):
+        CoherentLink(channel_model=model, num_blocks=2)
 
 
 class Receding(ChannelModel):

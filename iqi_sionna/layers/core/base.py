@@ -166,6 +166,8 @@ class GridLayer(PhyLayer):
     def check_received(self, shape: Shape) -> tuple[int, int]:
         """The numbers of RX antennas and blocks in a received grid of this shape."""
         size = self.layout.fft_size
+        if len(shape) == 5 and None in shape[2:4]:
+            raise self.shape_error("known numbers of RX antennas and OFDM symbols", shape)
         if len(shape) != 5 or shape[1] != 1 or shape[4] != size or not shape[2] or not shape[3]:
             raise self.shape_error(f"[batch, 1, num_rx_ant, num_ofdm_symbols, {size}]", shape)
         if shape[3] % 2:
