@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
 SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-
+GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
 
 LONG_EXAMPLES = ("neural", "learn", "amplifier", "sionna_sim_ber")
 RECIPES = ROOT / "docs" / "architecture.md"
@@ -117,7 +118,7 @@ class Planned(Exception):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=by_name)
-def test_commands_files_and_links_in_the_manual(page, monkeypatch):
+def test_commands_and_files_in_the_manual(page, monkeypatch):
     def plan_only(experiment, *_):
         assert isinstance(experiment, Experiment)
         raise Planned
@@ -134,8 +135,30 @@ def test_commands_files_and_links_in_the_manual(page, monkeypatch):
     for line in re.findall(r"^iqi-sionna ((?:ber|run) [^*\n]*)$", commands, re.MULTILINE):
         with pytest.raises(Planned):
             main(shlex.split(line, comments=True))
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES + GUIDES, ids=by_name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
+        anchors = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+        assert not anchor or anchor in anchors, (target, anchor)
+
+
+def test_the_glossary_has_the_abbreviations_of_the_guides_and_the_theory():
+    glossary = (ROOT / "docs" / "glossary.md").read_text()
+    theory = ("system-model", "algorithms", "pair", "sync-method", "wideband", "statistics")
+    for page in GUIDES + [ROOT / "docs" / f"{name}.md" for name in theory]:
+        prose = re.sub(r"```.*?```|`.*?`|\$.*?\$|\]\(.*?\)", "", page.read_text(), flags=re.DOTALL)
+        used = set(re.findall(r"\b([A-Z]{2,})s?\b", prose))
+        assert used <= set(re.findall(r"[A-Z]{2,}", glossary)), page.name
+
+
+def test_the_citation_has_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_manual_lists_every_setting():

@@ -17,7 +17,7 @@ from iqi_sionna.model.receivers import INTERPOLATION
 class LSDetector(PilotDetector):
     """Sionna's `LSChannelEstimator`, then the Alamouti combiner. It is unaware of imbalance.
 
-    It estimates `L = Z P^-1` at each pilot block `P`, interpolates that, and decides `L^H Z`.
+    It estimates `L = Z X^-1` at each pilot block `X`, interpolates that, and decides `L^H Z`.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.

@@ -45,9 +45,14 @@ class PBState(NamedTuple):
 class PBCompensator(EstimatingCompensator):
     """Cancels the image with `Z + Gamma bar(Z)`, tracking one `Gamma` for each mirror pair.
 
-    For `startup_blocks` data blocks it runs the plain RLS and estimates `gamma_r` and `gamma_t^2`,
-    which then stay fixed. From there each block updates the weaker subcarrier of a pair, maps the
-    result to the stronger, updates that one and maps back. This follows a fading channel faster.
+    This is the parameter-based receiver. For `startup_blocks` data blocks it runs the recursive
+    least squares (RLS) of `WLCompensator`, and estimates `gamma_r` and `gamma_t^2`, which then stay
+    fixed. A subcarrier's `Gamma = (g1, g2)` then gives its mirror's::
+
+        Gamma' = (|gamma_t|^2 g1, -gamma_t^2 conj(g2)) / |Gamma|^2
+
+    Each block updates the weaker subcarrier of a pair, maps the result to the stronger, updates
+    that one and maps back. This follows a fading channel faster.
 
     `estimator` is `moments`, or `gradient` for the paper's. `gamma_r` (one, or one for each RX
     antenna) and `gamma_t` (of either sign) can be given instead; with both, `startup_blocks`

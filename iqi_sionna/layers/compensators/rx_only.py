@@ -30,8 +30,9 @@ class RxOnlyState(NamedTuple):
 class RxOnlyCompensator(EstimatingCompensator):
     """Cancels the RX image with `Z + gamma_r bar(Z)`, one `gamma_r` for each antenna.
 
-    It is the decision-directed RLS of `WLCompensator` with its sums pooled over the band. As
-    `gamma_r` does not depend on the channel, speed costs nothing. TX imbalance stays uncompensated.
+    It is the recursive least squares (RLS) of `WLCompensator`, with `R` and the first entry of
+    `E Delta^H` summed over the band. As `gamma_r` does not depend on the channel, speed costs
+    nothing. TX imbalance stays uncompensated.
     With `gamma_r=` given, nothing adapts. `estimates` and `track` read the estimate.
 
     Args:

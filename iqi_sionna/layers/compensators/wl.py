@@ -48,9 +48,17 @@ class WLState(NamedTuple):
 class WLCompensator(TakesFormat1, RlsCompensator):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
-    A decision-directed RLS tracks `Gamma`; `forgetting` applies once a block. `remove_rx_image`
-    keeps a faded subcarrier from locking onto its mirror's data: it first cancels the receiver's
-    own image, and restarts a pair that has locked all the same. Without it, this is the paper's.
+    This is the widely linear receiver. Recursive least squares (RLS) tracks `Gamma` from its own
+    decisions `U`. With `C_k = Z_k + Gamma bar(Z_k)`, each block takes these steps::
+
+        E = C_k - C_(k-1) U
+        Delta = bar(Z_k) - bar(Z_(k-1)) U
+        R = forgetting R + |Delta|^2
+        Gamma = Gamma - E Delta^H / R
+
+    `remove_rx_image` keeps a faded subcarrier from locking onto its mirror's data: it first cancels
+    the receiver's own image, and restarts a pair that has locked all the same. Without it, this is
+    the paper's. The manual derives it under "How the receivers work".
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.

@@ -15,7 +15,7 @@ from iqi_sionna.model.impairments import LINEWIDTH_HZ
 
 @serializable
 class CarrierOffset(Impairment):
-    """`y[n] = x[n] exp(j 2 pi cfo_hz n / sample_rate)`.
+    """`y[i] = x[i] exp(j 2 pi cfo_hz i / sample_rate)`.
 
     Args:
         cfo_hz: within half the sample rate.
@@ -48,7 +48,7 @@ class CarrierOffset(Impairment):
 
 @serializable
 class PhaseNoise(Impairment):
-    """`y[n] = x[n] exp(j phi[n])`, a Wiener phase with steps of variance `2 pi linewidth / rate`.
+    """`y[i] = x[i] exp(j theta[i])`, where `theta` has steps of variance `2 pi linewidth / rate`.
 
     Args:
         linewidth_hz: the full 3 dB width of the carrier's Lorentzian line, both ends' together.

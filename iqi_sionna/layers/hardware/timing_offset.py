@@ -12,7 +12,7 @@ from iqi_sionna.model.impairments import TIMING_OFFSET
 
 @serializable
 class TimingOffset(Impairment):
-    """`y[n] = x[n - timing_offset]`, with zeros before the stream.
+    """`y[i] = x[i - timing_offset]`, with zeros before the stream.
 
     The length stays, so pad the input to keep its last samples. A fraction of a sample is a path's
     delay, and belongs in the channel.

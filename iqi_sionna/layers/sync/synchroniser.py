@@ -47,11 +47,12 @@ class Lock(NamedTuple):
 class Synchroniser(GridLayer, SampleLayer):
     """Finds the symbols and the carrier offset, and demodulates: from samples to a grid.
 
-    The cyclic-prefix correlation `c[m] = sum y[n + N] conj(y[n])`, over all `n` at position `m` of
-    a symbol, is largest where the prefix is free of the symbol before. That sets the FFT window,
-    and `arg c / 2 pi` is the fraction of the offset. Whole subcarriers show in where DC and the
-    guards lie empty, and the first symbol in which neighbours form Alamouti blocks. The signal may
-    be a symbol late, and a quarter of the bandwidth off.
+    The cyclic-prefix correlation `r[m]` is the normalised sum of `y[i + N] conj(y[i])` over all
+    samples `i` at position `m` of a symbol, with `N = fft_size`. It is largest where the prefix is
+    free of the symbol before. That sets the FFT window, and `arg r / 2 pi` is the fraction of the
+    offset `epsilon`. Its whole subcarriers show in where DC and the guards lie empty. The first
+    symbol shows in which neighbours form Alamouti blocks. The signal may be a symbol late, and a
+    quarter of the bandwidth off. The manual has the formulas under "How sync works".
 
     A stream comes in whole blocks, and its first piece decides timing and whole subcarriers, so
     give that 50 blocks or more. The output lags by one block.

@@ -1,0 +1,106 @@
+"""Each guide runs from top to bottom, draws its pictures, and shows what its text says."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from iqi_sionna import DelayProfile, theory
+from iqi_sionna.recordings import measure
+from iqi_sionna.simulation import load_result, run
+
+RUNNER = runpy.run_path(str(ROOT / "docs" / "guides" / "run.py"))
+
+pytestmark = pytest.mark.usefixtures("scratch_folder")
+
+
+def follow(name):
+    (page,) = (page for page in RUNNER["GUIDES"] if page.stem == name)
+    names = RUNNER["run_guide"](page)
+    pictures = RUNNER["pictures"](page)
+    assert pictures and all(Path(picture.name).stat().st_size > 10_000 for picture in pictures)
+    return names
+
+
+def bers(result, label):
+    return np.array([point.ber.value for point in result.curve(label)])
+
+
+def test_every_guide_has_a_test():
+    assert all(f"test_{page.stem.replace('-', '_')}" in globals() for page in RUNNER["GUIDES"])
+
+
+@pytest.mark.statistical
+def test_sionna_link():
+    names = follow("sionna-link")
+    perfect, good, poor = (bers(names["result"], label)[-1] for label in names["links"])
+    assert perfect < good < 2 * perfect and poor > 4 * perfect
+
+
+@pytest.mark.statistical
+def test_coherent():
+    names = follow("coherent")
+    result, gap = names["result"], names["gap"]
+    assert gap.low > 0 and gap.value == pytest.approx(0.7, abs=0.2)
+    assert all(
+        bers(result, f"{x}, ignores the image").min() > 0.03 for x in ("differential", "coherent")
+    )
+    pair, coherent = (
+        bers(result, "differential, pair"),
+        bers(result, "coherent, estimates the image"),
+    )
+    assert np.all((pair < coherent) == (coherent < 3e-3))
+
+
+@pytest.mark.statistical
+def test_your_radio():
+    follow("your-radio")
+    found = json.loads(Path("mixer.json").read_text())
+    assert found["skew_samples"] == pytest.approx(0.04, abs=0.001)
+    assert found["irr_db"] == pytest.approx(22.8, abs=0.05)
+    assert found["datasheet"]["amplitude_db"] == pytest.approx(0.8, abs=0.01)
+    assert found["datasheet"]["phase_deg"] == pytest.approx(6.4, abs=0.06)
+    clean = measure("clean.cf32")
+    assert clean["irr_db_low"] > 65 and clean["dc_offset_db"] < -60
+    mine, perfect = (load_result(f"results/{name}-mixer") for name in ("my", "perfect"))
+    assert bers(mine, "differential").min() > 1e-3
+    loss = mine.snr_at("wl", 1e-3).value - perfect.snr_at("differential", 1e-3).value
+    assert loss == pytest.approx(0.5, abs=0.2)
+
+
+@pytest.mark.statistical
+def test_measured_channel():
+    names = follow("measured-channel")
+    inside = abs(names["frequencies"]) < 2.5e6
+    delays = names["kept"] / 20e6
+    again = names["taps"] @ np.exp(-2j * np.pi * np.outer(delays, names["frequencies"][inside]))
+    measured = names["measured"][..., inside]
+    assert np.linalg.norm(again - measured) < 0.06 * np.linalg.norm(measured)
+    replayed, profile = (bers(names["result"], label) for label in names["links"])
+    assert replayed[-1] / profile[-1] == pytest.approx(3, rel=0.35)
+    # Exact theory has 1.41 for a link without imbalance, whose BER is lower and falls faster.
+    assert 1.25 < replayed[0] / profile[0] < 1.41
+    saved = DelayProfile.read_csv("room.csv")
+    np.testing.assert_allclose(saved.powers, names["profile"].powers, rtol=0.01)
+
+
+@pytest.mark.statistical
+def test_train():
+    names = follow("train")
+    assert np.abs(names["learnt"] - names["true"]).max() < 0.04
+    plain, trained, wl = (bers(names["result"], label) for label in names["links"])
+    np.testing.assert_allclose(trained[:2], theory.exact_ber([10, 15], 2), rtol=0.12)
+    assert np.all(trained < wl) and np.all(wl < plain)
+
+
+@pytest.mark.statistical
+def test_cluster():
+    names = follow("cluster")
+    alone, spread = (
+        [(point.frames, point.bit_errors) for point in result.points]
+        for result in (run(names["study"]), names["result"])
+    )
+    assert spread == alone and alone[0][0] == 400
