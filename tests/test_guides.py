@@ -1,6 +1,5 @@
 """Each guide runs from top to bottom, draws its pictures, and shows what its text says."""
 
-import json
 import runpy
 from pathlib import Path
 
@@ -38,6 +37,7 @@ def test_sionna_link():
     names = follow("sionna-link")
     perfect, good, poor = (bers(names["result"], label)[-1] for label in names["links"])
     assert perfect < good < 2 * perfect and poor > 4 * perfect
+    assert names["errors"][0] > 2000 and names["errors"][1] == 0
 
 
 @pytest.mark.statistical
@@ -56,13 +56,10 @@ def test_coherent():
 
 
 @pytest.mark.statistical
-def test_your_radio():
+def test_your_radio(capfd):
     follow("your-radio")
-    found = json.loads(Path("mixer.json").read_text())
-    assert found["skew_samples"] == pytest.approx(0.04, abs=0.001)
-    assert found["irr_db"] == pytest.approx(22.8, abs=0.05)
-    assert found["datasheet"]["amplitude_db"] == pytest.approx(0.8, abs=0.01)
-    assert found["datasheet"]["phase_deg"] == pytest.approx(6.4, abs=0.06)
+    quoted = (ROOT / "docs/guides/your-radio.md").read_text().split("```text\n")[1].split("```")[0]
+    assert set(quoted.splitlines()) <= set(capfd.readouterr().out.splitlines())
     clean = measure("clean.cf32")
     assert clean["irr_db_low"] > 65 and clean["dc_offset_db"] < -60
     mine, perfect = (load_result(f"results/{name}-mixer") for name in ("my", "perfect"))
@@ -91,8 +88,9 @@ def test_measured_channel():
 def test_train():
     names = follow("train")
     assert np.abs(names["learnt"] - names["true"]).max() < 0.04
-    plain, trained, wl = (bers(names["result"], label) for label in names["links"])
+    plain, trained, wl, perfect = (bers(names["result"], label) for label in names["links"])
     np.testing.assert_allclose(trained[:2], theory.exact_ber([10, 15], 2), rtol=0.12)
+    np.testing.assert_allclose(trained[:3], perfect[:3], rtol=0.1)
     assert np.all(trained < wl) and np.all(wl < plain)
 
 

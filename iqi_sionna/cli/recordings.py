@@ -14,7 +14,8 @@ from iqi_sionna import recordings
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.cli.display import console, say, show_warning
 from iqi_sionna.cli.plugins import PluginFlag
-from iqi_sionna.model.imbalance import CONVENTIONS
+from iqi_sionna.model.imbalance import CONVENTIONS, rx_mixer_db
+from iqi_sionna.model.wideband import gamma_r
 from iqi_sionna.recordings.recording import Progress
 from iqi_sionna.recordings.sigmf_files import DATA, META, stem_of
 from iqi_sionna.simulation.output.points import rate_text
@@ -158,6 +159,11 @@ def measure_command(
     if any(found["coefficients"][2:]):
         worst = min(found["band"], key=lambda row: row["irr_db"] or np.inf)
         say("Lowest IRR {irr_db:.2f} dB, at {frequency:.3f} cycles per sample".format(**worst))
+    if found["skew_samples"] and any(found["coefficients"][2:]):
+        centre = rx_mixer_db(complex(gamma_r(found["coefficients"], [0.0])[0]), "datasheet")
+        text = "{:.2f} dB, {:.1f} degrees (datasheet)".format(*centre)
+        say(f"At the centre of the band: {text}, to use with the skew")
+        say("The rest is for the frequencies of this signal, where the skew adds to the phase")
     for convention in CONVENTIONS:
         text = "{amplitude_db:.3f} ± {amplitude_db_uncertainty:.3f} dB, {phase_deg:.2f} ± "
         text += "{phase_deg_uncertainty:.2f} degrees"

@@ -57,14 +57,18 @@ class Link(keras.Model):
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
         resource_grid: any of Sionna's, whose length then is the frame's. Subcarriers without a
             mirror stay empty.
-        num_blocks, warmup_blocks: 100, and what the receiver needs, by default.
+        num_blocks: the counted blocks of a frame; 100 by default.
+        warmup_blocks: the uncounted ones before them; by default what the receiver needs.
         receiver_options: arguments for the receiver's first layer, such as `forgetting`.
         tracking_pilots: subcarriers with known symbols in each data block of a coherent link with
             pilots, from which `sync` takes the phase. It is short for that receiver option.
         predistorter: a `PreDistorter` to put before the TX imbalance.
-        coderate, codeword_length: of a 5G LDPC code; uncoded if `coderate` is `None`.
-        cfo_hz, linewidth_hz, dc_offset_db, timing_offset: a real radio's carrier offset, phase
-            noise, DC offset and lateness in samples.
+        coderate: of a 5G LDPC code; `None` for no code.
+        codeword_length: the most bits in one of its codewords.
+        cfo_hz: the receiver's carrier frequency offset.
+        linewidth_hz: of its phase noise.
+        dc_offset_db: the power of a constant behind its mixer, over that of the signal.
+        timing_offset: the samples by which a frame is late.
         sync: `blind` undoes those four without being told of them; `none` by default.
         domain: `time` shows ICI and a short prefix. The default is `frequency`, unless one of those
             five or an `Impairment` needs time samples.

@@ -41,12 +41,12 @@ class PairDetector(TakesFormat1, Detector):
     learns the noise, the speed and the imbalance from the grid, in about 50 blocks, so it has no
     settings. The decisions do not depend on `no`, which only tempers the LLRs at low SNR.
 
-    Its model is `Z_k = G_k + H_k + noise`, with the direct path `G_k = P S_k` and the image path
-    `H_k = Q bar(S_k)`. A block's data `U_k` rotate them, and fading adds the slopes `V_G` and
-    `V_H`. A Kalman filter follows that; the manual has it under "The mirror-pair receiver"::
+    Its model is `Z_k = G_k + R_k + noise`, with the direct path `G_k = P S_k` and the image path
+    `R_k = Q bar(S_k)`. A block's data `U_k` rotate them, and fading adds the slopes `V_G` and
+    `V_R`. A Kalman filter follows that; the manual has it under "The mirror-pair receiver"::
 
         G_k = (G_(k-1) + V_G) U_k
-        H_k = (H_(k-1) + V_H) bar(U_k)
+        R_k = (R_(k-1) + V_R) bar(U_k)
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.

@@ -1,6 +1,6 @@
-"""The Kalman filter that follows `Z = G + H + noise`: the direct path `G` and the image `H`.
+"""The Kalman filter that follows `Z = G + R + noise`: the direct path `G` and the image `R`.
 
-Both carry the data sent so far, so a block rotates `G` by its symbols `U` and `H` by `bar(U)`.
+Both carry the data sent so far, so a block rotates `G` by its symbols `U` and `R` by `bar(U)`.
 Variances are those of a whole quaternion: thermal noise has `2 no`.
 """
 
@@ -45,7 +45,7 @@ START_DIRECT_VARIANCE = 10.0
 # Added to that power for its image variance. Higher lets a faded subcarrier expect a strong
 # mirror; lower keeps noise out of the image.
 START_IMAGE_POWER = 0.14
-# `|H|^2 |bar(H)|^2 / (|G|^2 |bar(G)|^2)` is `rho_t^2` for a true pair, and 1 for a false lock.
+# `|R|^2 |bar(R)|^2 / (|G|^2 |bar(G)|^2)` is `rho_t^2` for a true pair, and 1 for a false lock.
 # A pair restarts at this ratio. Higher leaves locks for longer; lower restarts true pairs in fades.
 RESTART_POWER_RATIO = 0.8
 

@@ -1,8 +1,8 @@
 """The mirror constraint between a pair's images and direct paths, as far as the data bear it out.
 
-With one `gamma_t` for the band and both TX antennas, `H = gamma_t G W`, where the unit quaternion
-`W = S^H bar(S)` is shared by the pair. So `B = G bar(H)^H`, with its second entry rotated by the
-phase of `gamma_t^2`, equals `bar(B)^H`. What is left of the RX image, `epsilon bar(G)` in `H`,
+With one `gamma_t` for the band and both TX antennas, `R = gamma_t G W`, where the unit quaternion
+`W = S^H bar(S)` is shared by the pair. So `B = G bar(R)^H`, with its second entry rotated by the
+phase of `gamma_t^2`, equals `bar(B)^H`. What is left of the RX image, `epsilon bar(G)` in `R`,
 adds `epsilon (|G|^2 - |bar(G)|^2)` to their difference. Any other imbalance breaks the equality,
 which lowers the constraint's weight.
 """
@@ -77,7 +77,7 @@ def apply_constraint(paths: PathState, band: Band, sums: Tensor) -> tuple[PathSt
     size = materialize(weight * ops.minimum(STEP_SIZE * band.gain, MAX_STEP_SIZE))
     step = ((difference @ direct.bar().materialize()) * materialize(size * precision)).materialize()
     image = (paths.image + step * variance).materialize()
-    # The image fades as its direct path does: `dH = gamma_t dG G^-1 gamma_t^-1 H`.
+    # The image fades as its direct path does: `dR = gamma_t dG G^-1 gamma_t^-1 R`.
     change = (paths.direct_slope @ direct.H).materialize().times_complex(*phase)
     slope = (change * materialize(1 / (power + band.noise))).materialize() @ image
     constrained = paths._replace(

@@ -17,9 +17,9 @@ FADING_MARGIN = 1.5
 
 @serializable
 class PhaseTracker(CommonPhaseTracker):
-    """Rotates each OFDM symbol back by `arg sum z conj(G U + H bar(U))`, summed over the band.
+    """Rotates each OFDM symbol back by `arg sum z conj(G U + R bar(U))`, summed over the band.
 
-    `U` is its own decision, and `G` and `H` are the direct and image path as it tracks them. It
+    `U` is its own decision, and `G` and `R` are the direct and image path as it tracks them. It
     learns how much the phase moves, and leaves a steady one alone. Any receiver can follow it.
 
     Args:
