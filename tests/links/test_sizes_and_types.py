@@ -12,6 +12,7 @@ from support import complex_normal
 from iqi_sionna import Imbalance, ModelWarning, layers, theory
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding import FrameCode
+from iqi_sionna.links.stage import Stage
 
 GRID = make_resource_grid(3, 8)
 FILTERED = Imbalance.preset("severe").with_filters([1, 0.3, -0.1], [0.9, -0.2])
@@ -118,3 +119,16 @@ def test_a_codeword_that_sends_all_its_parity_bits_decodes(hard_out):
     bits = tf.constant(np.random.default_rng(0).integers(2, size=(2, 3600)), tf.float32)
     llrs = 2 * (2 * code.encode(bits) - 1) + np.random.default_rng(1).normal(0, 2, (2, 3600))
     np.testing.assert_array_equal(code.decode(llrs) > 0, code.message(bits))
+
+
+def test_an_unknown_number_of_symbols_is_named_as_the_cause():
+    y = keras.Input([1, 1, None, 8], dtype="complex64")
+    with pytest.raises(ValueError, match="known numbers of RX antennas and OFDM symbols"):
+        layers.DifferentialDetector(GRID, hard_out=True)(y)
+
+
+def test_many_stages_do_not_pass_for_one_that_is_traced_again(caplog):
+    with caplog.at_level("WARNING", "tensorflow"):
+        for number in range(6):
+            type("Twice", (Stage,), {"__call__": lambda _, x: 2 * x})(number).run(tf.ones(1))
+    assert "retracing" not in caplog.text

@@ -69,7 +69,7 @@ def half_difference(grid: Grid, x: Tensor) -> Tensor:
 class Leak(NamedTuple):
     """What the phase's course within a symbol leaks between neighbours: most of the ICI.
 
-    It is `J z(n - 1) - conj(J) z(n + 1)`, with one `J` for each symbol.
+    It is `xi z(n - 1) - conj(xi) z(n + 1)`, with one `xi` for each symbol.
     """
 
     real: Tensor

@@ -47,8 +47,8 @@ class Lock(NamedTuple):
 class Synchroniser(GridLayer, SampleLayer):
     """Finds the symbols and the carrier offset, and demodulates: from samples to a grid.
 
-    The cyclic-prefix correlation `r[m]` is the normalised sum of `y[i + N] conj(y[i])` over all
-    samples `i` at position `m` of a symbol, with `N = fft_size`. It is largest where the prefix is
+    The cyclic-prefix correlation `r[l]` is the normalised sum of `y[i + K] conj(y[i])` over all
+    samples `i` at position `l` of a symbol, with `K = fft_size`. It is largest where the prefix is
     free of the symbol before. That sets the FFT window, and `arg r / 2 pi` is the fraction of the
     offset `epsilon`. Its whole subcarriers show in where DC and the guards lie empty. The first
     symbol shows in which neighbours form Alamouti blocks. The signal may be a symbol late, and a
