@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import psutil
 
+BUDGET_GB = 2
 COMMON = (
     "--receiver wl --channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe --snr-db 20"
 )
@@ -44,7 +45,7 @@ def measure(arguments: str) -> tuple[float, float]:
 def measure_ber(flags: str) -> tuple[float, float]:
     """`measure` for a sweep."""
     with tempfile.TemporaryDirectory() as out:
-        return measure(f"ber {COMMON} {flags} --out {out}")
+        return measure(f"ber {COMMON} {flags} --memory-gb {BUDGET_GB} --out {out}")
 
 
 if __name__ == "__main__":
@@ -59,3 +60,5 @@ if __name__ == "__main__":
                 f"   {peak_and_time[0] / base_peak:.2f} x memory, {work:.1f} x time past start-up"
             )
         print(line, flush=True)
+    if max(peak for peak, _ in measured) > BUDGET_GB:
+        raise SystemExit(f"a run has passed its budget of {BUDGET_GB} GB")

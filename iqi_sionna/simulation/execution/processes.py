@@ -44,6 +44,9 @@ def _reusing_memory() -> dict[str, str]:
     """glibc would give each batch's arrays back to the system, and fault them in for the next."""
     sizes = {"MMAP_THRESHOLD": 2**25, "TRIM_THRESHOLD": 2**27, "TOP_PAD": 2**26}
     wanted = {f"MALLOC_{name}_": str(size) for name, size in sizes.items()}
+    # With a heap for each thread, each would keep a batch's arrays, and all together pass the
+    # memory budget. One heap makes threads wait for each other, but a batch allocates seldom.
+    wanted["MALLOC_ARENA_MAX"] = "1"
     return {name: size for name, size in wanted.items() if name not in os.environ}
 
 
