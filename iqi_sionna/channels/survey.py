@@ -115,14 +115,17 @@ def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def _band_and_paths(a: Tensor, tau: Tensor, frequencies: NDArray[Any] | None) -> NDArray[Any]:
-    found = []
-    if frequencies is not None:
-        a, tau = np.asarray(a[..., :1], complex), np.asarray(tau, float)
-        count = max(_BAND_TERMS // (tau[0].size * len(frequencies)), _MIN_BAND_FRAMES)
-        for i in range(0, len(a), max(len(a) // count, 1)):
-            response = a[i].mT @ np.exp(-2j * np.pi * tau[i][..., None] * frequencies)
-            found.append([np.mean(abs(response) ** 2), a.shape[5] * np.mean(abs(a[i]) ** 2)])
-    return np.reshape(found, (-1, 2))
+    if frequencies is None:
+        return np.empty((0, 2))
+    a, tau = np.asarray(a[..., :1], complex), np.asarray(tau, float)
+    count = max(_BAND_TERMS // (tau[0].size * len(frequencies)), _MIN_BAND_FRAMES)
+    step = max(len(a) // count, 1)
+    a, tau = a[::step], tau[::step]
+    band = [
+        np.mean(abs(gains.mT @ np.exp(-2j * np.pi * delays[..., None] * frequencies)) ** 2)
+        for gains, delays in zip(a, tau, strict=True)
+    ]
+    return np.stack([band, path_powers(a, tau)[0].sum(axis=1)], axis=1)
 
 
 def survey(
