@@ -24,8 +24,7 @@ class RappAmplifier(Impairment):
         return x * tf.cast(gain, x.dtype)
 
 
-# The reference block is an impulse in time, which an amplifier clips, so one block is not counted.
-shared = {"num_bits_per_symbol": 3, "num_blocks": 20, "warmup_blocks": 1}
+shared = {"num_bits_per_symbol": 3, "num_blocks": 20}
 links = {
     f"back-off {backoff} dB": DifferentialLink(tx_impairments=[RappAmplifier(backoff)], **shared)
     for backoff in (9, 3, 0)

@@ -5,8 +5,11 @@ Importing this package does not load TensorFlow; `layers`, `channels` and `links
 
 from iqi_sionna._support.checks import ModelWarning
 from iqi_sionna._support.moved import moved_module as __getattr__  # noqa: F401
+from iqi_sionna._support.tensorflow import share_gpu_memory as _share_gpu_memory
 from iqi_sionna.model.delay_profile import DelayProfile
 from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.plugins.registry import register_receiver
 
 __all__ = ["DelayProfile", "Imbalance", "ModelWarning", "register_receiver"]
+
+_share_gpu_memory()

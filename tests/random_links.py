@@ -1,11 +1,16 @@
 """Random small links as an experiment's settings, and the same written out as a Python link."""
 
+import keras
 import pytest
+import tensorflow as tf
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from sionna.phy import config
+from stored_parts import RIPPLED
 
 from iqi_sionna import Imbalance
-from iqi_sionna.channels import make_channel
+from iqi_sionna.channels import TappedDelayLine, make_channel
+from iqi_sionna.layers import DifferentialDetector, RxIQI
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 
 OPTIONS = {
@@ -13,6 +18,7 @@ OPTIONS = {
     "genie": {},
     "rx-only": {"forgetting": st.sampled_from([0.7, 0.9])},
     "wl": {"remove_rx_image": st.booleans()},
+    "pb": {"startup_blocks": st.sampled_from([2, 660]), "estimator": st.just("gradient")},
     "coherent": {},
     "coherent-ls": {
         "pilot_spacing": st.integers(2, 3),
@@ -50,42 +56,113 @@ def curves(draw, frame):
         some_of(
             {"receiver": st.just(receiver)},
             tx_iqi=st.sampled_from(["severe", "moderate/severe"]),
-            rx_irr_db=st.sampled_from([12.0, 20.0]),
-            rx_skew=st.just(0.1),
             coderate=st.just(0.5),
             **OPTIONS[receiver],
         )
     )
+    given_rx = some_of(rx_irr_db=st.sampled_from([12.0, 20.0]), rx_skew=st.just(0.1))
+    curve |= draw(given_rx | st.just({"rx_iqi": str(RIPPLED)}))
     if frame["domain"] == "time":
-        values = st.just(2e3), st.just(50.0), st.just(-20.0), st.just(2)
+        values = (st.sampled_from([x, 0 * x]) for x in (2e3, 50.0, -20.0, 2))
         curve |= draw(some_of(**dict(zip(RADIO, values, strict=True))))
     return curve
 
 
-LINKS = FRAMES.flatmap(lambda frame: curves(frame).map(frame.__or__))
+def default_warmup(values):
+    """Of the receivers for which a link and an experiment have the same."""
+    startup = values.get("startup_blocks", 650)
+    return {"wl": 100, "pb": startup >= 650 and startup + 50}.get(values["receiver"])
+
+
+@st.composite
+def _links(draw):
+    values = (frame := draw(FRAMES)) | draw(curves(frame))
+    if default_warmup(values) and draw(st.booleans()):
+        del values["warmup_blocks"]
+    return values
+
+
+LINKS = _links()
 
 
 def python_link(values, **more):
     """It shares no code with `Settings`."""
-    blocks, size = 1 + values["warmup_blocks"] + values["blocks"], values["fft_size"]
+    warmup = values.get("warmup_blocks", default_warmup(values))
+    blocks, size = 1 + warmup + values["blocks"], values["fft_size"]
     name, antennas = values["channel"], values.get("rx_antennas", 1)
     bandwidth = {"bandwidth": size * 78_125} if name == "rayleigh" else {}
     rx = Imbalance.from_irr(values["rx_irr_db"]) if "rx_irr_db" in values else Imbalance()
+    rx = rx.with_filters(skew=values.get("rx_skew", 0))
     receiver = values["receiver"]
     arguments = {
         "constellation": values.get("modulation", "qpsk"),
         "resource_grid": make_resource_grid(blocks, size, cyclic_prefix_length=8),
-        "warmup_blocks": values["warmup_blocks"],
+        "warmup_blocks": values.get("warmup_blocks"),
         "channel_model": make_channel(
             name, values.get("speed_kmh", 0), num_rx_ant=antennas, **bandwidth
         ),
         "tx_iqi": values.get("tx_iqi", "none").split("/"),
-        "rx_iqi": rx.with_filters(skew=values.get("rx_skew", 0)),
+        "rx_iqi": Imbalance.from_measurement(RIPPLED) if "rx_iqi" in values else rx,
         "receiver_options": {key: values[key] for key in OPTIONS[receiver] if key in values},
         **{key: values[key] for key in ("domain", "coderate", *RADIO) if key in values},
     }
     kind = CoherentLink if receiver.startswith("coherent") else DifferentialLink
     return kind(receiver, **arguments | more)
+
+
+SMALL = make_resource_grid(3, 12, cyclic_prefix_length=8)
+
+
+def _layer(x):
+    class Attenuator(keras.layers.Layer):
+        def call(self, signal):
+            return signal * (1 - self.loss)
+
+    layer = Attenuator()
+    layer.loss = x
+    return {"tx_impairments": [layer]}, lambda x: setattr(layer, "loss", x)
+
+
+def _closure(x):
+    share = [x]
+
+    def blockage(y):
+        passes = config.tf_rng.uniform([tf.shape(y)[0], 1, 1, 1, 1]) > share[0] / 10
+        return y * tf.cast(passes, y.dtype)
+
+    return {"rx_impairments": [blockage]}, lambda x: share.__setitem__(0, x)
+
+
+def _variable(x):
+    offset = tf.Variable(x)
+    return {"rx_impairments": [lambda y: y + tf.cast(offset, y.dtype)]}, offset.assign
+
+
+def _receiver(x):
+    detector, bias = DifferentialDetector(SMALL, hard_out=True), [x]
+    return {"receiver": lambda y: detector(y) - 0.5 + bias[0]}, lambda x: bias.__setitem__(0, x)
+
+
+def _channel(x):
+    class Mine(TappedDelayLine):
+        pass
+
+    model = Mine("epa", 5000 * x)
+    return {"channel_model": model}, lambda x: setattr(model, "speed_kmh", 5000 * x)
+
+
+def _mixer(x):
+    def skewed(x):
+        return Imbalance.from_irr(20).with_filters(skew=x / 2)
+
+    mixer = RxIQI(skewed(x))
+    return {"rx_iqi": mixer}, lambda x: setattr(mixer, "imbalance", skewed(x))
+
+
+# Each gives a link's arguments with a part of a user's at the value `x`, and a way to change that.
+CUSTOM_PARTS = {
+    x.__name__[1:]: x for x in (_layer, _closure, _variable, _receiver, _channel, _mixer)
+}
 
 
 def examples(slow, long):

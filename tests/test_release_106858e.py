@@ -67,11 +67,6 @@ def test_a_sweep_keeps_its_counts_and_knows_its_folder(name, tmp_path):
     make, arguments = stored_links.SWEEPS[name]
     links, stored = make(), load_result(SAMPLES / "sweeps" / name)
     result = sweep(links, **arguments)
-    # Another processor may round a decision differently, and these are known by their decisions.
-    if name == "custom" and result.points[0].settings != stored.points[0].settings:
-        for new, old in zip(result.points, stored.points, strict=True):
-            assert_same_counts(new, old)
-        return
     assert_same_points(result, stored)
     shutil.copy(SAMPLES / "sweeps" / name / "run.json", tmp_path)
     longer = sweep(links, out=tmp_path, **arguments | {"frames": arguments["frames"] + 1})

@@ -37,7 +37,29 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return tf.function(function, jit_compile=True, autograph=False)
 
 
-def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
+def foreign_variables(traced: Any) -> list[Any]:
+    """Those of a concrete function that are on another device than a call here would run on."""
+    if not (traced.variables and tf.executing_eagerly()):
+        return []
+    here = tf.zeros([2]).device
+    return [variable for variable in traced.variables if variable.device != here]
+
+
+def call_with_local_variables(traced: Any, *inputs: Any, **named: Any) -> Any:
+    """XLA refuses a variable of another device, so this gives it copies, and then copies back."""
+    foreign = foreign_variables(traced)
+    copies = {id(x.handle): tf.Variable(x.numpy(), dtype=x.dtype) for x in foreign}
+    captured = [copies[id(x)].handle if id(x) in copies else x for x in traced.captured_inputs]
+    tensors = [x for x in tf.nest.flatten([inputs, named]) if tf.is_tensor(x)]
+    outputs = traced._call_flat(tensors, captured)
+    for variable in foreign:
+        variable.assign(copies[id(variable.handle)])
+    return outputs
+
+
+def differentiable(
+    function: Callable[..., Any], compiled: Callable[..., Any] = compiled
+) -> Callable[..., Any]:
     """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
 
     TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from functools import cache
 from graphlib import TopologicalSorter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,13 @@ import numpy as np
 _STATEFUL = ("Random", "TruncatedNormal", "Multinomial", "RngReadAndSkip", "Assign")
 # Attributes that depend on the process, and not on the code.
 _INCIDENTAL = ("config_proto", "executor_type", "seed", "seed2", "shared_name", "debug_name")
+
+
+class Fingerprint(NamedTuple):
+    """Digests of a part's weights and of its computation. The second is empty if it is unknown."""
+
+    weights: str | None
+    graph: str
 
 
 def is_stateful(operations: Iterable[str]) -> bool:

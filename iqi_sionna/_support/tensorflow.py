@@ -8,12 +8,18 @@ from typing import Any
 
 # The layers need it, whichever backend a user prefers elsewhere. Keras reads it as it loads.
 KERAS_ON_TENSORFLOW = {"KERAS_BACKEND": "tensorflow"}
+# TensorFlow opens every GPU that it sees, which fails on a full or an exclusive one.
+NO_GPU = {"CUDA_VISIBLE_DEVICES": "-1"}
+
+
+def share_gpu_memory() -> None:
+    """Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses one."""
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
 
 
 def load_tensorflow() -> Any:
     """The module, without the lines that it writes past its own log level as it loads."""
-    # Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses the GPU.
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    share_gpu_memory()
     if "keras" not in sys.modules:
         os.environ.update(KERAS_ON_TENSORFLOW)
     if (

@@ -43,6 +43,17 @@ def dataset_frames(dataset: CIRDataset) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 @contextmanager
+def serving(dataset: CIRDataset, a: Tensor, tau: Tensor) -> Iterator[None]:
+    """Within, the dataset's next batch is this one, so that a subclass's call still gets it."""
+    before = dataset._iter, dataset._batch_size
+    dataset._iter, dataset._batch_size = iter([(a, tau)]), len(a)
+    try:
+        yield
+    finally:
+        dataset._iter, dataset._batch_size = before
+
+
+@contextmanager
 def without_large_scale_fading(model: ChannelModel) -> Iterator[None]:
     """Switch off path loss and shadowing, for which Sionna only has constructor arguments."""
     if not isinstance(model, SystemLevelChannel):

@@ -27,7 +27,10 @@ class ChannelMonitor:
         self._check_empty(float(np.mean(survey.frame_gains == 0)))
 
     def limit_delay(self, delay: float, tolerance: float, text: str) -> None:
-        """Warn with `text`, given the share, if more than `tolerance` of the power comes later."""
+        """Warn with `text`, given the share, if more than `tolerance` of the power comes later.
+
+        A path before the survey's first counts too.
+        """
         self._latest_delay, self._most_late, self._late_text = delay, tolerance, text
         self._check_late(self._survey.share_beyond(delay))
 
@@ -37,7 +40,8 @@ class ChannelMonitor:
         gains = power.sum(axis=1)
         if not np.all(np.isfinite(gains)):
             raise ValueError("the channel model gives paths that are not finite")
-        late = np.sum(power * is_later(delays, self._latest_delay), axis=1)
+        is_early = is_later(-delays, -self._survey.min_delay)
+        late = np.sum(power * (is_later(delays, self._latest_delay) | is_early), axis=1)
         self._frames += len(gains)
         self._empty += int(np.sum(gains == 0))
         self._gain += self._band_gain * float(gains.sum())

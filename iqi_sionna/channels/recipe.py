@@ -5,24 +5,9 @@ from typing import Any
 
 from sionna.phy.channel import ChannelModel
 
+from iqi_sionna._support.identity import Snapshot
 from iqi_sionna.channels.internals import DELAY_SPREAD_ATTRIBUTE
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
-
-
-class Snapshot:
-    """The attributes of a model at one time."""
-
-    def __init__(self, model: ChannelModel) -> None:
-        self._attributes = dict(vars(model))
-
-    def changes(self, model: ChannelModel) -> set[str]:
-        """The attributes that have been given another value."""
-
-        def same(old: Any, new: Any) -> bool:
-            return old is new or (type(old) is type(new) is float and old == new)
-
-        now = vars(model)
-        return {name for name, old in self._attributes.items() if not same(old, now.get(name))}
 
 
 def attach_recipe(model: ChannelModel, arguments: dict[str, Any]) -> None:

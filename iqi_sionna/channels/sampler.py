@@ -11,12 +11,15 @@ from sionna.phy.channel.tr38901 import CDL, TDL
 
 from iqi_sionna._support.backend import Tensor, is_compiling, materialize
 from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.identity import Snapshot
+from iqi_sionna._support.program import generation
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.channels.internals import without_large_scale_fading
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.no_fading import NoFading
-from iqi_sionna.channels.recipe import Snapshot, channel_config
+from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
 from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, random_numbers_used, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
@@ -62,6 +65,7 @@ class ChannelSampler:
             # Random delays set the time domain's length, but only a warning in the other.
             frames = 64 if self.compiles else FULL_SURVEY if steps_per_symbol > 1 else 512
         is_known = self.compiles or is_named or normalization == "none"
+        before = Snapshot(model)
         self.survey = survey(
             model, symbol_rate, frames, precision, None if is_known else frequencies
         )
@@ -70,7 +74,13 @@ class ChannelSampler:
         self._scale = (mean_gain * band_gain) ** -0.5
         has_unit_gain = is_named or self.normalization == "average"
         self.monitor = ChannelMonitor(self.survey, has_unit_gain, band_gain)
-        self._snapshot = Snapshot(model) if self.compiles else None
+        self.dataset = DatasetReader(model) if isinstance(model, CIRDataset) else None
+        # What a draw changes is the model's state, and no setting.
+        self._snapshot, self._state = Snapshot(model), before.changes(model)
+        self._stated_doppler, self._checked_in = (
+            getattr(model, "max_doppler_hz", None),
+            generation(),
+        )
         one, two = (random_numbers_used(model, size) if self.compiles else 0 for size in (1, 2))
         self._numbers_per_frame, self._numbers_per_call = two - one, 2 * one - two
 
@@ -102,7 +112,16 @@ class ChannelSampler:
 
     def describes(self, model: ChannelModel) -> bool:
         """Whether the survey, and code compiled from this sampler, hold for `model` as it is."""
-        return model is self.model and not (self._snapshot and self._snapshot.changes(model))
+        if (
+            model is not self.model
+            or getattr(model, "max_doppler_hz", None) != self._stated_doppler
+        ):
+            return False
+        # Another model may get a new topology for each call, and is too slow to survey as often.
+        if isinstance(model, _STATIONARY) or self._checked_in != generation():
+            self._checked_in = generation()
+            return not self._snapshot.changes(model) - self._state
+        return True
 
     def random_numbers(self, batch_size: Tensor) -> Tensor:
         """How many a compiled `draw` takes from Sionna's generator."""
@@ -128,7 +147,7 @@ class ChannelSampler:
     def draw_monitored(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
         """`draw` for a model that is not compiled with the link, in any mode that it allows."""
         if tf.executing_eagerly():
-            a, tau = self.draw(batch_size)
+            a, tau = self.draw(int(batch_size))
             self.monitor.add(a, tau)
             return a, tau
         needs_python = isinstance(self.model, CIRDataset | UrbanChannel)
@@ -152,11 +171,8 @@ class ChannelSampler:
     def draw(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
         """Sionna's `a` and `tau` on the coarse time grid."""
         is_number = isinstance(batch_size, int)
-        if isinstance(self.model, CIRDataset) and is_number and self.model.batch_size != batch_size:
-            with tf.init_scope():
-                self.model.batch_size = batch_size
         with without_large_scale_fading(self.model):
-            a, tau = self.model(batch_size, self._steps, self._rate)
+            a, tau = (self.dataset or self.model)(batch_size, self._steps, self._rate)
         if is_number and a.shape[0] not in (None, batch_size):
             raise ValueError(
                 f"batch_size is {batch_size}, but the channel model's topology has {a.shape[0]}"

@@ -93,6 +93,11 @@ class Survey:
         return float(self.shares[is_later(self.delays, delay)].sum())
 
     @property
+    def min_delay(self) -> float:
+        """That of the first path if it is negative, as a measured one may be, or else 0."""
+        return float(self.delays[self.shares > 0].min(initial=0))
+
+    @property
     def max_delay(self) -> float:
         """The delay by which all but 1e-5 of the power has arrived."""
         order = np.argsort(self.delays)

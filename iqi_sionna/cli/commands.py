@@ -1,10 +1,13 @@
 """The commands `ber`, `run` and `plot`."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from iqi_sionna._support.tensorflow import NO_GPU
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
@@ -149,6 +152,9 @@ def _run_and_report(
 ) -> None:
     if target_ber is not None:
         check_target(target_ber, experiment.axis)
+    # The metric `estimates` runs in this process.
+    if Resources(**resources).device == "cpu" and "tensorflow" not in sys.modules:
+        os.environ.update(NO_GPU)
     with display.watching() as progress:
         result = run(experiment, out, progress=progress, **resources)
         progress.warn(result)

@@ -8,6 +8,7 @@ import keras
 from sionna.phy import Block
 
 from iqi_sionna._support.backend import Tensor, sublayers
+from iqi_sionna.layers import SionnaLayer
 
 
 def signature_of(part: Callable[..., Any]) -> inspect.Signature | None:
@@ -31,6 +32,23 @@ def takes_blocks(layer: Any) -> bool:
     # A decorator copies a method's module, but not its globals.
     homes = (getattr(method, "__globals__", {}).get("__name__", "") for method in methods)
     return all(home.startswith("iqi_sionna.layers.") for home in homes)
+
+
+def is_ours(part: Any) -> bool:
+    """Whether it is a layer that runs only this package's code."""
+    module = type(part).__module__
+    return module.startswith("iqi_sionna.layers.") and not isinstance(part, SionnaLayer)
+
+
+def is_described(part: Any) -> bool:
+    """Whether its config and weights say all that it does."""
+    return is_ours(part) and not part.is_altered
+
+
+def description(layer: Any) -> str:
+    """Of a layer that `is_described`: its class, arguments and weights."""
+    config = {name: x for name, x in layer.get_config().items() if name != "name"}
+    return repr((type(layer).__name__, config, [x.numpy().tolist() for x in layer.weights]))
 
 
 def layers_in(part: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """From a `Link`'s arguments, which may be layers and models, to the parts of its description."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -26,6 +27,7 @@ from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.model.parts import Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.model.resolver import resolve_receiver, resolve_warmup
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
 
 DEFAULT_BLOCKS = 100
@@ -42,7 +44,7 @@ def describe_receiver(
             raise ValueError(f"receiver {name!r} belongs in a {other}")
         if "tracking_pilots" in options and kind.layers and kind.waveform != "pilots":
             raise ValueError(f"receiver {name!r} has no pilots, so it takes no tracking_pilots")
-        return ReceiverSpec.named(name, kind, options)
+        return resolve_receiver(name, kind, options)
     if not callable(receiver):
         raise ValueError(f"receiver must be a name, a layer or a function, got {receiver!r}")
     if is_differential:
@@ -65,6 +67,14 @@ def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
     layers = (x for x in layers_in(receiver) or [receiver] if not isinstance(x, trackers))
     found = (getattr(layer, "pilots", None) for layer in layers)
     return next(((x.spacing, x.boost_db, x.tracking_pilots) for x in found if x), None)
+
+
+def default_warmup(receiver: ReceiverSpec, grid: ResourceGrid | None, blocks: int | None) -> int:
+    """What the receiver needs, unless a given grid has no room for more than its usual one."""
+    usual = receiver.kind.warmup_blocks
+    needed = resolve_warmup(receiver, usual)
+    symbols = getattr(grid, "num_ofdm_symbols", math.inf)
+    return needed if 2 * (1 + needed + (blocks or 1)) <= symbols else usual
 
 
 def describe_frame(

@@ -9,7 +9,6 @@ import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna._support.backend import Tensor, materialize
-from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.response import as_sionna, frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -29,11 +28,11 @@ class FrequencyDomain:
     def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
         self.layout, self._antennas = layout, num_rx_ant
 
-    def watch_delays(self, monitor: ChannelMonitor) -> None:
-        """Have it warn of paths that come too late for this model."""
+    def watch_delays(self, sampler: ChannelSampler) -> None:
+        """Have its monitor warn of paths that come too late for this model."""
         prefix = self.layout.cyclic_prefix_length / self.layout.bandwidth
-        monitor.limit_delay(
-            prefix,
+        sampler.monitor.limit_delay(
+            prefix + sampler.survey.min_delay,
             tolerance=1e-5,
             text=f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
             "{:.3%} of the channel's power arrives after it. The frequency-domain model "
@@ -92,6 +91,14 @@ class FrequencyDomain:
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         """One frame, as impairments get it."""
         return 1, antennas, self.layout.num_ofdm_symbols, self.layout.fft_size
+
+    def part_shape(self, is_sent: bool, has_sync: bool) -> tuple[int | None, ...]:
+        """`signal_shape` at one end, with all its sizes."""
+        return self.signal_shape(2 if is_sent else self._antennas)
+
+    def used(self, x: Tensor) -> Tensor:
+        """Of an impairment's output, what the link goes on with."""
+        return self.layout.active(x)
 
     def _mixed(self, blocks: Quaternion, mixer: WidelyLinearLayer) -> Quaternion:
         if takes_blocks(mixer):

@@ -9,8 +9,10 @@ from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna._support.graphs import is_stateful
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.layers.core.base import layer_class
-from iqi_sionna.links.custom_parts import call_part
+from iqi_sionna.layers.core.base import layer_class, layers_called
+from iqi_sionna.links import finiteness
+from iqi_sionna.links.custom_parts import call_part, is_ours
+from iqi_sionna.links.fit import delayed_streams
 from iqi_sionna.model.impairments import IMPAIRMENTS, POSITIONS, Position
 from iqi_sionna.model.link_spec import ImpairmentsSpec
 from iqi_sionna.model.parts import name_of
@@ -33,8 +35,10 @@ def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
     return [*layers, *spec.custom.value]
 
 
-def chained(parts: Sequence[Part], position: Position, rng_state: Tensor | None) -> Impair:
-    """The parts in order, or `None` if there are none.
+def chained(
+    parts: Sequence[Part], position: Position, rng_state: Tensor | None, used: Part
+) -> Impair:
+    """The parts in order, or `None` if there are none. `used` picks what has to be finite.
 
     Each position draws from a branch of the batch's `rng_state`. So the bits, the channel and the
     noise stay as they are without it, and a gradient's second run finds the same numbers.
@@ -44,9 +48,16 @@ def chained(parts: Sequence[Part], position: Position, rng_state: Tensor | None)
         with drawing_from(
             None if rng_state is None else branched(rng_state, POSITIONS.index(position))
         ):
+            signals = [x]
             for part in parts:
-                x = materialize(checked_call(part, x, has_rng_state=rng_state is not None))
-        return x
+                signals.append(materialize(checked_call(part, signals[-1], rng_state is not None)))
+        if not all(map(is_ours, parts)):
+            are_finite = [finiteness.is_finite(used(signal)) for signal in signals]
+            for part, before, after in zip(parts, are_finite, are_finite[1:], strict=False):
+                # A later part may mend it.
+                fails = before & ~after & ~are_finite[-1]
+                finiteness.check(finiteness.not_finite(f"the impairment {name_of(part)}"), fails)
+        return signals[-1]
 
     return impair if parts else None
 
@@ -55,7 +66,10 @@ def checked_call(part: Part, x: Tensor, has_rng_state: bool = False) -> Tensor:
     """`part(x)`, which has to keep the signal's shape."""
     graph = x.graph if tf.is_symbolic_tensor(x) and has_rng_state else None
     before = len(graph.get_operations()) if graph else 0
-    y = call_part(part, x)
+    with layers_called() as called:
+        y = call_part(part, x)
+    for message in delayed_streams(called) if len(x.shape) == 4 else ():
+        warn(message)
     if graph and is_stateful(op.type for op in graph.get_operations()[before:]):
         warn(
             f"the impairment {name_of(part)} keeps a state or a random generator of its own, so "

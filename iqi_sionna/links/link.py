@@ -14,26 +14,29 @@ from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, has_value
-from iqi_sionna._support.checks import finite, known_name, whole
+from iqi_sionna._support.checks import whole
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS
 from iqi_sionna._support.warnings import recorded, warn
 from iqi_sionna.channels.catalog import build_channel, describe_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike
 from iqi_sionna.links import describing
+from iqi_sionna.links.argument_names import refuse_unknown
 from iqi_sionna.links.impairment_chain import Parts
 from iqi_sionna.links.link_config import link_arguments, link_config
 from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.links.training import Snrs, snr_sampler, training_data
 from iqi_sionna.model.impairments import POSITIONS, impairment_settings
-from iqi_sionna.model.link_spec import SYNC_MODES, LinkSpec
+from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.model.link_warnings import link_warnings
 from iqi_sionna.model.parts import ChannelSpec, Frozen, name_of
+from iqi_sionna.model.payload import IDENTITY
 from iqi_sionna.model.receivers import RECEIVERS, TRACKING_PILOTS
+from iqi_sionna.model.resolver import resolve_radio
 
 
 class Link(keras.Model):
@@ -63,6 +66,8 @@ class Link(keras.Model):
         tracking_pilots: subcarriers with known symbols in each data block of a coherent link with
             pilots, from which `sync` takes the phase. It is short for that receiver option.
         predistorter: a `PreDistorter` to put before the TX imbalance.
+        reference: a differential frame's first block, `identity` or `low-peak`. `auto` takes the
+            second if there are TX impairments on time samples.
         coderate: of a 5G LDPC code; `None` for no code.
         codeword_length: the most bits in one of its codewords.
         cfo_hz: the receiver's carrier frequency offset.
@@ -96,6 +101,7 @@ class Link(keras.Model):
         receiver_options: Mapping[str, Any] | None = None,
         tracking_pilots: int = 0,
         predistorter: PreDistorter | None = None,
+        reference: str = "auto",
         coderate: float | None = None,
         codeword_length: int = DEFAULT_CODEWORD_LENGTH,
         domain: str | None = None,
@@ -107,11 +113,10 @@ class Link(keras.Model):
         **kwargs: Any,
     ) -> None:
         precision = resolve_precision(precision)
-        declared = {x: (each, kwargs.pop(x, None)) for x, each in impairment_settings().items()}
-        radio = {name: each.check(x) for name, (each, x) in declared.items() if x is not None}
+        declared = {name: kwargs.pop(name, None) for name in impairment_settings()}
+        refuse_unknown(type(self).__name__, kwargs, [*_ARGUMENTS, *declared, *_KERAS_ARGUMENTS])
+        radio = resolve_radio({**declared, "cfo_hz": cfo_hz, "sync": sync})
         super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
-        if known_name("sync", sync, SYNC_MODES) == "blind":
-            radio["sync"] = "blind"
         receiver = self.default_receiver if receiver is None else receiver
         options, tracking = dict(receiver_options or {}), TRACKING_PILOTS.check(tracking_pilots)
         if tracking and options.setdefault("tracking_pilots", tracking) != tracking:
@@ -119,10 +124,12 @@ class Link(keras.Model):
         is_differential = RECEIVERS[self.default_receiver].waveform == "differential"
         described = describing.describe_receiver(receiver, options, is_differential)
         alphabet = type(self).read_alphabet(num_bits_per_symbol, constellation)
-        warmup = described.kind.warmup_blocks if warmup_blocks is None else warmup_blocks
+        self._constellation = GivenConstellation(num_bits_per_symbol, constellation)
+        if warmup_blocks is None:
+            warmup_blocks = describing.default_warmup(described, resource_grid, num_blocks)
         with recorded(mute=True) as grid_warnings:
             frame = describing.describe_frame(
-                resource_grid, num_blocks, warmup, alphabet, precision
+                resource_grid, num_blocks, warmup_blocks, alphabet, precision
             )
         self.precision, self.rdtype, self.hard_out = precision, DTYPES[precision][0], hard_out
         self.layout, self._grid_warnings = BlockLayout.of(frame.grid), tuple(grid_warnings)
@@ -138,7 +145,7 @@ class Link(keras.Model):
             frame=frame,
             channel=self._describe_channel(channel_model, normalization),
             receiver=described,
-            radio=Frozen(({"cfo_hz": finite("cfo_hz", cfo_hz)} if cfo_hz else {}) | radio),
+            radio=radio,
             domain=domain or "",
             coderate=coderate,
             codeword_length=codeword_length,
@@ -147,6 +154,7 @@ class Link(keras.Model):
             rx_impairments=Frozen(at_rx),
             parts_on_samples=tuple(name_of(x) for x in at_tx + at_rx if isinstance(x, SampleLayer)),
             receiver_pilots=describing.pilots_of(receiver),
+            reference=reference,
             **mixers,
         )
         self.pipeline = Pipeline(spec)
@@ -158,15 +166,18 @@ class Link(keras.Model):
         self.impairments = {position: built[spec.impairments(position)] for position in POSITIONS}
         self._arguments: dict[str, Any] = {
             "receiver": receiver,
-            "receiver_options": options,
+            "receiver_options": described.options.value,
             "coderate": coderate,
             "codeword_length": codeword_length,
             "domain": domain or spec.domain,
+            **radio.value,
             "cfo_hz": cfo_hz,
             "normalization": normalization,
-            **radio,
             **alphabet.arguments,
         }
+        # Omit the default: this config is hashed for resuming.
+        if spec.payload.reference != IDENTITY:
+            self._arguments["reference"] = spec.payload.reference
         self.receiver_layers = built[spec.detect.layers]
         self.encoder = self.pipeline.transmit.bits.encoder
         self.sync_layers = self.pipeline.receive.sync_layers
@@ -203,6 +214,7 @@ class Link(keras.Model):
     def follow_channel(self) -> Pipeline:
         """The pipeline, which is made anew if the channel model has been changed or replaced."""
         old = self.pipeline
+        self._constellation.warn_if_changed(self)
         if not old.draw.sampler.describes(self.channel_model):
             channel = self._describe_channel(self.channel_model, old.spec.channel.normalization)
             self.pipeline = Pipeline(replace(old.spec, channel=channel), old.built.parts_only())
@@ -281,12 +293,21 @@ class Link(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
-        return cls(**link_arguments(config))
+        arguments = link_arguments(config)
+        # A config without a reference has the identity, whatever its impairments.
+        if (
+            RECEIVERS[cls.default_receiver].waveform == "differential"
+            and arguments["tx_impairments"]
+        ):
+            arguments.setdefault("reference", IDENTITY)
+        return cls(**arguments)
 
 
 _MIXERS = ("tx_iqi", "rx_iqi")
+_ARGUMENTS = list(inspect.signature(Link.__init__).parameters)[1:-1]
+_KERAS_ARGUMENTS = ("name", "trainable", "activity_regularizer", "input_shape", "input_dim")
 # The channel is followed when it changes.
-_SETTINGS = {*inspect.signature(Link.__init__).parameters} - {"channel_model"}
+_SETTINGS = {*_ARGUMENTS} - {"channel_model"}
 _SETTINGS |= {"encoder", "impairments", "receiver_layers", "sync_layers"}
 
 

@@ -27,7 +27,9 @@ class FrameBits:
         constellation = psk_or_qam(None, frame.modulation).constellation(precision)
         self.mapper = Mapper(constellation=constellation, precision=precision)
         make: Any = DifferentialAlamoutiEncoder if payload.is_differential else AlamoutiEncoder
-        options = pilots.options if pilots else {}
+        options: dict[str, Any] = pilots.options if pilots else {}
+        if payload.is_differential:
+            options["reference"] = payload.reference
         self.encoder = make(frame.grid, precision=precision, **options)
 
     def message(self, drawn: Tensor) -> Tensor:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from iqi_sionna._support.backend import Tensor, compiled, differentiable, eagerly, is_on_gpu
+from iqi_sionna._support.backend import Tensor, differentiable, eagerly, is_on_gpu
+from iqi_sionna._support.program import Program
 from iqi_sionna._support.stream import reserve, skipped
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.layers import RxIQI, TxIQI
@@ -15,6 +17,7 @@ from iqi_sionna.layers.core.base import DTYPES
 from iqi_sionna.layers.hardware.iq_imbalance import weights_as
 from iqi_sionna.links import stages
 from iqi_sionna.links.chunks import in_chunks, split
+from iqi_sionna.links.finiteness import Checks
 from iqi_sionna.links.impairment_chain import impairment_layers
 from iqi_sionna.links.payload import FrameBits
 from iqi_sionna.links.receiver_chain import build_layers
@@ -89,12 +92,18 @@ class Pipeline:
             self.score: stages.ScoreStage = built[spec.score]
         self.dtype, self.frame_size = DTYPES[spec.frame.precision][0], footprint(spec)
         self._weights = mixer_weights([built[mixer] for mixer in spec.mixers])
-        self.compiled: Any = compiled(self._run_batch)
-        self._soft_outputs = differentiable(self._outputs)
+        self._checks = Checks() if any(stage.is_custom for stage in self.stages) else None
+        program = partial(Program, is_described=self.is_described)
+        self.compiled: Any = program(self._run_batch)
+        self._soft_outputs = differentiable(self._outputs, program)
 
     @property
     def stages(self) -> tuple[Stage, ...]:
         return self.draw, self.transmit, self.receive, self.detect, self.score
+
+    def is_described(self) -> bool:
+        """Whether its layers' configs and weights say all that they do."""
+        return all(stage.is_described() for stage in self.stages)
 
     def piece_size(self, has_paths: bool) -> int | None:
         """The most frames that a `Link` runs at once. A CPU is twice as fast within its cache."""
@@ -109,7 +118,8 @@ class Pipeline:
         count, size = split(batch_size, most)
         rng_state, values = reserve(count * self.draw.random_numbers(size)), self.mixer_values()
         if self.spec.hard_out:
-            return self.compiled(batch_size, no, paths, rng_state, values, most)
+            bits, bits_hat, *failed = self.compiled(batch_size, no, paths, rng_state, values, most)
+            return bits, self._checks.report(failed[0], bits_hat) if self._checks else bits_hat
         # A gradient runs the link again, so the random draws have to stay outside.
         return self._soft_outputs(
             self.draw.run(batch_size, paths, rng_state), no, values, rng_state
@@ -139,14 +149,20 @@ class Pipeline:
         rng_state: Tensor,
         values: Sequence[Tensor],
         most: int | None,
-    ) -> tuple[Tensor, Tensor]:
-        def run(index: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, ...]:
+        def run(index: Tensor, size: Tensor) -> tuple[Tensor, ...]:
             start = self.piece_rng_state(rng_state, index, size)
-            return self._outputs(self.draw(size, paths, start), no, values, start)
+            if not self._checks:
+                return self._outputs(self.draw(size, paths, start), no, values, start)
+            with self._checks.collecting() as failed:
+                outputs = self._outputs(self.draw(size, paths, start), no, values, start)
+            return *outputs, tf.fill([size], failed[0])
 
         payload = self.spec.payload
         shape = payload.shape if payload.code else [payload.num_counted]
-        return in_chunks(run, batch_size, most, (tf.TensorSpec(shape, self.dtype),) * 2)
+        like = [tf.TensorSpec(shape, self.dtype)] * 2
+        like += [tf.TensorSpec([], tf.int32)] if self._checks else []
+        return in_chunks(run, batch_size, most, tuple(like))
 
     def _outputs(
         self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor

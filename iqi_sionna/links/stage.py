@@ -2,18 +2,18 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
-from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.graphs import is_stateful, operations_in
-from iqi_sionna.layers.core.base import DTYPES, PhyLayer
+from iqi_sionna._support.program import Program
+from iqi_sionna.layers.core.base import DTYPES
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, weights_as
-from iqi_sionna.links.custom_parts import require_complex_input
+from iqi_sionna.links.custom_parts import description, is_described, require_complex_input
+from iqi_sionna.links.finiteness import Checks
 
 
 def mixer_weights(layers: Sequence[Any]) -> list[keras.Variable]:
@@ -31,42 +31,44 @@ class Stage:
 
     # In the signal's order.
     layers: Sequence[Any] = ()
-    # Whether it runs a user's code, and whether it works on time samples.
+    # Whether it runs a part that a user gave, and whether it works on time samples.
     is_custom = on_samples = False
     # Whether its last trace has a state or a generator besides the batch's random stream.
     is_stateful = False
 
     def __init__(self, spec: Hashable) -> None:
-        self.spec, self._weights = spec, mixer_weights(self.layers)
-        self.compiled: Any = self._compile()
-
-    def _compile(self) -> Any:
-        # TensorFlow counts traces by their code, and would take five stages for five retracings.
-        return compiled(partial(self._traced))
+        self.spec: Any = spec
+        self._weights, self._checks = mixer_weights(self.layers), Checks()
+        self.compiled: Any = Program(self._traced, self.is_described)
 
     def __call__(self, *inputs: Any, **named: Any) -> Any:
         raise NotImplementedError
 
+    def is_described(self) -> bool:
+        """Whether its layers' configs and weights say all that it does."""
+        return all(map(is_described, self.layers))
+
     def run(self, *inputs: Any, **named: Any) -> Any:
         """As an XLA program of its own. Once compiled for a shape, it runs in any thread."""
-        return self.compiled(values_of(self._weights), *inputs, **named)
+        outputs = self.compiled(values_of(self._weights), *inputs, **named)
+        if not self.is_custom:
+            return outputs
+        self._checks.report(outputs[1])
+        return outputs[0]
 
     def _traced(self, values: list[Tensor], *inputs: Any, **named: Any) -> Any:
         with weights_as(self._weights, values):
-            outputs = self(*inputs, **named)
-        if self.is_custom and tf.is_symbolic_tensor(first := tf.nest.flatten(outputs)[0]):
+            if not self.is_custom:
+                return self(*inputs, **named)
+            with self._checks.collecting() as failed:
+                outputs = self(*inputs, **named)
+        if tf.is_symbolic_tensor(first := tf.nest.flatten(outputs)[0]):
             self.is_stateful = is_stateful(operations_in(first.graph))
-        return outputs
+        return outputs, *failed
 
     def key(self) -> Hashable:
-        """Its slice, with what a program may have set on its layers since they were made."""
-
-        def state(layer: PhyLayer) -> Hashable:
-            public = {k: x for k, x in vars(layer).items() if k[0] != "_" and k != "name"}
-            numbers = tuple((k, x) for k, x in public.items() if isinstance(x, int | float | str))
-            return numbers, *(np.asarray(weight).tobytes() for weight in layer.weights)
-
-        return self.spec, *(state(each) for each in self.layers if isinstance(each, PhyLayer))
+        """Stages with equal keys compute the same, as long as no part changes."""
+        return self.spec, *(description(x) if is_described(x) else id(x) for x in self.layers)
 
 
 def build_on(parts: Sequence[Any], shape: tuple[int | None, ...], precision: str) -> None:

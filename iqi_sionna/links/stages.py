@@ -3,7 +3,7 @@
 Each is made from its slice of the description. `built` gives it the parts that the slice names.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, compiled
-from iqi_sionna._support.graphs import computation_digest
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.catalog import channel_model
@@ -21,10 +20,13 @@ from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import DTYPES
+from iqi_sionna.layers.core.base import DTYPES, layers_called
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.qam import psk_or_qam
+from iqi_sionna.links import finiteness
+from iqi_sionna.links.custom_parts import layers_in
 from iqi_sionna.links.custom_receiver import CustomReceiver
+from iqi_sionna.links.fit import check_receiver, delayed_streams
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.impairment_chain import chained
 from iqi_sionna.links.payload import count_errors
@@ -35,6 +37,7 @@ from iqi_sionna.links.synchronisation import SyncedEstimator
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.model import link_spec
 from iqi_sionna.model.impairments import POSITIONS
+from iqi_sionna.model.parts import MixerSpec, name_of
 
 Built = Mapping[Any, Any]
 # Sionna's `a` and `tau`, where they are drawn before the rest.
@@ -50,6 +53,17 @@ def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | T
         return FrequencyDomain(layout, spec.num_rx_ant)
     sampler = built[spec.draw].sampler
     return TimeDomain(layout, sampler, spec.frame.precision, spec.cfo_hz, spec.timing_offset)
+
+
+def _refuse_delayed_streams(parts: Sequence[Any]) -> None:
+    for message in delayed_streams(layer for part in parts for layer in layers_in(part)):
+        raise ValueError(message)
+
+
+def _check_mixers(specs: Sequence[MixerSpec], output: Tensor) -> None:
+    """After the impairments' own checks, only a mixer that a user gave is left to blame."""
+    if names := [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]:
+        finiteness.check(finiteness.not_finite(" or ".join(names)), ~finiteness.is_finite(output))
 
 
 class Draw(NamedTuple):
@@ -81,7 +95,7 @@ class DrawStage(Stage):
             if is_time
             else FrequencyDomain(layout, sampler.survey.num_rx_ant)
         )
-        self.medium.watch_delays(sampler.monitor)
+        self.medium.watch_delays(sampler)
         super().__init__(spec)
 
     def __call__(
@@ -136,6 +150,7 @@ class TransmitStage(Stage):
         self.layers = [self.bits.encoder, *self._mixers, *self._at_tx, *self._at_antenna]
         self.is_custom = bool(spec.at_tx.custom.value) or any(x.custom for x in spec.mixers)
         self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if self.on_samples else ())
         build_on([self.bits.encoder], (self.bits.encoder.num_symbols,), precision)
         build_on([*self._mixers, *self._at_tx], self.medium.signal_shape(2), precision)
         build_on(self._at_antenna, self.medium.signal_shape(spec.medium.num_rx_ant), precision)
@@ -146,9 +161,11 @@ class TransmitStage(Stage):
 
     def send(self, blocks: Quaternion, channel: Tensor, rng_state: Tensor | None) -> Tensor:
         """From the encoder on. `rng_state` is the one that the draw had."""
-        at_tx = chained(self._at_tx, "tx", rng_state)
-        at_antenna = chained(self._at_antenna, "antenna", rng_state)
-        return self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
+        at_tx = chained(self._at_tx, "tx", rng_state, self.medium.used)
+        at_antenna = chained(self._at_antenna, "antenna", rng_state, self.medium.used)
+        signal = self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
+        _check_mixers(self.spec.mixers, signal)
+        return signal
 
 
 class ReceiveStage(Stage):
@@ -162,6 +179,7 @@ class ReceiveStage(Stage):
         self.layers = [self._mixer, *self._at_rx, *self.sync_layers]
         self.is_custom = bool(spec.mixer.custom or spec.at_rx.custom.value)
         self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if self.on_samples else ())
         shape = self.medium.signal_shape(spec.medium.num_rx_ant)
         build_on([self._mixer, *self._at_rx], shape, precision)
         y = keras.Input(shape, dtype=DTYPES[precision][1])
@@ -177,13 +195,16 @@ class ReceiveStage(Stage):
         rng_state: Tensor | None = None,
         before_sync: bool = False,
     ) -> Any:
-        at_rx = chained(self._at_rx, "rx", rng_state)
+        at_rx = chained(self._at_rx, "rx", rng_state, self.medium.used)
         if not self.sync:
-            return self.medium.receive(signal, noise, no, self._mixer, at_rx)
+            blocks = self.medium.receive(signal, noise, no, self._mixer, at_rx)
+            _check_mixers([self.spec.mixer], blocks.parts)
+            return blocks
         # The number of samples that sync gets tells nothing of the timing.
         with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
             noise = self.medium.longer(noise)
         samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
+        _check_mixers([self.spec.mixer], samples)
         return samples if before_sync else self.sync(samples, no)
 
 
@@ -197,10 +218,12 @@ class DetectStage(Stage):
         self._layout = layout = BlockLayout.of(self._payload.frame.grid)
         self._medium = spec.medium and make_medium(spec.medium, built)
         self._mixers = [built[mixer] for mixer in spec.mixers]
-        self.chain, self._antennas = built[spec.layers], spec.num_rx_ant
+        self.chain = built[spec.layers]
         self.layers, self.is_custom = [*self._mixers, *self.chain], bool(receiver.custom)
+        self.num_csi_inputs = bool(spec.medium) + bool(spec.mixers)
         self.is_blind, dtype = spec.medium is None, DTYPES[self._payload.frame.precision][1]
         shape = 1, spec.num_rx_ant, layout.num_ofdm_symbols, layout.fft_size
+        check_receiver(layers_in(self.chain[0]) if self.is_custom else (), self._payload)
         if self.is_custom and self.is_blind:
             custom = CustomReceiver(self.chain[0], shape, dtype)
             output = custom.build()
@@ -215,13 +238,24 @@ class DetectStage(Stage):
             y = keras.Input(shape, dtype=dtype)
             h = keras.Input((1, spec.num_rx_ant, 1, 2, 1, layout.fft_size), dtype=dtype)
             for layer in self.chain:
-                y = layer(y, *[h] * (bool(spec.medium) + bool(spec.mixers)))
+                y = layer(y, *[h] * self.num_csi_inputs)
         super().__init__(spec)
 
     def __call__(self, y: Quaternion, no: Tensor, channel: Tensor | None = None) -> Tensor:
-        llrs = run_layers(self.chain, self._layout, y, no, self.csi(channel))
+        llrs = self.from_csi(y, no, self.csi(channel))
+        if self.is_custom:
+            name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
+            finiteness.check(finiteness.not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
+            finiteness.check(finiteness.INFINITE_LLRS, ~finiteness.is_finite(llrs))
+        return llrs
+
+    def from_csi(self, y: Quaternion, no: Tensor, csi: tuple[Tensor, ...]) -> Tensor:
+        """The same, given what `csi` makes of the channel."""
+        with layers_called() as called:
+            llrs = run_layers(self.chain, self._layout, y, no, csi)
         if tuple(llrs.shape[1:]) != (self._payload.num_sent,):
             raise self._shape_error(llrs.shape)
+        check_receiver(called if self.is_custom else (), self._payload)
         return llrs[:, -self._payload.num_counted :]
 
     def csi(self, channel: Tensor | None) -> tuple[Tensor, ...]:
@@ -230,18 +264,6 @@ class DetectStage(Stage):
             return ()
         h = self._medium.response(channel)
         return direct_and_image(h, self._mixers) if self._mixers else (h,)
-
-    def trace(self, batch_size: int) -> Any:
-        """The concrete function of a blind receiver as it is now, which takes no compiling."""
-        layout, dtype = self._layout, DTYPES[self._payload.frame.precision][0]
-        shape = FrequencyDomain(layout, self._antennas).noise_shape(batch_size)
-        inputs: Any = [], Quaternion(tf.TensorSpec(shape, dtype)), tf.TensorSpec((), dtype), None
-        is_first, fresh = not self.compiled.experimental_get_tracing_count(), self._compile()
-        # An earlier trace holds the Python values that the receiver read at that time.
-        programs: Any = [] if is_first else [self.compiled, fresh]
-        if len({computation_digest(x.get_concrete_function(*inputs)) for x in programs}) > 1:
-            self.compiled = fresh
-        return self.compiled.get_concrete_function(*inputs)
 
     def _shape_error(self, shape: Any) -> ValueError:
         payload = self._payload

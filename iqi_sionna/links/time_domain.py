@@ -13,14 +13,13 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna._support.limits import MAX_TIME_TAPS
-from iqi_sionna.channels.monitor import ChannelMonitor
 from iqi_sionna.channels.moving_filter import MovingFilter
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.links.impairment_chain import Impair
+from iqi_sionna.links.impairment_chain import Impair, checked_call
 from iqi_sionna.links.random import unit_noise
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
@@ -58,19 +57,21 @@ class TimeDomain:
         lags = survey.delays[survey.shares > 0] * layout.bandwidth
         # A path that falls on a sample has no sinc tails.
         tails = 0 if np.allclose(lags, np.round(lags), rtol=0, atol=1e-4) else PULSE_TAPS
-        spread = math.ceil(survey.max_delay * layout.bandwidth - 1e-4)
+        # Paths of negative delay come this many samples before the frame's nominal start.
+        lead = math.ceil(-survey.min_delay * layout.bandwidth - 1e-4)
+        spread = lead + math.ceil(survey.max_delay * layout.bandwidth - 1e-4)
         most = min(MAX_TIME_TAPS, 8 * layout.symbol_length)
         longest = most - 2 * tails - 1
-        if spread > longest and survey.share_beyond(longest / layout.bandwidth) > MOST_CUT:
+        if spread > longest and survey.share_beyond((longest - lead) / layout.bandwidth) > MOST_CUT:
             raise ValueError(
                 f"the channel needs {spread + 2 * tails + 1} taps, but the time domain takes at "
                 f"most {MAX_TIME_TAPS}, and 8 symbols' worth"
             )
         spread = min(spread, longest)
-        self._lags = -tails, spread + tails
+        self._lags = -lead - tails, spread - lead + tails
         taps = spread + 2 * tails + 1
         # The FFT window starts early by as much of the leading tails as the prefix has room for.
-        self._early = min(max((prefix - spread + 1) // 2, 0), tails)
+        self._early = lead + min(max((prefix - spread + 1) // 2, 0), tails)
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
         self._length = self._num_samples + taps - 1
         self._modulator = OFDMModulator(prefix, precision=precision)
@@ -81,9 +82,9 @@ class TimeDomain:
             layout.fft_size, -self._early, prefix, precision=precision
         )
 
-    def watch_delays(self, monitor: ChannelMonitor) -> None:
+    def watch_delays(self, sampler: ChannelSampler) -> None:
         last = self._lags[1] / self.layout.bandwidth
-        monitor.limit_delay(
+        sampler.monitor.limit_delay(
             last,
             tolerance=MOST_CUT / 10,
             text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
@@ -120,7 +121,7 @@ class TimeDomain:
         with sionna_precision(self._modulator.precision):
             x = materialize(self._modulator(self.layout.to_antennas(blocks)))
         for mixer in mixers:
-            x = materialize(mixer(x))
+            x = materialize(checked_call(mixer, x))
         y = self._convolve(at_tx(x) if at_tx else x, channel)
         y = materialize(y * self._carrier(np.arange(self._length)) if self._cfo else y)
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
@@ -140,7 +141,7 @@ class TimeDomain:
         """What the receiver records from the frame's nominal start, while `noise` lasts."""
         noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
         y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
-        y = mixer(materialize(y))
+        y = checked_call(mixer, materialize(y))
         y = at_rx(materialize(y)) if at_rx else y
         return y[..., -self._lags[0] - self._early :]
 
@@ -155,6 +156,13 @@ class TimeDomain:
 
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         return 1, antennas, None
+
+    def part_shape(self, is_sent: bool, has_sync: bool) -> tuple[int | None, ...]:
+        heard = self._length + 2 * self.layout.symbol_length * has_sync
+        return (1, 2, self._num_samples) if is_sent else (1, self.sampler.survey.num_rx_ant, heard)
+
+    def used(self, x: Tensor) -> Tensor:
+        return x
 
     def response(self, channel: Tensor) -> Tensor:
         layout = self.layout

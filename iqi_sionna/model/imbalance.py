@@ -3,26 +3,26 @@
 import cmath
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from iqi_sionna._support.checks import finite, known_name, positive
+from iqi_sionna._support.checks import finite, known_name, positive, whole
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.model import wideband
-from iqi_sionna.model.measured import read_measurement
+from iqi_sionna.model.measured import Measured, read_measurement
 from iqi_sionna.model.mixer_estimate import MixerEstimate
 
 CONVENTIONS = ("datasheet", "paper")
 # Amplitude in dB and phase in degrees, in the paper's convention.
 PRESETS = {"none": (0.0, 0.0), "moderate": (0.5, 3.0), "severe": (1.0, 5.0)}
 MAX_FILTER_TAPS = 64
-# A measured mixer's filters delay by as few samples as bring their image this close to the measured
-# one, and at most by this many. Closer takes more delay, which uses up the cyclic prefix.
-FILTER_TOLERANCE, MAX_FILTER_DELAY = 0.02, 4
+# A measured mixer's filters have as few early taps as bring their image this close to the measured
+# one, and at most this many. Closer takes more, which reach into the next symbol.
+FILTER_TOLERANCE, MAX_EARLY_TAPS = 0.02, 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Imbalance:
         alpha, beta: the complex gains of the signal and of its image.
         i_filter, q_filter: real FIR taps of the two branches.
         skew: samples by which Q lags I, up to 0.5.
+        early_taps: how many of both filters' taps come before lag 0.
+        sample_rate: in Hz, that which a measured mixer's filters and skew hold for.
 
     >>> round(Imbalance.preset("severe").irr_db, 2)
     11.62
@@ -47,6 +49,8 @@ class Imbalance:
     i_filter: tuple[float, ...] = (1.0,)
     q_filter: tuple[float, ...] = (1.0,)
     skew: float = 0.0
+    early_taps: int = 0
+    sample_rate: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta"):
@@ -60,6 +64,7 @@ class Imbalance:
                 raise ValueError(f"{name} needs 1 to {MAX_FILTER_TAPS} taps, got {len(taps)}")
             object.__setattr__(self, name, taps)
         object.__setattr__(self, "skew", finite("skew, in samples,", self.skew, -0.5, 0.5))
+        whole("early_taps", self.early_taps, 0, len(self.i_filter) - 1)
         alpha, beta = self.response(np.linspace(-0.5, 0.5, 257))
         if np.any(np.abs(beta) >= np.abs(alpha) * (1 - 1e-9)):
             raise ValueError(
@@ -148,7 +153,8 @@ class Imbalance:
         >>> round(Imbalance.from_measurement(measure("sweep.npy")).irr_db)
         20
         """
-        return cls(**vars(measured_mixer(measured_coefficients(measurement))))
+        found = read_for_simulation(measurement)
+        return cls(**vars(measured_mixer(found.coefficients, found.sample_rate)))
 
     def with_filters(
         self,
@@ -157,7 +163,8 @@ class Imbalance:
         skew: float = 0.0,
     ) -> Self:
         """The same mixer behind a real FIR filter in each branch, Q lagging I by `skew` samples."""
-        return replace(self, i_filter=tuple(i_filter), q_filter=tuple(q_filter), skew=skew)
+        filters: Any = {"i_filter": tuple(i_filter), "q_filter": tuple(q_filter), "skew": skew}
+        return replace(self, **filters, early_taps=0, sample_rate=None)
 
     def to_db(self, convention: str = "datasheet") -> tuple[float, float]:
         """The mixer's amplitude (dB) and phase (degrees), ignoring any common complex gain."""
@@ -203,7 +210,8 @@ class Imbalance:
         angle = -2j * np.pi * np.asarray(frequencies, float)
         i = np.polyval(self.i_filter[::-1], np.exp(angle)) * np.exp(-angle * self.skew / 2)
         q = np.polyval(self.q_filter[::-1], np.exp(angle)) * np.exp(angle * self.skew / 2)
-        return (i + q) / 2, (i - q) / 2
+        advance = np.exp(-angle * self.early_taps)
+        return advance * (i + q) / 2, advance * (i - q) / 2
 
     def response(self, frequencies: ArrayLike) -> tuple[NDArray[Any], NDArray[Any]]:
         """`alpha(f)` and `beta(f)` of filters and mixer, at frequencies in cycles per sample."""
@@ -212,30 +220,38 @@ class Imbalance:
 
     def get_config(self) -> dict[str, Any]:
         """Plain JSON values, as stored in `.keras` files."""
+        # Omit defaults: this config is hashed for resuming.
+        optional = {name: x for name in ("early_taps", "sample_rate") if (x := getattr(self, name))}
         return {
             "alpha": [self.alpha.real, self.alpha.imag],
             "beta": [self.beta.real, self.beta.imag],
             "i_filter": list(self.i_filter),
             "q_filter": list(self.q_filter),
             "skew": self.skew,
+            **optional,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The inverse of `get_config`."""
-        mixer = cls(complex(*config["alpha"]), complex(*config["beta"]))
-        return mixer.with_filters(config["i_filter"], config["q_filter"], config["skew"])
+        gains: Any = {name: complex(*config[name]) for name in ("alpha", "beta")}
+        return cls(**config | gains)
 
 
-def measured_coefficients(measurement: str | PathLike[str] | Mapping[str, Any]) -> Sequence[float]:
-    """Those of `wideband.gamma_r`, with a warning of whatever a simulation should know."""
+def read_for_simulation(measurement: str | PathLike[str] | Mapping[str, Any]) -> Measured:
+    """A measurement, with a warning of whatever a simulation should know."""
     found = read_measurement(measurement)
     for message in found.warnings + found.gaps:
         warn(message)
-    return found.coefficients
+    return found
 
 
-def measured_mixer(coefficients: Sequence[float]) -> Imbalance:
+def measured_coefficients(measurement: str | PathLike[str] | Mapping[str, Any]) -> Sequence[float]:
+    """Those of `wideband.gamma_r`."""
+    return read_for_simulation(measurement).coefficients
+
+
+def measured_mixer(coefficients: Sequence[float], sample_rate: float | None = None) -> Imbalance:
     """The RX mixer that `wideband.gamma_r` corrects. Only the ratio of its branches is known."""
     f = np.linspace(0, 0.5, 129)
     up, down = wideband.gamma_r(coefficients, f), wideband.gamma_r(coefficients, -f)
@@ -250,13 +266,13 @@ def measured_mixer(coefficients: Sequence[float]) -> Imbalance:
     skew = float(-np.unwrap(np.angle(q_over_i))[-1] / np.pi)
     taps = np.fft.irfft(q_over_i * np.exp(2j * np.pi * f * skew))
     image = np.mean(np.abs([up, down]) ** 2)
-    for delay in range(MAX_FILTER_DELAY + 1):
-        lags = np.arange(-delay, MAX_FILTER_DELAY + 1)
+    for early in range(MAX_EARLY_TAPS + 1):
+        lags = np.arange(-early, MAX_EARLY_TAPS + 1)
         # An error in the ratio makes an image of half its size.
         if np.sum(np.delete(taps, lags) ** 2) / 4 < FILTER_TOLERANCE**2 * image:
             break
     q_filter = np.trim_zeros(taps[lags].round(6), "b").tolist()
-    return mixer.with_filters((0.0,) * delay + (1.0,), q_filter, skew)
+    return Imbalance(alpha, beta, (0.0,) * early + (1.0,), q_filter, skew, early, sample_rate)
 
 
 def rx_mixer_db(gamma_r: complex, convention: str) -> tuple[float, float]:

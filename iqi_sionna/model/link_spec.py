@@ -13,7 +13,7 @@ from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.model.constellation import NO_QAM, QAM
 from iqi_sionna.model.impairments import Position, impairment_settings
 from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
-from iqi_sionna.model.payload import Frame, Payload, PilotBlocks
+from iqi_sionna.model.payload import IDENTITY, LOW_PEAK, REFERENCES, Frame, Payload, PilotBlocks
 from iqi_sionna.model.receivers import NO_CUSTOM_QAM, PILOT_OPTIONS
 
 DOMAINS = ("frequency", "time")
@@ -48,7 +48,7 @@ class SyncSpec:
 @dataclass(frozen=True)
 class ReceiverLayersSpec:
     receiver: ReceiverSpec
-    # Without the code, and with `hard_out` as the receiver has to give it.
+    # Without the code and the reference, and with `hard_out` as the receiver has to give it.
     payload: Payload
 
 
@@ -132,12 +132,16 @@ class LinkSpec:
     parts_on_samples: tuple[str, ...] = ()
     # Those that a custom receiver's own layers expect, as the values of `PILOT_OPTIONS`.
     receiver_pilots: tuple[int, float, int] | None = None
+    # One of `REFERENCES`, or `auto`.
+    reference: str = "auto"
 
     def __post_init__(self) -> None:
         grid, kind, radio = self.frame.grid, self.receiver.kind, self.radio.value
         on_samples = [*needing_samples(radio), *self.parts_on_samples]
         domain = known_name("domain", self.domain or DOMAINS[bool(on_samples)], DOMAINS)
         object.__setattr__(self, "domain", domain)
+        reference = known_name("reference", self.reference, ("auto", *REFERENCES))
+        object.__setattr__(self, "reference", reference)
         if on_samples and domain != "time":
             raise ValueError(f"{on_samples[0]} needs domain='time'")
         for mixer in self.mixers:
@@ -176,7 +180,17 @@ class LinkSpec:
             chosen = self.receiver_pilots or [options[each.name] for each in PILOT_OPTIONS]
             pilots = PilotBlocks(self.frame.grid, *chosen)
         code = None if self.coderate is None else (self.coderate, self.codeword_length)
-        return Payload(self.frame, kind.waveform == "differential", pilots, code, self.hard_out)
+        is_differential = kind.waveform == "differential"
+        reference = self._chosen_reference() if is_differential else IDENTITY
+        return Payload(self.frame, is_differential, pilots, code, self.hard_out, reference)
+
+    def _chosen_reference(self) -> str:
+        """The identity is an impulse in time, which an amplifier would clip."""
+        if self.reference != "auto":
+            return self.reference
+        at_tx = self.impairments("tx")
+        is_distorted = self.domain == "time" and (at_tx.settings.value or at_tx.custom.value)
+        return LOW_PEAK if is_distorted else IDENTITY
 
     def impairments(self, position: Position) -> ImpairmentsSpec:
         """Those at this position."""
@@ -204,8 +218,9 @@ class LinkSpec:
     @property
     def detect(self) -> DetectSpec:
         csi, hard_out = self.receiver.kind.csi, self.hard_out and self.coderate is None
+        payload = replace(self.payload, code=None, hard_out=hard_out, reference=IDENTITY)
         return DetectSpec(
-            ReceiverLayersSpec(self.receiver, replace(self.payload, code=None, hard_out=hard_out)),
+            ReceiverLayersSpec(self.receiver, payload),
             self.channel.num_rx_ant,
             None if csi == "none" else self._medium,
             self.mixers if csi == "channel and imbalance" else (),

@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.model.payload import LOW_PEAK
 
+# Sample rates within this share of each other count as one.
+SAME_RATE = 0.05
 _TO_UNDO = {
     "cfo_hz": "a carrier offset",
     "linewidth_hz": "phase noise",
@@ -18,6 +23,7 @@ def link_warnings(spec: LinkSpec, counts_errors: bool = True) -> list[str]:
     settling = _warmup_warnings(spec) if counts_errors else ()
     return [
         *_receiver_warnings(spec),
+        *_mixer_warnings(spec),
         *settling,
         *_sync_warnings(spec),
         *spec.frame.grid.warnings(),
@@ -40,11 +46,35 @@ def _receiver_warnings(spec: LinkSpec) -> Iterator[str]:
             f"the model of {_receiver(spec)} does not hold: it assumes one flat imbalance at each "
             f"end, and this one {reason}. Use 'wl' or 'pair'"
         )
+    if spec.receiver.name == "rx-only" and any(each.beta for each in tx) and not spec.predistorter:
+        yield "receiver 'rx-only' leaves the TX image. Use 'wl', 'pb' or 'pair' to remove both"
+    if spec.receiver.custom and spec.reference == "auto" and spec.payload.reference == LOW_PEAK:
+        yield (
+            "this link has TX impairments on samples, so its reference block is not the identity. "
+            f"If {_receiver(spec)} relies on that, give reference='identity'; else 'low-peak'"
+        )
     if spec.radio.value.get("cfo_hz") and kind.csi != "none":
         yield (
             f"{_receiver(spec)} is told the carrier offset, as a part of the true channel. Blind "
             "and pilot-aided receivers are not, so a comparison with them favours it"
         )
+
+
+def _mixer_warnings(spec: LinkSpec) -> Iterator[str]:
+    bandwidth = spec.frame.grid.bandwidth
+    for name, mixer in ((x.name, each) for x in spec.mixers for each in x.imbalances):
+        if mixer.sample_rate and abs(mixer.sample_rate / bandwidth - 1) > SAME_RATE:
+            yield (
+                f"{name} was measured at a sample rate of {mixer.sample_rate / 1e6:g} MHz, and "
+                f"this link has {bandwidth / 1e6:g} MHz. Its filters and skew are stretched to "
+                "the link's band, which a real mixer's are not: measure at the link's rate"
+            )
+        if (delay := int(np.argmax(np.abs(mixer.i_filter))) - mixer.early_taps) > 0:
+            yield (
+                f"the filters of {name} delay by {delay} samples, which uses up the cyclic prefix "
+                "and which the receiver 'coherent' is not told. If they are from a measurement, "
+                "read it again with Imbalance.from_measurement; else give early_taps"
+            )
 
 
 def _warmup_warnings(spec: LinkSpec) -> Iterator[str]:
@@ -93,3 +123,5 @@ def _inapplicable(spec: LinkSpec) -> Iterator[tuple[str, str]]:
             yield "receiver_options", "a receiver by name"
     if spec.coderate is None and spec.codeword_length != DEFAULT_CODEWORD_LENGTH:
         yield "codeword_length", "a coderate"
+    if spec.reference != "auto" and receiver.kind.waveform != "differential":
+        yield "reference", "a differential link"

@@ -100,8 +100,3 @@ class ReceiverSpec:
     # A name may be registered anew, so the function behind it is a part of the key.
     custom: Frozen | None
     options: Frozen
-
-    @classmethod
-    def named(cls, name: str, kind: Receiver, options: Mapping[str, Any]) -> "ReceiverSpec":
-        """Of a receiver that is built in or registered."""
-        return cls(name, kind, Frozen(kind) if kind.build else None, Frozen(dict(options)))

@@ -16,6 +16,8 @@ from iqi_sionna.model.receivers import PILOT_BOOST_DB
 
 # 5G's highest rate. A message is rounded up to whole bits, but not past this.
 HIGHEST_RATE = 948 / 1024
+# The first block of a differential frame.
+REFERENCES = IDENTITY, LOW_PEAK = "identity", "low-peak"
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,7 @@ class Payload:
     code: tuple[float, int] | None
     # Whether its estimate is bits, or else LLRs.
     hard_out: bool
+    reference: str = IDENTITY
 
     @cached_property
     def data_blocks(self) -> NDArray[np.int64]:

@@ -1,9 +1,10 @@
 """Which links an earlier release counted differently, so that two kinds of counts never mix."""
 
 from iqi_sionna.model.link_spec import LinkSpec
+from iqi_sionna.model.payload import IDENTITY
 
 # Raise this when a change alters the counts of a seed, and name the links in `latest_revision`.
-COUNTS_VERSION = 4
+COUNTS_VERSION = 5
 
 # The counts version that first had a link's present counts, and what was wrong before.
 Revision = tuple[int, str] | None
@@ -13,6 +14,10 @@ def latest_revision(spec: LinkSpec) -> Revision:
     """Add a case at the top with each new `COUNTS_VERSION`."""
     receiver, channel = spec.receiver, spec.channel
     removes_image = receiver.options.value.get("remove_rx_image", True)
+    if any(each.early_taps for mixer in spec.mixers for each in mixer.imbalances):
+        return 5, "its measured mixer delayed the signal"
+    if spec.payload.reference != IDENTITY:
+        return 5, "its TX impairments distorted the reference block more than the data"
     if spec.has_sync:
         return 4, "its sync could add an image, lose a frame, and follow less of the phase noise"
     if receiver.name == "pair" or (receiver.name == "wl" and removes_image):

@@ -5,6 +5,7 @@ A failure here says that a new release of that library has changed the name in t
 
 import ast
 import contextlib
+from unittest.mock import patch
 
 import keras
 import numpy as np
@@ -16,8 +17,8 @@ from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMi
 from support import ROOT
 
 from iqi_sionna._support import backend, stream
+from iqi_sionna._support.identity import Snapshot
 from iqi_sionna.channels import internals
-from iqi_sionna.channels.recipe import Snapshot
 
 CARRIER, SPEED = 3e9, 20.0
 
@@ -166,3 +167,24 @@ def test_a_devices_memory_is_known():
     with relying_on("device_lib.list_local_devices and context.context().config"):
         # TensorFlow's nominal figure for a CPU.
         assert backend.device_bytes("CPU") == 2**28
+
+
+def test_a_dataset_serves_a_given_batch_and_then_its_own_again():
+    def frames():
+        yield np.ones((1, 1, 1, 2, 1, 1), "complex64"), np.zeros((1, 1, 1), "float32")
+
+    dataset = CIRDataset(frames, 2, 1, 1, 1, 2, 1, 1)
+    with relying_on("Sionna's CIRDataset._iter or ._batch_size"):
+        with internals.serving(dataset, [5, 6, 7], None):
+            assert (dataset()[0], dataset.batch_size) == ([5, 6, 7], 3)
+        assert len(dataset()[0]) == dataset.batch_size == 2
+
+
+def test_a_trace_runs_on_copies_of_its_variables():
+    total = tf.Variable(1.0)
+    traced = tf.function(total.assign_add).get_concrete_function(tf.constant(2.0))
+    with (
+        relying_on("TensorFlow's ConcreteFunction._call_flat"),
+        patch.object(backend, "foreign_variables", lambda _: [total]),
+    ):
+        assert backend.call_with_local_variables(traced, tf.constant(2.0)) == 3 == total

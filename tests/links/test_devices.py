@@ -1,6 +1,5 @@
 """Links on other devices, and their place in Sionna's random stream."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,6 @@ from iqi_sionna import DelayProfile
 from iqi_sionna._support.stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.simulation.execution.devices import load_tensorflow
 
 
 @pytest.mark.long
@@ -46,7 +44,12 @@ def test_a_link_reserves_exactly_the_numbers_that_it_draws(name, options):
         np.testing.assert_allclose(one, other, atol=1e-5)
 
 
-def test_gpu_memory_grows_though_tensorflow_was_imported_first(monkeypatch):
-    monkeypatch.delenv("TF_FORCE_GPU_ALLOW_GROWTH", raising=False)
-    load_tensorflow()
-    assert os.environ["TF_FORCE_GPU_ALLOW_GROWTH"] == "true"
+def test_importing_the_package_keeps_tensorflow_from_taking_all_of_a_gpu(monkeypatch):
+    monkeypatch.delenv("TF_FORCE_GPU_ALLOW_GROWTH")
+    program = "import os, iqi_sionna; assert os.environ['TF_FORCE_GPU_ALLOW_GROWTH'] == 'true'"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.slow
+def test_a_receiver_runs_on_the_cpu_though_its_weights_are_on_another_device():
+    subprocess.run([sys.executable, Path(__file__).with_name("weights_elsewhere.py")], check=True)

@@ -134,3 +134,10 @@ def test_a_link_with_a_function_loads_here_and_says_what_another_program_needs(t
         keras.saving.load_model(tmp_path / "link.keras")
     link = keras.saving.load_model(tmp_path / "link.keras", custom_objects={"guess": guess})
     assert link.receiver_layers[0] is guess
+
+
+def test_what_a_setting_leaves_open_is_said():
+    assert "does not settle the BER" in warnings_of(link={"channel": "awgn", "irr_db": 22})
+    assert not warnings_of(link={"channel": "awgn", "rx_irr_db": 22})
+    assert "leaves the TX image" in warnings_of(link={"receiver": "rx-only", "irr_db": 22})
+    assert not warnings_of(link={"receiver": "rx-only", "rx_irr_db": 22})

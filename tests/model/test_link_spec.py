@@ -12,6 +12,7 @@ from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.model.link_warnings import link_warnings
 from iqi_sionna.model.parts import ChannelSpec
 from iqi_sionna.model.receivers import RECEIVERS
+from iqi_sionna.simulation import Experiment
 from iqi_sionna.simulation.spec.settings import Settings
 
 
@@ -26,7 +27,8 @@ def within(value):
 @settings(max_examples=12)
 @given(LINKS)
 def test_settings_and_arguments_make_the_same_description(values):
-    planned, built = Settings(snr_db=0, **values).link(), python_link(values).pipeline.spec
+    (point,) = Experiment(link={"snr_db": 0, **values}).plan()
+    planned, built = point.settings.link(), python_link(values).pipeline.spec
     for name in ("frame", "receiver", "mixers", "radio", "domain", "payload"):
         assert getattr(planned, name) == getattr(built, name)
     assert link_warnings(planned) == link_warnings(built)

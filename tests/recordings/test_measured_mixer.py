@@ -14,9 +14,12 @@ from radio import (
     scene,
     written,
 )
+from stored_parts import RIPPLED
 from support import STORED, complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
+from iqi_sionna.layers import RxIQI
+from iqi_sionna.links import CoherentLink
 from iqi_sionna.recordings import measure
 from iqi_sionna.simulation import Experiment, load_experiment, run
 
@@ -64,6 +67,30 @@ def test_the_measured_mixer_gives_the_ber_of_the_known_one():
     assert known.low < found.value < known.high and flat.high < known.low
     assert found.value == pytest.approx(known.value, rel=0.03)
     assert "mixer.json" not in Path("out/run.json").read_text()
+
+
+def test_the_mixer_adds_no_delay_to_a_burst_and_states_that_of_a_stream():
+    mixer = Imbalance.from_measurement(RIPPLED)
+    assert mixer.early_taps == 4 and mixer == Imbalance.from_config(mixer.get_config())
+    assert np.abs(np.angle(mixer.response(np.linspace(-0.45, 0.45, 31))[0])).max() < 0.1
+    x = np.hanning(300) * np.exp(0.7j * np.arange(300)) * np.ones((1, 1, 2, 1))
+    layer = RxIQI([mixer, KNOWN])
+    stream, _ = layer(np.pad(x, [(0, 0)] * 3 + [(0, layer.stream_delay)]), return_state=True)
+    np.testing.assert_allclose(stream[..., layer.stream_delay :], layer(x), atol=1e-3)
+    assert np.abs(layer(x)[:, :, 0] - x[:, :, 0]).max() < 0.06
+
+
+def test_another_sample_rate_gets_a_warning_and_is_not_stored():
+    def said(**grid):
+        study = Experiment(link={"snr_db": 9, **grid}, curve=[{"rx_iqi": str(RIPPLED)}])
+        (point,) = plan = study.plan()
+        assert "Hz" not in point.label + point.settings.values()["rx_iqi"]
+        return " ".join(study.warnings(plan))
+
+    assert "measured at a sample rate of 1.25 MHz, and this link has 5 MHz" in said()
+    assert not said(fft_size=16)
+    with pytest.warns(ModelWarning, match="sample rate of 1.25 MHz"):
+        CoherentLink(rx_iqi=Imbalance.from_measurement(RIPPLED), num_blocks=2)
 
 
 def test_flags_and_files_hold_the_values_and_not_the_path(monkeypatch, capsys):

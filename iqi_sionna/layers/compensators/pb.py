@@ -8,6 +8,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna._support.checks import whole
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
     Parameters,
@@ -103,6 +104,22 @@ class PBCompensator(EstimatingCompensator):
                 "raise it, or give both gamma_r and gamma_t"
             )
         self.remember(startup_blocks=self.startup_blocks, estimator=self.estimator)
+
+    def call(
+        self,
+        inputs: Tensor,
+        no: Tensor | None = None,
+        initial_state: Tensor | None = None,
+        return_state: bool = False,
+    ) -> Any:
+        outputs = super().call(inputs, no, initial_state, return_state)
+        is_stream = self.stateful or self.return_state or return_state or initial_state is not None
+        if not is_stream and 0 < (blocks := inputs.shape[3] // 2 - 1) <= self.startup_blocks:
+            warn(
+                f"PBCompensator runs as WLCompensator for startup_blocks={self.startup_blocks}, "
+                f"and so for all {blocks} data blocks of this frame: lower it, or add blocks"
+            )
+        return outputs
 
     def overfit_factor(self) -> float:
         return OVERFIT_FACTOR

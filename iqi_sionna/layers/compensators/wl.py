@@ -88,6 +88,8 @@ class WLCompensator(TakesFormat1, RlsCompensator):
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        if isinstance(remove_rx_image, str):
+            remove_rx_image = REMOVE_RX_IMAGE.check(remove_rx_image)
         self.remove_rx_image = remove_rx_image
         self.remember(remove_rx_image=remove_rx_image)
 

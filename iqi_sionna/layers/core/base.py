@@ -2,7 +2,9 @@
 
 import inspect
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import keras
@@ -16,12 +18,13 @@ from iqi_sionna._support.backend import Tensor, constant, has_value
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 
 DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 Shape = tuple[int | None, ...]
 
 Class = TypeVar("Class", bound=type)
+_called: ContextVar[list[Any] | None] = ContextVar("called", default=None)
 
 
 def serializable(cls: Class) -> Class:
@@ -52,6 +55,17 @@ def warn_of_late_setting(owner: object, name: str) -> None:
     warn(f"{name} was changed after this {kind} was made, which may have no effect: make a new one")
 
 
+@contextmanager
+def layers_called() -> Iterator[list[Any]]:
+    """Each `PhyLayer` that is called within, which finds those inside a user's function."""
+    layers: list[Any] = []
+    token = _called.set(layers)
+    try:
+        yield layers
+    finally:
+        _called.reset(token)
+
+
 def single_state(state: Any) -> Tensor | None:
     """Keras passes RNN states as a list; ours has one element."""
     return state[0] if isinstance(state, list | tuple) and len(state) == 1 else state
@@ -59,6 +73,9 @@ def single_state(state: Any) -> Tensor | None:
 
 class PhyLayer(keras.layers.Layer):
     """A Keras layer on complex signals. Subclasses record their arguments with `remember`."""
+
+    # Whether it has been changed in a way that its compiled code or its config may lack.
+    is_altered = False
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         precision = resolve_precision(precision)
@@ -84,10 +101,16 @@ class PhyLayer(keras.layers.Layer):
         self._arguments.update(arguments)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) and name in vars(self).get("_arguments", ()):
-            warn_of_late_setting(self, name)
-            if isinstance(value, int | float | str):
-                self.remember(**{name: value})
+        is_plain = name[0] != "_" and not isinstance(getattr(type(self), name, None), property)
+        if is_plain and name not in ("name", "built"):
+            # A constructor may remember an argument first, and then make it an attribute.
+            here: Any = inspect.currentframe()
+            is_late = here.f_back.f_locals.get("self") is not self
+            object.__setattr__(self, "is_altered", self.is_altered or is_late)
+            if name in vars(self).get("_arguments", ()) and (is_late or name in vars(self)):
+                warn_of_late_setting(self, name)
+                if name in vars(self) and isinstance(value, int | float | str):
+                    self.remember(**{name: value})
         super().__setattr__(name, value)
 
     def get_config(self) -> dict[str, Any]:
@@ -104,6 +127,8 @@ class PhyLayer(keras.layers.Layer):
                 return constant(x, self.cdtype if np.iscomplexobj(x) else self.rdtype)
             return x
 
+        if (called := _called.get()) is not None:
+            called.append(self)
         tensors = {name: as_tensor(x) for name, x in kwargs.items()}
         self._check_symbolic_signals(args, kwargs)
         return super().__call__(*map(as_tensor, args), **tensors)
@@ -216,6 +241,11 @@ class ConstellationLayer(GridLayer):
         super().__init__(resource_grid, **kwargs)
         self.psk = type(self).alphabet(num_bits_per_symbol, constellation)
         self.remember(**self.psk.arguments)
+        self._given = GivenConstellation(num_bits_per_symbol, constellation)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self._given.warn_if_changed(self)
+        return super().__call__(*args, **kwargs)
 
 
 class BitLayer(ConstellationLayer):

@@ -14,8 +14,9 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.mapping import Constellation, qam
 
-from iqi_sionna._support.backend import Tensor, constant, flip
+from iqi_sionna._support.backend import Tensor, constant, eagerly, flip
 from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.alamouti import PART, Quaternion
 from iqi_sionna.model.constellation import MAX_BITS, MODULATIONS, NO_QAM, PSK, psk_points
 
@@ -49,6 +50,24 @@ def read_constellation(num_bits: Any, constellation: Any) -> tuple[Any, NDArray[
     if num_bits not in (None, bits):
         raise ValueError(f"num_bits_per_symbol is {num_bits}, but the constellation has {bits}")
     return bits, points
+
+
+class GivenConstellation:
+    """Sionna's `Constellation` among these arguments, whose points can be set or trained later."""
+
+    def __init__(self, *arguments: Any) -> None:
+        with eagerly():
+            self._given = [(x, np.array(x())) for x in arguments if isinstance(x, Constellation)]
+
+    def warn_if_changed(self, owner: object) -> None:
+        for constellation, points in self._given:
+            with eagerly():
+                is_same = same(np.asarray(constellation()), points)
+            if not is_same:
+                warn(
+                    f"the constellation's points were changed after this {type(owner).__name__} "
+                    "was made, and it keeps the old ones: it takes only Gray PSK and QAM"
+                )
 
 
 class Psk:

@@ -1,21 +1,28 @@
 """The differential Alamouti encoder."""
 
+from typing import Any
+
 import keras
 import numpy as np
 from keras import ops
+from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, has_value, is_on_gpu, scan
+from iqi_sionna._support.backend import Tensor, constant, has_value, is_on_gpu, scan
+from iqi_sionna._support.checks import known_name
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
 from iqi_sionna.layers.core.recurrent import RecurrentLayer, delayed, last
+from iqi_sionna.model.payload import IDENTITY, REFERENCES
 
 
 @serializable
 class DifferentialAlamoutiEncoder(RecurrentLayer):
-    """Sends `S_0 = I`, then `S_k = S_(k-1) U_k` with `U_k = (u1, u2) / sqrt(2)`.
+    """Sends a reference block `S_0`, then `S_k = S_(k-1) U_k` with `U_k = (u1, u2) / sqrt(2)`.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
+        reference: `identity` is the paper's `S_0 = I`, an impulse in time. `low-peak` is a chirp
+            over the subcarriers, which an amplifier does not clip. Our receivers take either.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
 
     Input: PSK symbols `[batch, num_symbols]`, in the order block, entry, subcarrier. A piece of a
@@ -31,6 +38,14 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     array([[1., 0.],
            [0., 1.]], dtype=float32)
     """
+
+    def __init__(
+        self, resource_grid: ResourceGrid, *, reference: str = IDENTITY, **kwargs: Any
+    ) -> None:
+        super().__init__(resource_grid, **kwargs)
+        self.reference = known_name("reference", reference, REFERENCES)
+        if self.reference != IDENTITY:
+            self.remember(reference=self.reference)
 
     @property
     def num_symbols(self) -> int:
@@ -65,7 +80,12 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         return self.run_blocks(self.read(symbols).materialize())
 
     def fresh_state(self, block: Quaternion) -> Quaternion:
-        return block.identity()
+        if self.reference == IDENTITY:
+            return block.identity()
+        # Both entries are the chirp, so that both antennas send in both symbols, as with data.
+        phase = np.pi * self.layout.offsets**2 / (self.layout.num_active + 1)
+        chirp = np.stack([np.cos(phase), np.sin(phase)]) / 2**0.5
+        return Quaternion(block.parts + constant(chirp, self.rdtype))
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Quaternion

@@ -28,20 +28,25 @@ def filter_burst(x: Tensor, response: Response) -> Tensor:
 
 def stream_delay(mixers: Sequence[Imbalance]) -> int:
     """The samples by which `stream_taps` delay."""
+    return _skew_delay(mixers) + max(mixer.early_taps for mixer in mixers)
+
+
+def _skew_delay(mixers: Sequence[Imbalance]) -> int:
     return LOOK_AHEAD if any(mixer.skew for mixer in mixers) else 0
 
 
 def stream_taps(mixers: Sequence[Imbalance]) -> NDArray[np.float64]:
     """Causal filters `[direct or image, antenna, tap]`."""
-    delay = stream_delay(mixers)
+    delay, early = _skew_delay(mixers), max(mixer.early_taps for mixer in mixers)
     lags, window = np.arange(-delay, delay + 1), np.kaiser(2 * delay + 1, 8)
-    length = max(len(taps) for mixer in mixers for taps in (mixer.i_filter, mixer.q_filter))
+    late = max(max(len(x.i_filter), len(x.q_filter)) - x.early_taps for x in mixers)
 
-    def branch(taps: Sequence[float], lag: float) -> NDArray[np.float64]:
-        return np.convolve(np.pad(taps, (0, length - len(taps))), np.sinc(lags - lag) * window)
+    def branch(mixer: Imbalance, taps: Sequence[float], lag: float) -> NDArray[np.float64]:
+        aligned = np.pad(taps, (early - mixer.early_taps, late + mixer.early_taps - len(taps)))
+        return np.convolve(aligned, np.sinc(lags - lag) * window)
 
-    i = np.array([branch(mixer.i_filter, -mixer.skew / 2) for mixer in mixers])
-    q = np.array([branch(mixer.q_filter, mixer.skew / 2) for mixer in mixers])
+    i = np.array([branch(mixer, mixer.i_filter, -mixer.skew / 2) for mixer in mixers])
+    q = np.array([branch(mixer, mixer.q_filter, mixer.skew / 2) for mixer in mixers])
     return np.stack([i + q, i - q]) / 2
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -10,6 +11,7 @@ import numpy as np
 from keras import ops
 
 from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
+from iqi_sionna._support.program import parts_may_have_changed
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -35,6 +37,15 @@ def weights_as(weights: Sequence[keras.Variable], values: Sequence[Tensor]) -> I
 def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
     value = (_weight_values.get() or {}).get(id(weight), weight)
     return value[:, 0], value[:, 1]
+
+
+def _assign(weight: keras.Variable, values: Sequence[complex]) -> None:
+    if len(values) not in (1, antennas := weight.shape[0]):
+        raise ValueError(
+            f"this layer holds {antennas} values, one for each antenna: make a new one"
+        )
+    each = np.broadcast_to(values, antennas)
+    weight.assign(constant(np.stack([each.real, each.imag], axis=-1), weight.dtype))
 
 
 def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
@@ -84,11 +95,10 @@ class WidelyLinearLayer(PhyLayer):
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
         """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""
-        parts = np.stack([np.real(values), np.imag(values)], axis=-1)
         weight = self.add_weight(
-            shape=parts.shape, initializer="zeros", dtype=self.rdtype, name=name
+            shape=(len(values), 2), initializer="zeros", dtype=self.rdtype, name=name
         )
-        weight.assign(constant(parts, self.rdtype))
+        _assign(weight, values)
         return weight
 
     def call(self, inputs: Tensor) -> Tensor:
@@ -135,15 +145,12 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
         self, imbalance: ImbalanceLike = None, *, trainable: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self._initial = as_imbalances(imbalance)
-        self.num_antennas = len(self._initial)
-        self.is_selective = any(each.is_selective for each in self._initial)
-        self.alpha = self.add_complex_weight("alpha", [each.alpha for each in self._initial])
-        self.beta = self.add_complex_weight("beta", [each.beta for each in self._initial])
+        given = as_imbalances(imbalance)
+        self.num_antennas = len(given)
+        self.alpha = self.add_complex_weight("alpha", [each.alpha for each in given])
+        self.beta = self.add_complex_weight("beta", [each.beta for each in given])
         self.trainable = trainable
-        self.stream_delay = branch_filters.stream_delay(self._initial)
-        self._taps = branch_filters.stream_taps(self._initial)
-        self.remember(imbalance=[each.get_config() for each in self._initial])
+        self._describe(given)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
@@ -153,7 +160,30 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
     def imbalances(self) -> tuple[Imbalance, ...]:
         """What the weights hold now, for each antenna or one for all."""
         mixers = zip(*(gain.numpy() for gain in self.mixer()), self._initial, strict=True)
-        return tuple(Imbalance(a, b, i.i_filter, i.q_filter, i.skew) for a, b, i in mixers)
+        return tuple(replace(initial, alpha=a, beta=b) for a, b, initial in mixers)
+
+    @property
+    def imbalance(self) -> Imbalance | tuple[Imbalance, ...]:
+        """The same as an argument. Setting it sets the weights and the filters."""
+        return self.imbalances if self.num_antennas > 1 else self.imbalances[0]
+
+    @imbalance.setter
+    def imbalance(self, imbalance: ImbalanceLike) -> None:
+        given = as_imbalances(imbalance)
+        _assign(self.alpha, [each.alpha for each in given])
+        _assign(self.beta, [each.beta for each in given])
+        taps = self._taps
+        self._describe(given * (self.num_antennas // len(given)))
+        # Unlike the weights, the filters are constants of compiled code.
+        if not np.array_equal(taps, self._taps):
+            self.is_altered = True
+            parts_may_have_changed()
+
+    def _describe(self, mixers: tuple[Imbalance, ...]) -> None:
+        self._initial, self._taps = mixers, branch_filters.stream_taps(mixers)
+        self.is_selective = any(each.is_selective for each in mixers)
+        self.stream_delay = branch_filters.stream_delay(mixers)
+        self.remember(imbalance=[each.get_config() for each in mixers])
 
     def mixer(self) -> tuple[Tensor, Tensor]:
         return _complex(self.alpha), _complex(self.beta)
@@ -267,8 +297,7 @@ class PreDistorter(WidelyLinearLayer):
 
     @gamma_t.setter
     def gamma_t(self, gamma_t: complex | Sequence[complex]) -> None:
-        values = np.broadcast_to(self._checked(gamma_t), self.num_antennas)
-        self.gamma.assign(constant(np.stack([values.real, values.imag], -1), self.rdtype))
+        _assign(self.gamma, self._checked(gamma_t))
 
     def mixer(self) -> tuple[Tensor, Tensor]:
         real, imag = _parts(self.gamma)

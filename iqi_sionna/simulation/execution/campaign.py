@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from iqi_sionna.plugins.serialisation import Packed
 from iqi_sionna.simulation.execution.memory import Budget
-from iqi_sionna.simulation.execution.merging import confirm_receiver
+from iqi_sionna.simulation.execution.merging import confirm_parts
 from iqi_sionna.simulation.execution.plan import Job, PointPlan
 from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.tasks import Outcome, Task
@@ -81,7 +81,7 @@ class _Queue:
                 plan = self.plans[index]
                 plan.seconds += outcome.seconds
                 plan.timed_frames += len(outcome.counts) * task.batch_size
-                result.add_warnings(confirm_receiver(plan.point, info))
+                result.add_warnings(confirm_parts(plan.point, info))
                 plan.point.facts = info
                 for batch, counts in zip(task.batches, outcome.counts, strict=True):
                     _add(plan.point, batch, counts[row], result)
@@ -113,14 +113,13 @@ class Campaign:
         return self._template._replace(jobs=jobs, batch_size=first.point.batch_size)
 
     def confirm(self, saved: list[PointPlan]) -> None:
-        """Build the custom receivers of these saved points, and refuse any that has changed."""
+        """Build the custom parts of these saved points, and refuse any that has changed."""
         for number, plan in enumerate(saved, 1):
             outcome = self._pool.submit(self._task({-number: plan})).result()
             info = outcome.infos[-number]
-            self._result.add_warnings([*outcome.warnings, *confirm_receiver(plan.point, info)])
-            identity = info.model_dump(
-                include={"receiver_weights", "receiver_graph", "traced_with"}
-            )
+            self._result.add_warnings([*outcome.warnings, *confirm_parts(plan.point, info)])
+            names = "receiver_weights", "receiver_graph", "parts", "traced_with"
+            identity = {name: getattr(info, name) for name in names}
             plan.point.facts = plan.point.facts and plan.point.facts.model_copy(update=identity)
 
     def count(self, plans: list[PointPlan], advanced: Callable[[], None]) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.stream import reserve
+from iqi_sionna.channels.dataset import as_batch
 from iqi_sionna.links.chunks import split
 from iqi_sionna.links.link import Link
 from iqi_sionna.links.payload import count_errors
@@ -21,11 +22,11 @@ from iqi_sionna.links.pipeline import Builder, Pipeline
 from iqi_sionna.links.stage import Stage
 from iqi_sionna.links.stages import Draw, ImpulseResponses
 from iqi_sionna.model.link_spec import LinkSpec
-from iqi_sionna.simulation.execution.link_info import link_info, receiver_identity
+from iqi_sionna.simulation.execution.link_info import PartIdentities, link_info
 from iqi_sionna.simulation.execution.memory import MemoryMeter
 from iqi_sionna.simulation.execution.plan import Job
 from iqi_sionna.simulation.execution.seeding import EXCLUSIVE, start_stream, stream_state
-from iqi_sionna.simulation.execution.whole_link import call_link, runs_its_pipeline
+from iqi_sionna.simulation.execution.whole_link import call_link, hard_decisions, runs_its_pipeline
 from iqi_sionna.simulation.output.points import LinkInfo
 
 
@@ -78,13 +79,19 @@ class Counter:
         self._points: dict[int, _Point] = {}
         self._links: dict[str, Any] = {}
         self._compiled: set[Hashable] = set()
-        self._identity = cache(receiver_identity)
+        self._identity = PartIdentities()
 
     def describe(self, number: int, job: Job, batch_size: int) -> LinkInfo:
         """Build a point, without compiling it."""
         if number not in self._points:
             self._points[number] = self._build(job, batch_size)
         return self._points[number].info
+
+    def info(self, number: int) -> LinkInfo:
+        """That of a point that is built, with what its frames have shown since."""
+        point = self._points[number]
+        dataset = isinstance(point.link, Link) and point.link.pipeline.draw.sampler.dataset
+        return point.info.model_copy(update={"snapshots": dataset.count}) if dataset else point.info
 
     def prepare(self, number: int, job: Job, batch_size: int, must: bool = True) -> LinkInfo | None:
         """Build and compile a point. Unless it `must`, give `None` if its code has no room."""
@@ -111,7 +118,8 @@ class Counter:
         if job.name is not None:
             self._links[job.name] = link
         if job.info:
-            return _Point(job, link, job.info)
+            identity = self._identity(link, None, job, batch_size)
+            return _Point(job, link, job.info.model_copy(update=identity))
         if isinstance(link, LinkSpec):
             pipeline, piece_size = Pipeline(link, self.built), None
             stages, no_at_0_db = pipeline.stages, link.payload.no_at_0_db
@@ -122,10 +130,11 @@ class Counter:
                 job.has_deep_fades or not pipeline.draw.sampler.compiles
             )
         info = link_info(pipeline, job.axis, job.db, no_at_0_db)
+        identity = self._identity(link, pipeline, job, split(batch_size, piece_size)[1])
+        info = info.model_copy(update=identity)
         if isinstance(link, Link) and not runs_its_pipeline(link):
             return _Point(job, link, info)
-        identity = self._identity(stages[3], split(batch_size, piece_size)[1])
-        return _Point(job, link, info.model_copy(update=identity), pipeline, stages, piece_size)
+        return _Point(job, link, info, pipeline, stages, piece_size)
 
     def count(self, seed: int, batch: int, batch_size: int, numbers: Sequence[int]) -> NDArray[Any]:
         """`[point, row, frame]`, with the rows that `ErrorCounts.plus` takes."""
@@ -194,6 +203,7 @@ class Counter:
                 bits, estimate = point.pipeline.run(
                     batch_size, point.no, paths, bool(point.piece_size)
                 )
+                estimate = hard_decisions(point.pipeline, estimate)
             else:
                 job = point.job
                 bits, estimate = call_link(point.link, seed, batch, batch_size, job.axis, job.db)
@@ -210,7 +220,7 @@ def _start_batch(
         return *stage.deep_fades(batch_size, point.info.no, rng_state), rng_state
     if stage.sampler.compiles:
         return None, None, rng_state
-    with EXCLUSIVE:
+    with EXCLUSIVE, as_batch(seed, batch):
         start_stream(seed, batch)
         return stage.outside_xla(batch_size), None, reserve(0)
 

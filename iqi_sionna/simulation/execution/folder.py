@@ -10,10 +10,10 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from iqi_sionna._support.files import write_atomically
 from iqi_sionna.model.revisions import Revision
-from iqi_sionna.simulation.execution.merging import ELSEWHERE, merge
+from iqi_sionna.simulation.execution.merging import ELSEWHERE, load_with_versions, merge
 from iqi_sionna.simulation.output.plots import plot
 from iqi_sionna.simulation.output.points import Point
-from iqi_sionna.simulation.output.results import RUN_FILE, Result, load_result
+from iqi_sionna.simulation.output.results import RUN_FILE, Result
 from iqi_sionna.simulation.output.tables import csv_text
 
 Folder = str | PathLike[str] | None
@@ -35,7 +35,7 @@ class RunFolder:
     def saved_points(self) -> list[Point]:
         """A first look, before the folder is held."""
         has_run = self.path and (self.path / RUN_FILE).is_file()
-        return load_result(self.path).points if self.path and has_run else []
+        return load_with_versions(self.path).points if self.path and has_run else []
 
     @contextmanager
     def holding(self, result: Result, revisions: Sequence[Revision] = ()) -> Iterator[None]:
@@ -46,7 +46,7 @@ class RunFolder:
         lock = _acquire(path)
         try:
             if (path / RUN_FILE).exists():
-                merge(load_result(path), result, revisions, path)
+                merge(load_with_versions(path), result, revisions, path)
             else:
                 for name in (f"{stem(result)}.csv", f"{stem(result)}.png"):
                     if (path / name).exists():

@@ -1,4 +1,8 @@
-"""Knows a link that was built in Python again: in a result's folder, and in another process."""
+"""The name of a link that was built in Python, in a result's folder and in another process.
+
+Where its config says all, that is its name. A link with a user's parts is named by a few frames of
+its output, which holds under any software. Its parts' fingerprints then find what those miss.
+"""
 
 import hashlib
 import json
@@ -12,9 +16,10 @@ from iqi_sionna._support.backend import is_on_gpu
 from iqi_sionna._support.moved import released_path
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.recipe import channel_config
-from iqi_sionna.layers import SionnaLayer
 from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.links.custom_parts import is_described
 from iqi_sionna.links.link import Link
+from iqi_sionna.model.revisions import latest_revision
 from iqi_sionna.simulation.execution.whole_link import call_link
 from iqi_sionna.simulation.output.points import Point
 
@@ -22,18 +27,28 @@ from iqi_sionna.simulation.output.points import Point
 Probe = tuple[float, float, int]
 
 
-def recognise(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tuple[str, Probe]:
-    """The link's digest, taken as for its saved points if that shows it to be the same link."""
+def recognise(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tuple[str, Any]:
+    """The link's digest and any probe, as for its saved points if that shows it to be the same."""
+    revision = latest_revision(link.pipeline.spec) if isinstance(link, Link) else None
+    digest, probe = _recognised(link, axis, probe, saved)
+    versions = [point.counts_version for point in saved if point.counts_version is not None]
+    # A revision may have changed what the digest is taken on. Such points are kept, with a warning.
+    if revision and versions and max(versions) < revision[0]:
+        digest, probe = saved[0].settings.get("link", digest), saved[0].probe or probe
+    return digest, None if has_config(link) else probe
+
+
+def _recognised(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tuple[str, Probe]:
     digests = {point.settings.get("link") for point in saved}
-    own = _fingerprint(link, axis, *probe)
+    own = _digest(link, axis, *probe)
     earlier = [point.probe for point in saved if point.probe]
     if saved and not earlier:
         ends = min(point.x for point in saved), max(point.x for point in saved)
         earlier = [(*ends, size) for size in (2, saved[0].batch_size or 2)]
     for other in dict.fromkeys(earlier if own not in digests else []):
-        if (digest := _fingerprint(link, axis, *other)) in digests:
+        if (digest := _digest(link, axis, *other)) in digests:
             return digest, other
-    if saved and own not in digests and is_on_gpu() and _fingerprint(link, axis, *probe) != own:
+    if saved and own not in digests and is_on_gpu() and _digest(link, axis, *probe) != own:
         warn(
             f"{saved[0].label!r} does not repeat its output on this GPU, so there is no telling "
             "whether it is the link of the saved points. If it has changed, use another folder"
@@ -42,10 +57,10 @@ def recognise(link: Any, axis: str, probe: Probe, saved: Sequence[Point]) -> tup
     return own, probe
 
 
-def _fingerprint(link: Any, axis: str, lowest: float, highest: float, batch_size: int) -> str:
+def _digest(link: Any, axis: str, lowest: float, highest: float, batch_size: int) -> str:
     """Tells this link from another: by its arguments and weights, or else by what it does."""
     digest, kind = hashlib.sha256(), isinstance(link, Link) and link.pipeline.spec.receiver.kind
-    if kind and kind.layers and _has_config(link):
+    if has_config(link):
         digest.update(json.dumps(_unnamed(link.get_config()), sort_keys=True).encode())
         arrays = link.get_weights()
     else:
@@ -58,15 +73,18 @@ def _fingerprint(link: Any, axis: str, lowest: float, highest: float, batch_size
     return digest.hexdigest()[:16]
 
 
-def _has_config(link: Any) -> bool:
+def has_config(link: Any) -> bool:
     """Whether the link's config says all: a user's part may hold more than its own tells."""
+    return _can_be_rebuilt(link) and not link.pipeline.spec.receiver.custom
+
+
+def _can_be_rebuilt(link: Any) -> bool:
     if type(link) not in (DifferentialLink, CoherentLink) or not link.receiver_name:
         return False
-    mixers = filter(None, (link.predistorter, link.tx_iqi, link.rx_iqi))
-    parts = (*mixers, *link.tx_impairments, *link.rx_impairments)
-    are_ours = all(type(part).__module__.startswith("iqi_sionna.layers.") for part in parts)
-    are_ours = are_ours and not any(isinstance(part, SionnaLayer) for part in parts)
-    return are_ours and channel_config(link.channel_model) is not None
+    layers = [layer for stage in link.pipeline.stages for layer in stage.layers]
+    # A registered receiver's function makes it anew.
+    parts = layers[:-1] if link.pipeline.spec.receiver.custom else layers
+    return all(map(is_described, parts)) and channel_config(link.channel_model) is not None
 
 
 def _unnamed(config: Any) -> Any:
@@ -75,7 +93,9 @@ def _unnamed(config: Any) -> Any:
         return [_unnamed(each) for each in config]
     if not isinstance(config, dict):
         return config
-    dropped = ("shared_object_id", "build_config", *["name"] * ("precision" in config))
+    # A measured mixer's sample rate changes no count.
+    incidental = ["name"] * ("precision" in config) + ["sample_rate"] * ("skew" in config)
+    dropped = ("shared_object_id", "build_config", *incidental)
     return {
         key: released_path(value) if key == "module" else _unnamed(value)
         for key, value in config.items()
@@ -85,7 +105,7 @@ def _unnamed(config: Any) -> Any:
 
 def portable(link: Any) -> Callable[[], Any] | None:
     """A function that rebuilds `link` in another process, if it can be described."""
-    if not _has_config(link):
+    if not _can_be_rebuilt(link):
         return None
     return partial(_rebuild, type(link), link.get_config(), link.get_weights())
 

@@ -9,6 +9,7 @@ from typing import Any
 from iqi_sionna.links.link import Link
 from iqi_sionna.model.footprint import Footprint, footprint
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN
+from iqi_sionna.simulation.execution.folder import RunFolder
 from iqi_sionna.simulation.execution.link_identity import portable, recognise
 from iqi_sionna.simulation.execution.plan import Job, PointPlan
 from iqi_sionna.simulation.execution.sizing import spare_bytes
@@ -31,6 +32,7 @@ def link_plans(
     values: list[float],
     sampling: str | None,
     resources: Resources,
+    folder: RunFolder,
     saved: Sequence[Point],
 ) -> list[PointPlan]:
     """One for each SNR. `source` is a link, or a function that makes one."""
@@ -78,9 +80,9 @@ def link_plans(
     def plan(x: float) -> PointPlan:
         point = Point(label=label, x=x, settings={**identity, axis: x}, probe=probe, **mixers)
         known = info and info.model_copy(update={axis: x})
-        job = Job(lambda: link, axis, x, bool(sampling), label, known)
+        job = Job(lambda: link, axis, x, bool(sampling), label, known, bool(folder.path))
         remote = job._replace(make_link=factory) if factory else None
-        return PointPlan(point, job, remote, spec, frame, batching, frames_key)
+        return PointPlan(point, job, remote, spec, frame, batching, frames_key, bool(probe))
 
     return [*map(plan, values)]
 
@@ -98,7 +100,20 @@ def sweep_warnings(plans: Sequence[PointPlan]) -> list[str]:
                 f"{most}. If its receiver adapts, the errors that it makes while settling count "
                 f"against it alone: give it warmup_blocks={most}"
             )
-    return found
+    return found + _unequal_blocks(plans)
+
+
+def _unequal_blocks(plans: Sequence[PointPlan]) -> list[str]:
+    """A link built by hand tells its blocks only by the shape of its bits."""
+    ours = {plan.spec.payload.shape[1] for plan in plans if plan.spec}
+    infos = {plan.point.label: plan.local.info for plan in plans if plan.local.info}
+    return [
+        f"the BLER of {label!r} takes each frame for one block of {info.bits_per_frame} bits, and "
+        f"that of another link has blocks of {min(ours)}. To compare them, return the bits as "
+        "[batch, block, bit]"
+        for label, info in infos.items()
+        if ours and info.blocks_per_frame == 1 and info.bits_per_frame not in ours
+    ]
 
 
 def _is_factory(source: Callable[..., Any]) -> bool:

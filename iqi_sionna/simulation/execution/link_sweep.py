@@ -68,19 +68,22 @@ def sweep(
     folder = RunFolder(out)
     saved = folder.saved_points()
     machine = inspect_machine("auto" if resources.scheduler else resources.device)
+    from iqi_sionna._support.program import parts_may_have_changed
     from iqi_sionna.simulation.execution.link_plans import link_plans, sweep_warnings
 
+    parts_may_have_changed()
     with on_device(machine.device), recorded(mute=True) as log:
         plans = [
             plan
             for label, source in sources.items()
-            for plan in link_plans(label, source, axis, values, method, resources, saved)
+            for plan in link_plans(label, source, axis, values, method, resources, folder, saved)
         ]
     result.add_warnings([*log, *sweep_warnings(plans)])
-    by_digest = {plan.point.settings["link"]: plan for plan in plans}
+    known = {(x.point.settings["link"], x.point.probe and x.point.label): x for x in plans}
 
     def replan(point: Point) -> PointPlan | None:
-        plan = by_digest.get(point.settings.get("link"))
+        digest = point.settings.get("link")
+        plan = known.get((digest, point.label)) or known.get((digest, None))
         return plan and replace(plan, point=point)
 
     return fill(result, plans, folder, resources, progress, replan)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from iqi_sionna._support.graphs import Fingerprint
 from iqi_sionna.model.revisions import COUNTS_VERSION, Revision
 from iqi_sionna.simulation.output.points import LinkInfo, Point
-from iqi_sionna.simulation.output.results import Result
+from iqi_sionna.simulation.output.results import Result, load_result
 from iqi_sionna.simulation.spec.experiment import DEFAULT_WARMUP, Experiment, Planned
 from iqi_sionna.simulation.spec.settings import RECEIVER_CODE, system_values
 
@@ -28,6 +29,15 @@ def plan_beside(experiment: Experiment, saved: Sequence[Point]) -> list[Planned]
     return max([*(experiment.plan(x) for x in sorted(warmups)), plan], key=found)
 
 
+def load_with_versions(folder: Path) -> Result:
+    """The saved result, with the `counts_version` of each point that another release counted."""
+    saved = load_result(folder)
+    for point in saved.points:
+        version = saved.counts_version if point.counts_version is None else point.counts_version
+        point.counts_version = None if version == COUNTS_VERSION else version
+    return saved
+
+
 def merge(saved: Result, result: Result, revisions: Sequence[Revision], folder: Path) -> None:
     """Give the planned `result` the progress of `saved`, and the saved points that it leaves out.
 
@@ -38,9 +48,6 @@ def merge(saved: Result, result: Result, revisions: Sequence[Revision], folder: 
     except ValueError as error:
         message = f"{folder} holds a run with other settings: {error}. {ELSEWHERE}"
         raise ValueError(message) from None
-    for point in saved.points:
-        version = saved.counts_version if point.counts_version is None else point.counts_version
-        point.counts_version = None if version == COUNTS_VERSION else version
     is_same_rule, outdated = (saved.stop, saved.metric) == (result.stop, result.metric), {}
     unfinished = []
     for old, new, revision in zip(matches, result.points, revisions, strict=True):
@@ -76,34 +83,36 @@ def _why_outdated(version: int | None, revision: Revision) -> str | None:
     return revision[1] if revision and version < revision[0] else None
 
 
-def confirm_receiver(point: Point, now: LinkInfo) -> list[str]:
-    """Refuse a custom receiver that has changed since the point's frames, or say what is open."""
-    old, name = point.facts, f"the receiver of {point.label!r}"
-    if not (old and point.frames and now.receiver_graph):
+def confirm_parts(point: Point, now: LinkInfo) -> list[str]:
+    """Refuse a user's part that has changed since the point's frames, or say what is open."""
+    if not ((old := point.facts) and point.frames):
         return []
-    if old.receiver_weights not in (None, now.receiver_weights):
-        raise ValueError(
-            f"{name} has other weights than for its earlier frames. If it was trained again, "
-            "choose another folder. Otherwise let its function load or seed its weights, since "
-            "each process calls it anew"
-        )
-    if old.receiver_graph == now.receiver_graph:
-        return []
-    if old.traced_with == now.traced_with:
-        raise ValueError(
-            f"{name} has changed since its earlier frames: its code is the same, but a value that "
-            f"it reads is not, or it draws one without a seed. {ELSEWHERE}"
-        )
-    # A link that was built in Python has been known again by its outputs.
-    if RECEIVER_CODE not in point.settings:
-        return []
-    if now.overrides_call and not old.receiver_graph:
-        raise ValueError(f"an earlier release skipped the call of {name}. {ELSEWHERE}")
-    cause = "another version of a library, or another processor"
+    doubts, missing = [], Fingerprint(None, "")
+    for place in {**old.fingerprints, **now.fingerprints}:
+        was, current = (each.fingerprints.get(place, missing) for each in (old, now))
+        name = f"the {place} of {point.label!r}"
+        if None not in (was.weights, current.weights) and was.weights != current.weights:
+            raise ValueError(
+                f"{name} has other weights than for its earlier frames. If it was trained again, "
+                "choose another folder. Otherwise let its function load or seed its weights, since "
+                "each process calls it anew"
+            )
+        if was.graph == current.graph:
+            continue
+        if old.traced_with == now.traced_with:
+            raise ValueError(
+                f"{name} has changed since its earlier frames: in its code, in a value that it "
+                f"reads, or in one that it draws without a seed. {ELSEWHERE}"
+            )
+        if now.overrides_call and not old.receiver_graph and RECEIVER_CODE in point.settings:
+            raise ValueError(f"an earlier release skipped the call of {name}. {ELSEWHERE}")
+        doubts.append("another version of a library, or another processor" if was.graph else "")
+    alike = "code and weights are" if RECEIVER_CODE in point.settings else "first few frames are"
     return [
-        f"there is no telling whether {name} has changed, since its earlier frames are from "
-        f"{cause if old.receiver_graph else 'an earlier release'}. Its code and weights are the "
-        "same. If a value that it reads is not, simulate it anew in another folder"
+        f"there is no telling whether a part of {point.label!r} has changed, since its earlier "
+        f"frames are from {cause or 'an earlier release'}. Its {alike} the same. If it has changed "
+        "all the same, simulate it anew in another folder"
+        for cause in doubts[:1]
     ]
 
 
@@ -121,33 +130,69 @@ def match_points(saved: Result, result: Result) -> tuple[list[Point | None], lis
         _require_same(old.settings | {"frames": old.frames}, new.settings | {"frames": new.frames})
     _require_same(*({"number of curves": len(run.courses)} for run in (saved, result)))
 
+    matches, others = _paired(saved, result, across_labels=True)
+    if not others:
+        renamed = {(a.label, b.label): 0 for a, b in zip(matches, result.points, strict=True) if a}
+        result.add_warnings(
+            f"the saved curve {a!r} is now labelled {b!r}" for a, b in renamed if a != b
+        )
+        return matches, others
+    _require_same({"axis": saved.axis}, {"axis": result.axis})
+    _take_saved_labels(saved, result)
+    matches, others = _paired(saved, result, across_labels=False)
+    for point, match in zip(result.points, matches, strict=True):
+        if not match:
+            _require_addition(point, saved)
+    return matches, others
+
+
+def _paired(
+    saved: Result, result: Result, across_labels: bool
+) -> tuple[list[Point | None], list[Point]]:
     free: dict[str, list[Point]] = {}
     for point in saved.points:
         free.setdefault(_key(point.settings), []).append(point)
-    matches = [_take(free.get(_key(point.settings), []), point.label) for point in result.points]
-    others = [point for points in free.values() for point in points]
-    if others:
-        _require_same({"axis": saved.axis}, {"axis": result.axis})
-        for point, match in zip(result.points, matches, strict=True):
-            # Labels depend on what else a command sweeps, and a curve has to stay whole.
-            own = _without(point.settings, [saved.axis])
-            along = (
-                other for other in saved.points if _without(other.settings, [saved.axis]) == own
+
+    def take(point: Point, any_label: bool) -> Point | None:
+        equals = free.get(_key(point.settings), [])
+        fitting = [i for i, each in enumerate(equals) if any_label or each.label == point.label]
+        return equals.pop(fitting[0]) if fitting else None
+
+    matches = [take(point, False) for point in result.points]
+    if across_labels:
+        # A probe's few frames do not tell a link from one under another label.
+        both = zip(matches, result.points, strict=True)
+        matches = [match or take(point, not point.probe) for match, point in both]
+    return matches, [point for points in free.values() for point in points]
+
+
+def _take_saved_labels(saved: Result, result: Result) -> None:
+    """Labels depend on what else a command sweeps, and a curve has to stay whole."""
+
+    def curves(run: Result) -> dict[str, set[str]]:
+        found: dict[str, set[str]] = {}
+        for point in run.points:
+            found.setdefault(point.label, set()).add(_key(_without(point.settings, [saved.axis])))
+        return found
+
+    old, new = curves(saved), curves(result)
+    unnamed = {label: settings for label, settings in old.items() if label not in new}
+    variants = {point.label: point.variant for point in saved.points}
+    for label, settings in new.items():
+        points = [point for point in result.points if point.label == label]
+        twins = [other for other in unnamed if unnamed[other] == settings]
+        if twins and label not in old and not points[0].probe:
+            result.add_warnings(
+                [f"{label!r} is the saved curve {twins[0]!r}, and keeps that label"]
             )
-            if twin := match or next(along, None):
-                point.label, point.variant = twin.label, twin.variant
-            else:
-                _require_addition(point, saved)
-    return matches, others
+            label = twins[0]
+            del unnamed[label]
+        for point in points:
+            point.label, point.variant = label, variants.get(label, point.variant)
 
 
 def _key(settings: Values) -> str:
     return json.dumps(settings, sort_keys=True)
-
-
-def _take(equals: list[Point], label: str) -> Point | None:
-    labels = [point.label for point in equals]
-    return equals.pop(labels.index(label) if label in labels else 0) if equals else None
 
 
 def _without(settings: Values, names: Sequence[str]) -> Values:
@@ -172,6 +217,8 @@ def _differences(old: Values, new: Values) -> list[str]:
 
 def _require_same(old: Values, new: Values) -> None:
     for name in _differences(old, new):
+        if name == "link":
+            raise ValueError("its link is another, or has changed since its earlier frames")
         if name == RECEIVER_CODE:
             raise ValueError(
                 f"receiver {new.get('receiver')!r} has changed since, in code or weights"

@@ -24,6 +24,8 @@ class Job(NamedTuple):
     name: str | None = None
     # Of a function, which cannot describe itself.
     info: LinkInfo | None = None
+    # Whether its counts go into a folder.
+    is_saved: bool = False
 
 
 @dataclass
@@ -38,6 +40,8 @@ class PointPlan:
     batching: Footprint
     # Points that agree on this and on their batch size see the same frames, and run together.
     frames_key: Hashable
+    # Whether its link has parts that no settings describe.
+    has_custom_parts: bool = False
     # What workers have spent on the points that run with it, compiling aside, and on what.
     seconds: float = 0.0
     timed_frames: int = 0
@@ -46,10 +50,6 @@ class PointPlan:
     def rate(self) -> float:
         """Resource elements a second, of one worker."""
         return self.timed_frames * self.frame.elements / self.seconds
-
-    @property
-    def has_custom_receiver(self) -> bool:
-        return bool(self.spec and self.spec.receiver.custom)
 
 
 def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str = "") -> PointPlan:
@@ -68,4 +68,6 @@ def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str
     frame = footprint(spec, has_fades)
     # A payload that cannot be is refused before TensorFlow loads.
     _ = spec.payload.shape
-    return PointPlan(point, job, job, spec, frame, frame, (spec.draw, has_fades))
+    return PointPlan(
+        point, job, job, spec, frame, frame, (spec.draw, has_fades), bool(spec.receiver.custom)
+    )

@@ -26,7 +26,7 @@ from iqi_sionna.simulation.execution.plan import PointPlan, plan_point
 from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.tasks import OutOfMemoryError
 from iqi_sionna.simulation.execution.workers import open_pool
-from iqi_sionna.simulation.output.notes import sampling_advice
+from iqi_sionna.simulation.output.notes import repeated_snapshots, sampling_advice
 from iqi_sionna.simulation.output.points import Point
 from iqi_sionna.simulation.output.progress import is_watched, showing_progress
 from iqi_sionna.simulation.output.results import Result
@@ -114,13 +114,14 @@ def fill(
     with folder.holding(result, revisions), _reporter(progress) as report:
 
         def advanced() -> None:
+            result.add_warnings(repeated_snapshots(result))
             folder.save(result)
             report(result)
 
         report(result)
-        is_settled = not any(needs_frames(p.point) or p.has_custom_receiver for p in plans)
+        is_settled = not any(needs_frames(p.point) or p.has_custom_parts for p in plans)
         saved = [] if is_settled else [x for p in result.points if p.frames and (x := replan(p))]
-        unconfirmed = _with_custom_receivers(saved, plans)
+        unconfirmed = _with_custom_parts(saved, plans)
         is_portable = receivers is not None and all(plan.remote for plan in plans)
         # Only a process that ends gives back its compiled code, so this one is used only if it has
         # paid for TensorFlow already. Each further round has fresh workers.
@@ -169,12 +170,17 @@ def _refuse_what_cannot_fit(plans: list[PointPlan], resources: Resources) -> Non
                 raise
 
 
-def _with_custom_receivers(saved: list[PointPlan], plans: list[PointPlan]) -> list[PointPlan]:
-    """One saved point for each detect stage that has a custom receiver of this run."""
-    receivers = {plan.spec.receiver.custom for plan in plans if plan.spec} - {None}
-    current = (each for each in saved if each.point.counts_version is None)
-    stages = {x.spec.detect: x for x in current if x.spec and x.spec.receiver.custom in receivers}
-    return list(stages.values())
+def _with_custom_parts(saved: list[PointPlan], plans: list[PointPlan]) -> list[PointPlan]:
+    """One saved point for each link or receiver of this run that has parts of a user's."""
+    receivers = {plan.spec.receiver.custom for plan in plans if plan.spec}
+    chosen: dict[Any, PointPlan] = {}
+    for each in saved:
+        if each.has_custom_parts and each.point.counts_version is None:
+            if each.local.name is not None:
+                chosen[each.local.name] = each
+            elif each.spec and each.spec.receiver.custom in receivers:
+                chosen[each.spec.detect] = each
+    return list(chosen.values())
 
 
 def _reporter(progress: Progress) -> AbstractContextManager[Callable[[Result], None]]:

@@ -59,6 +59,8 @@ class _Run:
     warnings: list[str] = field(default_factory=list)
 
 
+# cuFFT's lack of memory is an `InternalError`, which only its text tells from another.
+_CUFFT_HAS_NO_ROOM = ("cuFFT batched plan", "Failed to allocate work area")
 # Only the latest runs are kept, so that a long-lived worker does not fill up.
 _KEPT_RUNS = 4
 _runs: dict[str, _Run] = {}
@@ -70,10 +72,12 @@ def perform(task: Task) -> Outcome:
         raise ValueError("a worker has another release of iqi-sionna: install the same everywhere")
     try:
         return _perform(task)
-    except load_tensorflow().errors.ResourceExhaustedError:
-        raise OutOfMemoryError(list(task.jobs)) from None
-    except load_tensorflow().errors.OpError:
-        if compile_cache.is_in_use():
+    except load_tensorflow().errors.OpError as error:
+        is_full = isinstance(error, load_tensorflow().errors.ResourceExhaustedError)
+        if is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM):
+            raise OutOfMemoryError(list(task.jobs)) from None
+        # The cache holds no code of a GPU.
+        if compile_cache.is_in_use() and task.device == "cpu":
             raise compile_cache.CacheFaultError from None
         raise
 
@@ -100,17 +104,18 @@ def _perform(task: Task) -> Outcome:
             for number, job in task.jobs.items()
         }
     run.warnings += log
-    infos = {number: info for number, info in prepared.items() if info is not None}
+    numbers = [number for number, info in prepared.items() if info is not None]
 
     def count(batch: int) -> NDArray[Any]:
         with on_device(task.device), recorded(mute=True) as log:
-            counts = run.counter.count(task.seed, batch, size, list(infos))
+            counts = run.counter.count(task.seed, batch, size, numbers)
         run.warnings += log
         return counts
 
     start, threads = time.perf_counter(), 1 if task.device == "gpu" else run.meter.threads()
     with ThreadPoolExecutor(threads) as executor:
-        counts = list(executor.map(count, task.batches)) if infos else []
+        counts = list(executor.map(count, task.batches)) if numbers else []
+    infos = {number: run.counter.info(number) for number in numbers}
     run.warnings = list(dict.fromkeys(run.warnings))
     return Outcome(infos, counts, list(run.warnings), time.perf_counter() - start, threads)
 

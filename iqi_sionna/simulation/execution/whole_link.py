@@ -6,7 +6,12 @@ import numpy as np
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor
+from iqi_sionna.channels.dataset import as_batch
+from iqi_sionna.links.custom_parts import is_ours
+from iqi_sionna.links.finiteness import not_finite
 from iqi_sionna.links.link import Link
+from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.model.parts import name_of
 from iqi_sionna.simulation.execution.seeding import EXCLUSIVE, start_stream
 
 
@@ -16,6 +21,23 @@ def runs_its_pipeline(link: Any) -> bool:
     return is_link and getattr(link.call, "__func__", None) is Link.call
 
 
+def call_as_given(link: Any, batch_size: int, axis: str, db: Any) -> tuple[Tensor, Tensor]:
+    """The link's own outputs."""
+    if isinstance(link, Link):
+        return link(batch_size, **{axis: db})
+    if axis != "ebno_db":
+        raise ValueError("only this package's links take snr_db: give ebno_db")
+    return link(batch_size, tf.cast(db, tf.float32))
+
+
+def hard_decisions(pipeline: Pipeline, estimate: Tensor) -> Tensor:
+    """Of one of our links' outputs. A soft one passes NaN on, as it has gradients."""
+    if np.isnan(estimate).any():
+        layers = (x for stage in pipeline.stages for x in stage.layers if not is_ours(x))
+        raise ValueError(not_finite(" or ".join(map(name_of, layers)) or "the link"))
+    return tf.cast(estimate > 0, estimate.dtype)
+
+
 def call_link(
     link: Any, seed: int, batch: int, batch_size: int, axis: str, db: float
 ) -> tuple[Tensor, Tensor]:
@@ -23,17 +45,18 @@ def call_link(
     with EXCLUSIVE:
         start_stream(seed, batch)
         if isinstance(link, Link):
-            bits, estimate = link(batch_size, **{axis: db})
-            return bits, estimate if link.hard_out else tf.cast(estimate > 0, bits.dtype)
-        if axis != "ebno_db":
-            raise ValueError("only this package's links take snr_db: give ebno_db")
-        bits, estimate = link(batch_size, tf.constant(db, tf.float32))
+            with as_batch(seed, batch):
+                bits, estimate = call_as_given(link, batch_size, axis, db)
+            return bits, hard_decisions(link.pipeline, estimate)
+        bits, estimate = call_as_given(link, batch_size, axis, db)
     bits, estimate = np.asarray(bits, np.float32), np.asarray(estimate, np.float32)
     if bits.shape != estimate.shape or bits.shape[:1] != (batch_size,):
         raise ValueError(
             f"a link must return bits and bits_hat of one shape [{batch_size}, ...], "
             f"got {list(bits.shape)} and {list(estimate.shape)}"
         )
+    if not np.isfinite(estimate).all():
+        raise ValueError(not_finite(f"the link {name_of(link)}"))
     if np.any((estimate != 0) & (estimate != 1)):
         raise ValueError("a link must return bits_hat as 0 and 1, not as LLRs")
     if np.any((bits != 0) & (bits != 1)):

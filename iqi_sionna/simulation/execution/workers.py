@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+from iqi_sionna._support.tensorflow import NO_GPU
 from iqi_sionna.simulation.execution import compile_cache
 from iqi_sionna.simulation.execution.devices import inspect_machine, num_cores
 from iqi_sionna.simulation.execution.pool import Pool
@@ -62,10 +63,10 @@ def _worker_process(use_cache: bool, **variables: str) -> Iterator[Executor]:
 
 
 @contextmanager
-def _one_worker(device: str, start: Callable[[], Any] | None) -> Iterator[Pool]:
+def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]:
     """In a process that `start` gives, or else in this one."""
     if start:
-        with start() as process:
+        with start(**NO_GPU if device == "cpu" else {}) as process:
             yield Pool([process], process.submit(inspect_machine, device).result())
         return
     # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
@@ -86,7 +87,7 @@ def thread_settings() -> dict[str, str]:
 def visible_gpus(workers: int, gpus: int) -> list[str]:
     """`CUDA_VISIBLE_DEVICES` for each worker: one GPU of those that this process may use."""
     if not gpus:
-        return ["-1"] * workers
+        return [*NO_GPU.values()] * workers
     if workers > gpus:
         raise ValueError(
             f"workers: each needs its own GPU, and there are {gpus}. For CPU workers, choose the "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from iqi_sionna._support.checks import known_name
 from iqi_sionna.simulation.output.results import Point, Result
-from iqi_sionna.simulation.spec.experiment import describe
+from iqi_sionna.simulation.spec.labels import describe
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 _SNR_AXES = ("snr_db", "ebno_db")
@@ -51,30 +51,30 @@ def _along(result: Result, axis: str) -> Result:
 
 def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]]:
     """The curves for each value of `setting`, by the panel's title; one panel without it."""
+    everything = [point for result in named.values() for point in result.points]
     if setting:
-        points = [point for result in named.values() for point in result.points]
-        names = {name for point in points for name in point.settings}
+        names = {name for point in everything for name in point.settings}
         names -= {result.axis for result in named.values()}
         setting = known_name("setting for panels", setting.replace("-", "_"), sorted(names))
+    given = (point.settings[setting] for point in everything if setting in point.settings)
+    values = list({repr(value): value for value in given}.values())
+
+    def title_of(point: Point) -> str:
+        if setting in point.settings:
+            return describe(setting, point.settings[setting], values)
+        return f"no {setting}" if setting else ""
+
     panels: dict[str, list[Curve]] = {}
     for start, result in named.items():
         for label in result.labels:
             measured = result.curve(label)
             known = measured or [point for point in result.points if point.label == label]
-            titles = [_title(point, setting) for point in known]
+            titles = [title_of(point) for point in known]
             for title in dict.fromkeys(titles):
-                points = [point for point in measured if _title(point, setting) == title]
+                points = [point for point in measured if title_of(point) == title]
                 short, variant = (_without(text, title) for text in (label, known[0].variant))
                 panels.setdefault(title, []).append(Curve(start + short, variant, points))
     return panels
-
-
-def _title(point: Point, setting: str) -> str:
-    if not setting:
-        return ""
-    if setting not in point.settings:
-        return f"no {setting}"
-    return describe(setting, point.settings[setting])
 
 
 def _without(label: str, title: str) -> str:

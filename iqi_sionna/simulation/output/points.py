@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from iqi_sionna._support.graphs import Fingerprint
 from iqi_sionna.simulation.output.statistics import (
     Errors,
     Estimate,
@@ -21,7 +22,17 @@ def rate_text(value: float) -> str:
     return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
 
 
-class LinkInfo(BaseModel):
+class Stored(BaseModel):
+    """A part of a result. A pickle of an earlier release gets the defaults of later fields."""
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        fields = type(self).model_fields
+        missing = fields.keys() - state["__dict__"].keys()
+        defaults = {name: fields[name].get_default(call_default_factory=True) for name in missing}
+        super().__setstate__({**state, "__dict__": state["__dict__"] | defaults})
+
+
+class LinkInfo(Stored):
     """What a link says about itself at one SNR."""
 
     bits_per_frame: PositiveInt
@@ -32,12 +43,23 @@ class LinkInfo(BaseModel):
     bit_rate: float | None = None
     snr_db: float | None = None
     ebno_db: float | None = None
-    # Of a custom receiver, digests: of its weights, of what it computes, and of the software and
-    # processor that the second holds for.
+    # The fingerprint of a custom receiver, and those of a user's other parts by their place.
     receiver_weights: str | None = None
     receiver_graph: str | None = None
+    parts: dict[str, Fingerprint] = Field(default_factory=dict)
+    # A digest of the software and the processor that their graphs hold for.
     traced_with: str | None = None
     overrides_call: bool = False
+    # Of a dataset that repeats.
+    snapshots: PositiveInt | None = None
+
+    @property
+    def fingerprints(self) -> dict[str, Fingerprint]:
+        """Of all parts that have one."""
+        if self.receiver_graph is None and self.receiver_weights is None:
+            return self.parts
+        receiver = Fingerprint(self.receiver_weights, self.receiver_graph or "")
+        return {"receiver": receiver, **self.parts}
 
     @property
     def no(self) -> float:
@@ -45,7 +67,7 @@ class LinkInfo(BaseModel):
         return 10 ** (-(self.snr_db or 0) / 10)
 
 
-class ErrorCounts(BaseModel):
+class ErrorCounts(Stored):
     """The counts of a point. It is replaced whole, so an interrupt cannot leave half a unit."""
 
     model_config = ConfigDict(frozen=True)
@@ -74,7 +96,7 @@ class ErrorCounts(BaseModel):
         )
 
 
-class Point(BaseModel):
+class Point(Stored):
     """One link at one SNR. `ber`, `bler` and `throughput` are `(value, low, high)`.
 
     `settings` holds all that decided it, and `stopped` why it has no more `frames`. With the
@@ -103,7 +125,7 @@ class Point(BaseModel):
     stopped: Reason = "unfinished"
     # Set if the counts are of a version that this release does not continue.
     counts_version: int | None = None
-    # For a link known by what it does: the two SNRs and the frames that its digest is taken on.
+    # For a link with a user's parts: the two SNRs and the frames that its digest is taken on.
     probe: tuple[float, float, PositiveInt] | None = None
 
     @property

@@ -17,7 +17,7 @@ from iqi_sionna._support.limits import MAX_RESULT_BYTES
 from iqi_sionna._support.text import printable, read_text
 from iqi_sionna.model.revisions import COUNTS_VERSION
 from iqi_sionna.simulation.output import crossings, summary
-from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo, Point
+from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo, Point, Stored
 from iqi_sionna.simulation.output.statistics import (
     Estimate,
 )
@@ -41,7 +41,7 @@ class LearningCurve(BaseModel):
     percentiles: dict[str, tuple[list[float], list[float], list[float]]]
 
 
-class Result(BaseModel):
+class Result(Stored):
     """The points of a run, with all that is needed to repeat, resume or extend it.
 
     `run`, `sweep` and `load_result` make it. `warnings` says what to know before trusting it.

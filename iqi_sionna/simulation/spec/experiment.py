@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -12,7 +12,9 @@ from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import MAX_POINTS
 from iqi_sionna.model.constellation import NO_QAM, QAM
 from iqi_sionna.model.link_spec import needing_samples
+from iqi_sionna.model.resolver import resolve_warmup
 from iqi_sionna.plugins.registry import find_receiver, load_entry_point
+from iqi_sionna.simulation.spec.labels import describe
 from iqi_sionna.simulation.spec.overlays import FORMULAS
 from iqi_sionna.simulation.spec.schema import Schema, about, check_keys, one_of
 from iqi_sionna.simulation.spec.settings import (
@@ -110,16 +112,19 @@ class Experiment(Schema):
 
     def quick(self) -> "Experiment":
         """A smoke test of the same curves: a few frames, at the two ends of the axis."""
-        sweep = {
-            key: _ends(values) if key == self.axis else values[:1]
-            for key, values in _choices(self.sweep).items()
-        }
-        curves = [
+        whole = {k: _ends(x) if k == self.axis else x for k, x in _choices(self.sweep).items()}
+        first = {key: x if key == self.axis else x[:1] for key, x in whole.items()}
+        first_rivals = [
             {**curve, "best_of": {key: [value] for key, value in _rivals(curve)[0].items()}}
             for curve in self.curve
         ]
-        changes = {"sweep": sweep, "curve": curves, "stop": Stop(frames=QUICK_FRAMES)}
-        return Experiment(**{**dict(self), **changes, "title": f"Quick run: {self.title}"[:300]})
+        title, stop = f"Quick run: {self.title}"[:300], Stop(frames=QUICK_FRAMES)
+        quick = {**dict(self), "title": title, "stop": stop}
+        # The first choices alone may leave a setting without effect, or a curve without a point.
+        for sweep in (first, whole):
+            with suppress(ValueError):
+                return Experiment(**quick | {"sweep": sweep, "curve": first_rivals})
+        return Experiment(**quick | {"sweep": whole})
 
     def plan(self, warmup_blocks: int | None = None) -> list[Planned]:
         """Every point, curve by curve.
@@ -139,7 +144,11 @@ class Experiment(Schema):
         points: list[Planned] = []
         for number, curve in enumerate(self.curve, 1):
             with about(f"curve {number}") if curve.keys() - {"receiver"} else nullcontext():
-                points += self._plan_curve(curve, sweep, MAX_POINTS - len(points))
+                planned = self._plan_curve(curve, sweep, MAX_POINTS - len(points))
+                # Points of one label compete, which only those of a `best_of` may.
+                for label in {x.label for x in planned} & {x.label for x in points}:
+                    raise ValueError(f"there is more than one curve {label!r}")
+            points += planned
         _refuse_inapplicable([*self.link, *sweep], points)
         return _settled(points, warmup_blocks)
 
@@ -174,7 +183,7 @@ class Experiment(Schema):
         for key in (own.keys() | contested) & sweep.keys() | own.keys() & contested:
             raise ValueError(f"{key} is given twice, among the curve, its best_of and the sweep")
         _check_count(math.prod(map(len, [*sweep.values(), rivals])), room)
-        self._check_name(curve)
+        self._check_label(curve)
         theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
@@ -189,7 +198,8 @@ class Experiment(Schema):
             # A swept receiver starts the label, unless the curve has one of its own.
             leading = {k: x for k, x in family.items() if k == "receiver" and "label" not in curve}
             name = self._name(leading | curve)
-            variant = "".join(f", {describe(k, x)}" for k, x in family.items() if k not in leading)
+            swept = (describe(k, x, further[k]) for k, x in family.items() if k not in leading)
+            variant = "".join(f", {each}" for each in swept)
             points.append(Planned(name + variant, x, settings, theory, variant))
         _refuse_inapplicable([*own, *contested], points)
         return points
@@ -220,17 +230,29 @@ class Experiment(Schema):
     def _name(self, curve: Table) -> str:
         rivals = [describe("receiver", each) for each in _values_of("receiver", curve)]
         receiver = " or ".join(dict.fromkeys(rivals)) or self.link.get("receiver", "differential")
-        details = [describe(key, value) for key, value in curve.items() if key not in CURVE_KEYS]
+        details = [
+            describe(key, value, [other[key] for other in self._alike(curve, key)])
+            for key, value in curve.items()
+            if key not in CURVE_KEYS
+        ]
         return str(
             curve.get("label", ", ".join(dict.fromkeys([describe("receiver", receiver), *details])))
         )
 
-    def _check_name(self, curve: Table) -> None:
+    def _alike(self, curve: Table, key: str) -> list[Table]:
+        """The curves that have no label, and that only `key` could tell from this one."""
+        ignored = key, *CURVE_KEYS, *self.sweep
+
+        def others(table: Table) -> list[str]:
+            return [describe(k, x) for k, x in table.items() if k not in ignored]
+
+        unlabelled = (x for x in self.curve if key in x and "label" not in x)
+        return [other for other in unlabelled if others(other) == others(curve)]
+
+    def _check_label(self, curve: Table) -> None:
         label = self._name(curve)
         if not 0 < len(label.strip()) <= 200:
             raise ValueError("label: it must have 1 to 200 characters")
-        if sum(self._name(other) == label for other in self.curve) > 1:
-            raise ValueError(f"there is more than one curve {label!r}")
 
 
 def _values_of(key: str, tables: Any) -> list[Any]:
@@ -246,17 +268,6 @@ def _values_of(key: str, tables: Any) -> list[Any]:
 
 def _is_qam(modulation: Any) -> bool:
     return str(modulation).strip().lower() in QAM
-
-
-def describe(key: str, value: Any) -> str:
-    """A setting as a part of a label."""
-    if key in ("receiver", "modulation", "channel", "sampling", "numerology") and isinstance(
-        value, str
-    ):
-        return value.strip().lower()
-    if key == "channel":
-        return "own profile"
-    return f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
 
 
 def _choices(table: Any) -> dict[str, list[Any]]:
@@ -306,19 +317,16 @@ def _refuse_inapplicable(keys: list[str], points: list[Planned]) -> None:
 
 def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
     """Keep what applies, and give all receivers one warm-up, so that they see the same frames."""
-
-    def needed(settings: Settings) -> int:
-        return settings.kind.settling_blocks(settings.receiver_options)
-
-    unset = [point.settings for point in points if point.settings.warmup_blocks is None]
-    usual = usual or max([DEFAULT_WARMUP, *map(needed, unset)])
+    unset = [x.settings.receiver_spec for x in points if x.settings.warmup_blocks is None]
+    shared = usual or max((resolve_warmup(x, DEFAULT_WARMUP) for x in unset), default=0)
     # That a receiver's option or a code's length is for that receiver or code needs no saying.
     evident = {*option_users(), "codeword_length"}
 
     def settled(point: Planned) -> Planned:
         settings, needs = point.settings.applicable(), point.settings.inapplicable()
         if settings.warmup_blocks is None:
-            settings = settings.model_copy(update={"warmup_blocks": max(usual, needed(settings))})
+            warmup = resolve_warmup(settings.receiver_spec, shared)
+            settings = settings.model_copy(update={"warmup_blocks": warmup})
         dropped = tuple(
             (key, needs[key]) for key in point.settings.given(*needs) if key not in evident
         )

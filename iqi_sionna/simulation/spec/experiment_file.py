@@ -2,13 +2,14 @@
 
 import re
 import tomllib
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from iqi_sionna._support.text import read_text
-from iqi_sionna.model.delay_profile import DelayProfile
 from iqi_sionna.simulation.spec.experiment import Experiment
+from iqi_sionna.simulation.spec.labels import ProfileFile
 from iqi_sionna.simulation.spec.schema import about
 from iqi_sionna.simulation.spec.values import read_measurements
 
@@ -46,7 +47,7 @@ def read_channel(value: Any, folder: Path) -> Any:
     """The profile in the file that `value` names, or else `value` itself."""
     # No channel's name has a suffix, so any suffix marks a file.
     if isinstance(value, str) and re.search(r"\.[A-Za-z]\w*$", value.strip()):
-        return DelayProfile.read_csv(folder / value.strip())
+        return replace(ProfileFile.read_csv(folder / value.strip()), file_name=value.strip())
     return value
 
 

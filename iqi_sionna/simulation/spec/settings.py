@@ -16,9 +16,10 @@ from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.model.link_spec import DOMAINS, SYNC_MODES, LinkSpec, needing_samples
 from iqi_sionna.model.link_warnings import link_warnings
 from iqi_sionna.model.numerology import NUMEROLOGIES
-from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.model.parts import ChannelSpec, MixerSpec, ReceiverSpec
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import RECEIVERS, Receiver
+from iqi_sionna.model.resolver import resolve_radio, resolve_receiver
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN, read_sampling
 from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.digest import with_weight_files
@@ -31,6 +32,7 @@ from iqi_sionna.simulation.spec.values import (
     irrs_db,
     parse_imbalances,
     parse_numbers,
+    without_rates,
 )
 
 
@@ -228,6 +230,10 @@ class Settings(Schema):
         """Those that were given."""
         return self.given(*(option.name for option in run_options(self.kind)))
 
+    @property
+    def receiver_spec(self) -> ReceiverSpec:
+        return resolve_receiver(self.receiver, self.kind, self.receiver_options)
+
     def link(self) -> LinkSpec:
         """The link that the applicable ones of these settings describe."""
         used, warmup, mixers = self.applicable(), self.warmup_blocks or 0, []
@@ -254,10 +260,10 @@ class Settings(Schema):
         return LinkSpec(
             Frame(Grid.within(symbol, 1 + warmup + self.blocks), warmup, self.modulation),
             channel,
-            ReceiverSpec.named(self.receiver, self.kind, self.receiver_options),
+            self.receiver_spec,
             mixers[0],
             mixers[1],
-            Frozen(used.given(*needing_samples(dict(used)))),
+            resolve_radio(dict(used)),
             self.domain,
             self.coderate,
             used.codeword_length or limits.DEFAULT_CODEWORD_LENGTH,
@@ -319,16 +325,27 @@ class Settings(Schema):
 
     def warnings(self, counts_errors: bool = True) -> list[str]:
         """What a user should know before trusting this point."""
-        return link_warnings(self.link(), counts_errors) + [
+        spec = self.link()
+        found = link_warnings(spec, counts_errors) + [
             f"option {option.name!r} of receiver {self.receiver!r} keeps its default, since the "
             "run has a setting of that name. Rename it to set it"
             for option in self.kind.options
             if option not in run_options(self.kind)
         ]
+        has_two_images = all(any(x.beta for x in mixer.imbalances) for mixer in spec.mixers)
+        has_irr = self.given("irr_db", "tx_irr_db", "rx_irr_db")
+        if self.channel == "awgn" and has_two_images and has_irr:
+            found.append(
+                "without fading, an IRR does not settle the BER: the images of the two ends add "
+                "or cancel, by their phases. An IRR stands for an amplitude error of one sign; "
+                "give both mixers as dB,degrees to choose"
+            )
+        return found
 
     def values(self) -> dict[str, Any]:
         """As JSON values. `None` is left out, so that a new setting changes no stored result."""
         values = self.model_dump(mode="json", exclude_none=True)
+        values |= {name: without_rates(values[name]) for name in ("tx_iqi", "rx_iqi")}
         if code := self.kind.code:
             values[RECEIVER_CODE] = with_weight_files(code, self.receiver_options)
         return values

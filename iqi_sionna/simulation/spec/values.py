@@ -15,11 +15,13 @@ import numpy as np
 from iqi_sionna._support.checks import suggestion
 from iqi_sionna._support.limits import MAX_SWEEP_VALUES
 from iqi_sionna._support.text import plain_number
-from iqi_sionna.model.imbalance import PRESETS, Imbalance, measured_coefficients, measured_mixer
+from iqi_sionna.model.imbalance import PRESETS, Imbalance, measured_mixer, read_for_simulation
 from iqi_sionna.model.wideband import PRIOR
 
 # It starts the text of a measured mixer, and `measure`'s coefficients follow, without last zeros.
 MEASURED = "measured"
+# Then comes its sample rate, if it has filters. That changes no count, so results leave it out.
+_RATE = r" at ([\d.e+]+) Hz"
 # Among the antennas' values, a path runs from what is no other value to its suffix.
 _MEASUREMENT = re.compile(
     rf"((?:^|/)(?:\s*(?:{'|'.join(PRESETS)}|[-+\d. ]+,[-+\d. ]+)\s*/)*)(.+?\.json)\s*(?=/|$)", re.I
@@ -80,8 +82,11 @@ def read_measurements(value: Any, folder: Path = Path(), key: str = "") -> Any:
     """Tables of settings, with each measured mixer's values in place of its `.json` file."""
 
     def values(found: re.Match[str]) -> str:
-        coefficients = np.trim_zeros(measured_coefficients(folder / found[2].strip()), "b")
-        return found[1] + " ".join([MEASURED, *map(str, coefficients)])
+        mixer = read_for_simulation(folder / found[2].strip())
+        coefficients = np.trim_zeros(mixer.coefficients, "b")
+        has_rate = mixer.sample_rate and len(coefficients) > 2
+        rate = f" at {mixer.sample_rate:.10g} Hz" if has_rate else ""
+        return found[1] + " ".join([MEASURED, *map(str, coefficients)]) + rate
 
     if isinstance(value, Mapping):
         return {name: read_measurements(item, folder, name) for name, item in value.items()}
@@ -105,7 +110,7 @@ def imbalance_text(value: Any) -> str:
     if isinstance(value, str) and value.strip().lower() in PRESETS:
         return value.strip().lower()
     if isinstance(value, str) and re.fullmatch(
-        rf"{MEASURED}( -?[\d.]+(e-\d+)?){{,{len(PRIOR)}}}", value
+        rf"{MEASURED}( -?[\d.]+(e-\d+)?){{,{len(PRIOR)}}}({_RATE})?", value
     ):
         return value
     try:
@@ -134,8 +139,14 @@ def parse_imbalances(text: str, convention: str) -> tuple[Imbalance, ...]:
 
 @cache
 def _measured(text: str) -> Imbalance:
-    coefficients = [float(number) for number in text.removeprefix(MEASURED).split()]
-    return measured_mixer(np.pad(coefficients, (0, len(PRIOR) - len(coefficients))).tolist())
+    given = [float(number) for number in without_rates(text).removeprefix(MEASURED).split()]
+    rate = float(found[1]) if (found := re.search(_RATE, text)) else None
+    return measured_mixer(np.pad(given, (0, len(PRIOR) - len(given))).tolist(), rate)
+
+
+def without_rates(text: str) -> str:
+    """An `imbalance_text` as results and labels have it."""
+    return re.sub(_RATE, "", text)
 
 
 def irrs_db(mixers: Sequence[Imbalance]) -> list[float | None]:

@@ -1,6 +1,8 @@
 """The runner on a make-believe GPU: its batches, a lack of memory, and rounding that varies."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +19,7 @@ from iqi_sionna.simulation.execution import (
     runner,
     self_check,
     sizing,
+    tasks,
     workers,
 )
 from iqi_sionna.simulation.execution.counter import Counter
@@ -151,3 +154,35 @@ def test_check_speed_prints_rates_batch_sizes_and_versions(monkeypatch, capsys):
     assert size == "37"
     assert float(frames.replace(",", "")) * 48 / 1e6 == pytest.approx(float(rate), abs=0.06)
     assert f"tensorflow {tf.__version__}" in text
+
+
+@pytest.mark.parametrize(
+    ("text", "raised"),
+    [
+        ("Failed to create cuFFT batched plan with scratch allocator", tasks.OutOfMemoryError),
+        ("something else", tf.errors.InternalError),
+    ],
+)
+def test_an_error_on_a_gpu_is_never_taken_for_a_damaged_cache(monkeypatch, text, raised):
+    def fail(task):
+        raise tf.errors.InternalError(None, None, text)
+
+    monkeypatch.setattr(tasks, "_perform", fail)
+    monkeypatch.setattr(tasks.compile_cache, "is_in_use", lambda: True)
+    with pytest.raises(raised):
+        tasks.perform(tasks.Task("run", {}, 1, "gpu", None, {}))
+
+
+@pytest.mark.parametrize(("device", "visible"), [("cpu", "-1"), ("auto", None)])
+def test_a_worker_for_the_cpu_sees_no_gpu(monkeypatch, device, visible):
+    started = []
+
+    @contextmanager
+    def process(environment):
+        started.append(environment.get("CUDA_VISIBLE_DEVICES"))
+        with ThreadPoolExecutor(1) as thread:
+            yield thread
+
+    monkeypatch.setattr(workers, "fresh_process", process)
+    with workers.open_pool(Resources(device=device), True, start_here=False):
+        assert started == [visible]

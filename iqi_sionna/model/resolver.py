@@ -1,0 +1,41 @@
+"""The defaults and the parsing that `Link(...)` and experiments share."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from iqi_sionna._support.checks import finite, known_name
+from iqi_sionna.model.impairments import impairment_settings
+from iqi_sionna.model.link_spec import SYNC_MODES
+from iqi_sionna.model.parts import Frozen, ReceiverSpec
+from iqi_sionna.model.receivers import Receiver
+
+
+def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> ReceiverSpec:
+    """Of one that is built in or registered. An option that is text is read as its flag is."""
+    parsed = dict(options)
+    for option in kind.options:
+        if isinstance(parsed.get(option.name), str) and option.kind is not object:
+            # A user's function may take a word in place of a number.
+            with suppress(*[ValueError] * bool(kind.build)):
+                parsed[option.name] = option.check(parsed[option.name])
+    return ReceiverSpec(name, kind, Frozen(kind) if kind.build else None, Frozen(parsed))
+
+
+def resolve_warmup(receiver: ReceiverSpec, usual: int) -> int:
+    """The default warm-up: the `usual` one, or more if the receiver's options need it."""
+    return max(usual, receiver.kind.settling_blocks(receiver.options.value))
+
+
+def resolve_radio(values: Mapping[str, Any]) -> Frozen:
+    """Of `cfo_hz`, `sync` and the impairments' settings among `values`, those that are given."""
+    radio = {
+        name: setting.check(values[name])
+        for name, setting in impairment_settings().items()
+        if values.get(name) is not None
+    }
+    if values.get("cfo_hz"):
+        radio["cfo_hz"] = finite("cfo_hz", values["cfo_hz"])
+    if known_name("sync", values.get("sync") or "none", SYNC_MODES) == "blind":
+        radio["sync"] = "blind"
+    return Frozen(radio)
