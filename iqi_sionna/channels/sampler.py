@@ -17,7 +17,7 @@ from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.channels.internals import without_large_scale_fading
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
-from iqi_sionna.channels.monitor import ChannelMonitor
+from iqi_sionna.channels.monitor import GAIN_STEP_DB, ChannelMonitor
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
@@ -34,6 +34,21 @@ PATH_LOSS_SPREAD_DB = 6.5
 MAX_DOPPLER_PERIODS = 3000
 # Their delays and mean powers are fixed, and XLA compiles them.
 _STATIONARY = (TappedDelayLine, NoFading, TDL, CorrelatedRicianTDL, CDL, RayleighBlockFading)
+
+
+def _fine_steps(num_symbols: int, steps_per_symbol: int) -> int:
+    # In the time domain the channel outlasts the last symbol by its own length.
+    return num_symbols if steps_per_symbol == 1 else (num_symbols + 8) * steps_per_symbol
+
+
+def coarse_step(
+    doppler: float | None, num_symbols: int, symbol_rate: float, steps_per_symbol: int
+) -> int:
+    """The fine steps in a coarse one. It is all that the Doppler shift does to shapes."""
+    if not doppler:
+        return steps_per_symbol
+    wanted = int(symbol_rate * steps_per_symbol / (OVERSAMPLING * doppler))
+    return max(1, min(wanted, _fine_steps(num_symbols, steps_per_symbol) // 8))
 
 
 class ChannelSampler:
@@ -71,7 +86,7 @@ class ChannelSampler:
         )
         self.normalization, mean_gain = self._calibrate(normalization)
         band_gain = self.survey.band_gain(per_frame=self.normalization == "frame")
-        self._scale = (mean_gain * band_gain) ** -0.5
+        self.scale = (mean_gain * band_gain) ** -0.5
         has_unit_gain = is_named or self.normalization == "average"
         self.monitor = ChannelMonitor(self.survey, has_unit_gain, band_gain)
         self.dataset = DatasetReader(model) if isinstance(model, CIRDataset) else None
@@ -92,12 +107,8 @@ class ChannelSampler:
             )
         self.is_static = doppler == 0 or fixed == 1 or type(model) is RayleighBlockFading
         rate = symbol_rate * steps_per_symbol
-        # In the time domain the channel outlasts the last symbol by its own length.
-        span = num_symbols if steps_per_symbol == 1 else (num_symbols + 8) * steps_per_symbol
-        # The fine steps in a coarse one.
-        self.factor = steps_per_symbol
-        if doppler:
-            self.factor = max(1, min(int(rate / (OVERSAMPLING * doppler)), span // 8))
+        span = _fine_steps(num_symbols, steps_per_symbol)
+        self.factor = coarse_step(doppler, num_symbols, symbol_rate, steps_per_symbol)
         self._rate = rate / self.factor
         self._steps = span if self.factor == 1 else math.ceil(span / self.factor) + STENCIL - 1
         if self.is_static:
@@ -122,6 +133,15 @@ class ChannelSampler:
             self._checked_in = generation()
             return not self._snapshot.changes(model) - self._state
         return True
+
+    def warn_of_new_gain(self, before: "ChannelSampler") -> None:
+        """A user who has changed a model's gain may not expect it to be scaled back."""
+        gain_db = 20 * math.log10(before.scale / self.scale)
+        if self.model is before.model and abs(gain_db) > GAIN_STEP_DB:
+            warn(
+                f"the channel's mean gain is {gain_db:+.1f} dB from what it was, and the link "
+                "scales it to 1 again. To keep that change, pass normalization='none'"
+            )
 
     def random_numbers(self, batch_size: Tensor) -> Tensor:
         """How many a compiled `draw` takes from Sionna's generator."""
@@ -186,8 +206,8 @@ class ChannelSampler:
         if self.normalization == "frame":
             energy = tf.reduce_sum(tf.abs(a) ** 2, axis=5, keepdims=True)
             gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
-            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain) / self._scale, a.dtype))
-        return a * self._scale
+            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain) / self.scale, a.dtype))
+        return a * self.scale
 
     @property
     def times(self) -> NDArray[np.float64]:

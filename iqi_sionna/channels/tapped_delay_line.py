@@ -11,6 +11,7 @@ from sionna.phy.utils import complex_normal
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna._support.checks import finite, positive, whole
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles
 from iqi_sionna.model.delay_profile import DelayProfile
 
@@ -101,7 +102,7 @@ class TappedDelayLine(ChannelModel):
             # One angle of arrival from each equal sector keeps a single frame close to Jakes too.
             jitter = config.tf_rng.uniform([batch_size, sinusoids, 1], dtype=tf.float64)
             angles = (np.arange(sinusoids)[:, None] + jitter) * (np.pi / sinusoids)
-            shifts = materialize(self.max_doppler_hz * tf.cos(angles))
+            shifts = materialize(value_of(self, "max_doppler_hz") * tf.cos(angles))
         if self.profile.line_of_sight is not None:
             start = config.tf_rng.uniform([batch_size, 1, 1], dtype=tf.float64)
         return Rays(amplitudes, shifts, start)
@@ -112,7 +113,7 @@ class TappedDelayLine(ChannelModel):
         sinusoids = phasor_of_cycles(shifts * times, dtype)
         if rays.start is None:
             return sinusoids, None
-        cycles = rays.start + DOPPLER_SHARE * self.max_doppler_hz * times
+        cycles = rays.start + DOPPLER_SHARE * value_of(self, "max_doppler_hz") * times
         return sinusoids, phasor_of_cycles(cycles, dtype)
 
     def path_gains(self, rays: Rays, times: Tensor) -> Tensor:

@@ -92,7 +92,11 @@ def main(arguments: list[str] | None = None) -> None:
     except ValueError as error:
         # A file's keys are not flags, so `run` keeps their spelling.
         in_file = arguments[0] == "run"
-        names = [*settings_of(*[Settings] * (not in_file), Stop, Resources), "target_ber"]
+        names = [
+            *settings_of(*[Settings] * (not in_file), Stop, Resources),
+            "target_ber",
+            "target_bler",
+        ]
         say(f"Error: {as_flags(str(error), names)}", stderr=True, style="red")
         sys.exit(2)
     except OSError as error:

@@ -11,14 +11,15 @@ from iqi_sionna._support.tensorflow import NO_GPU
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
-from iqi_sionna.simulation import Experiment, load_experiment, load_result, plot, run
+from iqi_sionna.simulation import Experiment, Result, load_experiment, load_result, plot, run
 from iqi_sionna.simulation.execution.folder import stem
 from iqi_sionna.simulation.execution.runner import default_folder
 from iqi_sionna.simulation.output import summary
-from iqi_sionna.simulation.output.crossings import check_target
-from iqi_sionna.simulation.output.curves import on_one_axis
+from iqi_sionna.simulation.output.crossings import Target
+from iqi_sionna.simulation.output.curves import on_one_axis, renamed
 from iqi_sionna.simulation.output.notes import notes
 from iqi_sionna.simulation.output.results import RUN_FILE
+from iqi_sionna.simulation.output.yields import DEVICE_AXIS
 from iqi_sionna.simulation.spec.experiment_file import read_channel
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import about
@@ -29,8 +30,10 @@ from iqi_sionna.simulation.spec.values import parse_numbers
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
 _SNR_AXES = ("snr_db", "ebno_db")
 TargetFlag = Annotated[
-    float | None, typer.Option(help="show the SNR at which each curve has this BER, and the gaps")
+    float | None,
+    typer.Option(help="show the SNR at which each curve has this BER and the gaps, or the yield"),
 ]
+BlerFlag = Annotated[float | None, typer.Option(help="the same for a block error rate")]
 PanelsFlag = Annotated[str | None, typer.Option(help="a setting to split the plot by")]
 
 
@@ -45,6 +48,7 @@ def ber_command(
     title: Annotated[str | None, typer.Option(help="of the plot")] = None,
     panels: PanelsFlag = None,
     target_ber: TargetFlag = None,
+    target_bler: BlerFlag = None,
     plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
@@ -63,6 +67,7 @@ def ber_command(
     sweep = _take_sweep(link)
     experiment = Experiment(
         title=heading,
+        metric="ber" if target_bler is None else "bler",
         seed=seed,
         theory=theory or [],
         link=link,
@@ -71,19 +76,19 @@ def ber_command(
         stop=Stop(**given(flags, Stop)),
         panels=(panels or "").replace("-", "_").lower(),
     )
-    _run_and_report(
-        experiment, out or default_folder(experiment), given(flags, Resources), target_ber
-    )
+    folder, target = out or default_folder(experiment), Target.of(target_ber, target_bler)
+    _run_and_report(experiment, folder, given(flags, Resources), target)
 
 
 def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
-    """Move the flags that have several values out of `link`. The SNR leads, if it can."""
+    """Move the flags that have several values out of `link`. Devices lead, and then the SNR."""
     numbers = {}
     for name in filter(link.__contains__, numeric_settings()):
         with about(name):
             numbers[name] = parse_numbers(link[name])
         link[name] = numbers[name][0]
     swept = [name for name in numbers if len(numbers[name]) > 1]
+    swept.sort(key=lambda name: name != DEVICE_AXIS)
     sweep: dict[str, Any] = {name: numbers[name] for name in swept or list(numbers)[:1]}
     for name in ("modulation", "sync", "sampling", "numerology"):
         if "," in link.get(name, ""):
@@ -102,6 +107,8 @@ def _title(link: dict[str, Any]) -> str:
         "speed_kmh": f"{shown['speed_kmh']} km/h",
         "tx_iqi": f"TX imbalance {shown.get('tx_iqi')}",
         "rx_iqi": f"RX imbalance {shown.get('rx_iqi')}",
+        "tx_spread": f"TX spread {shown.get('tx_spread')}",
+        "rx_spread": f"RX spread {shown.get('rx_spread')}",
     }
     is_list = [name for name in numeric_settings() if set(shown.get(name, "")) & set(",:;")]
     parts = [forms.get(name, f"{name} {shown[name]}") for name in shown if name not in is_list]
@@ -122,11 +129,13 @@ def run_command(
         str | None, typer.Option(help="plain or deep-fades, in place of that under \\[link]")
     ] = None,
     target_ber: TargetFlag = None,
+    target_bler: BlerFlag = None,
     plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
     """Run experiment files. The same command resumes; flags for stopping overrule the file."""
     jobs: dict[Path, Experiment] = {}
+    target = Target.of(target_ber, target_bler)
     for file in files:
         experiment = load_experiment(file)
         experiment = experiment.quick() if quick else experiment
@@ -140,18 +149,27 @@ def run_command(
         folder = out if out and len(files) == 1 else (out or Path("results")) / name
         if folder in jobs:
             raise ValueError(f"two files are named {file.stem}, and would share {folder}")
-        if target_ber is not None:
-            check_target(target_ber, experiment.axis)
+        _check_target(target, experiment)
         jobs[folder] = Experiment(**{**dict(experiment), **changes})
     for folder, experiment in jobs.items():
-        _run_and_report(experiment, folder, given(flags, Resources), target_ber)
+        _run_and_report(experiment, folder, given(flags, Resources), target)
+
+
+def _check_target(target: Target | None, experiment: Experiment) -> None:
+    if target:
+        target.check(None if _is_map(experiment) else experiment.axis)
+
+
+def _is_map(experiment: Experiment) -> bool:
+    """Whether its first two keys are an amplitude and a phase, along which no BER just falls."""
+    first_two = list(experiment.sweep)[:2]
+    return sum(key.endswith(("_gain_db", "_phase_deg")) for key in first_two) == 2
 
 
 def _run_and_report(
-    experiment: Experiment, out: Path, resources: dict[str, Any], target_ber: float | None
+    experiment: Experiment, out: Path, resources: dict[str, Any], target: Target | None
 ) -> None:
-    if target_ber is not None:
-        check_target(target_ber, experiment.axis)
+    _check_target(target, experiment)
     # The metric `estimates` runs in this process.
     if Resources(**resources).device == "cpu" and "tensorflow" not in sys.modules:
         os.environ.update(NO_GPU)
@@ -161,8 +179,16 @@ def _run_and_report(
     display.say(result.title, style="bold")
     if result.points:
         display.console().print("", summary.table(result.cells()), "")
-        if target_ber is not None:
-            display.show_target({"": result}, target_ber)
+        for line in summary.system_lines(result.points):
+            display.say(line)
+        if target and _is_map(experiment):
+            flag = f"--target-{target.metric} {target.rate:g}"
+            display.say(f"Note: for the tolerance region, run iqi-sionna plot {out} --map {flag}")
+        elif target:
+            display.show_target({"": result}, target)
+            if result.axis == DEVICE_AXIS:
+                drawn: Any = {f"target_{target.metric}": target.rate}
+                plot(result, out / "ber.png", **drawn)
     for note in notes(result):
         display.say(f"Note: {note}")
     display.say(f"Device: {result.device}")
@@ -184,6 +210,14 @@ def plot_command(
     panels: PanelsFlag = None,
     axis: Annotated[str | None, typer.Option(help="snr_db or ebno_db (the first result's)")] = None,
     target_ber: TargetFlag = None,
+    target_bler: BlerFlag = None,
+    label: Annotated[
+        list[str] | None, typer.Option(metavar="OLD=NEW", help="rename a curve; may be repeated")
+    ] = None,
+    intervals: Annotated[bool, typer.Option(help="draw the 95 % intervals")] = True,
+    as_map: Annotated[
+        bool, typer.Option("--map", help="draw two numeric axes as a map, with a target's contour")
+    ] = False,
 ) -> None:
     """Redraw a result, or overlay several."""
     folders = [path if path.is_dir() else path.parent for path in results]
@@ -192,7 +226,8 @@ def plot_command(
         names = [str(path) for path in results]
     loaded = {name: load_result(path) for name, path in zip(names, results, strict=True)}
     if out is None or out.is_dir():
-        name = "overlay" if len(loaded) > 1 else (metric or stem(loaded[names[0]])).lower()
+        own = "map" if as_map else metric or ("bler" if target_bler else stem(loaded[names[0]]))
+        name = "overlay" if len(loaded) > 1 else own.lower()
         out = (out or (Path() if len(loaded) > 1 else folders[0])) / f"{name}.{file_format.lower()}"
     if not out.parent.is_dir():
         raise ValueError(f"the folder {out.parent} does not exist")
@@ -201,8 +236,28 @@ def plot_command(
         "panels": panels,
         "axis": axis,
         "target_ber": target_ber,
+        "target_bler": target_bler,
+        "labels": (labels := _new_labels(label or [], loaded)),
+        "intervals": intervals,
+        "map": as_map,
     }
     plot(loaded, out, metric=metric, title=title, **options)
-    if target_ber is not None:
-        display.show_target(on_one_axis(loaded, axis), target_ber)
+    for line in summary.system_lines([point for x in loaded.values() for point in x.points]):
+        display.say(line)
+    if (target := Target.of(target_ber, target_bler)) and not as_map:
+        display.show_target(renamed(on_one_axis(loaded, axis), labels), target)
     display.say(f"Saved {out}")
+
+
+def _new_labels(flags: list[str], results: dict[str, Result]) -> dict[str, str]:
+    """From `old=new`, where either side may have `=` in it too."""
+    labels = [label for result in results.values() for label in result.labels]
+    found = {}
+    for flag in flags:
+        splits = [(flag[:i], flag[i + 1 :]) for i, character in enumerate(flag) if character == "="]
+        if not splits or not splits[-1][1].strip():
+            raise ValueError(f"label: write --label old=new, got {flag!r}")
+        known = (x for x in reversed(splits) if any(each.startswith(x[0]) for each in labels))
+        old, new = next(known, splits[0])
+        found[old.strip()] = new.strip()
+    return found

@@ -10,11 +10,13 @@ from rich.console import Console
 
 from iqi_sionna import ModelWarning
 from iqi_sionna._support.text import printable
-from iqi_sionna.simulation import Result
-from iqi_sionna.simulation.output import crossings, summary
+from iqi_sionna.simulation import Point, Result
+from iqi_sionna.simulation.output import crossings, paired, summary
+from iqi_sionna.simulation.output.crossings import Target
 from iqi_sionna.simulation.output.progress import Display
 from iqi_sionna.simulation.output.statistics import Estimate
 from iqi_sionna.simulation.output.tables import irr_text
+from iqi_sionna.simulation.output.yields import DEVICE_AXIS, share_meeting
 from iqi_sionna.theory import OutOfRangeError
 
 
@@ -47,30 +49,51 @@ def setup_lines(result: Result) -> list[str]:
         shown += ["no imbalance"] * ("inf" in irrs)
         if shown:
             listed = " or ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
-            lines.append(f"{end.upper()} IRR: {listed}")
+            given = (point.settings for point in result.points if not point.mixers)
+            spread = ", before the spread" * any(f"{end}_spread" in each for each in given)
+            lines.append(f"{end.upper()} IRR: {listed}{spread}")
     return lines
 
 
-def show_target(results: Mapping[str, Result], target_ber: float) -> None:
-    """Where each curve reaches the target, and how far behind the best. Keys start the labels."""
+def show_target(results: Mapping[str, Result], target: Target) -> None:
+    """What the target means for each curve: its yield, or its SNR and its gap to the best."""
+    curves = {label: x.curve(label) for x in results.values() for label in x.labels}
+    axis, heading = (
+        next(iter(results.values())).axis,
+        f"at a {target.metric.upper()} of {target.rate:g}",
+    )
+    if axis == DEVICE_AXIS:
+        _show_yields(heading, {label: x for label, x in curves.items() if x}, target)
+        return
     found, reasons = {}, []
-    for start, result in results.items():
-        for label in result.labels:
-            try:
-                found[printable(start + label)] = result.snr_at(label, target_ber)
-            except OutOfRangeError as error:
-                reasons.append(f"{start + label} has no figure for {target_ber:g}: {error}")
+    for label, points in curves.items():
+        try:
+            found[label] = crossings.of_points(points, target.rate, target.metric)
+        except OutOfRangeError as error:
+            reasons.append(f"{label} has no figure for {target.rate:g}: {error}")
     if found:
-        best, axis = min(found, key=found.__getitem__), next(iter(results.values())).axis
-        lines = [[f"at a BER of {target_ber:g}", axis, "95 % interval", "gap, dB", "95 % interval"]]
-        for name, snr in found.items():
-            gap = ["", ""] if name == best else _db_cells(crossings.gap(snr, found[best]))
-            lines.append([name, *_db_cells(snr), *gap])
+        best = min(found, key=found.__getitem__)
+        lines = [[heading, axis, "95 % interval", "gap, dB", "95 % interval"]]
+        for label, snr in found.items():
+            gap = paired.gap(curves[label], curves[best], target.rate, target.metric)
+            gaps = ["", ""] if label == best else _db_cells(gap)
+            lines.append([printable(label), *_db_cells(snr), *gaps])
         console().print("", summary.table(lines), "")
         if not all(math.isfinite(x) for snr in found.values() for x in snr):
             reasons.append("an interval that ends in inf reaches beyond the measured points")
     for reason in reasons:
         say(f"Note: {reason}")
+
+
+def _show_yields(heading: str, curves: Mapping[str, list[Point]], target: Target) -> None:
+    lines = [[heading, "yield", "95 % interval", "devices", "too close to call"]]
+    for label, points in curves.items():
+        rates = [getattr(point, target.metric) for point in points]
+        value, low, high = (100 * x for x in share_meeting(rates, target.rate))
+        close = sum(rate.low <= target.rate < rate.high for rate in rates)
+        shares = f"{value:.1f} %", f"{low:.1f} to {high:.1f} %"
+        lines.append([printable(label), *shares, str(len(rates)), str(close)])
+    console().print("", summary.table(lines), "")
 
 
 def _db_cells(estimate: Estimate) -> list[str]:

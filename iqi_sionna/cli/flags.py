@@ -12,6 +12,7 @@ import typer
 from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.registry import loaded_receivers
+from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.schema import Schema
 from iqi_sionna.simulation.spec.settings import (
     Settings,
@@ -35,7 +36,12 @@ def settings_of(*models: type[Schema]) -> dict[str, Setting]:
     """What these models take, with the options of the receivers that are known by now."""
     found: dict[str, Setting] = {}
     for model in models:
-        found |= known_settings() if model is Settings else fields_as_settings(model)
+        own = known_settings() if model is Settings else fields_as_settings(model)
+        if model is Resources and "device" in found:
+            text = "auto, cpu or gpu; or numbers, for each of which the spreads give fixed mixers"
+            own["device"] = replace(own["device"], description=f"{text}. Give it twice for both")
+            del found["device"]
+        found |= own
     if Settings in models:
         for name, receivers in option_users().items():
             text = f"{found[name].description}; for {', '.join(receivers)}"
@@ -78,7 +84,8 @@ def with_flags(
             show_default=False,
             rich_help_panel=panel,
         )
-        annotation = Annotated[str | None, option]
+        text: Any = list[str] if name == "device" else str
+        annotation = Annotated[text | None, option]
         kind = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, kind, default=None, annotation=annotation))
 
@@ -94,6 +101,11 @@ def with_flags(
 
 def given(flags: dict[str, Any], model: type[Schema]) -> dict[str, Any]:
     """The flags of this model that were set."""
+    if values := flags.get("device"):
+        # A word is a processor, and a number a set of mixers.
+        words = [x for x in values if x.strip()[:1].isalpha() or "snr_db" not in flags]
+        numbers = ",".join(x for x in values if x not in words)
+        flags = flags | {"device": (numbers if model is Settings else [None, *words][-1]) or None}
     return {name: flags[name] for name in model.known_keys() if flags.get(name) is not None}
 
 

@@ -15,7 +15,8 @@ _INSTEAD = {
     "resource_grid=make_resource_grid(...)": "numerology subcarriers fft_size guard_carriers "
     "cyclic_prefix cyclic_prefix_length subcarrier_spacing subcarrier_spacing_khz",
     "tx_iqi or rx_iqi=Imbalance.from_irr(...)": "irr_db tx_irr_db rx_irr_db",
-    "tx_iqi or rx_iqi=Imbalance.from_db(...)": "iqi_convention",
+    "tx_iqi or rx_iqi=Imbalance.from_db(...)": "iqi_convention tx_gain_db rx_gain_db "
+    "tx_phase_deg rx_phase_deg",
     "tx_iqi or rx_iqi=imbalance.with_filters(...)": "tx_skew rx_skew tx_i_filter tx_q_filter "
     "rx_i_filter rx_q_filter",
     "it to the link's call, or to sweep": "snr_db ebno_db",

@@ -1,7 +1,7 @@
 """Calling a user's receiver or impairment, which may be a layer, a model or a function."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import keras
@@ -45,9 +45,9 @@ def is_described(part: Any) -> bool:
     return is_ours(part) and not part.is_altered
 
 
-def description(layer: Any) -> str:
+def description(layer: Any, without: Collection[str] = ()) -> str:
     """Of a layer that `is_described`: its class, arguments and weights."""
-    config = {name: x for name, x in layer.get_config().items() if name != "name"}
+    config = {name: x for name, x in layer.get_config().items() if name not in ("name", *without)}
     return repr((type(layer).__name__, config, [x.numpy().tolist() for x in layer.weights]))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import whole
+from iqi_sionna.channels.survey import survey
 from iqi_sionna.layers import (
     CoherentDetector,
     GenieDetector,
@@ -24,7 +25,7 @@ from iqi_sionna.links.grid import make_resource_grid
 from iqi_sionna.model.constellation import PSK
 from iqi_sionna.model.grid import Grid
 from iqi_sionna.model.imbalance import Imbalance
-from iqi_sionna.model.parts import Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
 from iqi_sionna.model.resolver import resolve_receiver, resolve_warmup
@@ -107,7 +108,12 @@ def describe_mixer(name: str, given: Any, precision: str) -> MixerSpec:
         raise ValueError(f"{name} must have the link's precision, {precision!r}")
     # Of a predistorter, only the number of antennas matters to the description.
     imbalances = getattr(given, "imbalances", (Imbalance(),) * given.num_antennas)
-    return MixerSpec(name, imbalances, precision, Frozen(given))
+    return MixerSpec(name, imbalances, precision, Frozen(given), given.spread)
+
+
+def rx_antennas(channel: ChannelSpec, precision: str) -> int:
+    """A custom model shows them only in a draw."""
+    return channel.num_rx_ant or survey(channel.model, 1.0, 1, precision, None).num_rx_ant
 
 
 def custom_impairments(name: str, parts: Any) -> tuple[Any, ...]:

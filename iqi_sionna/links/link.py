@@ -36,7 +36,8 @@ from iqi_sionna.model.link_warnings import link_warnings
 from iqi_sionna.model.parts import ChannelSpec, Frozen, name_of
 from iqi_sionna.model.payload import IDENTITY
 from iqi_sionna.model.receivers import RECEIVERS, TRACKING_PILOTS
-from iqi_sionna.model.resolver import resolve_radio
+from iqi_sionna.model.resolver import resolve_mixer, resolve_radio
+from iqi_sionna.model.spread import SpreadLike, read_spread
 
 
 class Link(keras.Model):
@@ -55,6 +56,9 @@ class Link(keras.Model):
         num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; QPSK by default.
         constellation: in its place, Sionna's or a name. A `CoherentLink` takes `16qam` to `256qam`.
         tx_iqi, rx_iqi: an `Imbalance`, a preset's name, one for each antenna, or the layer itself.
+        tx_spread, rx_spread: `(dB, degrees)`, the standard deviations of Gaussian errors about
+            those. Each frame and antenna then has a mixer of its own.
+        device: a number, for which the spreads give one fixed set of mixers instead.
         tx_impairments, rx_impairments: layers, Sionna blocks or functions, applied in order to the
             samples `[batch, 1, num_ant, num_time_samples]`, or in the frequency domain to the grid.
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
@@ -92,6 +96,9 @@ class Link(keras.Model):
         constellation: Constellation | str | None = None,
         tx_iqi: ImbalanceLike | TxIQI = None,
         rx_iqi: ImbalanceLike | RxIQI = None,
+        tx_spread: SpreadLike = None,
+        rx_spread: SpreadLike = None,
+        device: int | None = None,
         tx_impairments: Parts = None,
         rx_impairments: Parts = None,
         channel_model: ChannelModel | str = "rayleigh",
@@ -141,9 +148,16 @@ class Link(keras.Model):
             for name, mixer in given.items()
             if name != "predistorter" or mixer is not None
         }
+        channel = self._describe_channel(channel_model, normalization)
+        if device is not None and tx_spread is None and rx_spread is None:
+            raise ValueError("device has no effect here: it needs tx_spread or rx_spread")
+        antennas = 0 if device is None else describing.rx_antennas(channel, precision)
+        for end, spread in (("tx", tx_spread), ("rx", rx_spread)):
+            spread, name = read_spread(f"{end}_spread", spread), f"{end}_iqi"
+            mixers[name] = resolve_mixer(mixers[name], spread, device, antennas)
         spec = LinkSpec(
             frame=frame,
-            channel=self._describe_channel(channel_model, normalization),
+            channel=channel,
             receiver=described,
             radio=radio,
             domain=domain or "",
@@ -218,6 +232,7 @@ class Link(keras.Model):
         if not old.draw.sampler.describes(self.channel_model):
             channel = self._describe_channel(self.channel_model, old.spec.channel.normalization)
             self.pipeline = Pipeline(replace(old.spec, channel=channel), old.built.parts_only())
+            self.pipeline.draw.sampler.warn_of_new_gain(old.draw.sampler)
         return self.pipeline
 
     def _describe_channel(self, model: ChannelModel | str, normalization: str) -> ChannelSpec:

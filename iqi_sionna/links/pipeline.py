@@ -9,12 +9,12 @@ import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, differentiable, eagerly, is_on_gpu
 from iqi_sionna._support.program import Program
+from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna._support.stream import reserve, skipped
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.layers import RxIQI, TxIQI
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES
-from iqi_sionna.layers.hardware.iq_imbalance import weights_as
 from iqi_sionna.links import stages
 from iqi_sionna.links.chunks import in_chunks, split
 from iqi_sionna.links.finiteness import Checks
@@ -34,7 +34,8 @@ from iqi_sionna.model.payload import Payload
 def _mixer(spec: MixerSpec) -> Any:
     if spec.custom:
         return spec.custom.value
-    return (RxIQI if spec.name == "rx_iqi" else TxIQI)(spec.imbalances, precision=spec.precision)
+    make = RxIQI if spec.name == "rx_iqi" else TxIQI
+    return make(spec.imbalances, spread=spec.spread, precision=spec.precision)
 
 
 def _receiver(spec: link_spec.ReceiverLayersSpec) -> list[Any]:
@@ -137,7 +138,7 @@ class Pipeline:
         self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor | None
     ) -> Quaternion:
         """The received blocks, with these `mixer_values`."""
-        with weights_as(self._weights, values):
+        with values_as([*map(key_of, self._weights)], values):
             signal = self.transmit(draw.bits, draw.channel, rng_state)
             return self.receive(signal, draw.noise, no, rng_state)
 
@@ -168,6 +169,6 @@ class Pipeline:
         self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor
     ) -> tuple[Tensor, Tensor]:
         y = self.received(draw, no, values, rng_state)
-        with weights_as(self._weights, values):
-            llrs = self.detect(y, no, draw.channel)
+        with values_as([*map(key_of, self._weights)], values):
+            llrs = self.detect(y, no, draw.channel, rng_state)
         return self.score.bits.message(draw.bits), self.score.bits.estimate(llrs)

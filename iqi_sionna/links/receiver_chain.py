@@ -13,7 +13,7 @@ from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, layer_clas
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.layers.core.recurrent import Compensator, Detector
-from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, mirror_grid
+from iqi_sionna.layers.hardware.iq_imbalance import mirror_grid
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import Receiver
 
@@ -53,8 +53,8 @@ def run_layers(
     return detector(materialize(layout.to_grid(blocks)), *csi, no)
 
 
-def direct_and_image(h: Tensor, mixers: Sequence[WidelyLinearLayer]) -> tuple[Tensor, Tensor]:
-    """`P` and `Q` of `Z = P S + Q bar(S)`, shaped like the frequency response `h`."""
+def direct_and_image(h: Tensor, responses: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    """`P` and `Q` of `Z = P S + Q bar(S)`, from the channel and each mixer's `frame_response`."""
 
     def then(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         (direct, image), (alpha, beta) = first, second
@@ -63,7 +63,12 @@ def direct_and_image(h: Tensor, mixers: Sequence[WidelyLinearLayer]) -> tuple[Te
             alpha * image + beta * tf.math.conj(mirror_grid(direct)),
         )
 
-    *at_tx, at_rx = (mixer.response(h.shape[-1]) for mixer in mixers)
-    sent = reduce(then, at_tx)
-    alpha, beta = (gain[:, None, None, None] for gain in at_rx)
-    return then((h * sent[0][:, None], h * sent[1][:, None]), (alpha, beta))
+    def on_axis(gain: Tensor, axis: int) -> Tensor:
+        """`[batch, antenna, subcarrier]`, or without the batch, among the axes of `h`."""
+        shape = [-1, 1, 1, 1, 1, 1, gain.shape[-1]]
+        shape[axis] = gain.shape[-2]
+        return tf.reshape(gain, shape)
+
+    *at_tx, at_rx = responses
+    direct, image = (h * on_axis(gain, 4) for gain in reduce(then, at_tx))
+    return then((direct, image), (on_axis(at_rx[0], 2), on_axis(at_rx[1], 2)))

@@ -1,6 +1,6 @@
 """What the stages of a pipeline share."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,8 +10,9 @@ import tensorflow as tf
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.graphs import is_stateful, operations_in
 from iqi_sionna._support.program import Program
+from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna.layers.core.base import DTYPES
-from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, weights_as
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom_parts import description, is_described, require_complex_input
 from iqi_sionna.links.finiteness import Checks
 
@@ -22,7 +23,7 @@ def mixer_weights(layers: Sequence[Any]) -> list[keras.Variable]:
 
 
 def values_of(weights: Sequence[keras.Variable]) -> list[Tensor]:
-    """For `weights_as`."""
+    """For `values_as`."""
     return [tf.convert_to_tensor(weight) for weight in weights]
 
 
@@ -36,6 +37,9 @@ class Stage:
     # Whether its last trace has a state or a generator besides the batch's random stream.
     is_stateful = False
 
+    # The attributes that it takes as inputs, each with its owner; see `templates.py`.
+    tunable: Sequence[tuple[Any, str]] = ()
+
     def __init__(self, spec: Hashable) -> None:
         self.spec: Any = spec
         self._weights, self._checks = mixer_weights(self.layers), Checks()
@@ -48,16 +52,22 @@ class Stage:
         """Whether its layers' configs and weights say all that it does."""
         return all(map(is_described, self.layers))
 
-    def run(self, *inputs: Any, **named: Any) -> Any:
+    def values(self, spec: Any, built: Mapping[Any, Any]) -> list[Tensor]:
+        """Its mixers' weights and its `tunable`, as they are in another slice of its template."""
+        return []
+
+    def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Any:
         """As an XLA program of its own. Once compiled for a shape, it runs in any thread."""
-        outputs = self.compiled(values_of(self._weights), *inputs, **named)
+        values = values_of(self._weights) if values is None else values
+        outputs = self.compiled(values, *inputs, **named)
         if not self.is_custom:
             return outputs
         self._checks.report(outputs[1])
         return outputs[0]
 
     def _traced(self, values: list[Tensor], *inputs: Any, **named: Any) -> Any:
-        with weights_as(self._weights, values):
+        keys = [*map(key_of, self._weights), *(key_of(*each) for each in self.tunable)]
+        with values_as(keys, values):
             if not self.is_custom:
                 return self(*inputs, **named)
             with self._checks.collecting() as failed:
@@ -67,8 +77,16 @@ class Stage:
         return outputs, *failed
 
     def key(self) -> Hashable:
-        """Stages with equal keys compute the same, as long as no part changes."""
-        return self.spec, *(description(x) if is_described(x) else id(x) for x in self.layers)
+        """Stages of one template with equal keys differ in their `values` alone."""
+        inputs = {name for _, name in self.tunable}
+
+        def key(layer: Any) -> Hashable:
+            if not is_described(layer):
+                return id(layer)
+            # The template has a mixer's filters.
+            return isinstance(layer, WidelyLinearLayer) or description(layer, without=inputs)
+
+        return tuple(map(key, self.layers))
 
 
 def build_on(parts: Sequence[Any], shape: tuple[int | None, ...], precision: str) -> None:

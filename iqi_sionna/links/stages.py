@@ -4,6 +4,7 @@ Each is made from its slice of the description. `built` gives it the parts that 
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.catalog import channel_model
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
 from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.channels.tapped_delay_line import doppler_hz
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -32,8 +34,9 @@ from iqi_sionna.links.impairment_chain import chained
 from iqi_sionna.links.payload import count_errors
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
 from iqi_sionna.links.receiver_chain import direct_and_image, run_layers
-from iqi_sionna.links.stage import Stage, build_on
+from iqi_sionna.links.stage import Stage, build_on, mixer_weights, values_of
 from iqi_sionna.links.synchronisation import SyncedEstimator
+from iqi_sionna.links.templates import is_tunable
 from iqi_sionna.links.time_domain import TimeDomain
 from iqi_sionna.model import link_spec
 from iqi_sionna.model.impairments import POSITIONS
@@ -44,6 +47,7 @@ Built = Mapping[Any, Any]
 ImpulseResponses = tuple[Tensor, Tensor] | None
 # Of a batch's random stream, past those of the impairments.
 _DEEP_FADES_BRANCH = 100
+_SPREAD_BRANCHES = {"tx_iqi": 101, "rx_iqi": 102}
 
 
 def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | TimeDomain:
@@ -53,6 +57,27 @@ def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | T
         return FrequencyDomain(layout, spec.num_rx_ant)
     sampler = built[spec.draw].sampler
     return TimeDomain(layout, sampler, spec.frame.precision, spec.cfo_hz, spec.timing_offset)
+
+
+def _drawing_mixers(mixer: MixerSpec, rng_state: Tensor | None) -> AbstractContextManager[None]:
+    """Within, a mixer with a spread draws the same for these frames, whichever stage asks."""
+    if not mixer.spread or rng_state is None:
+        return nullcontext()
+    return drawing_from(branched(rng_state, _SPREAD_BRANCHES[mixer.name]))
+
+
+def _mixer_values(mixers: Sequence[MixerSpec], built: Built, *chains: Any) -> list[Tensor]:
+    """The weights of these mixers, then of any among the impairments."""
+    values = []
+    for mixer in mixers:
+        # A layer for each point would take longer to make than its frames to run.
+        if mixer.custom or mixer in built:
+            values += values_of(built[mixer].weights)
+        else:
+            gains = np.array([(each.alpha, each.beta) for each in mixer.imbalances]).T
+            dtype = DTYPES[mixer.precision][0]
+            values += [tf.constant(np.stack([x.real, x.imag], -1), dtype) for x in gains]
+    return values + values_of(mixer_weights([part for x in chains for part in built[x]]))
 
 
 def _refuse_delayed_streams(parts: Sequence[Any]) -> None:
@@ -96,7 +121,13 @@ class DrawStage(Stage):
             else FrequencyDomain(layout, sampler.survey.num_rx_ant)
         )
         self.medium.watch_delays(sampler)
+        if spec.channel.has_profile and spec.channel.speed_kmh:
+            self.tunable = [(sampler.model, "max_doppler_hz")]
         super().__init__(spec)
+
+    def values(self, spec: link_spec.DrawSpec, built: Built) -> list[Tensor]:
+        doppler = doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
+        return [tf.constant(doppler, tf.float64) for _ in self.tunable]
 
     def __call__(
         self, batch_size: Tensor, paths: ImpulseResponses, rng_state: Tensor | None = None
@@ -154,7 +185,13 @@ class TransmitStage(Stage):
         build_on([self.bits.encoder], (self.bits.encoder.num_symbols,), precision)
         build_on([*self._mixers, *self._at_tx], self.medium.signal_shape(2), precision)
         build_on(self._at_antenna, self.medium.signal_shape(spec.medium.num_rx_ant), precision)
+        self.tunable = [(self.medium, "carrier")] if spec.medium.cfo_hz else []
         super().__init__(spec)
+
+    def values(self, spec: link_spec.TransmitSpec, built: Built) -> list[Tensor]:
+        dtype, cfo_hz = DTYPES[spec.medium.frame.precision][1], spec.medium.cfo_hz
+        carrier = [tf.constant(medium.carrier_at(cfo_hz), dtype) for medium, _ in self.tunable]
+        return _mixer_values(spec.mixers, built, spec.at_tx, spec.at_antenna) + carrier
 
     def __call__(self, bits: Tensor, channel: Tensor, rng_state: Tensor | None = None) -> Tensor:
         return self.send(self.bits.encode(self.bits.sent(bits)), channel, rng_state)
@@ -163,7 +200,8 @@ class TransmitStage(Stage):
         """From the encoder on. `rng_state` is the one that the draw had."""
         at_tx = chained(self._at_tx, "tx", rng_state, self.medium.used)
         at_antenna = chained(self._at_antenna, "antenna", rng_state, self.medium.used)
-        signal = self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
+        with _drawing_mixers(self.spec.mixers[-1], rng_state):
+            signal = self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
         _check_mixers(self.spec.mixers, signal)
         return signal
 
@@ -187,6 +225,9 @@ class ReceiveStage(Stage):
             y = layer(y)
         super().__init__(spec)
 
+    def values(self, spec: link_spec.ReceiveSpec, built: Built) -> list[Tensor]:
+        return _mixer_values([spec.mixer], built, spec.at_rx)
+
     def __call__(
         self,
         signal: Tensor,
@@ -197,13 +238,15 @@ class ReceiveStage(Stage):
     ) -> Any:
         at_rx = chained(self._at_rx, "rx", rng_state, self.medium.used)
         if not self.sync:
-            blocks = self.medium.receive(signal, noise, no, self._mixer, at_rx)
+            with _drawing_mixers(self.spec.mixer, rng_state):
+                blocks = self.medium.receive(signal, noise, no, self._mixer, at_rx)
             _check_mixers([self.spec.mixer], blocks.parts)
             return blocks
         # The number of samples that sync gets tells nothing of the timing.
         with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
             noise = self.medium.longer(noise)
-        samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
+        with _drawing_mixers(self.spec.mixer, rng_state):
+            samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
         _check_mixers([self.spec.mixer], samples)
         return samples if before_sync else self.sync(samples, no)
 
@@ -239,10 +282,19 @@ class DetectStage(Stage):
             h = keras.Input((1, spec.num_rx_ant, 1, 2, 1, layout.fft_size), dtype=dtype)
             for layer in self.chain:
                 y = layer(y, *[h] * self.num_csi_inputs)
+        if is_tunable(receiver):
+            self.tunable = [(self.chain[0], "forgetting"), (self.chain[1], "overfit")]
         super().__init__(spec)
 
-    def __call__(self, y: Quaternion, no: Tensor, channel: Tensor | None = None) -> Tensor:
-        llrs = self.from_csi(y, no, self.csi(channel))
+    def values(self, spec: link_spec.DetectSpec, built: Built) -> list[Tensor]:
+        pairs = zip(built[spec.layers], self.tunable, strict=False)
+        tuned = [tf.constant(getattr(layer, name), layer.rdtype) for layer, (_, name) in pairs]
+        return _mixer_values(spec.mixers, built, *[spec.layers] * self.is_custom) + tuned
+
+    def __call__(
+        self, y: Quaternion, no: Tensor, channel: Tensor | None = None, rng_state: Tensor = None
+    ) -> Tensor:
+        llrs = self.from_csi(y, no, self.csi(channel, rng_state))
         if self.is_custom:
             name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
             finiteness.check(finiteness.not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
@@ -258,12 +310,17 @@ class DetectStage(Stage):
         check_receiver(called if self.is_custom else (), self._payload)
         return llrs[:, -self._payload.num_counted :]
 
-    def csi(self, channel: Tensor | None) -> tuple[Tensor, ...]:
+    def csi(self, channel: Tensor | None, rng_state: Tensor = None) -> tuple[Tensor, ...]:
         """The channel state information that the receiver gets: none, if it is blind."""
         if not self._medium:
             return ()
         h = self._medium.response(channel)
-        return direct_and_image(h, self._mixers) if self._mixers else (h,)
+        responses = []
+        for spec, mixer in zip(self.spec.mixers, self._mixers, strict=True):
+            antennas = self.spec.num_rx_ant if spec.name == "rx_iqi" else 2
+            with _drawing_mixers(spec, rng_state):
+                responses.append(mixer.frame_response(h.shape[-1], tf.shape(h)[0], antennas))
+        return direct_and_image(h, responses) if responses else (h,)
 
     def _shape_error(self, shape: Any) -> ValueError:
         payload = self._payload

@@ -13,6 +13,7 @@ from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna._support.limits import MAX_TIME_TAPS
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.channels.moving_filter import MovingFilter
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -98,8 +99,16 @@ class TimeDomain:
         taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)
         return materialize(sampler.polynomials(taps))
 
-    def _carrier(self, samples: NDArray[Any]) -> NDArray[Any]:
-        return np.exp(2j * np.pi * samples * self._cfo / self.layout.bandwidth)
+    def _carrier(self, samples: NDArray[Any], cfo_hz: float) -> NDArray[Any]:
+        return np.exp(2j * np.pi * samples * cfo_hz / self.layout.bandwidth)
+
+    def carrier_at(self, cfo_hz: float) -> NDArray[Any]:
+        """What this offset multiplies each sample by."""
+        return self._carrier(np.arange(self._length), cfo_hz)
+
+    @property
+    def carrier(self) -> NDArray[Any]:
+        return self.carrier_at(self._cfo)
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         lags = np.arange(self._lags[0], self._lags[1] + 1)
@@ -123,7 +132,7 @@ class TimeDomain:
         for mixer in mixers:
             x = materialize(checked_call(mixer, x))
         y = self._convolve(at_tx(x) if at_tx else x, channel)
-        y = materialize(y * self._carrier(np.arange(self._length)) if self._cfo else y)
+        y = materialize(y * value_of(self, "carrier") if self._cfo else y)
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
 
     def receive(
@@ -172,7 +181,7 @@ class TimeDomain:
             start = layout.cyclic_prefix_length - self._lags[0] - self._early
             symbols = np.arange(layout.num_ofdm_symbols)[:, None] * layout.symbol_length
             windows = start + symbols + np.arange(layout.fft_size)
-            taps = self._convolve.means(channel, windows, self._carrier(windows))
+            taps = self._convolve.means(channel, windows, self._carrier(windows, self._cfo))
         offsets = np.arange(layout.fft_size) - layout.fft_size // 2
         return taps @ tf.constant(self._transform(offsets), taps.dtype)
 

@@ -39,14 +39,15 @@ def _receiver_warnings(spec: LinkSpec) -> Iterator[str]:
     kind, tx, reason = spec.receiver.kind, spec.tx_iqi.imbalances, None
     if any(each.is_selective for each in (*tx, *spec.rx_iqi.imbalances)):
         reason = "is frequency-selective"
-    elif len(set(tx)) > 1:
+    elif len(set(tx)) > 1 or spec.tx_iqi.spread:
         reason = "differs between the TX antennas"
     if reason and kind.scalar_model:
         yield (
             f"the model of {_receiver(spec)} does not hold: it assumes one flat imbalance at each "
             f"end, and this one {reason}. Use 'wl' or 'pair'"
         )
-    if spec.receiver.name == "rx-only" and any(each.beta for each in tx) and not spec.predistorter:
+    has_tx_image = spec.tx_iqi.spread or (any(each.beta for each in tx) and not spec.predistorter)
+    if spec.receiver.name == "rx-only" and has_tx_image:
         yield "receiver 'rx-only' leaves the TX image. Use 'wl', 'pb' or 'pair' to remove both"
     if spec.receiver.custom and spec.reference == "auto" and spec.payload.reference == LOW_PEAK:
         yield (

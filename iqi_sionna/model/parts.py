@@ -9,6 +9,7 @@ from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna.model.delay_profile import DelayProfile, channel_family
 from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.model.receivers import Receiver
+from iqi_sionna.model.spread import Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,8 @@ class MixerSpec:
     precision: str = "single"
     # The layer, if the user gave one.
     custom: Frozen | None = None
+    # With this, each frame and antenna has a mixer of its own.
+    spread: Spread | None = None
 
 
 @dataclass(frozen=True)

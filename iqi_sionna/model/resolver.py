@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from iqi_sionna._support.checks import finite, known_name
 from iqi_sionna.model.impairments import impairment_settings
 from iqi_sionna.model.link_spec import SYNC_MODES
-from iqi_sionna.model.parts import Frozen, ReceiverSpec
+from iqi_sionna.model.parts import Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.model.receivers import Receiver
+from iqi_sionna.model.spread import Spread, device_mixers
 
 
 def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> ReceiverSpec:
@@ -25,6 +27,26 @@ def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> R
 def resolve_warmup(receiver: ReceiverSpec, usual: int) -> int:
     """The default warm-up: the `usual` one, or more if the receiver's options need it."""
     return max(usual, receiver.kind.settling_blocks(receiver.options.value))
+
+
+def resolve_mixer(
+    mixer: MixerSpec, spread: Spread | None, device: int | None, num_rx_ant: int
+) -> MixerSpec:
+    """With a `spread`, that of a population, or with a `device` too, that of this one."""
+    if spread is None:
+        return mixer
+    name = mixer.name.replace("iqi", "spread")
+    if mixer.custom:
+        raise ValueError(f"{name} needs {mixer.name} as an Imbalance. A layer takes spread= itself")
+    spread.check_about(name, mixer.imbalances)
+    is_rx = mixer.name == "rx_iqi"
+    antennas = num_rx_ant if is_rx else 2
+    # A wrong number of values is left to `LinkSpec`, which refuses it.
+    if device is None or len(mixer.imbalances) not in (1, antennas):
+        return replace(mixer, spread=spread)
+    return replace(
+        mixer, imbalances=device_mixers(device, is_rx, mixer.imbalances, spread, antennas)
+    )
 
 
 def resolve_radio(values: Mapping[str, Any]) -> Frozen:

@@ -162,12 +162,14 @@ class Receding(ChannelModel):
 
 
 @pytest.mark.slow
-def test_a_gain_that_changes_after_the_survey_is_in_the_results_warnings():
+@pytest.mark.parametrize("is_followed", [True, False])
+def test_a_gain_that_changes_after_the_survey_is_in_the_results_warnings(is_followed, monkeypatch):
     link = CoherentLink(channel_model=Receding(), num_blocks=2)
-    link.channel_model.amplitude = 0.1**0.5
+    monkeypatch.setattr(link.channel_model if is_followed else Receding, "amplitude", 0.1**0.5)
     with pytest.warns(ModelWarning):
         result = sweep(link, snr_db=10, frames=100, batch_size=2)
     assert ["is -10.0 dB" in text for text in result.warnings] == [True]
+    assert (result.points[0].ber.value < 0.01) == is_followed
 
 
 def test_frames_without_a_path_are_reported_with_their_floor():

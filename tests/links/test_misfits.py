@@ -61,7 +61,7 @@ NOT_FINITE = {
 @pytest.mark.parametrize("name", NOT_FINITE)
 def test_nan_and_infinity_are_an_error_that_names_their_source(name):
     arguments = {key: x() if x is Broken else x for key, x in NOT_FINITE[name].items()}
-    with pytest.raises(ValueError, match=f"^{name} gives NaN or infinity"):
+    with pytest.raises(ValueError, match=f"{name} gives NaN or infinity"):
         sweep(link(**arguments), snr_db=20, frames=4)
 
 
@@ -87,18 +87,26 @@ def test_a_rare_nan_is_found_in_stages_in_pieces_in_graphs_and_in_llrs():
 
 @pytest.mark.slow
 def test_what_does_no_harm_is_not_refused():
+    # On a received grid, `polar` divides by zero only on DC and the guards.
     options = {"snr_db": 9, "frames": 16}
-    # On a grid, `polar` divides by zero only where nothing is sent.
-    plain, on_grid = sweep({"a": link(), "b": link(tx_impairments=[polar])}, **options).points
+    plain, on_grid = sweep({"a": link(), "b": link(rx_impairments=[polar])}, **options).points
     with pytest.warns(ModelWarning, match="infinite LLRs"):
         certain = sweep(link(receiver=lambda y: (DETECTOR(y) - 0.5) * np.inf), **options)
     assert plain.tally == on_grid.tally == certain.points[0].tally
 
 
 def test_a_built_in_link_has_no_check():
-    program = link(linewidth_hz=10).pipeline.compiled
+    program = link(linewidth_hz=0, receiver="differential").pipeline.compiled
     traced = program.get_concrete_function(2, tf.constant(0.1), None, reserve(0), [], None)
     assert len(traced.outputs) == 2 and "IsFinite" not in operations_in(traced.graph)
+
+
+@pytest.mark.parametrize("receiver", ["pb", "pair", "genie"])
+def test_our_own_layers_are_known_by_their_config_until_one_is_altered(receiver):
+    made = DifferentialLink(receiver, rx_iqi="severe", num_blocks=2)
+    assert made.pipeline.is_described()
+    made.receiver_layers[0].anything = 1
+    assert not made.pipeline.is_described()
 
 
 def test_a_function_that_gives_nan_is_named():

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from support import SEVERE
 
-from iqi_sionna import ModelWarning, theory
+from iqi_sionna import ModelWarning
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, DifferentialDetector
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import sweep
@@ -51,9 +51,10 @@ def test_a_link_takes_it_only_with_tx_impairments_on_samples_and_saves_it(tmp_pa
 def test_an_amplifier_then_costs_a_short_frame_no_more_than_it_costs_the_data():
     shared = {"tx_impairments": [amplifier], "domain": "time", "num_blocks": 16}
     links = {name: DifferentialLink(reference=name, **shared) for name in ("auto", "identity")}
-    low_peak, identity = sweep(links, snr_db=20, frames=3000).points
-    # The amplifier takes 0.16 dB of the power.
-    assert low_peak.ber.value == pytest.approx(theory.exact_ber(19.8, 2), rel=0.12)
+    uncounted = {**shared, "num_blocks": 15, "warmup_blocks": 1, "reference": "identity"}
+    links["data alone"] = DifferentialLink(**uncounted)
+    low_peak, identity, data = sweep(links, snr_db=20, frames=2000).points
+    assert low_peak.ber.value == pytest.approx(data.ber.value, rel=0.05)
     assert identity.ber.value > 2.3 * low_peak.ber.value
 
 

@@ -8,6 +8,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna._support.checks import whole
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
@@ -183,8 +184,9 @@ class PBCompensator(EstimatingCompensator):
             seen = Observation(now, other_now.conj(), side.block, other.block.conj())
             fit = regress(self.psk, side.gamma, seen)
             fit = fit._replace(error=fit.error * has_data)
+            forgetting = value_of(self, "forgetting")
             floor = REGULARISATION * power
-            gamma, energy = rls_update(side.gamma, side.energy, fit, self.forgetting, floor, 1.0)
+            gamma, energy = rls_update(side.gamma, side.energy, fit, forgetting, floor, 1.0)
             return Side(gamma, energy, now), SubcarrierFit(side.gamma, side.energy, fit, power)
 
         new_weak, weak_fit = update(weak, weak_block, weak_power, strong, strong_block)

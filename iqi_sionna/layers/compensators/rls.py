@@ -80,7 +80,7 @@ def rls_update(
     gamma: Quaternion,
     energy: Tensor,
     fit: Regression,
-    forgetting: float,
+    forgetting: Tensor,
     floor: Tensor,
     adapts: Tensor,
 ) -> tuple[Quaternion, Tensor]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from keras import ops
 
 from iqi_sionna._support.backend import Tensor, materialize, scan
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.compensators.estimates import (
     EstimatingCompensator,
     Parameters,
@@ -79,7 +80,7 @@ class RxOnlyCompensator(EstimatingCompensator):
         seen = Observation(block, block.bar().materialize(), previous, previous.bar().materialize())
         fit = regress(self.psk, diagonal, seen)
         added = fit.regressor.norm2() + REGULARISATION * block.norm2()
-        energy = self.forgetting * state.energy + band_sum(materialize(added))
+        energy = value_of(self, "forgetting") * state.energy + band_sum(materialize(added))
         slope = Quaternion(band_sum((fit.error @ fit.regressor.H).materialize().parts))
         change_real, change_imag, *_ = (slope * (has_data / off_zero(energy))).components()
         real, imag = gamma.real - change_real, gamma.imag - change_imag

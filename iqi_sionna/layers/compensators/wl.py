@@ -6,6 +6,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, materialize, scan
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.compensators.rls import (
     REGULARISATION,
     Observation,
@@ -116,8 +117,9 @@ class WLCompensator(TakesFormat1, RlsCompensator):
         image = block.bar().materialize()
         seen = Observation(block, image, rls.previous, rls.previous_image)
         fit = regress_on(self.psk, rls.gamma, seen)
+        forgetting = value_of(self, "forgetting")
         floor = REGULARISATION * block.norm2()
-        gamma, energy = rls_update(rls.gamma, rls.energy, fit, self.forgetting, floor, adapts)
+        gamma, energy = rls_update(rls.gamma, rls.energy, fit, forgetting, floor, adapts)
         if self.remove_rx_image:
             gamma = release_false_lock(gamma)
         output = (block + gamma @ image).materialize()

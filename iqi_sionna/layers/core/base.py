@@ -66,6 +66,13 @@ def layers_called() -> Iterator[list[Any]]:
         _called.reset(token)
 
 
+def _is_set_from_outside(layer: Any, setter: Any) -> bool:
+    """Whether the caller of the frame `setter` is neither a method of the layer nor Keras."""
+    caller = setter.f_back
+    is_keras = caller.f_globals.get("__name__", "").startswith("keras.")
+    return not is_keras and caller.f_locals.get("self") is not layer
+
+
 def single_state(state: Any) -> Tensor | None:
     """Keras passes RNN states as a list; ours has one element."""
     return state[0] if isinstance(state, list | tuple) and len(state) == 1 else state
@@ -101,12 +108,10 @@ class PhyLayer(keras.layers.Layer):
         self._arguments.update(arguments)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_plain = name[0] != "_" and not isinstance(getattr(type(self), name, None), property)
-        if is_plain and name not in ("name", "built"):
-            # A constructor may remember an argument first, and then make it an attribute.
-            here: Any = inspect.currentframe()
-            is_late = here.f_back.f_locals.get("self") is not self
+        if name[0] != "_" and not isinstance(getattr(type(self), name, None), property):
+            is_late = _is_set_from_outside(self, inspect.currentframe())
             object.__setattr__(self, "is_altered", self.is_altered or is_late)
+            # A constructor may remember an argument first, and then make it an attribute.
             if name in vars(self).get("_arguments", ()) and (is_late or name in vars(self)):
                 warn_of_late_setting(self, name)
                 if name in vars(self) and isinstance(value, int | float | str):

@@ -7,6 +7,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.checks import finite
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.psk import Psk
@@ -78,7 +79,7 @@ class DifferentialDetector(Detector):
         previous = delayed(blocks, state.previous).materialize()
         weight = ops.cast(index > 0, self.rdtype)
         bits, track = compare_blocks(
-            self.psk, previous, blocks, no, weight, state.track, self.overfit
+            self.psk, previous, blocks, no, weight, state.track, value_of(self, "overfit")
         )
         return bits, DetectorState(last(blocks), track)
 

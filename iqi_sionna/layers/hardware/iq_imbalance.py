@@ -1,8 +1,6 @@
 """I/Q imbalance at the transmitter and the receiver, and pre-distortion against it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,30 +10,21 @@ from keras import ops
 
 from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
 from iqi_sionna._support.program import parts_may_have_changed
+from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import StreamingLayer
 from iqi_sionna.layers.hardware import branch_filters
+from iqi_sionna.layers.hardware.mixer_spread import drawn_mixers
 from iqi_sionna.model.imbalance import Imbalance
+from iqi_sionna.model.spread import Spread, SpreadLike, read_spread
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
-_weight_values: ContextVar[Mapping[int, Tensor] | None] = ContextVar("weight_values", default=None)
-
-
-@contextmanager
-def weights_as(weights: Sequence[keras.Variable], values: Sequence[Tensor]) -> Iterator[None]:
-    """Within, mixers use these values, since XLA cannot read a variable of another device."""
-    token = _weight_values.set(dict(zip(map(id, weights), values, strict=False)))
-    try:
-        yield
-    finally:
-        _weight_values.reset(token)
-
 
 def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
-    value = (_weight_values.get() or {}).get(id(weight), weight)
+    value = value_of(weight)
     return value[:, 0], value[:, 1]
 
 
@@ -77,6 +66,7 @@ class WidelyLinearLayer(PhyLayer):
 
     num_antennas: int
     is_selective = False
+    spread: Spread | None = None
 
     def mixer(self) -> tuple[Tensor, Tensor]:
         """`alpha` and `beta`, complex, one for each antenna or one for all."""
@@ -87,9 +77,16 @@ class WidelyLinearLayer(PhyLayer):
         alpha, beta = (ops.repeat(gain[:, None], fft_size, axis=1) for gain in self.mixer())
         return alpha, beta
 
+    def frame_response(
+        self, fft_size: int, batch_size: Tensor, antennas: int
+    ) -> tuple[Tensor, Tensor]:
+        """`response`, or with a spread a draw of it: `[batch, antenna, fft_size]`."""
+        return self.response(fft_size)
+
     def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
         """What `call` does to a grid, on the blocks of each antenna."""
-        gains = (layout.active(gain)[:, None, None] for gain in self.response(layout.fft_size))
+        response = self.frame_response(layout.fft_size, *ops.shape(blocks.parts)[1:3])
+        gains = (layout.active(gain)[..., None, None, :] for gain in response)
         alpha, beta = ((materialize(ops.real(gain)), materialize(ops.imag(gain))) for gain in gains)
         return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).materialize()
 
@@ -106,8 +103,13 @@ class WidelyLinearLayer(PhyLayer):
         return self._mix(ops.cast(inputs, self.cdtype))
 
     def _mix(self, x: Tensor) -> Tensor:
-        shape = {4: (-1, 1), 5: (-1, 1, 1)}.get(len(x.shape), ())
-        alpha, beta = (ops.reshape(gain, shape) for gain in self.mixer())
+        gains, shape = self.mixer(), {4: (-1, 1), 5: (-1, 1, 1)}.get(len(x.shape), ())
+        if self.spread:
+            # A mixer for each example, and for each end and antenna if the rank shows them.
+            axes = ops.shape(x)[: 3 if shape else 1]
+            gains = drawn_mixers(*gains, self.spread, axes)
+            shape = (*axes, *[1] * (len(x.shape) - len(axes)))
+        alpha, beta = (ops.reshape(gain, shape) for gain in gains)
         return alpha * x + beta * ops.conj(mirror_grid(x) if len(x.shape) == 5 else x)
 
     def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
@@ -119,6 +121,8 @@ class WidelyLinearLayer(PhyLayer):
             if self.num_antennas not in (1, shape[2]):
                 expected = f"{self.num_antennas} antennas, one for each imbalance"
                 raise self.shape_error(expected, shape)
+        elif self.spread and len(shape) < 2:
+            raise self.shape_error("a batch axis and samples, as it has a spread", shape)
         elif self.is_selective or self.num_antennas > 1:
             reason = "branch filters or a skew" if self.is_selective else "a value for each antenna"
             raise self.shape_error(
@@ -142,10 +146,20 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
     """
 
     def __init__(
-        self, imbalance: ImbalanceLike = None, *, trainable: bool = False, **kwargs: Any
+        self,
+        imbalance: ImbalanceLike = None,
+        *,
+        spread: SpreadLike = None,
+        trainable: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         given = as_imbalances(imbalance)
+        # Keras would turn a tuple into a container of its own.
+        object.__setattr__(self, "spread", read_spread("spread", spread))
+        if self.spread:
+            self.spread.check_about("spread", given)
+            self.remember(spread=list(self.spread))
         self.num_antennas = len(given)
         self.alpha = self.add_complex_weight("alpha", [each.alpha for each in given])
         self.beta = self.add_complex_weight("beta", [each.beta for each in given])
@@ -170,6 +184,8 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
     @imbalance.setter
     def imbalance(self, imbalance: ImbalanceLike) -> None:
         given = as_imbalances(imbalance)
+        if self.spread:
+            self.spread.check_about("spread", given)
         _assign(self.alpha, [each.alpha for each in given])
         _assign(self.beta, [each.beta for each in given])
         taps = self._taps
@@ -189,8 +205,19 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
         return _complex(self.alpha), _complex(self.beta)
 
     def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
+        return self._with_branches(self.mixer(), fft_size)
+
+    def frame_response(
+        self, fft_size: int, batch_size: Tensor, antennas: int
+    ) -> tuple[Tensor, Tensor]:
+        if not self.spread:
+            return self.response(fft_size)
+        gains = drawn_mixers(*self.mixer(), self.spread, (batch_size, antennas))
+        return self._with_branches(gains, fft_size)
+
+    def _with_branches(self, gains: tuple[Tensor, Tensor], fft_size: int) -> tuple[Tensor, Tensor]:
         direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(fft_size)))
-        alpha, beta = (gain[:, None] for gain in self.mixer())
+        alpha, beta = (gain[..., None] for gain in gains)
         return alpha * direct + beta * image, alpha * image + beta * direct
 
     def state_shape(self, shape: Any) -> tuple[int | None, int]:
@@ -204,6 +231,8 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
         return self._mix(self._filtered(x))
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        if self.spread:
+            raise ValueError("a spread draws new mixers at each call, so it cannot carry a stream")
         if not state.shape[1]:
             return self.whole(x, state), state
         x, state = branch_filters.filter_piece(x, self._taps, state)
@@ -228,6 +257,8 @@ class TxIQI(IQImbalance):
 
     Args:
         imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
+        spread: `(dB, degrees)`, the standard deviations of Gaussian errors about it, which each
+            call draws for each example and antenna. `"paper"` as a third entry is that convention.
         trainable: whether `alpha` and `beta` can be learnt.
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
 
@@ -249,6 +280,8 @@ class RxIQI(IQImbalance):
 
     Args:
         imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
+        spread: `(dB, degrees)`, the standard deviations of Gaussian errors about it, which each
+            call draws for each example and antenna. `"paper"` as a third entry is that convention.
         trainable: whether `alpha` and `beta` can be learnt.
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
 

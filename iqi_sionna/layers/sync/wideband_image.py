@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from keras import ops
-from scipy.fft import next_fast_len
 
 from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex, materialize
 from iqi_sionna.layers.core.sample_layer import phasor
@@ -20,6 +19,8 @@ LEAST_TURNING = 0.2
 FLAT_VARIANCES = 2.0
 # The same for its scatter over the stretches of a frame, under a slow offset.
 STEADY_VARIANCES = 5.0
+# The FFT by which a signal is filtered in pieces. Longer overlaps less; shorter stays in the cache.
+FILTER_SIZE = 1024
 
 
 def short_spectra(x: Tensor, count: int) -> Tensor:
@@ -78,8 +79,14 @@ def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
     variances = ops.sum(terms * terms, axis=-1, keepdims=True) / (2 * doubt)
     kept *= 1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES)
     # A TX image's share fades with the channel, and then does not quite sum to 0. An RX image's
-    # share is steady.
-    least = STEADY_VARIANCES * ops.cast(_flat_variance(x, rotations), "float64")
+    # share is steady. Only a batch with a slow offset needs to know.
+    inputs = [ops.stop_gradient(each) for each in (x, rotations)]
+    variance = ops.cond(
+        ops.any(is_slow(offset)),
+        lambda: _flat_variance(*inputs),
+        lambda: ops.zeros_like(ops.real(inputs[0][..., :1])),
+    )
+    least = STEADY_VARIANCES * ops.cast(variance, "float64")
     size = ops.sum(kept[..., :2] ** 2, axis=-1, keepdims=True)
     steady = 1 - (least / ops.maximum(size, least + 1e-30)) ** 4
     return ops.where(is_slow(offset)[..., 0], kept * ops.stop_gradient(steady), kept)
@@ -109,11 +116,22 @@ def filtered(x: Tensor, coefficients: Tensor) -> Tensor:
     real, imag = gamma_r(coefficients, frequencies, ops.real(x).dtype)
     gain = 1 / (1 - ops.mean(real**2 + imag**2, axis=-1, keepdims=True))
     taps = make_complex(real, imag) @ constant(design, x.dtype)
-    size = next_fast_len(x.shape[-1])
-    spectrum = fft(padded(taps, size - taps.shape[-1]))
-    image = ifft(spectrum * fft(padded(ops.conj(x), size - x.shape[-1])))[..., : x.shape[-1]]
+    image = _convolved(ops.conj(x), taps)
     late = ops.concatenate([x[..., :DELAY], x[..., :-DELAY]], axis=-1)
     return (late + image) * make_complex(gain, 0 * gain)
+
+
+def _convolved(x: Tensor, taps: Tensor) -> Tensor:
+    """By overlap and save, with silence before `x`."""
+    memory, length = taps.shape[-1] - 1, x.shape[-1]
+    hop = FILTER_SIZE - memory
+    count = -(-length // hop)
+    x = ops.pad(x, [(0, 0)] * 3 + [(hop, count * hop - length)])
+    rows = ops.reshape(x, (-1, *x.shape[1:3], count + 1, hop))
+    pieces = ops.concatenate([rows[..., :-1, -memory:], rows[..., 1:, :]], axis=-1)
+    spectrum = fft(padded(taps, hop - 1))[..., None, :]
+    filtered = ifft(spectrum * fft(pieces))[..., memory:]
+    return ops.reshape(filtered, (-1, *x.shape[1:3], count * hop))[..., :length]
 
 
 def without_image(x: Tensor, coefficients: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,7 @@ from iqi_sionna.links.payload import count_errors
 from iqi_sionna.links.pipeline import Builder, Pipeline
 from iqi_sionna.links.stage import Stage
 from iqi_sionna.links.stages import Draw, ImpulseResponses
+from iqi_sionna.links.templates import Templates
 from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.simulation.execution.link_info import PartIdentities, link_info
 from iqi_sionna.simulation.execution.memory import MemoryMeter
@@ -44,9 +45,22 @@ def fft_slots() -> AbstractContextManager[Any]:
     return nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
 
 
-def _run(stage: Stage, *inputs: Any) -> Any:
-    with fft_slots() if stage.on_samples or stage.is_custom else nullcontext():
-        return stage.run(*inputs)
+@dataclass(frozen=True)
+class _Step:
+    """A stage with the values of one point. Points with equal steps share their output."""
+
+    stage: Stage
+    values: list[Tensor] = field(compare=False)
+    digest: bytes
+
+    @classmethod
+    def of(cls, stage: Stage, spec: Any, built: Builder) -> "_Step":
+        values = stage.values(spec, built)
+        return cls(stage, values, b"".join(value.numpy().tobytes() for value in values))
+
+    def __call__(self, *inputs: Any) -> Any:
+        with fft_slots() if self.stage.on_samples or self.stage.is_custom else nullcontext():
+            return self.stage.run(*inputs, values=self.values)
 
 
 @dataclass
@@ -56,10 +70,14 @@ class _Point:
     info: LinkInfo
     # A link that has to be called is a pipeline of one stage, and has neither of these.
     pipeline: Any = None
-    stages: tuple[Any, ...] = ()
+    steps: tuple[_Step, ...] = ()
     # A `Link` cuts a large batch into pieces, and that shapes its random stream.
     piece_size: int | None = None
     is_compiled: bool = False
+
+    @property
+    def stages(self) -> tuple[Any, ...]:
+        return tuple(step.stage for step in self.steps)
 
     @property
     def no(self) -> Tensor:
@@ -79,7 +97,8 @@ class Counter:
         self._points: dict[int, _Point] = {}
         self._links: dict[str, Any] = {}
         self._compiled: set[Hashable] = set()
-        self._identity = PartIdentities()
+        self._identity, self._templates = PartIdentities(), Templates()
+        self._pipelines: dict[LinkSpec, Pipeline] = {}
 
     def describe(self, number: int, job: Job, batch_size: int) -> LinkInfo:
         """Build a point, without compiling it."""
@@ -99,7 +118,8 @@ class Counter:
             return self._points[number].info
         # Only an experiment's links can be left to another process.
         if not must and job.name is None:
-            stages = tuple(map(self.built.get, job.make_link().stages))
+            template = self._templates.of(job.make_link(), job.has_deep_fades)
+            stages = tuple(map(self.built.get, template.stages))
             is_new = (stages, batch_size, job.has_deep_fades) not in self._compiled
             if is_new and not self._meter.has_room(only_channel=None not in stages[1:]):
                 return None
@@ -121,20 +141,37 @@ class Counter:
             identity = self._identity(link, None, job, batch_size)
             return _Point(job, link, job.info.model_copy(update=identity))
         if isinstance(link, LinkSpec):
-            pipeline, piece_size = Pipeline(link, self.built), None
-            stages, no_at_0_db = pipeline.stages, link.payload.no_at_0_db
+            spec, no_at_0_db = link, link.payload.no_at_0_db
+            pipeline, piece_size = (
+                self._pipeline(self._templates.of(spec, job.has_deep_fades)),
+                None,
+            )
+            stages = pipeline.stages
         else:
             pipeline, no_at_0_db = link.follow_channel(), link.ebno_to_no(0.0)
-            stages = tuple(self.built.setdefault(each.key(), each) for each in pipeline.stages)
+            slices = self._templates.of(spec := pipeline.spec, job.has_deep_fades).stages
+            keys = zip(slices, (stage.key() for stage in pipeline.stages), strict=True)
+            stages = tuple(map(self.built.setdefault, keys, pipeline.stages))
             piece_size = pipeline.piece_size(
                 job.has_deep_fades or not pipeline.draw.sampler.compiles
             )
-        info = link_info(pipeline, job.axis, job.db, no_at_0_db)
+        info = link_info(spec, pipeline.draw.sampler, job.axis, job.db, no_at_0_db)
         identity = self._identity(link, pipeline, job, split(batch_size, piece_size)[1])
         info = info.model_copy(update=identity)
         if isinstance(link, Link) and not runs_its_pipeline(link):
             return _Point(job, link, info)
-        return _Point(job, link, info, pipeline, stages, piece_size)
+        both = zip(stages, spec.stages, strict=True)
+        steps = tuple(_Step.of(stage, each, pipeline.built) for stage, each in both)
+        return _Point(job, link, info, pipeline, steps, piece_size)
+
+    def _pipeline(self, spec: LinkSpec) -> Pipeline:
+        if spec not in self._pipelines:
+            self._pipelines[spec] = Pipeline(spec, self.built)
+        return self._pipelines[spec]
+
+    def _own_pipeline(self, point: _Point) -> Pipeline:
+        """In place of its template's, for what takes no values."""
+        return self._pipeline(point.link) if isinstance(point.link, LinkSpec) else point.pipeline
 
     def count(self, seed: int, batch: int, batch_size: int, numbers: Sequence[int]) -> NDArray[Any]:
         """`[point, row, frame]`, with the rows that `ErrorCounts.plus` takes."""
@@ -150,7 +187,9 @@ class Counter:
         """The receiver's `Estimates`, on the frames that `count` would have."""
         point = self._points[number]
         ((_, draw, signal, rng_state, _),) = self._signals(seed, batch, batch_size, [number])
-        return self.built[point.pipeline.spec.track](signal, draw.noise, point.no, rng_state)
+        return self.built[self._own_pipeline(point).spec.track](
+            signal, draw.noise, point.no, rng_state
+        )
 
     def _staged_counts(
         self, seed: int, batch: int, batch_size: int, numbers: list[int]
@@ -158,14 +197,14 @@ class Counter:
         for senders, draw, signal, rng_state, weights in self._signals(
             seed, batch, batch_size, numbers
         ):
-            for first, alike in self._grouped(senders, lambda p: (p.stages[2], p.info.no)):
+            for first, alike in self._grouped(senders, lambda p: (p.steps[2], p.info.no)):
                 no = first.no
-                y = _run(first.stages[2], signal, draw.noise, no, rng_state)
+                y = first.steps[2](signal, draw.noise, no, rng_state)
                 for number in alike:
-                    *_, detect, score = self._points[number].stages
+                    *_, detect, score = (point := self._points[number]).steps
                     # A blind receiver's compiled code is not even given the channel.
-                    llrs = _run(detect, y, no, None if detect.is_blind else draw.channel)
-                    yield number, _with_weights(_run(score, draw.bits, llrs), weights)
+                    known = () if point.stages[3].is_blind else (draw.channel, rng_state)
+                    yield number, _with_weights(score(draw.bits, detect(y, no, *known)), weights)
 
     def _signals(
         self, seed: int, batch: int, batch_size: int, numbers: list[int]
@@ -174,16 +213,16 @@ class Counter:
 
         def frames(point: _Point) -> Hashable:
             # Deep fades suit one noise variance, so only the points that have it share them.
-            return point.stages[0], point.piece_size, point.job.has_deep_fades and point.info.no
+            return point.steps[0], point.piece_size, point.job.has_deep_fades and point.info.no
 
         for first, alike in self._grouped(numbers, frames):
             paths, weights, start = _start_batch(first, seed, batch, batch_size)
             count, size = split(batch_size, first.piece_size)
             for index in range(count):
                 rng_state = first.pipeline.piece_rng_state(start, index, size) if index else start
-                draw = _run(first.stages[0], size, paths, rng_state)
-                for sender, senders in self._grouped(alike, lambda point: point.stages[1]):
-                    signal = _run(sender.stages[1], draw.bits, draw.channel, rng_state)
+                draw = first.steps[0](size, paths, rng_state)
+                for sender, senders in self._grouped(alike, lambda point: point.steps[1]):
+                    signal = sender.steps[1](draw.bits, draw.channel, rng_state)
                     yield senders, draw, signal, rng_state, weights
 
     def _grouped(
@@ -200,10 +239,9 @@ class Counter:
             if point.stages:
                 start_stream(seed, batch)
                 paths, weights, _ = _start_batch(point, seed, batch, batch_size)
-                bits, estimate = point.pipeline.run(
-                    batch_size, point.no, paths, bool(point.piece_size)
-                )
-                estimate = hard_decisions(point.pipeline, estimate)
+                pipeline = self._own_pipeline(point)
+                bits, estimate = pipeline.run(batch_size, point.no, paths, bool(point.piece_size))
+                estimate = hard_decisions(pipeline, estimate)
             else:
                 job = point.job
                 bits, estimate = call_link(point.link, seed, batch, batch_size, job.axis, job.db)

@@ -15,15 +15,17 @@ from iqi_sionna._support.backend import is_on_gpu
 from iqi_sionna._support.graphs import Fingerprint
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.no_fading import NoFading
+from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.survey import Survey, max_doppler_hz
+from iqi_sionna.channels.tapped_delay_line import doppler_hz
 from iqi_sionna.links import fingerprints
-from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.grid import Grid
+from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.simulation.execution.devices import inspect_machine, processor
 from iqi_sionna.simulation.execution.link_identity import has_config
 from iqi_sionna.simulation.execution.plan import Job
 from iqi_sionna.simulation.execution.whole_link import call_as_given, runs_its_pipeline
-from iqi_sionna.simulation.output.points import LinkInfo
+from iqi_sionna.simulation.output.points import LinkInfo, System
 
 # These are fitted with experiments/interval_coverage.py. Each trades coverage on nearly flat
 # channels against the width there.
@@ -33,17 +35,31 @@ FADE_BER, DIFFERENTIAL_FADE_BER = 0.03, 0.08
 CORRELATED_FADE_BER, CORRELATION_POWER = 0.1, 8
 # A deep fade is narrower than the channel's correlation, about as this power of it is.
 FADE_POWER = 16
+# The BER of a frame whose mixers are far out in their spread, taken as that within a deep fade.
+# Higher widens the bound of a point with few errors; lower trusts the mixers that have come.
+BAD_MIXER_BER = FADE_BER
 
 
-def link_info(pipeline: Pipeline, axis: str, db: float, no_at_0_db: float) -> LinkInfo:
+def link_info(
+    spec: LinkSpec, sampler: ChannelSampler, axis: str, db: float, no_at_0_db: float
+) -> LinkInfo:
     """At this `snr_db` or `ebno_db`, given the noise variance at an Eb/N0 of 0 dB."""
-    offset, payload = 10 * float(np.log10(no_at_0_db)), pipeline.spec.payload
+    offset, payload, channel = 10 * float(np.log10(no_at_0_db)), spec.payload, spec.channel
     blocks, bits = payload.shape
+    # The sampler may be that of another speed.
+    if channel.has_profile:
+        doppler: float | None = doppler_hz(channel.speed_kmh, channel.carrier_frequency)
+    else:
+        doppler = 0.0 if sampler.is_static else max_doppler_hz(sampler.model)
+    bad_frame_ber = _bad_frame_ber(spec, sampler, doppler or 0)
+    if any(mixer.spread for mixer in spec.mixers):
+        bad_frame_ber = max(bad_frame_ber, BAD_MIXER_BER)
     return LinkInfo(
         bits_per_frame=blocks * bits,
         blocks_per_frame=blocks,
-        burst=max(_bad_frame_ber(pipeline) * blocks * bits, 1),
+        burst=max(bad_frame_ber * blocks * bits, 1),
         bit_rate=payload.bit_rate,
+        system=System(grid=spec.frame.grid, domain=spec.domain, doppler_hz=doppler),
         snr_db=db if axis == "snr_db" else db - offset,
         ebno_db=db if axis == "ebno_db" else db + offset,
     )
@@ -97,15 +113,14 @@ def _software_digest(on_gpu: bool) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
-def _bad_frame_ber(pipeline: Pipeline) -> float:
-    spec, sampler = pipeline.spec, pipeline.draw.sampler
+def _bad_frame_ber(spec: LinkSpec, sampler: ChannelSampler, doppler: float) -> float:
     kind, grid, blocks = spec.receiver.kind, spec.frame.grid, spec.frame.counted_blocks
     if isinstance(sampler.model, NoFading) and spec.coderate is None:
         # Nothing fades, but an adaptive receiver may still lose a subcarrier.
         is_steady = kind.layers and not kind.warmup_blocks
         return 0.5 / grid.num_active / (blocks if is_steady else 1)
     # In Doppler periods.
-    block = (max_doppler_hz(sampler.model) or 0) * 2 / grid.symbol_rate
+    block = doppler * 2 / grid.symbol_rate
     faded = _faded_share(j0(2 * np.pi * block * np.arange(blocks)))
     faded *= _faded_share(_frequency_correlation(sampler.survey, grid))
     if spec.coderate is not None:

@@ -6,15 +6,20 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from iqi_sionna._support.checks import positive
 from iqi_sionna.links.link import Link
 from iqi_sionna.model.footprint import Footprint, footprint
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN
 from iqi_sionna.simulation.execution.folder import RunFolder
+from iqi_sionna.simulation.execution.link_axes import LinkToBuild, Place
 from iqi_sionna.simulation.execution.link_identity import portable, recognise
-from iqi_sionna.simulation.execution.plan import Job, PointPlan
+from iqi_sionna.simulation.execution.plan import Job, PointPlan, mixer_figures
 from iqi_sionna.simulation.execution.sizing import spare_bytes
 from iqi_sionna.simulation.execution.whole_link import call_link, runs_its_pipeline
 from iqi_sionna.simulation.output.points import LinkInfo, Point
+from iqi_sionna.simulation.output.yields import DEVICE_AXIS
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.values import irrs_db
 
@@ -26,16 +31,15 @@ BIT_BYTES = 2000.0
 
 
 def link_plans(
-    label: str,
-    source: Any,
+    wanted: LinkToBuild,
     axis: str,
-    values: list[float],
     sampling: str | None,
     resources: Resources,
     folder: RunFolder,
     saved: Sequence[Point],
 ) -> list[PointPlan]:
-    """One for each SNR. `source` is a link, or a function that makes one."""
+    """One for each SNR, which is in `snr_db` or `ebno_db` as `axis` says."""
+    name, source, values = wanted.name, wanted.source, [place.db for place in wanted.places]
     factory = source if _is_factory(source) else None
     link, trial_size = factory() if factory else source, resources.batch_size or 2
     spec, info = link.follow_channel().spec if isinstance(link, Link) else None, None
@@ -48,6 +52,8 @@ def link_plans(
         shape = call_link(link, 0, 0, trial_size, axis, values[0])[0].shape[1:]
         bits, blocks = math.prod(shape), math.prod(shape[:-1])
         info = LinkInfo(bits_per_frame=bits, blocks_per_frame=blocks, burst=max(bits / 2, 1))
+        if (rate := getattr(link, "bit_rate", None)) is not None:
+            info.bit_rate = positive("a link's bit_rate", np.asarray(rate).item())
         frame = batching = Footprint(bits, bits, BIT_BYTES * bits, BIT_BYTES * bits)
     elif sampling and not spec.channel.has_profile:
         raise ValueError(
@@ -67,30 +73,36 @@ def link_plans(
             "workers build their own copy of a link: pass a function without arguments that "
             "returns it, in place of the link itself"
         )
-    own = [point for point in saved if point.label == label]
+    labels = {place.label for place in wanted.places}
+    own = [x for x in saved if x.label in labels and wanted.values.items() <= x.settings.items()]
     digest, probe = recognise(link, axis, (min(values), max(values), trial_size), own)
-    identity = {"link": digest} | ({"sampling": sampling} if sampling else {})
+    identity = {"link": digest, **wanted.values} | ({"sampling": sampling} if sampling else {})
     mixers: dict[str, Any] = {
         f"{end}_irr_db": irrs_db(getattr(getattr(link, f"{end}_iqi", None), "imbalances", ()))
         for end in ("tx", "rx")
     }
     # A link that is called whole shares nothing, and so is no faster beside another.
-    frames_key = spec.draw if spec and runs_its_pipeline(link) else label
+    frames_key = spec.draw if spec and runs_its_pipeline(link) else name
+    if spec and DEVICE_AXIS in wanted.values:
+        mixers["mixers"] = mixer_figures(spec, "datasheet")
 
-    def plan(x: float) -> PointPlan:
-        point = Point(label=label, x=x, settings={**identity, axis: x}, probe=probe, **mixers)
-        known = info and info.model_copy(update={axis: x})
-        job = Job(lambda: link, axis, x, bool(sampling), label, known, bool(folder.path))
+    def plan(place: Place) -> PointPlan:
+        label, variant, x, db = place
+        settings = {**identity, axis: db}
+        point = Point(label=label, variant=variant, x=x, settings=settings, probe=probe, **mixers)
+        known = info and info.model_copy(update={axis: db})
+        job = Job(lambda: link, axis, db, bool(sampling), name, known, bool(folder.path))
         remote = job._replace(make_link=factory) if factory else None
         return PointPlan(point, job, remote, spec, frame, batching, frames_key, bool(probe))
 
-    return [*map(plan, values)]
+    return [*map(plan, wanted.places)]
 
 
 def sweep_warnings(plans: Sequence[PointPlan]) -> list[str]:
     """What the links said when they were built, and what makes them unequal."""
     ours = {plan.point.label: plan.local.make_link() for plan in plans if plan.spec}
-    found = [message for link in ours.values() for message in link.warnings]
+    links = {plan.local.name: plan.local.make_link() for plan in plans if plan.spec}
+    found = [message for link in links.values() for message in link.warnings]
     longest = max(ours, key=lambda label: ours[label].warmup_blocks, default="")
     for label, link in ours.items():
         # Receivers with a name warn by themselves if their warm-up is too short.
@@ -100,7 +112,19 @@ def sweep_warnings(plans: Sequence[PointPlan]) -> list[str]:
                 f"{most}. If its receiver adapts, the errors that it makes while settling count "
                 f"against it alone: give it warmup_blocks={most}"
             )
-    return found + _unequal_blocks(plans)
+    return found + _mixed_domains(plans) + _unequal_blocks(plans)
+
+
+def _mixed_domains(plans: Sequence[PointPlan]) -> list[str]:
+    domains: dict[str, set[str]] = {}
+    for plan in (plan for plan in plans if plan.spec):
+        domains.setdefault(plan.point.label, set()).add(getattr(plan.spec, "domain", ""))
+    return [
+        f"some points of {label!r} are in the frequency domain, which hides inter-carrier "
+        "interference, and others in the time domain; cfo_hz=0 does that. Give all domain='time'"
+        for label, found in domains.items()
+        if len(found) > 1
+    ]
 
 
 def _unequal_blocks(plans: Sequence[PointPlan]) -> list[str]:

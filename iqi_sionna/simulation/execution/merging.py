@@ -7,6 +7,7 @@ from typing import Any
 
 from iqi_sionna._support.graphs import Fingerprint
 from iqi_sionna.model.revisions import COUNTS_VERSION, Revision
+from iqi_sionna.simulation.execution.link_axes import SNR_AXES
 from iqi_sionna.simulation.output.points import LinkInfo, Point
 from iqi_sionna.simulation.output.results import Result, load_result
 from iqi_sionna.simulation.spec.experiment import DEFAULT_WARMUP, Experiment, Planned
@@ -172,7 +173,7 @@ def _take_saved_labels(saved: Result, result: Result) -> None:
     def curves(run: Result) -> dict[str, set[str]]:
         found: dict[str, set[str]] = {}
         for point in run.points:
-            found.setdefault(point.label, set()).add(_key(_without(point.settings, [saved.axis])))
+            found.setdefault(point.label, set()).add(_key(_of_curve(point, saved.axis)))
         return found
 
     old, new = curves(saved), curves(result)
@@ -181,7 +182,11 @@ def _take_saved_labels(saved: Result, result: Result) -> None:
     for label, settings in new.items():
         points = [point for point in result.points if point.label == label]
         twins = [other for other in unnamed if unnamed[other] == settings]
-        if twins and label not in old and not points[0].probe:
+        # Neither a probe nor the values of `over` show two links to be the same.
+        is_known = not points[0].probe and (
+            "link" not in points[0].settings or saved.axis in SNR_AXES
+        )
+        if twins and label not in old and is_known:
             result.add_warnings(
                 [f"{label!r} is the saved curve {twins[0]!r}, and keeps that label"]
             )
@@ -199,13 +204,21 @@ def _without(settings: Values, names: Sequence[str]) -> Values:
     return {name: value for name, value in settings.items() if name not in names}
 
 
+def _of_curve(point: Point, axis: str) -> Values:
+    """The settings that a curve's points share. Along `sweep`'s `over`, each has its own link."""
+    return _without(point.settings, [axis] if axis in SNR_AXES else [axis, "link"])
+
+
 def _require_addition(point: Point, saved: Result) -> None:
     if curve := [other for other in saved.points if other.label == point.label]:
-        own, theirs = (
-            _without(point.settings, [saved.axis]),
-            [_without(p.settings, [saved.axis]) for p in curve],
-        )
+        own, *theirs = (_of_curve(each, saved.axis) for each in (point, *curve))
+        # Its place on the axis is taken by another link.
+        for other in (each for each in curve if each.x == point.x and "link" in point.settings):
+            _require_same(other.settings, point.settings)
     else:
+        # A new link of `sweep` brings its own settings, whatever their names.
+        if "link" in point.settings and "link" in saved.points[0].settings:
+            return
         free = [saved.axis, "warmup_blocks"]
         own, *theirs = (_without(system_values(p.settings), free) for p in (point, *saved.points))
     _require_same(min(theirs, key=lambda other: len(_differences(other, own))), own)

@@ -52,6 +52,16 @@ class PointPlan:
         return self.timed_frames * self.frame.elements / self.seconds
 
 
+def mixer_figures(spec: LinkSpec, convention: str) -> dict[str, float]:
+    """The amplitude and the phase of each antenna's mixer, by their columns' names."""
+    return {
+        f"{mixer.name[:2]}{antenna}_{name}": value + 0.0
+        for mixer in (spec.tx_iqi, spec.rx_iqi)
+        for antenna, each in enumerate(mixer.imbalances, 1)
+        for name, value in zip(("gain_db", "phase_deg"), each.to_db(convention), strict=True)
+    }
+
+
 def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str = "") -> PointPlan:
     """Of a point with these settings, before its first frame."""
     spec = settings.link()
@@ -62,6 +72,7 @@ def plan_point(settings: Settings, label: str = "", x: float = 0.0, variant: str
         settings=settings.values(),
         tx_irr_db=irrs_db(spec.tx_iqi.imbalances),
         rx_irr_db=irrs_db(spec.rx_iqi.imbalances),
+        mixers={} if settings.device is None else mixer_figures(spec, settings.iqi_convention),
     )
     axis, has_fades = "snr_db" if settings.ebno_db is None else "ebno_db", bool(settings.sampling)
     job = Job(settings.link, axis, getattr(settings, axis), has_fades)

@@ -6,8 +6,9 @@ import numpy as np
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.dataset import as_batch
-from iqi_sionna.links.custom_parts import is_ours
+from iqi_sionna.links.custom_parts import is_ours, signature_of
 from iqi_sionna.links.finiteness import not_finite
 from iqi_sionna.links.link import Link
 from iqi_sionna.links.pipeline import Pipeline
@@ -25,9 +26,18 @@ def call_as_given(link: Any, batch_size: int, axis: str, db: Any) -> tuple[Tenso
     """The link's own outputs."""
     if isinstance(link, Link):
         return link(batch_size, **{axis: db})
-    if axis != "ebno_db":
-        raise ValueError("only this package's links take snr_db: give ebno_db")
-    return link(batch_size, tf.cast(db, tf.float32))
+    db, arguments = tf.cast(db, tf.float32), arguments_of(link)
+    if axis == "snr_db" and axis not in arguments:
+        raise ValueError(f"{name_of(link)} has no argument snr_db: give it one, or give ebno_db")
+    is_second = arguments[1:2] == [axis] or axis not in arguments
+    if is_second and arguments[1:2] == ["snr_db"] and axis == "ebno_db":
+        warn(f"{name_of(link)} gets Eb/N0 as its argument snr_db. If that is an SNR, sweep snr_db")
+    return link(batch_size, db) if is_second else link(batch_size, **{axis: db})
+
+
+def arguments_of(function: Any) -> list[str]:
+    """Their names, as far as they can be read."""
+    return list(signature.parameters) if (signature := signature_of(function)) else []
 
 
 def hard_decisions(pipeline: Pipeline, estimate: Tensor) -> Tensor:

@@ -49,8 +49,42 @@ def _along(result: Result, axis: str) -> Result:
     return result.model_copy(update={"axis": axis, "points": moved})
 
 
+def renamed(named: Mapping[str, Result], labels: Mapping[str, str]) -> dict[str, Result]:
+    """With the labels that a plot shows, which start with their result's key.
+
+    `labels` renames whole curves, or what stands before the swept values of several.
+    """
+    used, found = set(), {}
+
+    def names(start: str, point: Point) -> tuple[str, str]:
+        """Its new label and variant."""
+        stem = point.label.removesuffix(point.variant)
+        for old, rest in ((point.label, ""), (stem, point.variant)):
+            for key in (key for key in (start + old, old) if key in labels):
+                used.add(key)
+                return start * (key == old) + labels[key] + rest, rest
+        return start + point.label, point.variant
+
+    owners: dict[str, tuple[str, str]] = {}
+    for start, result in named.items():
+        points, courses = [], []
+        for point in result.points:
+            label, variant = names(start, point)
+            if owners.setdefault(label, (start, point.label)) != (start, point.label):
+                raise ValueError(f"label: two curves would both be {label!r}")
+            points.append(point.model_copy(update={"label": label, "variant": variant}))
+        for course in result.courses:
+            label, _ = names(start, Point(label=course.label, x=0, settings={}))
+            courses.append(course.model_copy(update={"label": label}))
+        found[start] = result.model_copy(update={"points": points, "courses": courses})
+    for old in labels.keys() - used:
+        known = [start + label for start, result in named.items() for label in result.labels]
+        raise ValueError(f"label: there is no curve {old!r}. Known: {'; '.join(known)}")
+    return found
+
+
 def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]]:
-    """The curves for each value of `setting`, by the panel's title; one panel without it."""
+    """The `renamed` curves for each value of `setting`, by the panel's title, or else one panel."""
     everything = [point for result in named.values() for point in result.points]
     if setting:
         names = {name for point in everything for name in point.settings}
@@ -65,7 +99,7 @@ def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]
         return f"no {setting}" if setting else ""
 
     panels: dict[str, list[Curve]] = {}
-    for start, result in named.items():
+    for result in named.values():
         for label in result.labels:
             measured = result.curve(label)
             known = measured or [point for point in result.points if point.label == label]
@@ -73,7 +107,7 @@ def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]
             for title in dict.fromkeys(titles):
                 points = [point for point in measured if title_of(point) == title]
                 short, variant = (_without(text, title) for text in (label, known[0].variant))
-                panels.setdefault(title, []).append(Curve(start + short, variant, points))
+                panels.setdefault(title, []).append(Curve(short, variant, points))
     return panels
 
 

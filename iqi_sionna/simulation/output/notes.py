@@ -55,7 +55,6 @@ def _lacks_fades(point: Point) -> bool:
     channel = point.settings.get("channel", "")
     is_served = not channel_family(channel) and channel != "awgn"
     is_plain = "coderate" not in point.settings and point.tally.weighted_bits is None
-    # Only this package's links know their bit rate.
-    is_ours = bool(point.facts and point.facts.bit_rate)
+    is_ours = bool(point.facts and point.facts.system) or "link" not in point.settings
     has_few = point.effective_frames < min(FEW_FRAMES, point.frames / 4)
     return is_served and is_plain and is_ours and point.stopped == "budget" and has_few

@@ -3,6 +3,7 @@
 import io
 import math
 import textwrap
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.files import write_atomically
 from iqi_sionna._support.text import printable
-from iqi_sionna.simulation.output import drawing
-from iqi_sionna.simulation.output.crossings import check_target
-from iqi_sionna.simulation.output.curves import Curve, Results, by_panel, on_one_axis
+from iqi_sionna.simulation.output import drawing, maps
+from iqi_sionna.simulation.output.crossings import RATES, Target
+from iqi_sionna.simulation.output.curves import Curve, Results, by_panel, on_one_axis, renamed
 from iqi_sionna.simulation.output.results import Result
 from iqi_sionna.simulation.output.styles import STYLES, Style
+from iqi_sionna.simulation.output.yields import DEVICE_AXIS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +38,10 @@ def plot(
     panels: str | None = None,
     axis: str | None = None,
     target_ber: float | None = None,
+    target_bler: float | None = None,
+    labels: Mapping[str, str] | None = None,
+    intervals: bool = True,
+    map: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw a result, or overlay several, and give the Matplotlib figure.
@@ -48,7 +54,10 @@ def plot(
         style: `screen`, or `ieee`: one column wide, in grey, and without the result's title.
         panels: a setting, each of whose values gets a panel; `""` for a single one.
         axis: `snr_db` or `ebno_db`, whichever was swept; the first result's by default.
-        target_ber: a line to draw.
+        target_ber, target_bler: a line to draw, or on a map a contour.
+        labels: new labels by the old ones.
+        intervals: `False` hides the bars.
+        map: draw a result with two numeric axes as a map, with a panel for each receiver.
         ax: axes of your own to draw on, with the legend inside.
 
     >>> from iqi_sionna.simulation import Experiment, run
@@ -61,22 +70,24 @@ def plot(
     from iqi_sionna.simulation.output.figure import PLAIN_TEXT, NotebookFigure
 
     suffix = path and known_name("plot format", Path(path).suffix.lstrip("."), FORMATS)
-    look, named = STYLES[known_name("style", style, STYLES)], on_one_axis(results, axis)
-    first = next(iter(named.values()))
+    look = STYLES[known_name("style", style, STYLES)]
+    named = renamed(on_one_axis(results, axis), labels or {})
+    first, target = next(iter(named.values())), Target.of(target_ber, target_bler)
     if ax is not None and (panels or first.courses):
         raise ValueError("ax holds one panel: leave it out for panels or learning curves")
-    metric = (
-        "" if first.courses else known_name("metric", metric or first.metric, drawing.PLOT_METRICS)
-    )
-    if target_ber is not None:
-        check_target(target_ber, "blocks" if first.courses else first.axis)
+    metric = "" if first.courses else _metric(metric, first, target, map)
+    if target:
+        target.check(None if map else "blocks" if first.courses else first.axis)
     if panels is None and ax is None and any(first.panels in p.settings for p in first.points):
-        panels = first.panels
+        panels = None if map else first.panels
+    if map and panels:
+        raise ValueError("a map has a panel for each curve: leave out panels")
     groups = by_panel(named, panels or "")
-    if len(groups) > _MAX_PANELS:
-        raise ValueError(
-            f"panels: {panels} has {len(groups)} values, and the limit is {_MAX_PANELS}"
-        )
+    mapped = maps.as_maps(groups.get("", []), first.axis) if map else None
+    titles = list(mapped.panels if mapped else groups)
+    if len(titles) > (most := _MAX_PANELS if ax is None else 1):
+        what = f"panels: {panels} has" if panels else "map: its panels take"
+        raise ValueError(f"{what} {len(titles)} values, and the limit is {most}")
     with matplotlib.rc_context(settings := PLAIN_TEXT | look.settings):
         figure: Any = (
             NotebookFigure(layout="constrained") if ax is None else ax.get_figure(root=True)
@@ -84,13 +95,18 @@ def plot(
         if first.courses:
             legend = drawing.draw_learning_curves(figure, named, look.colours, look.lines)
         else:
-            axes = _panel_axes(figure, len(groups), look) if ax is None else [ax]
-            legend = _draw_panels(axes, groups, look, first.axis, metric, target_ber)
+            axes = _panel_axes(figure, len(titles), look) if ax is None else [ax]
+            if mapped:
+                colours = "Greys" if look.is_column else "viridis_r"
+                legend = maps.draw_maps(axes, mapped, metric, target, intervals, colours)
+            else:
+                legend = _draw_panels(axes, groups, look, first.axis, metric, target, intervals)
+            _name_panels(axes, titles)
         lines = [title] if title is not None else [] if look.is_column else _titles(named)
         heading = "\n".join(_wrapped(line, 60 if look.is_column or ax else 95) for line in lines)
         if ax is None:
             figure.settings = settings
-            _finish(figure, heading, legend, look)
+            _finish(figure, heading, legend, look, map)
         else:
             ax.set_title(heading or ax.get_title())
             _add_legend(ax, legend, 34)
@@ -99,6 +115,27 @@ def plot(
             figure.savefig(image, format=suffix, dpi=400 if look.is_column else 130)
             write_atomically(Path(path), image.getvalue())
     return figure
+
+
+def _metric(chosen: str | None, result: Result, target: Target | None, is_map: bool) -> str:
+    """A target BLER chooses its metric. A map and a distribution over devices are of a rate."""
+    is_rate = is_map or result.axis == DEVICE_AXIS
+    follows_target = target and (is_rate or target.metric == "bler")
+    own = "bler" if is_rate and result.metric not in RATES else result.metric
+    default = target.metric if target and follows_target else own
+    metric = known_name("metric", chosen or default, RATES if is_rate else drawing.PLOT_METRICS)
+    if target and follows_target and metric != target.metric:
+        raise ValueError(f"target_{target.metric}: it cannot be drawn on a plot of the {metric}")
+    return metric
+
+
+def _name_panels(axes: list["Axes"], titles: list[str]) -> None:
+    for panel, title in zip(axes, titles, strict=False):
+        if title:
+            is_modulation = title.endswith(("psk", "qam")) and "," not in title
+            panel.set_title(_wrapped(title.upper() if is_modulation else title, 40))
+        if len(axes) > 1 and (place := panel.get_subplotspec()) and not place.is_first_col():
+            panel.set_ylabel("")
 
 
 def _panel_axes(figure: "Figure", count: int, look: Style) -> list["Axes"]:
@@ -116,28 +153,30 @@ def _draw_panels(
     look: Style,
     axis: str,
     metric: str,
-    target_ber: float | None,
+    target: Target | None,
+    intervals: bool,
 ) -> drawing.Legend:
     everything = [curve for curves in groups.values() for curve in curves]
     looks, legend, keys = look.looks(everything), drawing.Legend(), drawing.Legend()
-    for panel, (title, curves) in zip(axes, groups.items(), strict=False):
-        had_data, limits = panel.has_data(), panel.get_ylim()
-        own, more = drawing.draw_curves(panel, curves, looks, axis, metric)
+    for panel, curves in zip(axes, groups.values(), strict=False):
+        if axis == DEVICE_AXIS:
+            own, more = drawing.draw_devices(panel, curves, looks, metric, intervals)
+        else:
+            had_data, (bottom, top) = panel.has_data(), panel.get_ylim()
+            own, more = drawing.draw_curves(panel, curves, looks, axis, metric, intervals)
+            drawing.scale_rates(panel, everything, metric)
+            if had_data and bottom > 0:
+                panel.set_ylim(min(bottom, panel.get_ylim()[0]), max(top, panel.get_ylim()[1]))
         legend, keys = legend | own, keys | more
-        drawing.scale_rates(panel, everything, metric)
-        if had_data and limits[0] > 0:
-            panel.set_ylim(min(limits[0], panel.get_ylim()[0]), max(limits[1], panel.get_ylim()[1]))
-        if title:
-            is_modulation = title.endswith(("psk", "qam"))
-            panel.set_title(_wrapped(title.upper() if is_modulation else title, 40))
-        if target_ber is not None and metric == "ber":
-            keys[f"BER {target_ber:g}"] = panel.axhline(target_ber, color="grey", lw=0.6)
-        if len(axes) > 1 and (place := panel.get_subplotspec()) and not place.is_first_col():
-            panel.set_ylabel("")
+        if target and target.metric == metric:
+            line = panel.axvline if axis == DEVICE_AXIS else panel.axhline
+            keys[str(target)] = line(target.rate, color="grey", lw=0.6)
     return legend | keys
 
 
-def _finish(figure: "Figure", heading: str, legend: drawing.Legend, look: Style) -> None:
+def _finish(
+    figure: "Figure", heading: str, legend: drawing.Legend, look: Style, is_map: bool
+) -> None:
     """The size, the title and the legend."""
     place = figure.axes[0].get_subplotspec() if figure.axes else None
     rows, columns = place.get_gridspec().get_geometry() if place else (1, 1)
@@ -146,7 +185,11 @@ def _finish(figure: "Figure", heading: str, legend: drawing.Legend, look: Style)
         figure.set_size_inches(
             max(9, 2.5 + 4.2 * columns), max(5.2, 2.6 * rows + 1.2 * rows * (columns > 1))
         )
-        _add_legend(figure, legend, 34, loc="outside right center")
+        if is_map:
+            figure.set_size_inches(2 + 3.6 * columns, 1.2 + 3.3 * rows)
+            _add_legend(figure, legend, 34, loc="outside lower center", ncols=3, frameon=False)
+        else:
+            _add_legend(figure, legend, 34, loc="outside right center")
         return
     across = 2 if max(map(len, legend), default=0) <= 27 else 1
     legend_lines = math.ceil(len(legend) / across) if len(legend) <= _MAX_LEGEND else 0
@@ -172,7 +215,7 @@ def _add_legend(owner: Any, legend: drawing.Legend, width: int, **options: Any) 
     if not options:
         handles, labels = owner.get_legend_handles_labels()
         legend = dict(zip(labels, handles, strict=True)) | legend
-    if len(legend) <= _MAX_LEGEND:
+    if 0 < len(legend) <= _MAX_LEGEND:
         drawn = owner.legend(legend.values(), ["."] * len(legend), **options)
         drawn.iqi_entries = legend
         # Matplotlib would hide a label that starts with an underscore.

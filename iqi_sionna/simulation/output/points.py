@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from iqi_sionna._support.graphs import Fingerprint
+from iqi_sionna.model.grid import Grid
 from iqi_sionna.simulation.output.statistics import (
     Errors,
     Estimate,
+    Groups,
     WeightedErrors,
+    add_to_groups,
     effective_frames,
 )
 from iqi_sionna.simulation.spec.stop import Reason
@@ -20,6 +23,11 @@ from iqi_sionna.simulation.spec.stop import Reason
 def rate_text(value: float) -> str:
     """Short enough for the table to fit 80 columns."""
     return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
+
+
+def interval_text(rate: Estimate) -> str:
+    value, low, high = rate
+    return f"{rate_text(low)} to {rate_text(high)}" if value else f"below {rate_text(high)}"
 
 
 class Stored(BaseModel):
@@ -32,6 +40,17 @@ class Stored(BaseModel):
         super().__setstate__({**state, "__dict__": state["__dict__"] | defaults})
 
 
+class System(BaseModel):
+    """What a BER depends on much, and a command may leave to its defaults."""
+
+    model_config = ConfigDict(frozen=True)
+
+    grid: Grid
+    domain: str
+    # The largest Doppler shift, if the channel tells it.
+    doppler_hz: float | None
+
+
 class LinkInfo(Stored):
     """What a link says about itself at one SNR."""
 
@@ -41,6 +60,8 @@ class LinkInfo(Stored):
     # The bit errors that one bad frame is assumed to bring, until some have been seen.
     burst: PositiveFloat
     bit_rate: float | None = None
+    # Of one of our links.
+    system: System | None = None
     snr_db: float | None = None
     ebno_db: float | None = None
     # The fingerprint of a custom receiver, and those of a user's other parts by their place.
@@ -78,6 +99,9 @@ class ErrorCounts(Stored):
     # Under importance sampling, the rates come from these.
     weighted_bits: WeightedErrors | None = None
     weighted_blocks: WeightedErrors | None = None
+    # For paired intervals. A point that an earlier release began has none.
+    bit_groups: Groups | None = None
+    block_groups: Groups | None = None
 
     def plus(self, counts: NDArray[Any]) -> "ErrorCounts":
         """With more frames: a row of bit errors, one of block errors, and any of weights."""
@@ -88,11 +112,19 @@ class ErrorCounts(Stored):
                 name: (getattr(self, name) or WeightedErrors()).plus(errors, counts[2])
                 for name, errors in (("weighted_bits", bits), ("weighted_blocks", blocks))
             }
+        grouped: dict[str, Any] = {}
+        weights = counts[2] if len(counts) > 2 else 1
+        if self.bit_groups or not self.frames:
+            grouped = {
+                name: add_to_groups(getattr(self, name), self.frames, errors * weights)
+                for name, errors in (("bit_groups", bits), ("block_groups", blocks))
+            }
         return ErrorCounts(
             frames=self.frames + len(bits),
             bits=self.bits.plus(bits),
             blocks=self.blocks.plus(blocks),
             **weighted,
+            **grouped,
         )
 
 
@@ -117,6 +149,8 @@ class Point(Stored):
     # One for each antenna or for all; `None` is a perfect mixer.
     tx_irr_db: list[float | None] = Field(default_factory=list)
     rx_irr_db: list[float | None] = Field(default_factory=list)
+    # Of a numbered `device`, each antenna's amplitude and phase, such as `tx1_gain_db`.
+    mixers: dict[str, float] = Field(default_factory=dict)
     # Each overlay's BER, or the reason why it does not apply.
     theory: dict[str, float | str] = Field(default_factory=dict)
     batch_size: NonNegativeInt = 0
@@ -139,6 +173,11 @@ class Point(Stored):
     @property
     def bits(self) -> int:
         return self.frames * self.facts.bits_per_frame if self.facts else 0
+
+    @property
+    def bits_per_block(self) -> int:
+        """In one of the blocks whose errors `bler` counts."""
+        return self.facts.bits_per_frame // self.facts.blocks_per_frame if self.facts else 0
 
     @property
     def ber(self) -> Estimate:
@@ -177,8 +216,7 @@ class Point(Stored):
 
     @property
     def interval_text(self) -> str:
-        value, low, high = self.ber
-        return f"{rate_text(low)} to {rate_text(high)}" if value else f"below {rate_text(high)}"
+        return interval_text(self.ber)
 
     def __repr__(self) -> str:
         ber = f"BER {rate_text(self.ber.value)} ({self.interval_text}), "

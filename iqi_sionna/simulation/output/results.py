@@ -13,10 +13,11 @@ from pydantic import (
     ValidationError,
 )
 
+from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import MAX_RESULT_BYTES
 from iqi_sionna._support.text import printable, read_text
 from iqi_sionna.model.revisions import COUNTS_VERSION
-from iqi_sionna.simulation.output import crossings, summary
+from iqi_sionna.simulation.output import crossings, paired, summary, yields
 from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo, Point, Stored
 from iqi_sionna.simulation.output.statistics import (
     Estimate,
@@ -24,8 +25,9 @@ from iqi_sionna.simulation.output.statistics import (
 from iqi_sionna.simulation.spec.schema import explain
 from iqi_sionna.simulation.spec.stop import Stop
 
-# Version 2 adds weighted counts. A result without them is still written as version 1.
-FORMAT_VERSION = 2
+# Version 2 adds weighted counts, and 3 the groups of paired intervals. A result is written as the
+# lowest that holds it.
+FORMAT_VERSION = 3
 RUN_FILE = "run.json"
 # Pickles of earlier releases name these.
 Facts, Tally = LinkInfo, ErrorCounts
@@ -84,7 +86,11 @@ class Result(Stored):
 
     def _remarks(self) -> list[str]:
         curves = [f"Learning curve: {printable(curve.label)}" for curve in self.courses]
-        return curves + [f"Warning: {printable(message)}" for message in self.warnings]
+        return (
+            summary.system_lines(self.points)
+            + curves
+            + [f"Warning: {printable(message)}" for message in self.warnings]
+        )
 
     @property
     def labels(self) -> list[str]:
@@ -96,9 +102,9 @@ class Result(Stored):
 
     def update_stop(self, point: Point) -> None:
         """Set why the point has stopped, if it has."""
-        if point.tally.weighted_bits:
-            # A release that knows no weights would show the raw counts as a BER.
-            self.format_version = FORMAT_VERSION
+        # An earlier release would show raw counts as a BER, or extend a point without its groups.
+        needed = 3 if point.tally.bit_groups else 2 if point.tally.weighted_bits else 1
+        self.format_version = max(self.format_version, needed)
         # Precision is judged after whole batches only, as a run without interruption would.
         whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
         width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
@@ -115,19 +121,53 @@ class Result(Stored):
             best.setdefault(point.x, point)
         return list(best.values())
 
-    def snr_at(self, label: str, target_ber: float) -> Estimate:
+    def snr_at(self, label: str, target_ber: float, *, metric: str = "ber") -> Estimate:
         """The SNR or Eb/N0 in dB, whichever is the axis, at which a curve falls to this BER.
 
-        It interpolates, and raises `theory.OutOfRangeError` rather than extrapolate. An end of
-        the interval that lies beyond the measured points is infinite.
+        With `metric="bler"`, the target is a BLER. It interpolates, and raises
+        `theory.OutOfRangeError` rather than extrapolate. An end of the interval that lies beyond
+        the measured points is infinite.
         """
-        crossings.check_target(target_ber, self.axis)
-        points = self.curve(label)
-        return crossings.crossing([p.x for p in points], [p.ber for p in points], target_ber)
+        return crossings.of_points(self.curve(label), *self._target(target_ber, metric))
 
-    def gap_db(self, label: str, reference: str, target_ber: float) -> Estimate:
-        """How much more SNR the curve `label` needs for this BER than `reference` does."""
-        return crossings.gap(self.snr_at(label, target_ber), self.snr_at(reference, target_ber))
+    def gap_db(
+        self, label: str, reference: str, target_ber: float, *, metric: str = "ber"
+    ) -> Estimate:
+        """How much more SNR the curve `label` needs for this BER, or BLER, than `reference` does.
+
+        The interval is paired: frames that both curves have met narrow it.
+        """
+        curves = self.curve(label), self.curve(reference)
+        return paired.gap(*curves, *self._target(target_ber, metric))
+
+    def ratio(self, label: str, reference: str, *, metric: str = "ber") -> list[paired.Ratio]:
+        """The BER, or BLER, of `label` over that of `reference`, with a paired interval.
+
+        There is one for each place on the axis that both have, which is its attribute `x`.
+        """
+        metric = known_name("metric", metric, crossings.RATES)
+        others = {point.x: point for point in self.curve(reference)}
+        return [paired.ratio(p, others[p.x], metric) for p in self.curve(label) if p.x in others]
+
+    def yield_at(self, label: str, ber: float, *, metric: str = "ber") -> Estimate:
+        """The share of devices whose BER, or BLER, is at most this. The axis must be `device`.
+
+        The interval counts the number of devices, and those that are too close to call.
+        """
+        metric = known_name("metric", metric, crossings.RATES)
+        crossings.Target(metric, ber).check()
+        if self.axis != yields.DEVICE_AXIS:
+            raise ValueError(f"a yield needs device as the first key of the sweep, not {self.axis}")
+        if not (points := self.curve(label)):
+            raise ValueError(f"the curve {label!r} has no frames yet")
+        return yields.share_meeting([getattr(point, metric) for point in points], ber)
+
+    def _target(self, rate: float, metric: str) -> tuple[float, str]:
+        metric = known_name("metric", metric, crossings.RATES)
+        if self.axis == yields.DEVICE_AXIS:
+            raise ValueError("devices have no order to read an SNR off: use yield_at")
+        crossings.Target(metric, rate).check(self.axis)
+        return rate, metric
 
 
 def load_result(path: str | PathLike[str]) -> Result:

@@ -6,11 +6,11 @@ treated as gamma-distributed, as Fay and Feuer do for weighted sums of rare even
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, NonNegativeFloat, NonNegativeInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, NonNegativeInt
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from iqi_sionna.model.sampling import PLAIN_SHARE
@@ -27,6 +27,20 @@ DEEPEST_FADE = 0.2
 # With weights, how far an unseen frame may pass a worst one that holds all the errors. It trades as
 # `RECORD_STEP` does, and is checked by the tests of deep fades.
 WEIGHTED_RECORD_STEP = 8.0
+
+
+# Frame `i` belongs to the group `i % GROUPS`. More give a steadier paired interval; fewer keep
+# `run.json` small, and serve shorter runs.
+GROUPS = 32
+# The errors in each, times their weights if there are any.
+Groups = Annotated[tuple[NonNegativeFloat, ...], Field(min_length=GROUPS, max_length=GROUPS)]
+
+
+def add_to_groups(sums: Groups | None, first_frame: int, by_frame: NDArray[Any]) -> Groups:
+    """With more frames. One by one, they round alike however a run is cut up."""
+    added = np.array(sums or [0.0] * GROUPS)
+    np.add.at(added, (first_frame + np.arange(len(by_frame))) % GROUPS, by_frame)
+    return tuple(added.tolist())
 
 
 class Estimate(NamedTuple):

@@ -52,6 +52,7 @@ STYLES = {
     "ieee": Style(
         {
             "font.family": ["STIXGeneral", "DejaVu Serif"],
+            "mathtext.fontset": "stix",
             "font.size": 8,
             "figure.titlesize": 8,
             "axes.titlesize": 8,

@@ -2,6 +2,7 @@
 
 import html
 import io
+from collections.abc import Sequence
 from typing import Any
 
 from rich import box
@@ -9,7 +10,8 @@ from rich.console import Console
 from rich.table import Table
 
 from iqi_sionna._support.text import printable
-from iqi_sionna.simulation.output.points import Point, rate_text
+from iqi_sionna.model.grid import Grid
+from iqi_sionna.simulation.output.points import Point, interval_text, rate_text
 
 # Users' text is printed as it is.
 PLAIN: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
@@ -20,20 +22,52 @@ MOST_ROWS = 60
 def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> list[list[str]]:
     """The header, then these points, each with the settings by which it beats its `rivals`."""
     coded = metric != "ber" or any("coderate" in point.settings for point in points)
-    header = ["curve", axis, "BER", "95 % interval", *["BLER"] * coded, "Mbit/s", "frames", "stop"]
-    return [header] + [
+    # The rate that the study is of comes first, with its interval.
+    main, *other = ("bler", "ber") if metric == "bler" else ("ber", *["bler"] * coded)
+    rates = [main.upper(), "95 % interval", *map(str.upper, other)]
+    return [["curve", printable(axis), *rates, "Mbit/s", "frames", "stop"]] + [
         [
             printable(point.label + _winning_settings(point, rivals)),
             f"{point.x:g}",
-            rate_text(point.ber.value),
-            point.interval_text,
-            *[rate_text(point.bler.value)] * coded,
+            rate_text(getattr(point, main).value),
+            interval_text(getattr(point, main)),
+            *(rate_text(getattr(point, name).value) for name in other),
             f"{point.throughput.value / 1e6:.2f}".replace("nan", ""),
             str(point.frames),
             point.stopped,
         ]
         for point in points
     ]
+
+
+def system_lines(points: list[Point]) -> list[str]:
+    """What was simulated: each grid with its domain and Doppler shift, and the BLER's block."""
+    shifts: dict[tuple[Grid, str], set[float | None]] = {}
+    for system in (point.facts.system for point in points if point.facts):
+        if system:
+            shifts.setdefault((system.grid, system.domain), set()).add(system.doppler_hz)
+    lines = []
+    for (grid, domain), found in shifts.items():
+        known = [shift for shift in found if shift is not None]
+        per_block = _span([2 * shift / grid.symbol_rate for shift in known], ".2g")
+        doppler = f"Doppler shift {_span(known, '.0f')} Hz, or {per_block} cycles a block"
+        motion = doppler if any(known) else "static channel" if known else "Doppler shift unknown"
+        text = (
+            f"Simulated: {grid.num_active} of {grid.fft_size} subcarriers, "
+            f"{grid.subcarrier_spacing / 1e3:g} kHz apart, prefix of {grid.cyclic_prefix_length} "
+            f"samples; {domain} domain; {motion}"
+        )
+        lines.append(text)
+    sizes = [point.bits_per_block for point in points if point.facts]
+    return [
+        *dict.fromkeys(lines),
+        *[f"A block of the BLER has {_span(sizes, 'd')} bits"] * bool(sizes),
+    ]
+
+
+def _span(values: Sequence[float], form: str) -> str:
+    ends = (format(end(values), form) for end in (min, max) if values)
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _winning_settings(point: Point, points: list[Point]) -> str:

@@ -8,6 +8,9 @@ from typing import Any
 
 from iqi_sionna.simulation.output.results import Point, Result
 
+# Any other column that has the name of a user's setting means something else.
+_SAME_AS_SETTINGS = {"receiver", "snr_db", "ebno_db", "tx_irr_db", "rx_irr_db", "sampling"}
+
 
 def rows(result: Result) -> list[dict[str, Any]]:
     """The lines of the result's CSV file, as `pandas.DataFrame` takes them.
@@ -35,7 +38,12 @@ def rows(result: Result) -> list[dict[str, Any]]:
     return [
         {
             **(measured := _measurements(point) | (_sampling(point) if is_weighted else {})),
-            **{name: point.settings.get(name) for name in varying if name not in measured},
+            **{
+                f"setting_{name}" if name in measured else name: point.settings.get(name)
+                for name in varying
+                if name not in measured.keys() & _SAME_AS_SETTINGS
+            },
+            **point.mixers,
             **{f"theory_{f.replace('-', '_')}": _number(point.theory.get(f)) for f in formulas},
         }
         for point in points
@@ -74,6 +82,7 @@ def _measurements(point: Point) -> dict[str, Any]:
         **spread("throughput_mbps", point.throughput, 1e-6),
         "tx_irr_db": _irr(point.tx_irr_db),
         "rx_irr_db": _irr(point.rx_irr_db),
+        "bits_per_block": point.bits_per_block,
     }
 
 

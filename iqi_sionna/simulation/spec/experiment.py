@@ -101,6 +101,10 @@ class Experiment(Schema):
         plan = self.plan()
         with about("panels"):
             check_keys(filter(None, [self.panels]), known_settings().keys() - {self.axis})
+        if self.metric == "estimates" and any(
+            x.spread for p in plan for x in p.settings.link().mixers
+        ):
+            raise ValueError("the metric estimates needs one true mixer: give a spread a device")
         if self.metric == "estimates" and any(point.settings.sampling for point in plan):
             raise ValueError("sampling: the metric estimates gives percentiles of plain frames")
         return self

@@ -49,6 +49,7 @@ def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     _require(settings.receiver in ("differential", "coherent"), "an uncompensated receiver")
     _require(not settings.speed_kmh and not settings.cfo_hz, "a static channel")
     _require(not settings.given(*impairment_settings()), "mixers as the only impairment")
+    _require(not settings.given("tx_spread", "rx_spread"), "mixers without a spread")
     _require(settings.rx_antennas == 1, "one RX antenna")
     _require(len(set(tx)) == 1 and not tx[0].is_selective + rx[0].is_selective, "flat imbalance")
     tx_irr, rx_irr = tx[0].irr_db, rx[0].irr_db

@@ -19,9 +19,10 @@ from iqi_sionna.model.numerology import NUMEROLOGIES
 from iqi_sionna.model.parts import ChannelSpec, MixerSpec, ReceiverSpec
 from iqi_sionna.model.payload import Frame
 from iqi_sionna.model.receivers import RECEIVERS, Receiver
-from iqi_sionna.model.resolver import resolve_radio, resolve_receiver
+from iqi_sionna.model.resolver import resolve_mixer, resolve_radio, resolve_receiver
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN, read_sampling
 from iqi_sionna.model.setting import Setting
+from iqi_sionna.model.spread import read_spread
 from iqi_sionna.plugins.digest import with_weight_files
 from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.simulation.spec.resources import Resources
@@ -32,6 +33,7 @@ from iqi_sionna.simulation.spec.values import (
     irrs_db,
     parse_imbalances,
     parse_numbers,
+    spread_text,
     without_rates,
 )
 
@@ -87,6 +89,7 @@ Channel = Annotated[
     str | DelayProfile, PlainValidator(_read_channel), PlainSerializer(_write_channel)
 ]
 ImbalanceText = Annotated[str, BeforeValidator(imbalance_text)]
+SpreadText = Annotated[str | None, BeforeValidator(spread_text)]
 Taps = Annotated[tuple[float, ...], BeforeValidator(parse_numbers)]
 _IQI = "moderate, severe, dB,degrees or measure's .json; a/b gives each antenna its own"
 
@@ -125,6 +128,17 @@ class Settings(Schema):
     irr_db: float | None = _field(None, "amplitude imbalance at both ends, as an IRR", gt=0, le=200)
     tx_irr_db: float | None = _field(None, "the same at the TX alone", gt=0, le=200)
     rx_irr_db: float | None = _field(None, "the same at the RX alone", gt=0, le=200)
+    tx_gain_db: float | None = _field(None, "the TX's amplitude imbalance, as a number to sweep")
+    tx_phase_deg: float | None = _field(None, "the TX's phase imbalance, as a number to sweep")
+    rx_gain_db: float | None = _field(None, "the RX's amplitude imbalance, as a number to sweep")
+    rx_phase_deg: float | None = _field(None, "the RX's phase imbalance, as a number to sweep")
+    tx_spread: SpreadText = _field(
+        None, "dB,degrees: standard deviations about the TX mixer, for each frame and antenna"
+    )
+    rx_spread: SpreadText = _field(None, "the same about the RX mixer")
+    device: int | None = _field(
+        None, "a number, for which the spreads give fixed mixers", ge=0, le=limits.MAX_DEVICE
+    )
     tx_skew: float | None = _field(
         None, "samples by which Q lags I at the TX, up to 0.5", ge=-0.5, le=0.5
     )
@@ -239,7 +253,9 @@ class Settings(Schema):
         used, warmup, mixers = self.applicable(), self.warmup_blocks or 0, []
         for end in ("tx", "rx"):
             with about(f"{end}_iqi"):
-                mixers.append(MixerSpec(f"{end}_iqi", self.imbalances(end)))
+                mixer = MixerSpec(f"{end}_iqi", self.imbalances(end))
+            spread = read_spread(name := f"{end}_spread", getattr(self, name), self.iqi_convention)
+            mixers.append(resolve_mixer(mixer, spread, self.device, self.rx_antennas))
         symbol = carriers(
             self.fft_size,
             self.subcarrier_spacing_khz * 1e3,
@@ -270,12 +286,17 @@ class Settings(Schema):
         )
 
     def imbalances(self, end: str) -> tuple[Imbalance, ...]:
-        """The imbalance at `tx` or `rx`: one for all antennas, or one each."""
+        """The imbalance at `tx` or `rx`, before any spread: one for all antennas, or one each."""
         text = getattr(self, f"{end}_iqi")
         irrs = [irr for irr in (self.irr_db, getattr(self, f"{end}_irr_db")) if irr is not None]
         if len(irrs) + (text != "none") > 1:
             raise ValueError(f"give only one of {end}_iqi, {end}_irr_db and irr_db")
-        mixers = map(Imbalance.from_irr, irrs) if irrs else None
+        mixers = [*map(Imbalance.from_irr, irrs)]
+        if figures := self.given(*(names := (f"{end}_gain_db", f"{end}_phase_deg"))):
+            if irrs or text != "none":
+                raise ValueError(f"{min(figures)} sets the mixer: leave out {end}_iqi and any IRR")
+            gain_db, phase_deg = (figures.get(name, 0.0) for name in names)
+            mixers = [Imbalance.from_db(gain_db, phase_deg, self.iqi_convention)]
         filters = self.given(*(f"{end}_{name}" for name in ("i_filter", "q_filter", "skew")))
         found = tuple(mixers or parse_imbalances(text, self.iqi_convention))
         if filters and any(mixer.is_selective for mixer in found):
@@ -305,6 +326,8 @@ class Settings(Schema):
             needs["sync"] = "a blind or a pilot-aided receiver"
         if self.coderate is None:
             needs["codeword_length"] = "a coderate"
+        if not self.given("tx_spread", "rx_spread"):
+            needs["device"] = "tx_spread or rx_spread"
         return needs
 
     def applicable(self) -> Self:
@@ -314,7 +337,8 @@ class Settings(Schema):
     def unused(self) -> dict[str, str]:
         """As `inapplicable`, for the settings that are kept all the same, as they have defaults."""
         needs = self._channel_needs("speed_kmh", "carrier_ghz")
-        if "," not in self.tx_iqi + self.rx_iqi:
+        in_db = (f"{end}_{x}" for end in ("tx", "rx") for x in ("gain_db", "phase_deg", "spread"))
+        if "," not in self.tx_iqi + self.rx_iqi and not self.given(*in_db):
             needs["iqi_convention"] = "an imbalance given as dB,degrees"
         return needs
 

@@ -16,6 +16,7 @@ from iqi_sionna._support.checks import suggestion
 from iqi_sionna._support.limits import MAX_SWEEP_VALUES
 from iqi_sionna._support.text import plain_number
 from iqi_sionna.model.imbalance import PRESETS, Imbalance, measured_mixer, read_for_simulation
+from iqi_sionna.model.spread import read_spread
 from iqi_sionna.model.wideband import PRIOR
 
 # It starts the text of a measured mixer, and `measure`'s coefficients follow, without last zeros.
@@ -121,6 +122,17 @@ def imbalance_text(value: Any) -> str:
             f"dB,degrees such as 0.8,4, got {value!r}.{suggestion(str(value), PRESETS)}"
         ) from None
     return f"{amplitude_db:.15g},{phase_deg:.15g}"
+
+
+def spread_text(value: Any) -> str | None:
+    """One spelling of `dB,degrees`.
+
+    >>> spread_text([0.20, 1])
+    '0.2,1'
+    """
+    numbers = parse_numbers(value) if isinstance(value, str | list | tuple) else value
+    spread = read_spread("a spread", numbers)
+    return spread and f"{spread.amplitude_db:.15g},{spread.phase_deg:.15g}"
 
 
 def parse_imbalances(text: str, convention: str) -> tuple[Imbalance, ...]:

@@ -104,7 +104,7 @@ def test_a_sweep_shares_the_stages_that_are_equal_and_no_others(monkeypatch):
     links["set later"] = link()
     links["set later"].rx_iqi.set_weights(links["rx"].rx_iqi.get_weights())
     calls, run_stage = [], Stage.run
-    monkeypatch.setattr(Stage, "run", lambda stage, *x: calls.append(stage) or run_stage(stage, *x))
+    monkeypatch.setattr(Stage, "run", lambda s, *x, **k: calls.append(s) or run_stage(s, *x, **k))
     counted = []
     for frames in (50, 100):
         calls.clear()

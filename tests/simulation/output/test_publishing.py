@@ -200,7 +200,7 @@ def test_drawing_on_a_users_axes_keeps_what_is_there():
     assert plot(invented(), ax=ax, axis="ebno_db") is figure
     assert [text.get_text() for text in ax.get_legend().texts][:2] == ["mine", "differential, qpsk"]
     assert ax.get_ylim()[0] < 1e-9
-    assert (ax.get_xlabel(), ax.containers[0].lines[0].get_xdata()[0]) == ("Eb/N0 (dB)", -2)
+    assert (ax.get_xlabel(), ax.containers[0].lines[0].get_xdata()[0]) == ("$E_b/N_0$ (dB)", -2)
 
 
 def test_things_print_short():
@@ -210,7 +210,7 @@ def test_things_print_short():
         repr(result.points[0]),
     )
     assert str(Point(label="a", x=1, settings={})) == "<Point 'a' at 1: 0 frames>"
-    assert len(str(result).splitlines()) == 27
+    assert len(str(result).splitlines()) == 28
     assert result._repr_html_().count("<tr>") == 25
     assert "<b>" not in result._repr_html_()
     assert "and 40 more points" in repr(invented(levels=range(25)))
