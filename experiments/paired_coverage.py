@@ -33,9 +33,9 @@ CASES: dict[str, tuple[Any, ...]] = {
     "two memories of wl": (
         {"blocks": 10, "warmup_blocks": 30, "receiver": "wl", "fft_size": 32, **SEVERE},
         [{"forgetting": 0.6}, {"forgetting": 0.9}],
-        "18:2:26",
+        "14:2:22",
         "ber",
-        4e-3,
+        2e-2,
     ),
     "BLER": (SHORT, [{"rx_irr_db": 28}, {}], "20:2:28", "bler", 0.05),
     "deep fades": (
@@ -83,6 +83,7 @@ def figures(curves: Pool, frames: Any, metric: str, target: float) -> Iterator[A
 def report(name: str, curves: Pool, metric: str, target: float) -> None:
     rng = np.random.default_rng(0)
     true = np.array([*figures(curves, [slice(None)] * 2, metric, target)])[:, 0]
+    assert np.isfinite(true).all(), "the pool's curves must cross the target"
     for count, kind in itertools.product((48, 256, 2048), ("shared", "unequal", "unshared")):
         trials = []
         for _ in range(TRIALS):

@@ -21,6 +21,9 @@ from iqi_sionna.simulation.output.statistics import GROUPS, Estimate, effective_
 # The effective frames that a point needs to be paired. More is safer against a rare bad frame that
 # has not come; fewer narrow the interval of shorter runs. See `experiments/paired_coverage.py`.
 LEAST_EFFECTIVE_FRAMES = 10
+# The factor on the half-width, as the errors of frames are skewed. More covers more often, and
+# takes more frames to prove a gain.
+SKEW_ALLOWANCE = 1.1
 
 
 class Ratio(Estimate):
@@ -114,4 +117,4 @@ def _half_width(values: NDArray[np.float64]) -> float:
         return 0.0
     # A variance that rests on a few groups is less sure.
     freedom = min(3 * total**2 / np.sum(squares**2), GROUPS - 1)
-    return float(stdtrit(freedom, 0.975) * math.sqrt(total * (GROUPS - 1) / GROUPS))
+    return float(SKEW_ALLOWANCE * stdtrit(freedom, 0.975) * math.sqrt(total * (GROUPS - 1) / GROUPS))
