@@ -69,6 +69,22 @@ def test_your_radio(capfd):
 
 
 @pytest.mark.statistical
+def test_tolerances():
+    yields = follow("tolerances")["yields"]
+    assert [each.value for each in yields.values()] == pytest.approx([0.26, 0.9, 1], abs=0.05)
+    assert yields["pair"].low == pytest.approx(0.93, abs=0.005)
+    points = {
+        (p.settings["receiver"], p.x, p.settings["rx_phase_deg"]): p.ber.value
+        for p in load_result("results/map").points
+    }
+    assert points["differential", 1, 0] == pytest.approx(6e-3, rel=0.1)
+    assert points["differential", 0, 6] < 6e-3 < points["differential", 1, 3]
+    for name in ("wl", "pair"):
+        own = [ber for (receiver, *_), ber in points.items() if receiver == name]
+        assert max(own) < min(6e-3, 1.1 * min(own))
+
+
+@pytest.mark.statistical
 def test_measured_channel():
     names = follow("measured-channel")
     inside = abs(names["frequencies"]) < 2.5e6

@@ -115,7 +115,10 @@ def _draw_bounds(axes: "Axes", x: Any, value: Any, high: Any, look: dict[str, An
         "linestyle": "none",
     }
     axes.plot(x[is_bound], high[is_bound], color=look["color"], **arrow)
-    return Line2D([], [], color="grey", linestyle="none", marker=r"$\downarrow$", markersize=7)
+    # In the legend it has no marker above it.
+    arrow["marker"] = Path(np.add(strokes, (0, 0.6)), arrow["marker"].codes)
+    arrow["markersize"] = 1.6 * look["markersize"]
+    return Line2D([], [], color="grey", **arrow)
 
 
 def name_axis(axis: "Axis", setting: str, values: Sequence[float]) -> None:
@@ -139,7 +142,9 @@ def scale_rates(axes: "Axes", curves: Sequence[Curve], metric: str) -> None:
         return
     shown = [estimate.value or estimate.high for estimate in estimates] or [0.1]
     _log_axis(axes)
-    axes.set_ylim(min(shown) / 3, min(3 * max(shown), 1.2))
+    # The arrow below a bound takes a share of the height.
+    room = (max(shown) / min(shown)) ** 0.08 if any(not x.value for x in estimates) else 1
+    axes.set_ylim(min(shown) / 3 / room, min(3 * max(shown), 1.2))
 
 
 def _log_axis(axes: "Axes") -> None:

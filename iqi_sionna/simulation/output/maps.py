@@ -80,6 +80,10 @@ def draw_maps(
             keys |= _contour(panel, x, y, bounded, target.rate, str(target), linewidth=1.3, **rim)
             for end in (low, high) if intervals else ():
                 keys |= _contour(panel, x, y, end, target.rate, "its 95 % interval", **dotted)
+        if target and not np.nanmin(bounded) < target.rate < np.nanmax(bounded):
+            where = "below" if np.nanmax(bounded) <= target.rate else "above"
+            text = panel.text(0.5, 0.5, f"all {where} {target}", ha="center", **rim)
+            text.set_transform(panel.transAxes)
         drawing.name_axis(panel.xaxis, maps.x, x)
         drawing.name_axis(panel.yaxis, maps.y, y)
     figure: Any = axes[0].get_figure()

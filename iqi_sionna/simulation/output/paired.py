@@ -117,4 +117,6 @@ def _half_width(values: NDArray[np.float64]) -> float:
         return 0.0
     # A variance that rests on a few groups is less sure.
     freedom = min(3 * total**2 / np.sum(squares**2), GROUPS - 1)
-    return float(SKEW_ALLOWANCE * stdtrit(freedom, 0.975) * math.sqrt(total * (GROUPS - 1) / GROUPS))
+    return float(
+        SKEW_ALLOWANCE * stdtrit(freedom, 0.975) * math.sqrt(total * (GROUPS - 1) / GROUPS)
+    )
