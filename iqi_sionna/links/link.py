@@ -13,7 +13,7 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, has_value
+from iqi_sionna._support.backend import Tensor, eagerly, has_value
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS
 from iqi_sionna._support.warnings import recorded, warn
@@ -24,7 +24,7 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike
-from iqi_sionna.links import describing
+from iqi_sionna.links import describing, fingerprints
 from iqi_sionna.links.argument_names import refuse_unknown
 from iqi_sionna.links.impairment_chain import Parts
 from iqi_sionna.links.link_config import link_arguments, link_config
@@ -87,6 +87,7 @@ class Link(keras.Model):
 
     default_receiver: ClassVar[str]
     read_alphabet: ClassVar[Any] = Psk
+    _has_been_called = False
 
     def __init__(
         self,
@@ -269,9 +270,17 @@ class Link(keras.Model):
         pipeline = self.follow_channel()
         if has_value(batch_size):
             batch_size = self._checked_batch_size(np.asarray(batch_size).item())
+            self._warn_of_frozen_draws(batch_size)
         db = _one_or_one_each(db, batch_size)
         no = 10 ** (-db / 10) if ebno_db is None else self.ebno_to_no(db)
         return pipeline.run(batch_size, no, pipeline.draw.outside_xla(batch_size))
+
+    def _warn_of_frozen_draws(self, batch_size: int) -> None:
+        """At the first call. `run` and `sweep` look each time, and at the receiver too."""
+        if not self._has_been_called:
+            self._has_been_called = True
+            with eagerly():
+                dict(fingerprints.of_hardware(self.pipeline, batch_size))
 
     def training_data(
         self, batch_size: int, *, snr_db: Snrs | None = None, ebno_db: Snrs | None = None

@@ -98,8 +98,10 @@ def test_a_generator_that_compiling_freezes_is_named():
     def shadowing(x):
         return x * complex(config.np_rng.lognormal())
 
-    with pytest.warns(ModelWarning, match=r"TX impairment 1 \(shadowing\) .* freezes"):
-        sweep(link(tx_impairments=[shadowing]), **OPTIONS)
+    shadowed = link(tx_impairments=[shadowing])
+    for compute in (lambda: shadowed(2, 9.0), lambda: sweep(shadowed, **OPTIONS)):
+        with pytest.warns(ModelWarning, match=r"TX impairment 1 \(shadowing\) .* freezes"):
+            compute()
 
 
 def test_two_links_with_one_registered_receiver_each_keep_their_weights():
