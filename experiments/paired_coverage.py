@@ -35,7 +35,7 @@ CASES: dict[str, tuple[Any, ...]] = {
         [{"forgetting": 0.6}, {"forgetting": 0.9}],
         "14:2:22",
         "ber",
-        2e-2,
+        6e-3,
     ),
     "BLER": (SHORT, [{"rx_irr_db": 28}, {}], "20:2:28", "bler", 0.05),
     "deep fades": (
