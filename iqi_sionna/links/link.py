@@ -318,11 +318,9 @@ class Link(keras.Model):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
         arguments = link_arguments(config)
+        is_differential = RECEIVERS[cls.default_receiver].waveform == "differential"
         # A config without a reference has the identity, whatever its impairments.
-        if (
-            RECEIVERS[cls.default_receiver].waveform == "differential"
-            and arguments["tx_impairments"]
-        ):
+        if is_differential and arguments["tx_impairments"]:
             arguments.setdefault("reference", IDENTITY)
         return cls(**arguments)
 

@@ -36,7 +36,6 @@ class Stage:
     is_custom = on_samples = False
     # Whether its last trace has a state or a generator besides the batch's random stream.
     is_stateful = False
-
     # The attributes that it takes as inputs, each with its owner; see `templates.py`.
     tunable: Sequence[tuple[Any, str]] = ()
 

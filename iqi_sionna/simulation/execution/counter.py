@@ -141,11 +141,8 @@ class Counter:
             identity = self._identity(link, None, job, batch_size)
             return _Point(job, link, job.info.model_copy(update=identity))
         if isinstance(link, LinkSpec):
-            spec, no_at_0_db = link, link.payload.no_at_0_db
-            pipeline, piece_size = (
-                self._pipeline(self._templates.of(spec, job.has_deep_fades)),
-                None,
-            )
+            spec, no_at_0_db, piece_size = link, link.payload.no_at_0_db, None
+            pipeline = self._pipeline(self._templates.of(spec, job.has_deep_fades))
             stages = pipeline.stages
         else:
             pipeline, no_at_0_db = link.follow_channel(), link.ebno_to_no(0.0)
@@ -187,9 +184,8 @@ class Counter:
         """The receiver's `Estimates`, on the frames that `count` would have."""
         point = self._points[number]
         ((_, draw, signal, rng_state, _),) = self._signals(seed, batch, batch_size, [number])
-        return self.built[self._own_pipeline(point).spec.track](
-            signal, draw.noise, point.no, rng_state
-        )
+        tracker = self.built[self._own_pipeline(point).spec.track]
+        return tracker(signal, draw.noise, point.no, rng_state)
 
     def _staged_counts(
         self, seed: int, batch: int, batch_size: int, numbers: list[int]
