@@ -68,7 +68,8 @@ def test_mixers_in_a_chain_equal_the_links_own_and_keep_their_order(domain):
         "tx_impairments": [Doubler(), first, TxIQI(SEVERE), lambda x: x / 2],
         "rx_impairments": RxIQI("moderate"),
     }
-    for got, want in zip(outputs(soft_link(domain=domain, **chains)), outputs(own), strict=True):
+    chained = soft_link(domain=domain, reference="identity", **chains)
+    for got, want in zip(outputs(chained), outputs(own), strict=True):
         np.testing.assert_allclose(got, want, rtol=2e-3, atol=2e-3)
 
 

@@ -1,6 +1,7 @@
 """What one of our links says about itself before it has run."""
 
 import hashlib
+import math
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ def link_info(
     spec: LinkSpec, sampler: ChannelSampler, axis: str, db: float, no_at_0_db: float
 ) -> LinkInfo:
     """At this `snr_db` or `ebno_db`, given the noise variance at an Eb/N0 of 0 dB."""
-    offset, payload, channel = 10 * float(np.log10(no_at_0_db)), spec.payload, spec.channel
+    offset, payload, channel = 10 * math.log10(no_at_0_db), spec.payload, spec.channel
     blocks, bits = payload.shape
     # The sampler may be that of another speed.
     if channel.has_profile:
