@@ -14,19 +14,29 @@ from iqi_sionna import recordings
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.cli.display import console, say, show_warning
 from iqi_sionna.cli.plugins import PluginFlag
-from iqi_sionna.model.imbalance import CONVENTIONS, rx_mixer_db
-from iqi_sionna.model.wideband import gamma_r
+from iqi_sionna.model.imbalance import CONVENTIONS
 from iqi_sionna.recordings.recording import Progress
 from iqi_sionna.recordings.sigmf_files import DATA, META, stem_of
 from iqi_sionna.simulation.output.points import rate_text
 
-_FILES = "SigMF, .wav, .npy, or raw samples such as .cf32, .cs16, .cs8, .cu8"
+_FILES = "SigMF, .wav, .npy, .mat, or raw samples such as .cf32, .cs16, .cs8, .cu8"
 Source = Annotated[Path, typer.Argument(help=_FILES)]
 Format = Annotated[
     str | None,
     typer.Option("--format", help="cf32, cs16, cs8, cu8 or cu16, if the name does not tell"),
 ]
 Rate = Annotated[float | None, typer.Option(help="in Hz, if the file does not state it")]
+Variable = Annotated[str | None, typer.Option(help="the one with the samples, in a .mat file")]
+Shift = Annotated[
+    float | None,
+    typer.Option(help="where the mixer's centre lies in the band (found from the signal)"),
+]
+_PARTS = (
+    "{amplitude_db:.3f} ± {amplitude_db_uncertainty:.3f} dB, "
+    "{phase_deg:.2f} ± {phase_deg_uncertainty:.2f} degrees"
+)
+# The older radios' `rx_frontend.v` applies half of the value that it is given.
+_UHD_FACTORS = {"an X300 or X310": 1, "an N200, N210, USRP2 or B100": 2}
 
 
 @contextmanager
@@ -55,6 +65,9 @@ def transmit_command(
     seed: Annotated[int, typer.Option(help="decides the bits and the reference block")] = 1,
     antennas: Annotated[int, typer.Option(help="2, or 1 for a radio with one TX channel")] = 2,
     raw_format: Annotated[str, typer.Option("--format", help="cf32, cs16 or cs8")] = "cf32",
+    full_scale: Annotated[
+        float | None, typer.Option(help="where the radio's samples end: 2048 for a bladeRF's cs16")
+    ] = None,
     split: Annotated[bool, typer.Option("--split", help="a file for each antenna")] = False,
 ) -> None:
     """Write a burst as SigMF, for a radio to send."""
@@ -70,6 +83,7 @@ def transmit_command(
             seed=seed,
             antennas=antennas,
             raw_format=raw_format,
+            full_scale=full_scale,
             split=split,
             progress=progress,
         )
@@ -90,8 +104,10 @@ def receive_command(
     receiver: Annotated[str, typer.Option(help="a blind one, or my_module:build")] = "pair",
     out: Annotated[Path | None, typer.Option(help="output folder (results/<name>)")] = None,
     warmup_blocks: Annotated[int | None, typer.Option(help="uncounted (the receiver's)")] = None,
+    shift_hz: Shift = None,
     raw_format: Format = None,
     sample_rate: Rate = None,
+    variable: Variable = None,
     plugin: PluginFlag = None,
     **flags: Any,
 ) -> None:
@@ -105,8 +121,10 @@ def receive_command(
             out,
             receiver_options={name: value for name, value in flags.items() if value is not None},
             warmup_blocks=warmup_blocks,
+            shift_hz=shift_hz,
             raw_format=raw_format,
             sample_rate=sample_rate,
+            variable=variable,
             progress=progress,
         )
     irr, dc = (
@@ -117,6 +135,9 @@ def receive_command(
     clock = "{sample_clock_ppm:+.0f} ± {sample_clock_ppm_uncertainty:.0f} ppm".format(**report)
     say(f"Carrier offset {report['cfo_hz']:.0f} Hz, sample clock {clock}")
     say(f"RX IRR {irr} dB, DC offset {dc} dB")
+    if np.any(report["shift"]):
+        shifts = "/".join(f"{x:.6g}" for x in np.ravel(report["shift"]))
+        say(f"The mixer's centre is shifted by {shifts} cycles per sample")
     say(f"Saved report.json and report.png in {out}")
 
 
@@ -127,8 +148,10 @@ def measure_command(
     start: Annotated[int, typer.Option(help="the first sample to measure")] = 0,
     count: Annotated[int | None, typer.Option(help="samples to measure (all the rest)")] = None,
     plot: Annotated[Path | None, typer.Option(help="a .png, .pdf or .svg file to draw")] = None,
+    shift_hz: Shift = None,
     raw_format: Format = None,
     sample_rate: Rate = None,
+    variable: Variable = None,
 ) -> None:
     """Measure the DC offset and the RX imbalance over the band, best from an off-centre signal."""
     with _watching() as progress:
@@ -138,16 +161,25 @@ def measure_command(
             start=start,
             count=count,
             plot=plot,
+            shift_hz=shift_hz,
             raw_format=raw_format,
             sample_rate=sample_rate,
+            variable=variable,
             progress=progress,
         )
     if as_json:
         print(json.dumps(found, indent=1))
         return
-    say(
-        f"{found['samples']:,} samples of channel {channel}, of {found['channels']}; 95 % intervals"
-    )
+    _say_measurement(found)
+    if plot:
+        say(f"Saved {plot}")
+
+
+def _say_measurement(found: dict[str, Any]) -> None:
+    say("{samples:,} samples of channel {channel}, of {channels}; 95 % intervals".format(**found))
+    if shift := found["shift"]:
+        hz = f", or {shift * found['sample_rate']:.6g} Hz" if found["sample_rate"] else ""
+        say(f"The mixer's centre is shifted by {shift:.6g} cycles per sample{hz}")
     if found["irr_db_high"] is None:
         say(f"IRR above {found['irr_db_low']:.1f} dB: no flat imbalance shows")
     else:
@@ -159,24 +191,23 @@ def measure_command(
     if any(found["coefficients"][2:]):
         worst = min(found["band"], key=lambda row: row["irr_db"] or np.inf)
         say("Lowest IRR {irr_db:.2f} dB, at {frequency:.3f} cycles per sample".format(**worst))
-    if found["skew_samples"] and any(found["coefficients"][2:]):
-        centre = rx_mixer_db(complex(gamma_r(found["coefficients"], [0.0])[0]), "datasheet")
-        text = "{:.2f} dB, {:.1f} degrees (datasheet)".format(*centre)
-        say(f"At the centre of the band: {text}, to use with the skew")
+    if found["skew_samples"] and any(found["coefficients"][2:]) and not shift:
+        centre = _PARTS.format(**found["centre"]["datasheet"])
+        say(f"At the centre of the band: {centre} (datasheet), to use with the skew")
         say("The rest is for the frequencies of this signal, where the skew adds to the phase")
-    for convention in CONVENTIONS:
-        text = "{amplitude_db:.3f} ± {amplitude_db_uncertainty:.3f} dB, {phase_deg:.2f} ± "
-        text += "{phase_deg_uncertainty:.2f} degrees"
-        say(f"In the {convention} convention: {text.format(**found[convention])}")
+    for convention in () if shift else CONVENTIONS:
+        say(f"In the {convention} convention: {_PARTS.format(**found[convention])}")
     level = "none" if found["dc_offset_db"] is None else f"{found['dc_offset_db']:.1f} dB"
     say(f"dc = {complex(*found['dc']):.4g} ± {found['dc_uncertainty']:.2g} ({level})")
     say(f"gamma_r = {complex(*found['gamma_r']):.5f} ± {found['gamma_r_uncertainty']:.2g}")
-    say("A flat correction is z - dc + gamma_r conj(z - dc); `correct` follows the band")
-    say("For UHD: set_rx_iq_balance(complex({:.6f}, {:.6f}))".format(*found["uhd_iq_balance"]))
+    moved = ", with z moved back by the shift" * bool(shift)
+    say(f"A flat correction is z - dc + gamma_r conj(z - dc){moved}; `correct` follows the band")
+    if found["uhd_iq_balance"]:
+        for radios, factor in _UHD_FACTORS.items():
+            a, b = factor * np.array(found["uhd_iq_balance"])
+            say(f"For UHD on {radios}: set_rx_iq_balance(complex({a:.6f}, {b:.6f}))")
     for note in found["notes"]:
         say(f"Note: {note}")
-    if plot:
-        say(f"Saved {plot}")
 
 
 def correct_command(
@@ -186,18 +217,27 @@ def correct_command(
         Path | None, typer.Option(help="what measure --json printed (measure this recording)")
     ] = None,
     channel: Annotated[int | None, typer.Option(help="the only one to write (all)")] = None,
+    keep_dc: Annotated[bool, typer.Option("--keep-dc", help="leave the DC offset alone")] = False,
+    shift_hz: Shift = None,
     raw_format: Format = None,
     sample_rate: Rate = None,
+    variable: Variable = None,
 ) -> None:
-    """Write a recording without its DC offset and RX image."""
+    """Write a recording without its DC offset and RX image, where they show clearly."""
+    lines: list[str] = []
     with _watching() as progress:
         recordings.correct(
             recording,
             out,
             using=using,
             channel=channel,
+            keep_dc=keep_dc,
+            shift_hz=shift_hz,
             raw_format=raw_format,
             sample_rate=sample_rate,
+            variable=variable,
             progress=progress,
+            report=lines.append,
         )
-    say(f"Saved {out}")
+    for line in (*lines, f"Saved {out}"):
+        say(line)

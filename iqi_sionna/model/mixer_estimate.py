@@ -7,18 +7,34 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from iqi_sionna.model import wideband
-from iqi_sionna.model.circularity import PIECE, STRETCHES, Read, circularity, stretches
+from iqi_sionna.model.circularity import (
+    CLEAR,
+    PIECE,
+    STRETCHES,
+    Blocks,
+    Read,
+    Samples,
+    circularity,
+    read_blocks,
+    stretches,
+)
+from iqi_sionna.model.dc_offset import find_dc_offset
+from iqi_sionna.model.repetition import EXCERPT, MARGIN, REPEATS, repetition
 
 # Spectra that share their weights. More find a less lopsided pair; fewer follow a sweep or fading.
 POOLED_FRAMES = 256
 # A skew is reported if its standard error, in samples, is below this, and the signal spreads over
 # this many FFT bins (as a standard deviation). The window spreads even a tone over about one.
 SKEW_ERROR, SKEW_BINS = 0.025, 2.5
+# The skew, in samples, that a usual slope of the gain passes for where a shift has turned both.
+SLOPE_AS_SKEW = 0.003
 # A test of circularity fails beyond this many standard errors and this size. Lower finds a weaker
 # improper signal; higher lets more of a real mixer's ripple pass.
 STANDARD_ERRORS, LEAST_EFFECT = 6, 0.03
 # No working mixer has an image 6 dB below its signal, or branch gains that drift 2 dB apart.
 IMPLAUSIBLE, IMPLAUSIBLE_RIPPLE = 0.5, 0.12
+# A signal with this share of its power in the DC offset's doubt has only a few independent samples.
+SLOW_SHARE = 0.1
 # The fourth moments take this many samples of each stretch.
 TESTED = 2**15
 # A TX image has averaged out after this many turns. More are safer; fewer serve a smaller offset.
@@ -52,11 +68,24 @@ class MixerEstimate:
     and so the best flat correction. `power` is that without DC. If the sender may have an image
     of its own, give the `turns` that the carrier offset rotates it by. `coefficients` then follow
     the band only as far as that image cannot have misled them.
+
+    `blocks` are the first pass, if that has been made. If `read` has undone a shift of the band,
+    the shift's phase has turned the image: `turn` is the factor from `coefficients` to the samples.
     """
 
-    def __init__(self, read: Read, count: int, turns: float | None = None) -> None:
-        self._read, self._count = read, count
-        self.dc, self.power, first_guess, self.dc_error = circularity(read, count)
+    def __init__(
+        self,
+        read: Read,
+        count: int,
+        turns: float | None = None,
+        *,
+        blocks: Blocks | None = None,
+        is_shifted: bool = False,
+    ) -> None:
+        self._read, self._count, self._is_shifted = read, count, is_shifted
+        blocks = blocks or read_blocks(read, count)
+        self.dc = find_dc_offset(blocks)
+        self.power, first_guess = circularity(blocks, self.dc.at(blocks.times))
         self.size = size = min(wideband.FFT_SIZE, 2 ** int(np.log2(count / 32)))
         frames = 2 * count // size - 1
         pools = 2 ** int(np.log2(np.clip(frames / POOLED_FRAMES, 1, STRETCHES)))
@@ -69,12 +98,15 @@ class MixerEstimate:
         sums = _with_image(sums, first_guess)
         # Of each pair over the whole recording, in units of `power`.
         self._stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames
+        self.turn = _turn(self._stokes, worth.reshape(pools, -1).sum(axis=0)) if is_shifted else 1
+        sums = _turned(sums, self.turn)
         self._pairs = np.tile(np.arange(size // 2) / size, pools)
         self._fit = fit = wideband.fit(sums.sum(axis=1), worth, size, rounds=10)
         total, real, imag, _ = wideband.corrected(sums, fit.coefficients, self._pairs)
         total = total.sum(axis=0) + 1e-100
         self._residuals = (real + 1j * imag).sum(axis=0) / total
-        self._deviations = _deviations(fit, np.stack([real, imag]) / total, pools)
+        self.repeats = repeats = self._allow_for_repeats(*blocks.loudest(EXCERPT))
+        self._deviations = _deviations(fit, np.stack([real, imag]) / total, pools, repeats)
         # The power that counts at each frequency.
         heard = (total * (fit.weights > 0) * (1 + np.outer([1, -1], fit.lopsidedness))).ravel()
         is_heard = heard > wideband.QUIET * heard.max()
@@ -83,20 +115,39 @@ class MixerEstimate:
         doubt: Any = 1
         if turns is not None:
             doubt = wideband.tx_image_doubt(fit) if turns >= LEAST_TURNS else wideband.ONLY_FLAT
-        kept = wideband.significant(fit, doubt=doubt)
+        kept = wideband.significant(fit, doubt=doubt * repeats)
         self.coefficients = kept @ fit.coefficients
+        self.clarity = self._clarity(kept)
         # Unless the mixer is flat, a term that is too weak to show may still move the mean.
         kept = np.eye(len(kept)) if self.coefficients[2:].any() else kept
         self.flat = self._mean_gamma_r(self._frequencies, self._heard, kept)
         self.gamma_r = complex(self.flat.value)
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the image stands clear of its doubt."""
+        return self.clarity > CLEAR
+
+    def response(self, frequencies: Any, coefficients: Any = None) -> NDArray[np.complex128]:
+        """The `gamma_r(f)` that corrects these samples."""
+        chosen = self.coefficients if coefficients is None else coefficients
+        return self.turn * wideband.gamma_r(chosen, frequencies)
+
+    def at(self, frequency: float) -> Value:
+        """What cancels the image of a signal at `frequency`, with the doubt of every term."""
+        return self._mean_gamma_r(np.array([frequency]), np.ones(1), np.eye(len(self.coefficients)))
+
+    def images(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The frequencies at which the signal's image lies, and the share of its power at each."""
+        return -self._frequencies, self._heard / self._heard.sum()
+
     def band(self) -> dict[float, Value]:
         """By the frequency of the signal in each part of the band, what cancels its image."""
-        bins, every = self._frequencies * self.size, np.eye(len(self.coefficients))
+        bins = self._frequencies * self.size
         # Parts of 8 bins overlap, so that a tone between two of them has one frequency.
         near = (self._heard * (abs(bins - 8 * part) <= 7) for part in np.unique(np.rint(bins / 8)))
         centres = (round(float(self._frequencies @ power / power.sum()), 4) for power in near)
-        return {f: self._mean_gamma_r(np.array([f]), np.ones(1), every) for f in centres}
+        return {f: self.at(f) for f in centres}
 
     def skew(self) -> tuple[float, float] | None:
         """The samples by which Q lags I, and the standard error, if the recording shows it."""
@@ -108,25 +159,38 @@ class MixerEstimate:
         if found.error > SKEW_ERROR or bins < SKEW_BINS:
             return None
         # The window's own spread flattens the slope a little.
-        return float(found.value), float(np.hypot(found.error, found.value / bins**2))
+        errors = found.error, found.value / bins**2, SLOPE_AS_SKEW * self._is_shifted
+        return float(found.value), float(np.linalg.norm(errors))
 
     def spectra(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Frequencies, and the power at each as it was recorded and once it is corrected."""
         pairs = np.arange(1 - self.size // 2, self.size // 2)
         total, real, imag, difference = self._stokes[:, abs(pairs)]
         before = (total + np.sign(pairs) * difference) / 2
-        g = wideband.gamma_r(self.coefficients, pairs / self.size)
+        g = self.response(pairs / self.size)
         after = before + abs(g) ** 2 * before[::-1] + g.real * real + g.imag * imag
         # The window spreads DC over three bins.
-        dc = abs(self.dc) ** 2 / self.power * np.interp(abs(pairs), [0, 1, 2], [1, 0.25, 0])
+        dc = self.dc.power / self.power * np.interp(abs(pairs), [0, 1, 2], [1, 0.25, 0])
         return pairs / self.size, before + dc, after
+
+    def is_converter_noise(self) -> bool:
+        """Whether the spectrum is symmetric, and rises towards both edges."""
+        total = self._stokes[0]
+        middle, edge = np.median(total[: self.size // 4]), np.median(total[-self.size // 8 :])
+        is_outer = 2 * total[self.size // 4 :].sum() > total.sum()
+        return bool(self.is_symmetric and is_outer and edge > 4 * middle)
+
+    def is_centred(self) -> bool:
+        """Whether a signal lies on both sides of the centre, and leaves the band's edges free."""
+        total, difference = self._stokes[[0, 3], 2:]
+        return bool(
+            abs(difference).sum() < 0.6 * total.sum() and total[-3:].mean() < total.mean() / 4
+        )
 
     def doubts(self) -> list[str]:
         """Why what was found may not be the mixer's doing."""
-        total, weights = self._stokes[0], self._fit.weights
-        middle, edge = np.median(total[: self.size // 4]), np.median(total[-self.size // 8 :])
-        is_outer = 2 * total[self.size // 4 :].sum() > total.sum()
-        if self.is_symmetric and is_outer and edge > 4 * middle:
+        weights = self._fit.weights
+        if self.is_converter_noise():
             return [
                 "it holds mostly noise that rises towards both edges of the band, as a converter's "
                 f"own does. That has not passed the mixer, so do not trust the imbalance: {ADVICE}"
@@ -143,10 +207,40 @@ class MixerEstimate:
                 or np.any(left > np.maximum(STANDARD_ERRORS / weight**0.5, LEAST_EFFECT))
             ),
             "it keeps a preferred axis after the correction": self._has_axis(),
+            "it hardly turns about the centre": self.dc.error**2 > SLOW_SHARE * self.power,
         }
         reasons = ", and ".join(reason for reason, fails in tests.items() if fails)
         doubt = f"the signal may not be circular: {reasons}. Do not trust the imbalance: {ADVICE}"
         return [doubt] if reasons else []
+
+    def _scaled(self, start: int, length: int) -> Samples:
+        """Without DC and at a power of 1, in single precision."""
+        y = self._read(start, length)
+        y = (y - np.asarray(self.dc.over(start, length), y.dtype)) * self.power**-0.5
+        return y.astype(np.complex64, copy=False)
+
+    def _allow_for_repeats(self, start: int, length: int) -> float:
+        """Widen the DC offset's error by an excerpt, and give the factor for the fit's variances."""
+        fit, pairs = self._fit, self.size // 2
+        weights, scores = (
+            x.reshape(-1, pairs).sum(axis=0) for x in (fit.weights, fit.weights * self._residuals)
+        )
+        y = self._scaled(start, length)
+        found = repetition(y, lambda f: self.response(f, fit.coefficients), weights, self._count)
+        error = max(self.dc.error, self.dc.exposure * (found.centre_power * self.power) ** 0.5)
+        self.dc = self.dc._replace(error=error)
+        # A loop that is longer than the excerpt leaves the same residual in every pool.
+        alike = np.sum(abs(scores) ** 2 / (weights + 1e-100)) / (np.count_nonzero(weights) + 1)
+        factor = max(found.factor / fit.misfit[0], alike if alike > REPEATS else 1)
+        return float(factor * (MARGIN if found.factor > 1 or factor > 1 else 1))
+
+    def _clarity(self, kept: Any) -> float:
+        """The image that the `kept` terms remove, in standard errors; (7) in the manual."""
+        gamma_r, gradients = self._gamma_r(self._frequencies, kept)
+        variances = np.sum(abs(self._deviations @ kept.T @ gradients) ** 2, axis=1)
+        return (
+            float(abs(gamma_r) ** 2 @ self._heard / (max(variances @ self._heard) + 1e-300)) ** 0.5
+        )
 
     def _sums(self, first: int, end: int, gamma_r: complex) -> NDArray[np.float64]:
         from scipy.fft import fft
@@ -154,8 +248,7 @@ class MixerEstimate:
         hop, sums = self.size // 2, np.zeros((5, self.size // 2))
         window = (wideband.hann(self.size) / hop).astype(np.float32)
         for start in range(first, end, PIECE // hop):
-            y = self._read(start * hop, (min(PIECE // hop, end - start) + 1) * hop) - self.dc
-            y = (y * self.power**-0.5).astype(np.complex64, copy=False)
+            y = self._scaled(start * hop, (min(PIECE // hop, end - start) + 1) * hop)
             y += np.complex64(gamma_r) * y.conj()
             frames = sliding_window_view(y, self.size)[::hop] * window
             sums += wideband.pair_sums(fft(frames, overwrite_x=True))
@@ -163,16 +256,19 @@ class MixerEstimate:
 
     def _mean_gamma_r(self, frequencies: Any, powers: Any, kept: Any) -> Value:
         """Over the images of signals with these frequencies and powers, from the `kept` terms."""
+        (gamma_r, gradients), shares = self._gamma_r(frequencies, kept), powers / powers.sum()
+        return Value(gamma_r @ shares, self._deviations @ kept.T @ (gradients @ shares))
+
+    def _gamma_r(self, frequencies: Any, kept: Any) -> tuple[Any, Any]:
+        """At the images of these frequencies, and its gradients `[coefficient, frequency]`."""
         gamma_r = wideband.gamma_r(kept @ self._fit.coefficients, -frequencies)
         even, constant, odd = wideband.basis(-frequencies)
-        shares = powers / powers.sum()
-        gradient = (even + 1j * (constant + odd)) @ (shares * (1 - gamma_r**2))
-        return Value(gamma_r @ shares, self._deviations @ kept.T @ gradient)
+        return self.turn * gamma_r, self.turn * (even + 1j * (constant + odd)) * (1 - gamma_r**2)
 
     def _has_axis(self) -> bool:
         moments = []
         for first, end in stretches(self._count):
-            y = (self._read(first, min(end - first, TESTED)) - self.dc) * self.power**-0.5
+            y = self._scaled(first, min(end - first, TESTED))
             z = y + self.gamma_r * y.conj()
             power = z.real**2 + z.imag**2
             moments.append([np.mean(z * z * power), np.mean(power**2)])
@@ -191,10 +287,44 @@ def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
     return np.stack([total, mixed.real, mixed.imag, (1 - rho) * sums[3]]) / (1 - rho) ** 2
 
 
-def _deviations(fit: wideband.Fit, residuals: Any, pools: int) -> NDArray[np.float64]:
+def _turned(sums: Any, turn: complex) -> NDArray[np.float64]:
+    """The Stokes parameters with the image turned back by the factor `turn`."""
+    product = (sums[1] + 1j * sums[2]) / turn
+    return np.stack([sums[0], product.real, product.imag, sums[3]])
+
+
+def _turn(stokes: Any, frames: Any) -> complex:
+    """The turn with which a mixer fits best. One that is flat over the band fits with any."""
+    from scipy.optimize import minimize_scalar
+
+    size = 2 * len(frames)
+
+    def fitted(angle: float) -> tuple[float, bool]:
+        sums = _turned(stokes, np.exp(1j * angle))
+        fit = wideband.fit(sums, frames, size)
+        total, real, imag, _ = wideband.corrected(
+            sums, fit.coefficients, np.arange(size // 2) / size
+        )
+        misfit = (fit.weights * fit.misfit) @ ((real**2 + imag**2) / (total**2 + 1e-100))
+        cost = misfit + np.sum((fit.coefficients / wideband.PRIOR) ** 2)
+        return cost, (wideband.significant(fit) @ fit.coefficients)[2:].any()
+
+    angles = np.pi / 4 * np.arange(-1, 3)
+    costs, has_terms = np.transpose([fitted(angle) for angle in angles])
+    if not has_terms.any():
+        return 1
+    bounds = angles[costs.argmin()] + np.pi / 4 * np.array([-1, 1])
+    angle = minimize_scalar(lambda x: fitted(x)[0], bounds=bounds, options={"xatol": 1e-3}).x
+    # Half a turn only swaps I and Q.
+    return complex(np.exp(1j * ((angle + np.pi / 2) % np.pi - np.pi / 2)))
+
+
+def _deviations(
+    fit: wideband.Fit, residuals: Any, pools: int, repeats: float
+) -> NDArray[np.float64]:
     """Of the coefficients, from each stretch's share `[2, stretch, pair]` of the residuals."""
     own = np.linalg.inv(fit.root)
     weighted = (residuals * fit.weights).reshape(2, STRETCHES // pools, pools, -1)
     scores = np.einsum("xspf,xpfc->spc", weighted, fit.jacobian.reshape(2, pools, -1, len(own)))
     scatter = scores.reshape(STRETCHES, -1) @ own.T @ own
-    return np.stack([np.pad(own, [(0, STRETCHES - len(own)), (0, 0)]), scatter])
+    return np.stack([np.pad(own * repeats**0.5, [(0, STRETCHES - len(own)), (0, 0)]), scatter])

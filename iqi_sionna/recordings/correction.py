@@ -1,7 +1,8 @@
 """A recording without its DC offset and RX image."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,11 @@ from typing import Any
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.model.circularity import PIECE
-from iqi_sionna.model.measured import Measured, read_measurement
-from iqi_sionna.model.mixer_estimate import MixerEstimate
 from iqi_sionna.recordings.canceller import Canceller
-from iqi_sionna.recordings.formats import Source, differ, open_recording
-from iqi_sionna.recordings.recording import Progress, Recording, pieces
+from iqi_sionna.recordings.decision import decide, decide_using
+from iqi_sionna.recordings.formats import Source, open_recording
+from iqi_sionna.recordings.recording import Progress, pieces
+from iqi_sionna.recordings.stored import read_stored
 from iqi_sionna.recordings.writing import files_to_write, write_recording
 
 
@@ -23,20 +24,30 @@ def correct(
     *,
     using: Source | Mapping[str, Any] | None = None,
     channel: int | None = None,
+    keep_dc: bool = False,
+    shift_hz: float | None = None,
     raw_format: str | None = None,
     sample_rate: float | None = None,
+    variable: str | None = None,
     progress: Progress = None,
+    report: Callable[[str], None] | None = None,
 ) -> Path:
     """Write a recording without its DC offset and RX image, as long as it was and not delayed.
 
+    Each is removed only if it stands clear of what the signal could give by chance.
+
     Args:
-        recording: a SigMF pair or archive, a `.wav` or `.npy` file, or raw samples.
+        recording: a SigMF pair or archive, a `.wav`, `.npy` or `.mat` file, or raw samples.
         out: the file to write, whose suffix names its format. It is returned.
         using: what `measure` gave earlier, or its JSON file. By default the recording is measured.
         channel: the only one to write. By default each is corrected by its own estimate.
+        keep_dc: leave the DC offset, as for a carrier at the centre.
+        shift_hz: where the mixer's centre lies in the band. By default the signal shows it.
         raw_format: `cf32`, `cs16`, `cs8`, `cu8` or `cu16`, if the recording's name does not tell.
         sample_rate: of a recording that does not state it.
+        variable: the one with the samples, of a `.mat` file with several.
         progress: called with the name of a pass and its share that is done.
+        report: called with each sentence on what was removed and what was left, such as `print`.
 
     >>> import numpy as np
     >>> noise = np.random.default_rng(1).normal(size=(100_000, 2)) @ [1, 1j]
@@ -44,8 +55,9 @@ def correct(
     >>> bool(np.std(np.load(correct("noise.npy", "clean.npy")) - noise) < 0.03)
     True
     """
-    out, stored = Path(out), None if using is None else read_measurement(using)
-    with open_recording(recording, raw_format, sample_rate) as samples:
+    out, stored = Path(out), None if using is None else read_stored(using)
+    with open_recording(recording, raw_format, sample_rate, variable) as samples:
+        shift = samples.shift(shift_hz)
         if channel is not None:
             only, parts = [whole("channel", channel, 0, samples.channels - 1)], samples.parts
             samples = replace(samples, channels=1, parts=lambda *stretch: parts(*stretch)[only])
@@ -57,32 +69,20 @@ def correct(
             raise ValueError("a measurement is of one channel's mixer: give --channel")
         warnings = samples.faults(0, samples.count, progress)
         if stored:
-            warnings += stored.warnings + _mismatches(stored, samples)
-            canceller = Canceller(samples, [stored])
-        else:
-            readers = (
-                samples.reader(i, 0, samples.count, progress) for i in range(samples.channels)
-            )
-            mixers = [MixerEstimate(read, samples.count) for read in readers]
-            warnings += [doubt for mixer in mixers for doubt in mixer.doubts()]
-            canceller = Canceller(samples, mixers)
-        for message in dict.fromkeys(warnings):
+            warnings += stored.mixer.warnings + stored.mismatches(samples)
+        choose = partial(decide_using, stored) if stored else decide
+        decisions = [
+            choose(samples.reader(each, 0, samples.count, progress), samples.count, shift, keep_dc)
+            for each in range(samples.channels)
+        ]
+        for message in dict.fromkeys(warnings + [x for each in decisions for x in each.warnings]):
             warn(message)
+        canceller = Canceller(samples, [decision.removal for decision in decisions])
         out.parent.mkdir(parents=True, exist_ok=True)
         stretches = pieces(0, samples.count, 2 * PIECE, "Writing", progress)
         write_recording(out, (canceller.read(*stretch) for stretch in stretches), samples)
+    if report:
+        for index, decision in enumerate(decisions):
+            for line in decision.lines:
+                report(f"Channel {index}: {line}" if len(decisions) > 1 else line)
     return out
-
-
-def _mismatches(stored: Measured, samples: Recording) -> list[str]:
-    tuning = next(iter(samples.tunings(0, samples.count).values()), None)
-    pairs = {
-        "sample rate": (stored.sample_rate, samples.sample_rate),
-        "frequency": (stored.frequency_hz, tuning),
-    }
-    return [
-        f"the mixer was measured at a {name} of {then:.9g} Hz, and the recording has {now:.9g} Hz. "
-        "The correction may not fit"
-        for name, (then, now) in pairs.items()
-        if differ(then, now)
-    ]

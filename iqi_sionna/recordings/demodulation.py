@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
-from iqi_sionna.model.circularity import MIN_SAMPLES, Samples
-from iqi_sionna.model.mixer_estimate import MixerEstimate
+from iqi_sionna.model.circularity import MIN_SAMPLES, Samples, read_blocks
+from iqi_sionna.model.shift import estimate_about, find_shift
 from iqi_sionna.recordings.acquisition import Start
 from iqi_sionna.recordings.burst import Burst
-from iqi_sionna.recordings.canceller import Canceller
+from iqi_sionna.recordings.canceller import Canceller, Removal
 from iqi_sionna.recordings.prefix import SEGMENT, prefixes
 from iqi_sionna.recordings.recording import Progress, Recording, pieces
 
@@ -20,13 +20,23 @@ from iqi_sionna.recordings.recording import Progress, Recording, pieces
 TIMING_SEGMENTS, CARRIER_SEGMENTS = 60, 16
 # A usual error of a clock. Higher trusts a short burst's drift more; lower takes in less fading.
 USUAL_CLOCK_ERROR = 25e-6
+# A mirror within this many subcarriers of the burst's centre is the sender's own.
+SENDERS_MIRROR = 0.05
 
 
 class Demodulator:
-    """Measures the burst in two passes, and then gives any of its blocks."""
+    """Measures the burst in two passes, and then gives any of its blocks.
+
+    `shift` is that of the band, in cycles per sample. By default each channel shows its own.
+    """
 
     def __init__(
-        self, recording: Recording, burst: Burst, start: Start, progress: Progress
+        self,
+        recording: Recording,
+        burst: Burst,
+        start: Start,
+        progress: Progress,
+        shift: float | None = None,
     ) -> None:
         self._recording, self._burst, self._start = recording, burst, start
         length = burst.symbol_length
@@ -34,14 +44,23 @@ class Demodulator:
         self.end_sample = min(start.sample + 2 * (burst.blocks + 1) * length, recording.count)
         if (count := self.end_sample - self.first_sample) < MIN_SAMPLES:
             raise ValueError("it ends right where the burst starts: record for longer")
-        turns = 2 * abs(start.offset) * count / burst.fft_size
-        self.mixers = [
-            MixerEstimate(
-                recording.reader(channel, self.first_sample, count, progress), count, turns
-            )
-            for channel in range(recording.channels)
+        self.mixers, self.shifts, sender = [], [], start.offset / burst.fft_size
+
+        def is_possible(centre: float) -> bool:
+            return abs(centre - sender) * burst.fft_size > SENDERS_MIRROR
+
+        for channel in range(recording.channels):
+            read = recording.reader(channel, self.first_sample, count, progress)
+            blocks = read_blocks(read, count)
+            centre = find_shift(read, blocks, is_possible=is_possible) if shift is None else shift
+            turns = 2 * abs(sender - centre) * count
+            self.mixers.append(estimate_about(read, count, centre, turns, blocks))
+            self.shifts.append(centre)
+        removals = [
+            Removal(mixer.dc, mixer.coefficients, mixer.turn, centre)
+            for mixer, centre in zip(self.mixers, self.shifts, strict=True)
         ]
-        self._canceller = Canceller(recording, self.mixers)
+        self._canceller = Canceller(recording, removals, self.first_sample)
         self._drift, self._offset, self.prefix_correlation = self._follow(progress)
         self._centres = (np.arange(len(self._drift)) + 0.5) * SEGMENT
         rate = self._offset * SEGMENT * length / burst.fft_size

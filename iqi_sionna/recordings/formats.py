@@ -12,6 +12,7 @@ import numpy as np
 
 from iqi_sionna._support.checks import known_name, positive, whole
 from iqi_sionna._support.limits import MAX_RX_ANTENNAS
+from iqi_sionna.recordings.mat_files import open_mat
 from iqi_sionna.recordings.recording import Recording, open_file, raw_parts
 from iqi_sionna.recordings.sigmf_files import ARCHIVES, DATA, META, open_archive, open_pair, stem_of
 from iqi_sionna.recordings.sigmf_files import read_metadata as read_metadata
@@ -40,6 +41,7 @@ def open_recording(
     paths: Source | Sequence[Source],
     raw_format: str | None = None,
     sample_rate: float | None = None,
+    variable: str | None = None,
 ) -> Iterator[Recording]:
     """The recording in a file, or in one for each channel. Within, a `ValueError` names it."""
     files = [Path(paths)] if isinstance(paths, str | PathLike) else [*map(Path, paths)]
@@ -53,7 +55,7 @@ def open_recording(
         opened = []
         for path in files:
             with _naming(str(path)):
-                opened.append(each := _opened(path, raw_format, stack))
+                opened.append(each := _opened(path, raw_format, variable, stack))
                 if rate and differ(each.sample_rate, rate):
                     raise ValueError(
                         f"it states {each.sample_rate:g} samples a second, not {rate:g}"
@@ -100,9 +102,14 @@ def _joined(recordings: list[Recording]) -> Recording:
     )
 
 
-def _opened(path: Path, raw_format: str | None, stack: ExitStack) -> Recording:
+def _opened(
+    path: Path, raw_format: str | None, variable: str | None, stack: ExitStack
+) -> Recording:
     name, suffix = path.name.lower(), path.suffix[1:].lower()
-    if raw_format and name.endswith(DATA):
+    is_mat = suffix == "mat" or (path.is_file() and open_file(path, stack)[0].read(7) == b"MATLAB ")
+    if variable is not None and not is_mat:
+        raise ValueError("it is no MAT-file, so it has no variables: leave out --variable")
+    if raw_format and name.endswith(DATA) and not is_mat:
         # The samples can be read without their metadata, and against them.
         found = _raw(path, raw_format, stack)
         with suppress(ValueError):
@@ -111,7 +118,9 @@ def _opened(path: Path, raw_format: str | None, stack: ExitStack) -> Recording:
                 return stated
             found.warnings.append(_overruled("metadata say", _kind(stated), raw_format))
         return found
-    if name.endswith(tuple(ARCHIVES)) and path.exists():
+    if is_mat:
+        found = open_mat(path, open_file(path, stack)[0], variable)
+    elif name.endswith(tuple(ARCHIVES)) and path.exists():
         found = open_archive(path, stack)
     elif name.endswith((META, DATA)) or (
         not path.is_file() and Path(stem_of(path) + META).exists()
@@ -128,8 +137,8 @@ def _opened(path: Path, raw_format: str | None, stack: ExitStack) -> Recording:
             raise ValueError(f"it is no .{suffix} file: it lacks the header. Give --format if raw")
         else:
             return _raw(path, raw_format, stack)
-        if suffix in RAW_NAMES:
-            found.warnings.append("its name says raw samples, but it was read as its header says")
+    if suffix in RAW_NAMES and path.is_file():
+        found.warnings.append("its name says raw samples, but it was read as its header says")
     if raw_format and raw_format != _kind(found):
         raise ValueError(f"its header says {_kind(found)}, not {raw_format}: leave out --format")
     return found

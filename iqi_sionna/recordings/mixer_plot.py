@@ -34,6 +34,9 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
     skew = "This recording cannot show the skew"
     if report["skew_samples"] is not None:
         skew = "Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**report)
+    centre = "centre"
+    if report["shift"]:
+        centre = f"mixer's centre, which lies at {scale * report['shift']:.6g}"
     with drawing(path, (8, 6.5)) as figure:
         upper, lower = figure.subplots(2, sharex=True)
         for power, label, colour in ((before, "as recorded", GREY), (after, "corrected", COLOUR)):
@@ -44,7 +47,7 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
         lower.vlines(scale * centres, low, np.fmin(high, top), color=COLOUR, alpha=0.5)
         lower.plot(scale * centres, irr, "o", color=COLOUR, markersize=4)
         lower.set(ylabel="IRR (dB), with its 95 % interval", ylim=(max(low.min() - 3, 0), top))
-        lower.set(xlabel=f"Frequency of the signal from the centre ({unit})")
+        lower.set(xlabel=f"Frequency of the signal from the {centre} ({unit})")
         lower.set(xlim=(-scale / 2, scale / 2))
         for axes in (upper, lower):
             axes.grid(alpha=0.3)

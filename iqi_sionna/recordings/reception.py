@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -36,21 +37,25 @@ def receive(
     *,
     receiver_options: Mapping[str, Any] | None = None,
     warmup_blocks: int | None = None,
+    shift_hz: float | None = None,
     raw_format: str | None = None,
     sample_rate: float | None = None,
+    variable: str | None = None,
     progress: Progress = None,
 ) -> dict[str, Any]:
     """Find a burst in a recording, synchronise, detect and count its errors; give the report.
 
     Args:
-        recording: a SigMF pair or archive, a `.wav` or `.npy` file, or raw samples; or a list with
-            one for each RX antenna.
+        recording: a SigMF pair or archive, a `.wav`, `.npy` or `.mat` file, or raw samples; or a
+            list with one for each RX antenna.
         sent: the `.sigmf-meta` that `transmit` wrote. Its bits serve only to count errors.
         receiver, receiver_options: a blind receiver's name, and its options.
         out: a folder for `report.json` and `report.png`.
         warmup_blocks: not counted; by default what the receiver needs.
+        shift_hz: where the mixer's centre lies in the band. By default the signal shows it.
         raw_format: `cf32`, `cs16`, `cs8`, `cu8` or `cu16`, if the file's name does not tell.
         sample_rate: of a file that does not state it, to be checked against the burst's.
+        variable: the one with the samples, of a `.mat` file with several.
         progress: called with the name of a pass and its share that is done.
 
     >>> from iqi_sionna.recordings import transmit
@@ -73,15 +78,18 @@ def receive(
         )
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
-    with open_recording(recording, raw_format, sample_rate) as samples:
+    with open_recording(recording, raw_format, sample_rate, variable) as samples:
         if differ(rate := samples.sample_rate, burst.sample_rate):
             raise ValueError(
                 f"its sample rate is {rate:g}, but the burst's is {burst.sample_rate:g}. Record at "
                 "that rate, or resample"
             )
+        shift = replace(samples, sample_rate=burst.sample_rate).shift(shift_hz)
         start = find_start(samples, burst, progress)
         samples.is_swapped = start.is_swapped
-        demodulator = Demodulator(samples, burst, start, progress)
+        # Undoing a swap mirrors the band.
+        sign = -1 if start.is_swapped else 1
+        demodulator = Demodulator(samples, burst, start, progress, shift and sign * shift)
         if (blocks := demodulator.num_blocks - 1) <= warmup:
             raise ValueError(
                 f"it ends {max(blocks, 0)} blocks into the burst, within the warm-up of {warmup}: "
@@ -93,7 +101,7 @@ def receive(
             "format_version": FORMAT_VERSION,
             "recording": samples.name,
             "receiver": name,
-            **_figures(demodulator, burst, score),
+            **_figures(demodulator, burst, score, sign),
             "iq_swapped": samples.is_swapped,
             "warnings": faults + _warnings(demodulator, burst, samples, score),
         }
@@ -138,7 +146,7 @@ def _score(
     return Score(warmup, np.concatenate(by_block)[1:], by_subcarrier, np.array(shown))
 
 
-def _figures(demodulator: Demodulator, burst: Burst, score: Score) -> dict[str, Any]:
+def _figures(demodulator: Demodulator, burst: Burst, score: Score, sign: int) -> dict[str, Any]:
     blocks, errors = len(score.by_block) - score.warmup, int(score.by_subcarrier.sum())
     bits = blocks * 2 * len(burst.offsets) * burst.num_bits_per_symbol
     mixers, share = demodulator.mixers, demodulator.prefix_correlation
@@ -160,7 +168,8 @@ def _figures(demodulator: Demodulator, burst: Burst, score: Score) -> dict[str, 
         "sample_clock_ppm": demodulator.clock_ppm[0],
         "sample_clock_ppm_uncertainty": demodulator.clock_ppm[1],
         "rx_irr_db": each([-db(abs(mixer.gamma_r) ** 2) for mixer in mixers]),
-        "dc_offset_db": each([db(abs(mixer.dc) ** 2 / mixer.power) for mixer in mixers]),
+        "dc_offset_db": each([db(mixer.dc.power / mixer.power) for mixer in mixers]),
+        "shift": each([sign * shift + 0.0 for shift in demodulator.shifts]),
         "snr_db": db(share / (1 - share) * burst.fft_size / len(burst.offsets)),
     }
 
@@ -182,7 +191,8 @@ def _warnings(
             "sender may have stopped, or the SNR is far too low"
         )
     seconds = (demodulator.end_sample - demodulator.first_sample) / burst.sample_rate
-    if 2 * abs(demodulator.cfo_hz) * seconds < LEAST_TURNS:
+    apart = min(abs(demodulator.cfo_hz - shift * burst.sample_rate) for shift in demodulator.shifts)
+    if 2 * apart * seconds < LEAST_TURNS:
         found.append(
             "without a carrier offset, a TX image passes in part for the RX's, so rx_irr_db may be "
             f"wrong. Tune the two ends {LEAST_TURNS / seconds:.2g} Hz or more apart"

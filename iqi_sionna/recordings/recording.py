@@ -1,6 +1,6 @@
 """Samples in a file, read in pieces."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from iqi_sionna._support.checks import finite
 from iqi_sionna.model.circularity import PIECE, Read, Samples
 
 # Told the name of a pass over the samples, and the share of it that is done.
@@ -40,10 +41,10 @@ class Recording:
     # With I and Q swapped, a recording is the conjugate but for a phase.
     is_swapped: bool = False
 
-    def read(self, start: int, length: int, dc: Any = None, fast: bool = False) -> Samples:
-        """`[channel, length]` less `dc`, with zeros for what is missing or NaN.
+    def read(self, start: int, length: int, dc: Sequence[Any] = (), fast: bool = False) -> Samples:
+        """`[channel, length]` less each channel's `dc`, with zeros for what is missing or NaN.
 
-        With `fast` it is in single precision, unless the file holds more.
+        A `dc` is one value, or one for each sample. With `fast` it is in single precision, unless the file holds more.
         """
         first, end = max(start, 0), min(start + length, self.count)
         real = np.result_type(self.component, np.float32 if fast else float)
@@ -55,8 +56,10 @@ class Recording:
                 inside.view(real).reshape(parts.shape)[:] = parts
             if self.is_swapped:
                 np.conjugate(inside, out=inside)
-            if dc is not None:
-                inside -= dc.astype(inside.dtype)
+            for row, offset in zip(inside, dc, strict=False):
+                row -= np.broadcast_to(np.asarray(offset, row.dtype), length)[
+                    first - start : end - start
+                ]
             if not np.isfinite(parts).all():
                 inside[~np.isfinite(inside)] = 0
         return samples
@@ -73,12 +76,28 @@ class Recording:
 
     def tunings(self, start: int, end: int) -> dict[int, float]:
         """The frequencies in Hz that the metadata state for a stretch, by their first sample."""
-        found: dict[int, float] = {}
+        stated: dict[int, float] = {}
         for capture in self.metadata.get("captures", []):
             first, hz = capture.get("core:sample_start", 0), capture.get("core:frequency")
-            if isinstance(first, int) and isinstance(hz, int | float) and first < end:
-                found[max(first, start)] = hz
-        return found
+            if isinstance(first, int) and isinstance(hz, int | float) and abs(hz) < 1e30:
+                stated[first] = hz
+        offset = self.metadata.get("global", {}).get("core:offset") or 0
+        # Some writers count from the file's start whatever the offset.
+        if not stated or (min(stated) < offset and max(stated) < self.count):
+            offset = 0
+        return {max(at - offset, start): hz for at, hz in stated.items() if at - offset < end}
+
+    def tuning(self, start: int = 0, count: int | None = None) -> float | None:
+        """The first of a stretch's `tunings`."""
+        return next(iter(self.tunings(start, start + (count or self.count)).values()), None)
+
+    def shift(self, shift_hz: float | None) -> float | None:
+        """One that a user has stated, in cycles per sample."""
+        if shift_hz is None or finite("shift_hz", shift_hz) == 0:
+            return None if shift_hz is None else 0.0
+        if not (rate := self.sample_rate):
+            raise ValueError("a shift in Hz needs the sample rate: give --sample-rate")
+        return finite("shift_hz, within the band,", shift_hz, -rate / 2, rate / 2) / rate
 
     def faults(
         self, start: int, end: int, progress: Progress, channels: slice = slice(None)

@@ -140,6 +140,7 @@ def _described(name: str, paths: list[Path], metadata: Any, file: Any, size: int
     size -= header + whole("core:trailing_bytes", fields.get("core:trailing_bytes", 0))
     component = dtype_info(datatype)["component_dtype"]
     channels = whole("core:num_channels", fields.get("core:num_channels", 1), 1)
+    whole("core:offset", fields.get("core:offset") or 0)
     rate = fields.get("core:sample_rate")
     count = size // (2 * component.itemsize * channels)
     rate = None if rate is None else positive("core:sample_rate", rate)

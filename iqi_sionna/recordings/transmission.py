@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from iqi_sionna._support.checks import known_name, positive, whole
+from iqi_sionna._support.checks import finite, known_name, positive, whole
 from iqi_sionna._support.limits import MAX_BURST_BYTES
 from iqi_sionna.model.circularity import PIECE, Samples
 from iqi_sionna.recordings.burst import FORMAT_VERSION, NAMESPACE, Burst
-from iqi_sionna.recordings.recording import Progress, pieces
+from iqi_sionna.recordings.formats import RAW_FORMATS
+from iqi_sionna.recordings.recording import Progress, pieces, zero_and_scale
 from iqi_sionna.recordings.sigmf_files import DATA, META, read_metadata, stem_of, write_pair
 from iqi_sionna.recordings.writing import encoded
 
@@ -31,6 +32,7 @@ def transmit(
     seed: int = 1,
     antennas: int = 2,
     raw_format: str = "cf32",
+    full_scale: float | None = None,
     split: bool = False,
     progress: Progress = None,
 ) -> Path:
@@ -44,6 +46,8 @@ def transmit(
         seed: decides the bits and the reference block.
         antennas: 2, or 1 to send only what the first would.
         raw_format: `cf32`, `cs16` or `cs8`.
+        full_scale: the value at which the radio's samples end, such as 2048 for a bladeRF's `cs16`;
+            by default the format's own.
         split: write a pair for each antenna, `<out>-0` and `<out>-1`. The first one's is returned.
         progress: called with the name of a pass and its share that is done.
 
@@ -51,6 +55,7 @@ def transmit(
     53760
     """
     antennas, kind = whole("antennas", antennas, 1, 2), known_name("format", raw_format, DATATYPES)
+    level = PEAK * _share_of_format(full_scale, kind)
     burst = Burst(
         modulation=modulation,
         fft_size=fft_size,
@@ -81,12 +86,21 @@ def transmit(
     written, channels = [], 1 if split else antennas
     for stem, rows in files.items():
         values = encoded(
-            (x[rows] * (PEAK / peak) for x in _waveform(burst, "Writing", progress)), kind
+            (x[rows] * (level / peak) for x in _waveform(burst, "Writing", progress)), kind
         )
         written.append(
             write_pair(Path(stem), values, DATATYPES[kind], channels, {"global": fields})
         )
     return written[0]
+
+
+def _share_of_format(full_scale: float | None, kind: str) -> float:
+    """The radio's full scale over the format's. Floats may end where 16-bit integers do."""
+    own = zero_and_scale(np.dtype(RAW_FORMATS[kind]))[1]
+    most = 2**15 if kind == "cf32" else own
+    return (
+        1 if full_scale is None else finite(f"full_scale of {kind}", full_scale, 1e-3, most) / own
+    )
 
 
 def _is_ours(meta: Path) -> bool:

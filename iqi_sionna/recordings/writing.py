@@ -16,21 +16,33 @@ from iqi_sionna.recordings.recording import Recording, zero_and_scale
 from iqi_sionna.recordings.sigmf_files import ARCHIVES, DATA, META, stem_of, write_pair
 from iqi_sionna.recordings.wav_files import write_wav
 
+# A signal is lost in integers if its power is under this many times that of their rounding.
+LEAST_SNR = 100
+
 
 def encoded(pieces: Iterable[Samples], kind: str, dither: bool = False) -> Iterator[Any]:
     """Pieces `[channel, sample]` as interleaved values of a raw format."""
     component, rng, clipped = np.dtype(RAW_FORMATS[kind]), np.random.default_rng(0), 0
-    zero, scale = zero_and_scale(component)
+    (zero, scale), signal, rounding = zero_and_scale(component), 0.0, 0.0
     for piece in pieces:
         values = np.ascontiguousarray(piece.T).view(piece.real.dtype)
         if component.kind != "f":
             noise = rng.random(values.shape) - 0.5 if dither else 0
-            values, limits = np.rint(values * scale + zero + noise), np.iinfo(component)
+            exact, limits = values * scale, np.iinfo(component)
+            values = np.rint(exact + zero + noise)
+            # A prime stride sees every channel's I and Q, and costs next to nothing.
+            some, stored = exact.ravel()[::17].astype(float), values.ravel()[::17] - zero
+            signal, rounding = signal + np.sum(some**2), rounding + np.sum((stored - some) ** 2)
             clipped += int(np.count_nonzero((values < limits.min) | (values > limits.max)))
             values = values.clip(limits.min, limits.max)
         yield values.astype(component, copy=False)
     if clipped:
         warn(f"{clipped} values were clipped at the full scale of {kind}: write cf32")
+    if signal < LEAST_SNR * rounding:
+        warn(
+            f"the signal is too weak for {kind}, and is lost in its rounding: what is left has an "
+            f"SNR of {10 * np.log10(signal / rounding + 1e-30):.0f} dB. Write cf32"
+        )
 
 
 def files_to_write(out: Path, like: Recording) -> list[Path]:

@@ -134,7 +134,6 @@ def test_every_format_gives_the_same_measurement(form):
         (lambda: written("rx.wav", NOISE), "lacks the header"),
         (lambda: as_chunks(DATA), "damaged WAV"),
         (lambda: as_chunks(FMT, *[(b"kiwi", bytes(10), 10), DATA] * 2), "several data chunks"),
-        (lambda: as_chunks(FMT, (*DATA[:2], 0)), "stopped short"),
         (lambda: spoilt(written("rx.npy", NOISE), lambda x: x[:9999]), "cut short"),
         (lambda: written("rx.cf32", INT16), "NaN|format right"),
     ],

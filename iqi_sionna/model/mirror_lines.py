@@ -1,0 +1,103 @@
+"""The centres about which an excerpt may be mirrored, from the spectral lines of its square.
+
+This is (9) in the manual's "A mixer over the band". Frequencies are in cycles per sample.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.fft import fft, ifft, irfft, rfft
+
+from iqi_sionna.model.circularity import Samples
+from iqi_sionna.model.wideband import FFT_SIZE, hann
+
+# The chance that noise gives a line. Higher finds weaker images; lower tries fewer in vain.
+FALSE_ALARM = 3e-3
+# The lines that are tried. A signal that is not circular has a few of its own.
+MOST_LINES = 4
+# The strongest bins are cut by up to this factor in power, so that a tone does not drown the rest.
+# Deeper would lift the window's side lobes, which two tones have in common.
+CUT_BINS, CUT_DEPTH = 64, 1e-3
+# A bin holds a tone from this many times the median around it.
+TONE = 30
+# The bins on each side of a line that are still its own.
+LOBE = 8
+
+
+def mirror_centres(z: Samples) -> list[float]:
+    """The likeliest first."""
+    z = z - z.mean()
+    spectrum = fft((z / (abs(z).max() or 1)).astype(np.complex64) * hann(len(z)).astype(np.float32))
+    power = abs(spectrum).astype(float) ** 2 + 1e-30
+    doubled = _lines_of_square(spectrum, power) + _mirrored_tones(power)
+    # The square cannot tell a centre from the one half a band away. A DC offset at it can.
+    choices = ((_wrapped(x) / 2, _wrapped(_wrapped(x) / 2 + 0.5)) for x in doubled)
+    return [far if _tone(power, far) > _tone(power, near) else near for near, far in choices]
+
+
+def _lines_of_square(spectrum: Any, power: Any) -> list[float]:
+    """Twice each centre about which many bins are alike. Two tones are only one pair of bins."""
+    length = len(power)
+    top = max(np.partition(power, -CUT_BINS)[-CUT_BINS], CUT_DEPTH * power.max())
+    cut = np.minimum(power / top, 1)
+    a = spectrum * np.sqrt(cut / power).astype(np.float32)
+    parts = np.arange(length) * min(FFT_SIZE, length // 32) // length
+    whitening = 1 / (np.bincount(parts, cut) / np.bincount(parts) + 1e-8)[parts]
+    b = a * whitening.astype(np.float32)
+    # Half bins too, since a line may lie between two.
+    heights = abs(fft(ifft(a) * ifft(b), 2 * length)).astype(float) ** 2
+    chance = irfft(rfft(cut) * rfft(cut * whitening**2), length)
+    chance = np.maximum(chance, 1e-12 * chance.max())
+    heights /= np.c_[chance, (chance + np.roll(chance, -1)) / 2].ravel()
+    # The window and bursts make neighbouring bins alike, which raises all heights.
+    least = np.median(heights[:: 1 + length // 4096]) / np.log(2) * np.log(length / FALSE_ALARM)
+    return [at / (2 * length) for at in _peaks(heights, MOST_LINES, 2 * LOBE, least)]
+
+
+def _mirrored_tones(power: Any) -> list[float]:
+    """Twice the centre of tones whose images are the next strongest, if more than one pair agree.
+
+    A single tone needs a DC offset midway between it and its image.
+    """
+    length = len(power)
+    bins = _peaks(power, 9, LOBE, TONE * np.median(power[:: 1 + length // 4096]))
+    bins = [at for at in bins if _tone(power, at / length)]
+    strong = [at for at in bins if power[at] > power[bins[0]] / 10]
+    # The DC offset may be among the strong ones, or the weak.
+    for signals in (strong, *([x for x in strong if x != dc] for dc in strong)):
+        others = [at for at in bins if at not in signals][: len(signals) + 1]
+        for total in (signals[0] + at for at in others if signals):
+            images, at_centre = (
+                [
+                    x
+                    for x in others
+                    if any(
+                        abs(_wrapped((x + y - total) / length)) * length < 2.5
+                        for y in partners or [x]
+                    )
+                ]
+                for partners in (signals, None)
+            )
+            is_weak = all(power[at] < power[signals[0]] / 10 for at in images)
+            if is_weak and len(images) == len(signals) and len(signals) + len(at_centre) > 1:
+                return [total / length]
+    return []
+
+
+def _peaks(values: Any, most: int, width: int, least: float) -> list[int]:
+    """The places of the highest above `least`, each over `width` from a higher one."""
+    places, found = np.flatnonzero(values > least), list[int]()
+    while len(places) and len(found) < most:
+        found.append(int(places[values[places].argmax()]))
+        places = places[(places - found[-1] + width) % len(values) > 2 * width]
+    return found
+
+
+def _tone(power: Any, frequency: float) -> float:
+    """The power of a tone at `frequency`, or 0 if none stands out."""
+    around = np.take(power, round(frequency * len(power)) + np.arange(-32, 33), mode="wrap")
+    return float(around[31:34].max() * (around[31:34].max() > TONE * np.median(around)))
+
+
+def _wrapped(frequency: float) -> float:
+    return (frequency + 0.5) % 1 - 0.5

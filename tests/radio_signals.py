@@ -1,0 +1,123 @@
+"""Signals that a radio may hear, each at a power near 1, and trials of `correct` on them."""
+
+import warnings
+
+import numpy as np
+from radio import channel, received
+from scipy.signal import butter, lfilter
+from support import complex_normal
+
+from iqi_sionna.recordings import correct
+
+
+def turned(x, cycles, phase=0.0):
+    """Moved by `cycles` per sample."""
+    return x * np.exp(1j * (2 * np.pi * cycles * np.arange(len(x)) + phase))
+
+
+def tuned(rng, x):
+    """At the centre, turning slowly there, near it, or far off."""
+    cycles = rng.choice([0, 1 / len(x), 10 / len(x), 0.003, 0.3]) * rng.uniform(-1, 1)
+    return turned(x / np.sqrt(np.mean(abs(x) ** 2)), cycles, rng.uniform(0, 2 * np.pi))
+
+
+def ofdm(rng, count):
+    """With a prefix, empty edges and centre, and four pilots of binary PSK."""
+    grid = np.exp(0.5j * np.pi * (rng.integers(4, size=(count // 80 + 1, 64)) + 0.5))
+    grid[:, [7, 21, -7, -21]] = rng.choice([-1, 1], (len(grid), 1))
+    grid[:, 0] = grid[:, 27:38] = 0
+    symbols = np.fft.ifft(grid) * 64 / 52**0.5
+    return np.c_[symbols[:, -16:], symbols].ravel()[:count]
+
+
+def audio(rng, count):
+    x = lfilter(*butter(4, rng.uniform(0.01, 0.1)), rng.normal(size=count))
+    return x / x.std()
+
+
+def fm(rng, count):
+    return np.exp(2j * np.pi * rng.uniform(0.002, 0.05) * np.cumsum(audio(rng, count)))
+
+
+def keyed(rng, count, levels):
+    length = rng.integers(2, 40)
+    return rng.choice(levels, count // length + 1).repeat(length)[:count] + 0j
+
+
+def bursts(rng, count):
+    period = rng.uniform(0.03, 0.7) * count
+    is_on = (np.arange(count) / period + rng.random()) % 1 < rng.uniform(0.1, 0.6)
+    return rng.choice([ofdm, fm])(rng, count) * is_on
+
+
+def tones(rng, count):
+    return sum(
+        10 ** rng.uniform(-1.5, 0)
+        * turned(np.ones(count), rng.uniform(-0.4, 0.4), 7 * rng.random())
+        for _ in range(rng.integers(1, 4))
+    )
+
+
+def looped(rng, count):
+    frame = rng.choice([ofdm, fm, bursts])(rng, int(80 * (count / 160) ** rng.random()))
+    return np.resize(frame, count)
+
+
+def band(rng, count):
+    width = max(10 ** rng.uniform(-3.5, -0.5), 3 / count)
+    return channel(rng, count, -width, width)
+
+
+KINDS = {
+    "OFDM": ofdm,
+    "bursts": bursts,
+    "AM": lambda rng, count: 1 + rng.uniform(0.1, 0.3) * audio(rng, count),
+    "FM": fm,
+    "FSK": lambda rng, count: np.exp(1j * np.cumsum(keyed(rng, count, [-0.15, 0.15]))),
+    "BPSK": lambda rng, count: keyed(rng, count, [-1, 1]),
+    "tones": tones,
+    "looped": looped,
+    "band of noise": band,
+}
+
+
+def trial(kind, seed, longest=2**17):
+    """A clean signal with its noise, what the radio recorded of it, and the radio's faults."""
+    rng = np.random.default_rng([seed, list(KINDS).index(kind)])
+    count = int(1024 * (longest / 1024) ** rng.random())
+    x = tuned(rng, KINDS[kind](rng, count))
+    x = x + 10 ** rng.uniform(-2.5, -0.5) * complex_normal(rng, count)
+    # From perfect to an IRR of 13 dB, and to a DC offset of -10 dB.
+    size, dc = (rng.choice([0, 10 ** rng.uniform(-2, 0)], p=[0.3, 0.7]) for _ in range(2))
+    gain_db, phase_deg, skew = size * rng.uniform(-1, 1, 3) * [2.5, 20, 0.1]
+    dc = 0.3 * dc * np.exp(7j * rng.random())
+    z = received(x, gain_db, phase_deg, skew * rng.integers(2), 0) + dc
+    return x, z, {"size": size, "dc": dc}
+
+
+def distance_db(x, y):
+    """Of `y` from `x`, but for a gain and a delay, which a skew gives the signal itself."""
+    spectrum = np.fft.fft(x)
+    copies = np.c_[x, np.fft.ifft(spectrum * np.fft.fftfreq(len(x)))]
+    rest = y - copies @ np.linalg.lstsq(copies, y)[0]
+    return 10 * np.log10(np.sum(abs(rest) ** 2) / np.sum(abs(y) ** 2) + 1e-12)
+
+
+def corrected(z, **arguments):
+    """What `correct` writes, what it says, and its warnings."""
+    np.save("rx.npy", z)
+    lines = []
+    with warnings.catch_warnings(record=True) as log:
+        warnings.simplefilter("always")
+        y = np.load(correct("rx.npy", "clean.npy", report=lines.append, **arguments))
+    return y.astype(complex), "\n".join(lines), [str(each.message) for each in log]
+
+
+def outcome(kind, seed, longest=2**17):
+    """The change in distance from the clean signal in dB, or `None` after a warning or an error."""
+    x, z, _ = trial(kind, seed, longest)
+    try:
+        y, _, said = corrected(z)
+    except ValueError:
+        return None
+    return None if said else distance_db(x, y) - distance_db(x, z)
