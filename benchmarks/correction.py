@@ -1,4 +1,4 @@
-"""`correct` beside a flat corrector and gr-iqbal: image rejection, then samples a second.
+"""`correct` beside a flat corrector and gr-iqbal: image rejection, harm, and samples a second.
 
 gr-iqbal is Debian's package of that name. GNURADIO_PYTHON names the Python that has it.
 """
@@ -18,9 +18,10 @@ from iqi_sionna.recordings import correct, measure
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from radio import SCENES, flat_correction, received, rejection_db, scene
+from radio_signals import KINDS, outcome, turned
 
 PYTHON = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
-SEEDS, ROUNDS, SAMPLES = 9, 5, 2**25
+SEEDS, TRIALS, ROUNDS, SAMPLES = 9, 100, 5, 2**25
 
 
 def peer(period: int, passes: int) -> list[float]:
@@ -56,12 +57,19 @@ def main() -> None:
     for name in SCENES:
         columns = np.transpose([rejections(name, seed, has_peer) for seed in range(SEEDS)])
         print(f"{name:16}" + "".join(f"{np.median(x):9.1f} ({min(x):4.1f})" for x in columns))
+    print(f"\nOf {TRIALS} trials: 3 dB better, warned or refused, and worse without a warning")
+    for kind in KINDS:
+        changes = np.array([outcome(kind, 1000 + seed, 2**18) for seed in range(TRIALS)], float)
+        counts = changes < -3, np.isnan(changes), changes > 0.1
+        print(f"{kind:16}" + "".join(f"{np.sum(each):6}" for each in counts))
     z = received(scene("three channels")).astype("<c8")
     np.tile(z, SAMPLES // len(z)).tofile("in.cf32")
+    np.tile(turned(z, 1 / 64).astype("<c8"), SAMPLES // len(z)).tofile("shifted.cf32")
     mixer = measure("in.cf32", count=len(z))
     cases = {
         "correct": lambda: timed(lambda: correct("in.cf32", "out.cf32")),
         "correct --using": lambda: timed(lambda: correct("in.cf32", "out.cf32", using=mixer)),
+        "correct, in a shifted band": lambda: timed(lambda: correct("shifted.cf32", "out.cf32")),
     }
     if has_peer:
         cases["gr-iqbal, estimating on all samples"] = lambda: peer(4096, 1)

@@ -62,8 +62,10 @@ class Blocks:
         return np.interp(ends, edges, np.r_[0, np.cumsum(self.powers * self.lengths)])
 
     def loudest(self, most: int) -> tuple[int, int]:
-        """The start and length of an excerpt of at most `most` samples, with signal in its middle."""
-        length = 32 * (min(most, self.count) // 32)
+        """The start and length of an excerpt of up to `most` samples, loud in its middle."""
+        from scipy.fft import prev_fast_len
+
+        length = 32 * prev_fast_len(min(most, self.count) // 32)
         starts = np.arange(0, self.count - length + 1, self.size)
         middle = self.energy(starts + 0.75 * length) - self.energy(starts + 0.25 * length)
         return int(starts[middle.argmax()]), length

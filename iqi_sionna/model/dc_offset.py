@@ -18,12 +18,14 @@ QUIETER = 4
 # Blocks are weighted if the mean of their powers is this many times the harmonic mean. Lower uses
 # shallower gaps; higher keeps a steady signal from weighting itself, which would bias the mean.
 BURSTY = 3
+# A movement must last for more than this many means.
+CLICK = 2.5
 # A tone of fewer turns in the recording cannot be told from the DC offset's own movement.
 DISTINCT_TURNS = 1.5
 
 
 class DcOffset(NamedTuple):
-    """`error` is the standard error of `mean`. One that moves has `values` at `times`, in samples."""
+    """`error` is the standard error of `mean`. If it moves, it has `values` at `times`."""
 
     mean: complex
     error: float = 0.0
@@ -56,7 +58,13 @@ class DcOffset(NamedTuple):
 
     def over(self, start: int, length: int) -> Any:
         """The same for a stretch."""
-        return self.at(np.arange(start, start + length, dtype=float)) if self.moves else self.mean
+        if not self.moves:
+            return self.mean
+        # Straight lines between knots are several times quicker than `at` for every sample.
+        step = int(self.times[1] - self.times[0]) // 8
+        knots = self.at(np.arange(start, start + length + step, step)).astype(np.complex64)
+        lines = np.outer(np.diff(knots), (np.arange(step) / step).astype(np.complex64))
+        return (lines + knots[:-1, None]).ravel()[:length]
 
 
 def find_dc_offset(blocks: Blocks) -> DcOffset:
@@ -69,7 +77,9 @@ def find_dc_offset(blocks: Blocks) -> DcOffset:
     near = {turns: x for turns, x in near.items() if len(near) > 1 or abs(turns) < DISTINCT_TURNS}
     doubt, drift = float(np.linalg.norm([*near.values()])), float(np.std(values))
     exposure = float(1 / (np.mean(variances) * np.mean(1 / variances)))
-    if found.moves and drift > CLEAR * doubt:
+    # The edge of a strong burst leaves a click in one or two means.
+    moved = abs(values - np.median(values.real) - 1j * np.median(values.imag)) ** 2
+    if found.moves and drift > CLEAR * doubt and moved.sum() > CLICK * moved.max():
         # Straight on to the recording's ends.
         times = np.r_[times[0] - size, times, times[-1] + size]
         values = np.pad(values, 1, "reflect", reflect_type="odd")
@@ -85,7 +95,7 @@ def find_dc_offset(blocks: Blocks) -> DcOffset:
 
 
 def _quietest_means(blocks: Blocks) -> tuple[int, NDArray[Any], NDArray[np.float64]]:
-    """Means over blocks as long as keep a signal near the centre out: their spacing and variances."""
+    """The spacing, values and variances of means so long that a signal near the centre is out."""
     fine = blocks.smooth_means
     powers = blocks.powers + abs(blocks.means - blocks.mean) ** 2
     powers = np.maximum(powers[:-1], powers[1:])[: len(fine)]
@@ -116,4 +126,5 @@ def _variances(means: Any, powers: Any) -> NDArray[np.float64]:
     levels = np.array([np.median(powers[1:-1][group]) for group in groups])
     found = np.maximum.accumulate([np.median(roughness[group]) / np.log(2) for group in groups])
     # A signal that dwells at the centre is smooth too, but no quieter for it.
-    return np.maximum(np.interp(powers, levels, found), powers * found.mean() / levels.mean())
+    least = powers * found.mean() / levels.mean() * (powers > levels.mean() / BURSTY)
+    return np.maximum(np.interp(powers, levels, found), least)

@@ -1,10 +1,11 @@
 """Explains a signal's slow means by a few shapes: those of a DC offset, and tones near the centre.
 
-This is (6) in the manual's "A mixer over the band". Time counts the means, and frequencies are in
+This is (7) in the manual's "A mixer over the band". Time counts the means, and frequencies are in
 turns over the whole recording.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.fft import fft, next_fast_len
 from scipy.ndimage import uniform_filter1d
 
-# The most shapes. More follow more changes of gain; fewer fit sooner, and can take less of a signal.
+# The most shapes. More follow more changes of gain; fewer fit sooner.
 MOST_SHAPES = 10
 # The energy that a shape must explain, over what chance gives. Lower follows a weaker movement;
 # higher takes less noise for one.
@@ -27,17 +28,21 @@ NEAR = 8
 
 
 class Shape(NamedTuple):
-    """A "jump" at `start` that decays at `rate`; a "tone" of `rate` turns; or a "sway" to and fro."""
+    """A "jump" at `start` that decays at `rate`; a "tone" or a "sway" of `rate` turns."""
 
     kind: str
     rate: float
-    start: int = 0
+    start: float = 0
 
     def columns(self, count: int) -> NDArray[Any]:
         """`[count, n]`"""
         t = np.arange(count)[:, None] - self.start
         if self.kind == "jump":
-            return np.exp(-self.rate * np.maximum(t, 0)) * (t >= 0)
+            # The share of each mean's Hann window that lies after the start.
+            x = np.clip((t + 1) / 2, 0, 1)
+            return np.exp(-self.rate * np.maximum(t, -1)) * (
+                x - np.sin(2 * np.pi * x) / (2 * np.pi)
+            )
         return np.exp(
             2j * np.pi * self.rate / count * t * ([1] if self.kind == "tone" else [1, -1])
         )
@@ -53,7 +58,7 @@ class Explained(NamedTuple):
 
 
 class _Fit:
-    """Weighted least squares of a constant and `shapes`. Chance gives each `residual` a power of 1."""
+    """Weighted least squares of a constant and `shapes`. Noise gives `residual` a power of 1."""
 
     def __init__(self, means: Any, scale: Any, shapes: Sequence[Shape]) -> None:
         self.means, self.scale, self.shapes, self.count = means, scale, list(shapes), len(means)
@@ -112,16 +117,20 @@ class _Fit:
         best = []
         for rate in [0, *4.0 ** np.arange(np.log2(self.count) // 2) / self.count]:
             energy = _decaying_sums(self.scale**2, 2 * rate)
-            gains = self._gains(lambda rows, rate=rate: _decaying_sums(rows, rate), energy)
+            gains = self._gains(partial(_decaying_sums, rate=rate), energy)
             # The last few means alone cannot tell a jump from the start of a signal.
             best.append((gains[:-2].max(), rate, int(gains[:-2].argmax())))
-        _, rate, start = max(best)
-        jump = Shape("jump", rate, start)
-        if not rate or self.gain(jump) < SIGNIFICANT / 2:
+        gain, rate, first = max(best)
+        jump = Shape("jump", rate, first - 0.5 if first else -1)
+        if gain < SIGNIFICANT / 2:
+            return jump
+        if first:
+            jump = self._refined(lambda x: Shape("jump", rate, x), jump.start, 1)
+        if not rate:
             return jump
         # The slowest decay stands for a straight drift too.
         width = 5 if rate * self.count < 2 else 1.5
-        return self._refined(lambda x: Shape("jump", np.exp(x), start), np.log(rate), width)
+        return self._refined(lambda x: Shape("jump", np.exp(x), jump.start), np.log(rate), width)
 
     def _best_tone(self) -> Shape:
         size = next_fast_len(4 * self.count)
@@ -139,7 +148,10 @@ class _Fit:
         from scipy.optimize import minimize_scalar
 
         bounds = max(near - width, least), near + width
-        return shape(minimize_scalar(lambda x: -self.gain(shape(x)), bounds=bounds).x)
+        found = minimize_scalar(
+            lambda x: -self.gain(shape(x)), bounds=bounds, options={"xatol": 1e-4}
+        )
+        return shape(found.x)
 
 
 def _decaying_sums(rows: Any, rate: float) -> Any:
@@ -151,17 +163,25 @@ def _decaying_sums(rows: Any, rate: float) -> Any:
     return sums
 
 
-def explain(means: Any, variances: Any) -> Explained:
-    """Add the best shape while one is significant, and then drop those that a signal may have made."""
-    fit = _Fit(means, variances**-0.5, [])
-    while len(fit.shapes) < min(MOST_SHAPES, len(means) // 6):
+def _grown(fit: _Fit) -> _Fit:
+    """With the best shape added for as long as one is significant."""
+    while len(fit.shapes) < min(MOST_SHAPES, fit.count // 6):
         if fit.gain(shape := fit.best()) < SIGNIFICANT:
             break
-        fit = fit.with_shapes([*fit.shapes, shape])
-        # The first shapes were bent by those that were still missing.
+        # The first shapes were bent by those that were still missing: two steps pass for a decay.
+        steps = [x._replace(rate=0) if x.start > 0 else x for x in fit.shapes]
+        trials = [fit.with_shapes([*fit.shapes, shape])]
+        if steps != fit.shapes:
+            trials.append(fit.with_shapes([*steps, fit.with_shapes(steps).best()]))
+        fit = min(trials, key=lambda trial: np.sum(abs(trial.residual) ** 2))
         for _ in range(len(fit.shapes) * (1 < len(fit.shapes) < 5)):
             rest = fit.without(0)
             fit = rest.with_shapes([*rest.shapes, max(fit.shapes[0], rest.best(), key=rest.gain)])
+    return fit
+
+
+def _pruned(fit: _Fit) -> _Fit:
+    """Without the shapes that a signal may have made."""
     while fit.shapes:
         rests = [fit.without(index) for index in range(len(fit.shapes))]
         # A signal that comes and goes near the centre offers many jumps, of which none stands out.
@@ -173,6 +193,12 @@ def explain(means: Any, variances: Any) -> Explained:
         if min(ratios) > SIGNIFICANT:
             break
         fit = rests[int(np.argmin(ratios))]
+    return fit
+
+
+def explain(means: Any, variances: Any) -> Explained:
+    """From evenly spaced means, and the variance that noise gives each."""
+    fit = _pruned(_grown(_Fit(means, variances**-0.5, [])))
     columns, inverse = np.hstack(fit.columns), np.linalg.pinv(fit.upper) @ fit.basis.conj().T
     amplitudes = inverse @ (means * fit.scale)
     owners = [x for x, own in zip(fit.shapes, fit.columns[1:], strict=True) for _ in own.T]

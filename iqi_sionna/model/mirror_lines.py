@@ -28,30 +28,38 @@ def mirror_centres(z: Samples) -> list[float]:
     """The likeliest first."""
     z = z - z.mean()
     spectrum = fft((z / (abs(z).max() or 1)).astype(np.complex64) * hann(len(z)).astype(np.float32))
-    power = abs(spectrum).astype(float) ** 2 + 1e-30
+    power = abs(spectrum) ** 2 + 1e-20
     doubled = _lines_of_square(spectrum, power) + _mirrored_tones(power)
-    # The square cannot tell a centre from the one half a band away. A DC offset at it can.
-    choices = ((_wrapped(x) / 2, _wrapped(_wrapped(x) / 2 + 0.5)) for x in doubled)
-    return [far if _tone(power, far) > _tone(power, near) else near for near, far in choices]
+    return [_halved(each, power) for each in doubled]
+
+
+def _halved(doubled: float, power: Any) -> float:
+    """Of two centres half a band apart, that with the DC offset, the signal, or nearer to 0."""
+    near, far = _wrapped(doubled) / 2, _wrapped(_wrapped(doubled) / 2 + 0.5)
+    tones = _tone(power, near), _tone(power, far)
+    if any(tones):
+        return far if tones[1] > tones[0] else near
+    around = round(far * len(power)) + np.arange(-len(power) // 32, len(power) // 32)
+    return far if np.take(power, around, mode="wrap").sum() > power.sum() / 2 else near
 
 
 def _lines_of_square(spectrum: Any, power: Any) -> list[float]:
     """Twice each centre about which many bins are alike. Two tones are only one pair of bins."""
-    length = len(power)
+    length, parts = len(power), min(FFT_SIZE, len(power) // 32)
     top = max(np.partition(power, -CUT_BINS)[-CUT_BINS], CUT_DEPTH * power.max())
     cut = np.minimum(power / top, 1)
-    a = spectrum * np.sqrt(cut / power).astype(np.float32)
-    parts = np.arange(length) * min(FFT_SIZE, length // 32) // length
-    whitening = 1 / (np.bincount(parts, cut) / np.bincount(parts) + 1e-8)[parts]
-    b = a * whitening.astype(np.float32)
-    # Half bins too, since a line may lie between two.
-    heights = abs(fft(ifft(a) * ifft(b), 2 * length)).astype(float) ** 2
-    chance = irfft(rfft(cut) * rfft(cut * whitening**2), length)
-    chance = np.maximum(chance, 1e-12 * chance.max())
-    heights /= np.c_[chance, (chance + np.roll(chance, -1)) / 2].ravel()
+    a = spectrum / np.sqrt(np.maximum(power, top))
+    widths = np.diff(edges := np.arange(parts + 1) * length // parts)
+    density = np.add.reduceat(cut, edges[:-1]) / widths + 1e-8
+    whitening = (1 / density).astype(np.float32).repeat(widths)
+    heights = abs(fft(ifft(a) * ifft(a * whitening), overwrite_x=True)) ** 2
+    # Four bins at a time are fine enough, since the window makes a line as wide.
+    p, q = (rfft(x.reshape(-1, 4) @ np.ones(4)) for x in (cut, cut * whitening**2))
+    chance = irfft(p * q, length // 4)
+    heights = heights / np.roll(np.maximum(chance, 1e-12 * chance.max()).repeat(4), 1)
     # The window and bursts make neighbouring bins alike, which raises all heights.
     least = np.median(heights[:: 1 + length // 4096]) / np.log(2) * np.log(length / FALSE_ALARM)
-    return [at / (2 * length) for at in _peaks(heights, MOST_LINES, 2 * LOBE, least)]
+    return [at / length for at in _peaks(heights, MOST_LINES, LOBE, least)]
 
 
 def _mirrored_tones(power: Any) -> list[float]:
@@ -63,21 +71,16 @@ def _mirrored_tones(power: Any) -> list[float]:
     bins = _peaks(power, 9, LOBE, TONE * np.median(power[:: 1 + length // 4096]))
     bins = [at for at in bins if _tone(power, at / length)]
     strong = [at for at in bins if power[at] > power[bins[0]] / 10]
+
+    def are_mirrored(first: int, second: int, total: int) -> bool:
+        return abs(_wrapped((first + second - total) / length)) * length < 2.5
+
     # The DC offset may be among the strong ones, or the weak.
     for signals in (strong, *([x for x in strong if x != dc] for dc in strong)):
         others = [at for at in bins if at not in signals][: len(signals) + 1]
         for total in (signals[0] + at for at in others if signals):
-            images, at_centre = (
-                [
-                    x
-                    for x in others
-                    if any(
-                        abs(_wrapped((x + y - total) / length)) * length < 2.5
-                        for y in partners or [x]
-                    )
-                ]
-                for partners in (signals, None)
-            )
+            images = [x for x in others if any(are_mirrored(x, y, total) for y in signals)]
+            at_centre = [x for x in others if are_mirrored(x, x, total)]
             is_weak = all(power[at] < power[signals[0]] / 10 for at in images)
             if is_weak and len(images) == len(signals) and len(signals) + len(at_centre) > 1:
                 return [total / length]

@@ -1,5 +1,6 @@
 """The one estimator of an RX mixer from samples, with its errors and the doubts about it."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from iqi_sionna.model.circularity import (
     stretches,
 )
 from iqi_sionna.model.dc_offset import find_dc_offset
-from iqi_sionna.model.repetition import EXCERPT, MARGIN, REPEATS, repetition
+from iqi_sionna.model.image_turn import best_turn, turned_back
+from iqi_sionna.model.repetition import EXCERPT, MARGIN, repetition
 
 # Spectra that share their weights. More find a less lopsided pair; fewer follow a sweep or fading.
 POOLED_FRAMES = 256
@@ -98,8 +100,10 @@ class MixerEstimate:
         sums = _with_image(sums, first_guess)
         # Of each pair over the whole recording, in units of `power`.
         self._stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames
-        self.turn = _turn(self._stokes, worth.reshape(pools, -1).sum(axis=0)) if is_shifted else 1
-        sums = _turned(sums, self.turn)
+        self.turn = (
+            best_turn(self._stokes, worth.reshape(pools, -1).sum(axis=0)) if is_shifted else 1
+        )
+        sums = turned_back(sums, self.turn)
         self._pairs = np.tile(np.arange(size // 2) / size, pools)
         self._fit = fit = wideband.fit(sums.sum(axis=1), worth, size, rounds=10)
         total, real, imag, _ = wideband.corrected(sums, fit.coefficients, self._pairs)
@@ -180,15 +184,18 @@ class MixerEstimate:
         is_outer = 2 * total[self.size // 4 :].sum() > total.sum()
         return bool(self.is_symmetric and is_outer and edge > 4 * middle)
 
-    def is_centred(self) -> bool:
-        """Whether a signal lies on both sides of the centre, and leaves the band's edges free."""
+    def centredness(self) -> float:
+        """The share of the power that both sides have in common; 0 if it reaches the edges."""
         total, difference = self._stokes[[0, 3], 2:]
-        return bool(
-            abs(difference).sum() < 0.6 * total.sum() and total[-3:].mean() < total.mean() / 4
-        )
+        is_limited = total[-3:].mean() < total.mean() / 4
+        return float(is_limited and 1 - abs(difference).sum() / total.sum())
 
     def doubts(self) -> list[str]:
         """Why what was found may not be the mixer's doing."""
+        return list(self._doubts)
+
+    @cached_property
+    def _doubts(self) -> list[str]:
         weights = self._fit.weights
         if self.is_converter_noise():
             return [
@@ -220,7 +227,7 @@ class MixerEstimate:
         return y.astype(np.complex64, copy=False)
 
     def _allow_for_repeats(self, start: int, length: int) -> float:
-        """Widen the DC offset's error by an excerpt, and give the factor for the fit's variances."""
+        """From an excerpt, widen the DC offset's error, and give a factor on the variances."""
         fit, pairs = self._fit, self.size // 2
         weights, scores = (
             x.reshape(-1, pairs).sum(axis=0) for x in (fit.weights, fit.weights * self._residuals)
@@ -231,11 +238,12 @@ class MixerEstimate:
         self.dc = self.dc._replace(error=error)
         # A loop that is longer than the excerpt leaves the same residual in every pool.
         alike = np.sum(abs(scores) ** 2 / (weights + 1e-100)) / (np.count_nonzero(weights) + 1)
-        factor = max(found.factor / fit.misfit[0], alike if alike > REPEATS else 1)
-        return float(factor * (MARGIN if found.factor > 1 or factor > 1 else 1))
+        factor = max(found.factor / fit.misfit[0], alike if alike > MARGIN else 1)
+        has_lines = max(found.factor, factor) > 1 or fit.misfit[0] > MARGIN
+        return float(factor * (MARGIN if has_lines else 1))
 
     def _clarity(self, kept: Any) -> float:
-        """The image that the `kept` terms remove, in standard errors; (7) in the manual."""
+        """The image that the `kept` terms remove, in standard errors; (6) in the manual."""
         gamma_r, gradients = self._gamma_r(self._frequencies, kept)
         variances = np.sum(abs(self._deviations @ kept.T @ gradients) ** 2, axis=1)
         return (
@@ -246,7 +254,7 @@ class MixerEstimate:
         from scipy.fft import fft
 
         hop, sums = self.size // 2, np.zeros((5, self.size // 2))
-        window = (wideband.hann(self.size) / hop).astype(np.float32)
+        window = (wideband.hann(self.size) / hop).astype(np.complex64)
         for start in range(first, end, PIECE // hop):
             y = self._scaled(start * hop, (min(PIECE // hop, end - start) + 1) * hop)
             y += np.complex64(gamma_r) * y.conj()
@@ -285,38 +293,6 @@ def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
     mixed = product - 2 * gamma_r * total + gamma_r**2 * product.conj()
     total = (1 + rho) * total - 2 * (product.conj() * gamma_r).real
     return np.stack([total, mixed.real, mixed.imag, (1 - rho) * sums[3]]) / (1 - rho) ** 2
-
-
-def _turned(sums: Any, turn: complex) -> NDArray[np.float64]:
-    """The Stokes parameters with the image turned back by the factor `turn`."""
-    product = (sums[1] + 1j * sums[2]) / turn
-    return np.stack([sums[0], product.real, product.imag, sums[3]])
-
-
-def _turn(stokes: Any, frames: Any) -> complex:
-    """The turn with which a mixer fits best. One that is flat over the band fits with any."""
-    from scipy.optimize import minimize_scalar
-
-    size = 2 * len(frames)
-
-    def fitted(angle: float) -> tuple[float, bool]:
-        sums = _turned(stokes, np.exp(1j * angle))
-        fit = wideband.fit(sums, frames, size)
-        total, real, imag, _ = wideband.corrected(
-            sums, fit.coefficients, np.arange(size // 2) / size
-        )
-        misfit = (fit.weights * fit.misfit) @ ((real**2 + imag**2) / (total**2 + 1e-100))
-        cost = misfit + np.sum((fit.coefficients / wideband.PRIOR) ** 2)
-        return cost, (wideband.significant(fit) @ fit.coefficients)[2:].any()
-
-    angles = np.pi / 4 * np.arange(-1, 3)
-    costs, has_terms = np.transpose([fitted(angle) for angle in angles])
-    if not has_terms.any():
-        return 1
-    bounds = angles[costs.argmin()] + np.pi / 4 * np.array([-1, 1])
-    angle = minimize_scalar(lambda x: fitted(x)[0], bounds=bounds, options={"xatol": 1e-3}).x
-    # Half a turn only swaps I and Q.
-    return complex(np.exp(1j * ((angle + np.pi / 2) % np.pi - np.pi / 2)))
 
 
 def _deviations(

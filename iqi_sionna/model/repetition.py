@@ -15,8 +15,9 @@ from iqi_sionna.model.circularity import Samples
 EXCERPT = 2**17
 # The share of it that is tapered at each end. More keeps strong tones apart; less sees fewer loops.
 TAPER = 0.1
-# The factor on a variance from which a signal counts as repeating. Chance stays below it.
-REPEATS = 1.6
+# The factor on a variance from which a signal counts as repeating. Lower notices a
+# second loop; higher widens an interval by chance less often.
+REPEATS = 1.3
 # A further factor for such a signal, whose variance rests on few lines, and whose frame may have a
 # preamble that is not circular. Higher covers more of those; lower removes weaker images.
 MARGIN = 2
@@ -55,12 +56,20 @@ def repetition(y: Samples, gamma_r: Any, weights: Any, count: int) -> Repetition
             np.convolve(np.bincount(pair, x, pairs + 1), [0.25, 1, 0.25], "same")[:pairs] + 1e-150
         )
 
-    ratios = by_pair(p * q) * by_pair(np.ones(len(f))) / (by_pair(p) * by_pair(q))
-    factor = np.sum(weights * ratios) / (weights.sum() + 1e-300)
+    def excess(x: Any, y: Any) -> float:
+        """The mean of `x y` over what independent values would give."""
+        ratios = by_pair(x * y) * widths / (by_pair(x) * by_pair(y))
+        return float(np.sum(weights * ratios) / (weights.sum() + 1e-300))
+
+    # The weaker of each two mirrored bins must have lines too, so that a lone tone does not count.
+    weaker, widths = np.minimum(p, q), by_pair(np.ones(len(f)))
+    factor, is_lined = excess(p, q), excess(weaker, weaker) > 2 * REPEATS
     # The longer a loop runs, the less each sample adds.
-    factor = 1 + (factor - 1) * count / ((1 - TAPER) * length) if factor > REPEATS else 1.0
-    # The weaker of each two mirrored bins, so that a lone tone does not count.
-    both, near = np.minimum(p, q), (f > 2 / length) / (1 + (f / NEAR_CENTRE) ** 4)
-    smooth = (by_pair(both) / by_pair(np.ones(len(f))))[np.minimum(pair, pairs - 1)]
-    lines, chance = np.sum(near * both**2), 2 * np.sum(near * both * smooth)
-    return Repetition(float(factor), lines / np.sum(near * both) if lines > REPEATS * chance else 0)
+    longer = 1 + (factor - 1) * count / ((1 - TAPER) * length)
+    near = weaker * (f > 2 / length) / (1 + (f / NEAR_CENTRE) ** 4)
+    smooth = (by_pair(weaker) / widths)[np.minimum(pair, pairs - 1)]
+    lines, chance = np.sum(near * weaker), 2 * np.sum(near * smooth)
+    return Repetition(
+        longer if is_lined and factor > REPEATS else 1.0,
+        lines / near.sum() if lines > REPEATS * chance else 0.0,
+    )

@@ -20,9 +20,9 @@ BLOCK = 1024
 class Removal(NamedTuple):
     """What to take from one channel. `None` leaves the DC offset, or the image."""
 
-    dc: DcOffset | None
+    dc: DcOffset | None = None
     # Those of `wideband.gamma_r`, and the factor by which the shift's phase has turned that.
-    coefficients: Any
+    coefficients: Any = None
     turn: complex = 1
     shift: float = 0.0
 
@@ -74,4 +74,8 @@ def _dc(removal: Removal, start: int, length: int) -> Any:
     if removal.dc is None:
         return 0
     values = removal.dc.over(start, length)
-    return values * carrier(removal.shift, start, length) if removal.shift else values
+    return (
+        np.asarray(values, np.complex64) * carrier(removal.shift, start, length)
+        if removal.shift
+        else values
+    )

@@ -10,7 +10,8 @@ from iqi_sionna.model import wideband
 from iqi_sionna.model.circularity import CLEAR, Blocks, Read, from_sample, read_blocks
 from iqi_sionna.model.dc_offset import DcOffset, find_dc_offset
 from iqi_sionna.model.mixer_estimate import MixerEstimate
-from iqi_sionna.model.shift import SHORT, estimate_about, find_shift, shift_doubts, unless_refused
+from iqi_sionna.model.shift import estimate_about, unless_refused
+from iqi_sionna.model.shift_search import SHORT, find_shift, shift_doubts
 from iqi_sionna.recordings.canceller import Removal
 from iqi_sionna.recordings.stored import Stored
 
@@ -24,7 +25,7 @@ class Decision:
     """For one channel. `lines` say what was removed and what was left."""
 
     keep_dc: bool
-    removal: Removal = Removal(None, None)
+    removal: Removal = field(default_factory=Removal)
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -135,7 +136,7 @@ def _estimate(read: Read, blocks: Blocks, shift: float, is_whole: bool) -> Mixer
 
 
 def _compared(found: MixerEstimate, stored: Stored, is_turned: bool) -> tuple[complex, float]:
-    """The stored image's turn, and the recording's image over it: as near to 1 as its doubt allows."""
+    """The stored image's turn, and the recording's image over it, as near 1 as doubt allows."""
     frequencies, shares = found.images()
     gamma_r = wideband.gamma_r(stored.mixer.coefficients, frequencies)
     overlap = (shares * gamma_r.conj()) @ found.response(frequencies)

@@ -8,7 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
 from iqi_sionna.model.circularity import MIN_SAMPLES, Samples, read_blocks
-from iqi_sionna.model.shift import estimate_about, find_shift
+from iqi_sionna.model.shift import estimate_about
+from iqi_sionna.model.shift_search import find_shift
 from iqi_sionna.recordings.acquisition import Start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.canceller import Canceller, Removal

@@ -12,7 +12,8 @@ from iqi_sionna.model.circularity import read_blocks
 from iqi_sionna.model.imbalance import CONVENTIONS, rx_mixer_db
 from iqi_sionna.model.measured import FORMAT_VERSION, rounded
 from iqi_sionna.model.mixer_estimate import MixerEstimate, Value
-from iqi_sionna.model.shift import estimate_about, find_shift, shift_doubts
+from iqi_sionna.model.shift import estimate_about
+from iqi_sionna.model.shift_search import find_shift, shift_doubts
 from iqi_sionna.recordings.formats import open_recording
 from iqi_sionna.recordings.mixer_plot import draw_mixer, plot_path
 from iqi_sionna.recordings.recording import Progress

@@ -44,25 +44,24 @@ class Recording:
     def read(self, start: int, length: int, dc: Sequence[Any] = (), fast: bool = False) -> Samples:
         """`[channel, length]` less each channel's `dc`, with zeros for what is missing or NaN.
 
-        A `dc` is one value, or one for each sample. With `fast` it is in single precision, unless the file holds more.
+        A `dc` is one value, or one for each sample. With `fast` the result is in single
+        precision, unless the file holds more.
         """
         first, end = max(start, 0), min(start + length, self.count)
         real = np.result_type(self.component, np.float32 if fast else float)
-        samples = np.zeros((self.channels, length), np.result_type(real, 1j))
-        if first < end:
-            inside = samples[:, first - start : end - start]
-            parts = self.parts(first, end - first)
-            with np.errstate(invalid="ignore"):
-                inside.view(real).reshape(parts.shape)[:] = parts
-            if self.is_swapped:
-                np.conjugate(inside, out=inside)
-            for row, offset in zip(inside, dc, strict=False):
-                row -= np.broadcast_to(np.asarray(offset, row.dtype), length)[
-                    first - start : end - start
-                ]
-            if not np.isfinite(parts).all():
-                inside[~np.isfinite(inside)] = 0
-        return samples
+        if first >= end:
+            return np.zeros((self.channels, length), np.result_type(real, 1j))
+        parts = self.parts(first, end - first)
+        with np.errstate(invalid="ignore"):
+            samples = np.array(parts, real, order="C").view(np.result_type(real, 1j))[..., 0]
+        if self.is_swapped:
+            np.conjugate(samples, out=samples)
+        for row, offset in zip(samples, dc, strict=False):
+            row -= offset[first - start : end - start] if np.ndim(offset) else complex(offset)
+        if not np.isfinite(parts).all():
+            samples[~np.isfinite(samples)] = 0
+        missing = first - start, start + length - end
+        return np.pad(samples, [(0, 0), missing]) if any(missing) else samples
 
     def reader(self, channel: int, first: int, count: int, progress: Progress) -> Read:
         """Of one channel's `count` samples from `first`, for an estimate."""

@@ -16,11 +16,11 @@ from radio import (
     mixed,
     written,
 )
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
-from iqi_sionna.recordings import measure
+from iqi_sionna.recordings import correct, measure, transmit
 from iqi_sionna.recordings.formats import open_recording
 
 pytestmark = [
@@ -57,6 +57,11 @@ def as_chunks(*chunks, riff=b"RIFF"):
     body = b"".join(name + struct.pack("<I", length) + data for name, data, length in chunks)
     Path("rx.wav").write_bytes(riff + struct.pack("<I", len(body) + 4) + b"WAVE" + body)
     return "rx.wav"
+
+
+def as_mat(name="rx.mat", do_compression=False, **variables):
+    savemat(name, variables, appendmat=False, do_compression=do_compression)
+    return name
 
 
 def as_24_bits():
@@ -101,6 +106,10 @@ FORMS = {
         FMT, (b"auxi", bytes(164), 164), DATA, (b"LIST", b"INFO", 4)
     ),
     "wav as RF64": lambda: as_chunks(DS64, FMT, (*DATA[:2], 2**32 - 1), riff=b"RF64"),
+    "mat": lambda: as_mat(rx=NOISE, t=np.arange(60_000.0), fs=2.4e6, note="text"),
+    "mat of columns": lambda: as_mat(do_compression=True, rx=np.c_[NOISE, 0 * NOISE].astype("c8")),
+    "mat of rows": lambda: as_mat("rx.dat", rx=np.array([NOISE, 0 * NOISE])),
+    "mat of pairs": lambda: as_mat(iq=INT16),
     "archive": lambda: as_archive("rx.sigmf"),
     "gzip archive": lambda: as_archive("rx.sigmf.gz"),
     "zip archive": lambda: as_archive("rx.sigmf.zip"),
@@ -133,6 +142,12 @@ def test_every_format_gives_the_same_measurement(form):
         (lambda: as_wav(INT16[:, 0]), "need 2 channels"),
         (lambda: written("rx.wav", NOISE), "lacks the header"),
         (lambda: as_chunks(DATA), "damaged WAV"),
+        (lambda: as_mat(a=NOISE, b=NOISE, t=NOISE.real), r"signals: a \(.*, b \([^(]*--variable"),
+        (lambda: as_mat(t=NOISE.real), r"no variable with complex .* t \(double"),
+        (lambda: spoilt(as_mat(rx=NOISE), lambda x: x[:9999]), "cut short"),
+        (lambda: spoilt(as_mat(rx=NOISE), lambda x: x[:124] + b"\0\2" + x[126:]), "7.3.*-v7"),
+        (lambda: written("rx.mat", NOISE), "no MAT-file|no variable"),
+        (lambda: as_sigmf(b"", "cf32_le", **{"core:offset": -1}), "core:offset"),
         (lambda: as_chunks(FMT, *[(b"kiwi", bytes(10), 10), DATA] * 2), "several data chunks"),
         (lambda: spoilt(written("rx.npy", NOISE), lambda x: x[:9999]), "cut short"),
         (lambda: written("rx.cf32", INT16), "NaN|format right"),
@@ -151,6 +166,16 @@ def test_what_cannot_be_measured_is_told_why(make, message, capsys):
         (lambda: written("rx.raw", NOISE.astype("<c8")), None, "like gqrx's"),
         (lambda: as_wav(INT16, "rx.cf32"), None, "as its header says"),
         (lambda: spoilt(as_wav(INT16), lambda x: x[:-999]), None, "shorter than its header"),
+        (lambda: as_chunks(FMT, (*DATA[:2], 0)), None, "stopped short"),
+        (lambda: as_chunks(FMT, (*DATA[:2], 4000)), None, "stopped short"),
+        (lambda: as_chunks(FMT, (*DATA[:2], 2**32 - 1)), None, "shorter than its header"),
+        (lambda: as_chunks((b"ds64", bytes(28), 28), FMT, DATA, riff=b"RF64"), None, "stopped"),
+        (
+            lambda: spoilt(as_24_bits(), lambda x: x[:4] + bytes(4) + x[8:40] + bytes(4) + x[44:]),
+            None,
+            "stopped",
+        ),
+        (lambda: as_mat("rx.cs16", rx=NOISE), None, "as its header says"),
         (lambda: as_sigmf(INT16.tobytes(), "ci16_le", **{"core:sha512": "0"}), None, "sha512"),
     ],
 )
@@ -158,11 +183,12 @@ def test_a_doubtful_file_is_read_with_a_warning(make, raw_format, message):
     with pytest.warns(ModelWarning, match=message):
         found = measure(make(), raw_format=raw_format)
     assert len(found["warnings"]) == 1 and found["irr_db"] == pytest.approx(16, abs=0.3)
+    assert found["samples"] > 59_000
 
 
 def test_a_format_may_agree_with_a_header_but_not_contradict_it():
     assert measure(as_wav(INT16), raw_format="sc16")["warnings"] == []
-    for name in (as_wav(INT16), written("rx.npy", NOISE), as_archive("rx.sigmf")):
+    for name in (as_wav(INT16), written("rx.npy", NOISE), as_archive("rx.sigmf"), as_mat(rx=NOISE)):
         with pytest.raises(ValueError, match=r"its header says .* not cs8"):
             measure(name, raw_format="cs8")
 
@@ -191,3 +217,102 @@ def test_two_tunings_are_told_apart_by_start_and_count():
     assert second["gamma_r"] == pytest.approx(-np.array(first["gamma_r"]), abs=1e-4)
     with pytest.raises(ValueError, match="count must be from 1 to 60000"):
         measure(name, start=60_000, count=60_001)
+
+
+@pytest.mark.parametrize(("offset", "first"), [(10**6, 10**6), (500, 500), (10**6, 0)])
+def test_captures_count_from_the_offset_unless_they_lie_before_it(offset, first):
+    name = as_sigmf(NOISE.tobytes(), "cf64_le", **{"core:offset": offset})
+    meta = json.loads(Path(name).read_text("utf-8-sig"))
+    meta["captures"] = [
+        {"core:sample_start": first + n, "core:frequency": f} for n, f in ((0, 1e8), (30_000, 9e8))
+    ]
+    Path(name).write_text(json.dumps(meta))
+    for each in (name, correct(name, "clean.sigmf-meta")):
+        assert "900 MHz from sample 30000" in measure(each)["warnings"][0]
+        assert [measure(each, start=n)["frequency_hz"] for n in (29_999, 30_000)] == [1e8, 9e8]
+
+
+def test_a_variable_is_chosen_by_its_name(capsys, monkeypatch):
+    name = as_mat(a=NOISE, b=NOISE[:5000])
+    assert cli(capsys, "correct", name, "--variable", "b", "--out", "b.npy")[0] == 0
+    assert len(np.load("b.npy")) == measure(name, variable="b")["samples"] == 5000
+    for source, message in ((name, "no variable 'c' .* a .* b "), ("b.npy", "no MAT-file")):
+        with pytest.raises(ValueError, match=message):
+            measure(source, variable="c")
+    monkeypatch.setattr("iqi_sionna.recordings.mat_files.MAX_VALUES", 9999)
+    with pytest.raises(ValueError, match="limit for a MAT-file"):
+        measure(name, variable="a")
+
+
+def with_auxi(hz, values=INT16):
+    # Tuesday, 5 March 2024, 14:09:30.250
+    clock = struct.pack("<8H", 2024, 3, 2, 5, 14, 9, 30, 250)
+    auxi = (2 * clock + struct.pack("<II", hz, 2_400_000)).ljust(164, b"\0")
+    header = Path(as_wav(values)).read_bytes()[20:36]
+    data = b"data", values.tobytes(), values.nbytes
+    return as_chunks((b"fmt ", header, 16), (b"auxi", auxi, 164), data)
+
+
+@pytest.mark.parametrize("values", [INT16, PAIRS.astype("<f4")])
+def test_a_wavs_tuning_and_time_are_kept(values):
+    source = with_auxi(3_500_000_000, values)
+    clean = correct(correct(source, "clean.sigmf-meta"), "again.wav")
+    capture = sigmf.fromfile("clean.sigmf-meta").get_captures()[0]
+    assert (capture["core:frequency"], capture["core:datetime"]) == (
+        3.5e9,
+        "2024-03-05T14:09:30.250Z",
+    )
+    # The recording lasts 25 ms.
+    clocks = [x for milli in (250, 275) for x in (2024, 3, 2, 5, 14, 9, 30, milli)]
+    for name in (clean, correct(source, "clean.wav")):
+        assert struct.pack("<4sI16HI", b"auxi", 164, *clocks, 3_500_000_000) in name.read_bytes()
+        assert measure(name)["frequency_hz"] == 3.5e9 and soundfile.info(name).frames == 60_000
+    stored = measure(source)
+    with pytest.warns(ModelWarning, match="measured at a frequency of 3.5e.09 Hz"):
+        correct(with_auxi(7_100_000), "clean.wav", using=stored)
+
+
+def test_a_tuning_that_a_wav_cannot_state_is_not_made_up():
+    xml = '<?xml version="1.0"?><SDR-XML-Root xml:lang="EN"/>'
+    for text in (xml.encode(), xml.encode("utf-16-le")):
+        assert measure(as_chunks(FMT, (b"auxi", text, len(text)), DATA))["frequency_hz"] is None
+    name = written("gqrx_20240101_120000_5800000000_2400000_fc.raw", NOISE.astype("<c8"))
+    with pytest.warns(ModelWarning, match="cannot state a tuning of 5800000000 Hz"):
+        assert measure(correct(name, "clean.wav"))["frequency_hz"] is None
+
+
+@pytest.mark.parametrize("has_auxi", [False, True])
+@pytest.mark.parametrize("values", [INT16, PAIRS.astype("<f4")])
+def test_a_player_that_starts_at_byte_44_gets_i_and_q_in_step(values, has_auxi):
+    clean = correct(with_auxi(7_100_000, values) if has_auxi else as_wav(values), "clean.wav")
+    samples = soundfile.read(clean, dtype=values.dtype.name)[0]
+    start = clean.read_bytes().index(samples.tobytes())
+    assert (start - 44) % (2 * values.itemsize) == 0
+    assert start == (216 if has_auxi and values is INT16 else 44)
+
+
+def test_a_wav_past_4_gb_is_read_and_written_whole(monkeypatch):
+    # The lengths wrap sooner, so that the files can be small.
+    monkeypatch.setattr("iqi_sionna.recordings.wav_files._WRAP", 2**16)
+    name = as_chunks(FMT, (*DATA[:2], INT16.nbytes % 2**16), (b"LIST", b"INFO", 4))
+    with pytest.warns(ModelWarning, match="passed the 4 GB"):
+        clean = correct(name, "clean.wav")
+    assert (soundfile.info(clean).format, soundfile.info(clean).frames) == ("RF64", 60_000)
+    found = measure(clean)
+    assert (found["samples"], found["warnings"], found["irr_db_high"]) == (60_000, [], None)
+
+
+def test_a_signal_that_is_lost_in_integers_is_warned_of():
+    with pytest.warns(ModelWarning, match="too weak for cs16"):
+        correct(written("rx.npy", 1e-4 * NOISE), "clean.cs16")
+    with pytest.warns(ModelWarning, match="too weak for cs16"):
+        transmit("tx", blocks=16, raw_format="cs16", full_scale=4)
+
+
+def test_transmit_keeps_within_a_radios_own_full_scale(capsys):
+    transmit("tx", blocks=16)
+    flags = "--blocks 16 --format cs16 --out blade --full-scale".split()
+    assert cli(capsys, "transmit", *flags, 2048)[::2] == (0, "")
+    sent, floats = np.fromfile("blade.sigmf-data", "<i2"), np.fromfile("tx.sigmf-data", "<f4")
+    np.testing.assert_allclose(sent, 2048 * floats, atol=0.501)
+    assert "to 32768, got 40000" in cli(capsys, "transmit", *flags, 40_000)[2]

@@ -102,6 +102,35 @@ def test_the_values_for_uhd_cancel_the_image_in_its_formula():
     assert rejection_db(x, (1 + a) * z.real + 1j * (z.imag + b * z.real)) > 70
 
 
+def test_the_values_for_an_n210_cancel_the_image_in_its_arithmetic(capsys):
+    x = scene("one channel")
+    z = 1000 * mixed(x, RX)
+    out = cli(capsys, "measure", written("rx.npy", z))[1]
+    values = re.search(r"N210.*complex\((.*), (.*)\)\)", out).groups()
+    # Samples and factors have 18 bits. The products' upper 24 are added to the samples, made 24.
+    a, b, i, q = (
+        np.rint(v).astype(np.int64) for v in (*(float(c) * 2**17 for c in values), z.real, z.imag)
+    )
+    assert rejection_db(x, (i << 6) + (i * a >> 12) + 1j * ((q << 6) + (i * b >> 12))) > 70
+
+
+def test_the_mixer_at_the_centre_is_without_the_skews_phase():
+    found = measure(written("rx.npy", received(scene("three channels"), 0.8, 4, 0.04, 0)))
+    centre = found["centre"]
+    assert holds(centre, true_irr_db(1 / 4096, gain_db=0.8, phase_deg=4, skew=0))
+    truth = rx_mixer_db(
+        Imbalance.estimate(received(scene("one channel"), 0.8, 4, 0, 0)).gamma_r, "datasheet"
+    )
+    for key, value, most in zip(("amplitude_db", "phase_deg"), truth, (0.05, 0.3), strict=True):
+        assert (
+            abs(centre["datasheet"][key] - value) < centre["datasheet"][f"{key}_uncertainty"] < most
+        )
+    assert abs(found["datasheet"]["phase_deg"] - truth[1]) > 1
+    # One tone cannot tell the centre's phase from a skew's.
+    tone = received(100 * np.exp(1.1j * TIME) + complex_normal(np.random.default_rng(0), COUNT))
+    assert measure(written("rx.npy", tone))["centre"]["datasheet"]["phase_deg_uncertainty"] > 2.5
+
+
 @pytest.mark.parametrize("suffix", ["png", "svg"])
 def test_the_plot_keeps_a_name_as_text(suffix, capsys):
     name = written("$a_$.npy", received(scene("short fading")))

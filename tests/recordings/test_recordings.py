@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
-from radio import RX, cli, over_the_air, read_sent, received
+from radio import RX, TX, cli, mixed, over_the_air, read_sent, received
+from radio_signals import turned
 from support import STORED, complex_normal
 
 from iqi_sionna import ModelWarning, register_receiver
@@ -232,6 +233,30 @@ def test_receive_cancels_an_image_that_varies_over_the_band(burst):
     x = x * np.exp(0.06j * np.arange(len(x)))
     x = np.pad(x + 0.001 * complex_normal(np.random.default_rng(0), len(x)), 3000)
     assert receive(save(received(x, skew=0.3)), "tx", "differential")["ber"] < 1e-4
+
+
+@pytest.mark.parametrize("shift", [1e-5, -0.04])
+def test_acquisition_tells_a_shift_from_the_senders_image(burst, shift):
+    y = air()
+    found = acquired(burst, save(turned(y, shift, 2)))[1]
+    assert found.shifts[0] == pytest.approx(shift, abs=0.02 / len(y))
+    assert abs(found.mixers[0].gamma_r) == pytest.approx(abs(RX.gamma_r), abs=0.006)
+    # Only the sender has an image here.
+    y = turned(mixed(read_sent("tx")[0], TX), 0.01 + shift)
+    y = np.pad(y, 3000) + 0.003 * complex_normal(np.random.default_rng(0), len(y) + 6000)
+    assert acquired(burst, save(y))[1].shifts == [0]
+
+
+@pytest.mark.slow
+def test_a_shift_a_settling_dc_offset_and_a_swap_cost_no_errors(burst):
+    y = air()
+    plain = receive(save(y), "tx", "differential")
+    y = turned(y + 2 * np.exp(-np.arange(len(y)) / 20_000), 0.04, 2)
+    for samples, hz in ((y, None), (y.conj(), -4e5)):
+        report = receive(save(samples), "tx", "differential", shift_hz=hz)
+        assert report["shift"] == pytest.approx((hz or 4e5) / 1e7, abs=1e-6)
+        assert report["rx_irr_db"] == pytest.approx(16, abs=0.3)
+        assert report["bit_errors"] < 1.1 * plain["bit_errors"] + 20
 
 
 def test_transmit_correct_and_measure_do_not_load_tensorflow():
