@@ -20,6 +20,8 @@ MOST_LINES = 4
 CUT_BINS, CUT_DEPTH = 64, 1e-3
 # A bin holds a tone from this many times the median around it.
 TONE = 30
+# A shift below this is never taken for the one half a band away.
+SMALL_SHIFT = 1e-3
 # The bins on each side of a line that are still its own.
 LOBE = 8
 
@@ -36,9 +38,11 @@ def mirror_centres(z: Samples) -> list[float]:
 def _halved(doubled: float, power: Any) -> float:
     """Of two centres half a band apart, that with the DC offset, the signal, or nearer to 0."""
     near, far = _wrapped(doubled) / 2, _wrapped(_wrapped(doubled) / 2 + 0.5)
-    tones = _tone(power, near), _tone(power, far)
-    if any(tones):
-        return far if tones[1] > tones[0] else near
+    # A converter may have a spur at half its rate.
+    if abs(near) < SMALL_SHIFT or _is_tone(power, near):
+        return near
+    if _is_tone(power, far):
+        return far
     around = round(far * len(power)) + np.arange(-len(power) // 32, len(power) // 32)
     return far if np.take(power, around, mode="wrap").sum() > power.sum() / 2 else near
 
@@ -69,7 +73,7 @@ def _mirrored_tones(power: Any) -> list[float]:
     """
     length = len(power)
     bins = _peaks(power, 9, LOBE, TONE * np.median(power[:: 1 + length // 4096]))
-    bins = [at for at in bins if _tone(power, at / length)]
+    bins = [at for at in bins if _is_tone(power, at / length)]
     strong = [at for at in bins if power[at] > power[bins[0]] / 10]
 
     def are_mirrored(first: int, second: int, total: int) -> bool:
@@ -96,10 +100,10 @@ def _peaks(values: Any, most: int, width: int, least: float) -> list[int]:
     return found
 
 
-def _tone(power: Any, frequency: float) -> float:
-    """The power of a tone at `frequency`, or 0 if none stands out."""
+def _is_tone(power: Any, frequency: float) -> bool:
+    """Whether the power at `frequency` stands out from that on each side."""
     around = np.take(power, round(frequency * len(power)) + np.arange(-32, 33), mode="wrap")
-    return float(around[31:34].max() * (around[31:34].max() > TONE * np.median(around)))
+    return bool(around[31:34].max() > TONE * max(np.median(around[:32]), np.median(around[33:])))
 
 
 def _wrapped(frequency: float) -> float:

@@ -57,19 +57,22 @@ def repetition(y: Samples, gamma_r: Any, weights: Any, count: int) -> Repetition
         )
 
     def excess(x: Any, y: Any) -> float:
-        """The mean of `x y` over what independent values would give."""
+        """The mean of `x y` over what independent values give, in the median pair.
+
+        A sharp edge of the spectrum raises that of a few pairs too.
+        """
         ratios = by_pair(x * y) * widths / (by_pair(x) * by_pair(y))
-        return float(np.sum(weights * ratios) / (weights.sum() + 1e-300))
+        return float(np.quantile(ratios, 0.5, method="inverted_cdf", weights=weights + 1e-300))
 
     # The weaker of each two mirrored bins must have lines too, so that a lone tone does not count.
     weaker, widths = np.minimum(p, q), by_pair(np.ones(len(f)))
     factor, is_lined = excess(p, q), excess(weaker, weaker) > 2 * REPEATS
     # The longer a loop runs, the less each sample adds.
     longer = 1 + (factor - 1) * count / ((1 - TAPER) * length)
-    near = weaker * (f > 2 / length) / (1 + (f / NEAR_CENTRE) ** 4)
+    near = weaker * (f > 2 / length) / (f + 1 / length) / (1 + (f / NEAR_CENTRE) ** 2)
     smooth = (by_pair(weaker) / widths)[np.minimum(pair, pairs - 1)]
     lines, chance = np.sum(near * weaker), 2 * np.sum(near * smooth)
     return Repetition(
         longer if is_lined and factor > REPEATS else 1.0,
-        lines / near.sum() if lines > REPEATS * chance else 0.0,
+        MARGIN * np.sum(near * np.sqrt(p * q)) / near.sum() if lines > REPEATS * chance else 0.0,
     )

@@ -13,6 +13,8 @@ from iqi_sionna.recordings.recording import Progress, Recording, pieces
 FALSE_ALARM = 1e-3
 # A match of this many deviations ends the search. Higher searches on for a better one more often.
 SURE = 5.0
+# No bin may pass this many times the amplitude of the strongest tenth. OFDM hardly ever does.
+TONE = 3
 
 
 class Start(NamedTuple):
@@ -55,7 +57,10 @@ def find_start(recording: Recording, burst: Burst, progress: Progress) -> Start:
 
 
 def _cleaned(y: Samples) -> Samples:
-    y = y - y.mean(axis=1, keepdims=True)
+    spectra = np.fft.fft(y - y.mean(axis=1, keepdims=True))
+    # In a shifted band the DC offset is a tone, which must not drown the burst.
+    most = TONE * np.quantile(abs(spectra), 0.9, axis=1, keepdims=True) + 1e-300
+    y = np.fft.ifft(spectra / np.maximum(abs(spectra) / most, 1))
     moments = (np.mean(x, axis=1, keepdims=True) for x in (y * y, np.abs(y) ** 2))
     return y + solve_gamma_r(*moments) * y.conj()
 

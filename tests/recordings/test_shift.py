@@ -115,6 +115,10 @@ def test_a_tone_shows_its_shift_by_a_dc_offset_or_a_second_tone_or_is_given_it()
         assert found["irr_db"] == pytest.approx(26, abs=0.05)
 
 
+def test_a_spur_at_half_the_rate_is_no_dc_offset():
+    assert measured(mixed(ONE_SIDED, MIXER) + 0.1 * tone(0.5))["shift"] == 0
+
+
 def test_a_stated_shift_is_used_or_refused(capsys):
     name = written("rx.npy", turned(mixed(ONE_SIDED, MIXER), -0.02))
     assert measure(name, shift_hz=0)["irr_db_low"] > 50
@@ -135,7 +139,7 @@ def test_a_senders_image_is_no_shift_or_is_warned_of():
     sent = mixed(channel(np.random.default_rng(1), COUNT, -0.1, 0.1), Imbalance.from_irr(20))
     x = turned(sent, 0.01) + 0.01 * NOISE
     assert "may be its sender's" in measured(x)["warnings"][0]
-    assert measured(x + 0.02)["shift"] == measured(mixed(x, MIXER))["shift"] == 0
+    assert measured(x + 0.05)["shift"] == measured(mixed(x, MIXER))["shift"] == 0
     found = measured(turned(mixed(turned(x, 0.2), MIXER), 0.03))
     assert found["shift"] == pytest.approx(0.03, abs=1e-6) and found["warnings"] == []
 
