@@ -96,7 +96,8 @@ class MixerEstimate:
         sums = sums.reshape(pools, -1, 5, size // 2).transpose(2, 1, 0, 3)
         sums = sums.reshape(5, STRETCHES // pools, -1)
         # An image would swell the weak side of a pair, and so hide what the pair is worth.
-        worth = wideband.effective_frames(sums.sum(axis=1))
+        # Only rounding makes it less than one frame, where a side is empty.
+        worth = np.maximum(wideband.effective_frames(sums.sum(axis=1)), 1)
         sums = _with_image(sums, first_guess)
         # Of each pair over the whole recording, in units of `power`.
         self._stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames

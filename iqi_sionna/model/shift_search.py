@@ -76,7 +76,8 @@ def _is_centre_at_zero(read: Read, length: int, shift: float, found: MixerEstima
     if abs(shift) * length < 2:
         return False
     z = unshifted(read, shift)(0, length)
-    z = (z - z.mean()) * found.power**-0.5
+    z = z * found.power**-0.5
+    z -= (dc := z.mean())
     gamma_r = complex(solve_gamma_r(np.mean(z * z), np.mean(abs(z) ** 2)))
     z = (z + gamma_r * z.conj()) * carrier(shift, 0, length)
     if not (at_zero := unless_refused(MixerEstimate, lambda at, n: z[at : at + n], length)):
@@ -85,4 +86,6 @@ def _is_centre_at_zero(read: Read, length: int, shift: float, found: MixerEstima
         return True
     # A shift leaves no DC offset at 0, but for the little that rounding may give.
     rounding = 0 if shift_doubts(found, shift) else abs(found.gamma_r) ** 2
-    return at_zero.dc.is_clear and at_zero.dc.power > max(found.dc.power / found.power, rounding)
+    # One that moves may be what is left of that at the shift.
+    is_steady = at_zero.dc.is_clear and not at_zero.dc.moves
+    return bool(is_steady and at_zero.dc.power > max(abs(dc) ** 2, rounding))

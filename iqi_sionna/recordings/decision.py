@@ -15,7 +15,7 @@ from iqi_sionna.model.shift_search import SHORT, find_shift, shift_doubts
 from iqi_sionna.recordings.canceller import Removal
 from iqi_sionna.recordings.stored import Stored
 
-DOUBTED = "the signal may have made it. To remove it all the same, give its measurement to --using"
+DOUBTED = "it may not be the mixer's. To remove it all the same, give its measurement to --using"
 UNCLEAR = "none stands clear of what the signal gives by chance"
 HIDDEN = ". A shift of the band could hide one: give --shift-hz if you know of one"
 
@@ -55,7 +55,7 @@ class Decision:
     def take_own_dc(self, found: MixerEstimate | None) -> None:
         """Remove the DC offset that the recording shows, unless that may be a signal's carrier."""
         if not found or (found.doubts() and not found.is_converter_noise()):
-            return self.leave_dc(DOUBTED)
+            return self.leave_dc("it may be a signal's carrier")
         if not found.dc.is_clear:
             return self.leave_dc(UNCLEAR)
         level = 10 * math.log10(found.dc.power / found.power)

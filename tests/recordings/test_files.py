@@ -311,7 +311,7 @@ def test_a_signal_that_is_lost_in_integers_is_warned_of():
 
 def test_transmit_keeps_within_a_radios_own_full_scale(capsys):
     transmit("tx", blocks=16)
-    flags = "--blocks 16 --format cs16 --out blade --full-scale".split()
+    flags = ["--blocks", "16", "--format", "cs16", "--out", "blade", "--full-scale"]
     assert cli(capsys, "transmit", *flags, 2048)[::2] == (0, "")
     sent, floats = np.fromfile("blade.sigmf-data", "<i2"), np.fromfile("tx.sigmf-data", "<f4")
     np.testing.assert_allclose(sent, 2048 * floats, atol=0.501)

@@ -107,6 +107,11 @@ def test_correct_says_what_it_removed_and_what_it_left(capsys):
     np.testing.assert_array_equal(np.load("y.npy")[0], NOISE.astype("complex64"))
 
 
+def test_a_tone_without_noise_or_image_is_left_as_it_is():
+    z = turned(np.ones(4096), 1 / 8)
+    assert abs(corrected(z)[0] - z).max() < 1e-6 and measure("rx.npy")["irr_db_low"] > 60
+
+
 def test_a_dc_offset_that_may_be_a_carrier_is_warned_of():
     assert "give --keep-dc" in corrected(1 + 0.1 * NOISE)[2][0]
     assert corrected(1 + 0.1 * NOISE, keep_dc=True)[2] == []

@@ -47,15 +47,15 @@ def test_any_shift_is_found_and_the_image_and_dc_offset_removed_there(exponent, 
     assert rejection_db(ONE_SIDED, y + complex(*found["gamma_r"]) * y.conj()) > 70
 
 
-@pytest.mark.parametrize("phase", [0, 0.5, 0.9])
-def test_a_skew_and_a_settling_dc_offset_are_removed_behind_a_shift(phase):
+@pytest.mark.parametrize(("shift", "phase"), [(-0.013, 0), (3e-5, 0.5), (0.1, 0.9)])
+def test_a_skew_and_a_settling_dc_offset_are_removed_behind_a_shift(shift, phase):
     x = scene("three channels")
     dc = 20 * np.exp(-np.arange(len(x)) / 9000)
-    z = turned(received(x) + dc, -0.013, phase)
+    z = turned(received(x) + dc, shift, phase)
     found = measured(z)
     assert abs(found["skew_samples"]) == pytest.approx(0.04, abs=found["skew_samples_uncertainty"])
     assert found["irr_db"] == pytest.approx(measured(received(x))["irr_db"], abs=0.05)
-    y = turned(corrected(z)[0], 0.013)
+    y = turned(corrected(z)[0], -shift)
     assert rejection_db(x, y) > 65 and abs(y[:9000].mean()) < 0.05
 
 
