@@ -95,9 +95,11 @@ class MixerEstimate:
         sums = np.array([self._sums(*stretch, first_guess) for stretch in stretches(frames)])
         sums = sums.reshape(pools, -1, 5, size // 2).transpose(2, 1, 0, 3)
         sums = sums.reshape(5, STRETCHES // pools, -1)
-        # An image would swell the weak side of a pair, and so hide what the pair is worth.
-        # Only rounding makes it less than one frame, where a side is empty.
-        worth = np.maximum(wideband.effective_frames(sums.sum(axis=1)), 1)
+        # An image would swell the weak side of a pair, and so hide what the pair is worth. A side
+        # that is empty but for rounding does not tell.
+        pooled = sums.sum(axis=1)
+        is_one_sided = abs(pooled[3]) > (1 - 1e-12) * pooled[0]
+        worth = np.where(is_one_sided, frames / pools, wideband.effective_frames(pooled))
         sums = _with_image(sums, first_guess)
         # Of each pair over the whole recording, in units of `power`.
         self._stokes = sums.reshape(4, -1, size // 2).sum(axis=1) / frames

@@ -65,6 +65,9 @@ def pair_sums(spectra: Any, xp: Any = np, taper: Any = 1) -> list[Any]:
     up, down = spectra[..., : size // 2], xp.take(spectra, -np.arange(size // 2) % size, axis=-1)
     p, q = (xp.real(x) ** 2 + xp.imag(x) ** 2 for x in (up, down))
     p, q, c, square = (xp.sum(x, axis=-2) for x in (p, q, up * down * taper, p * q))
+    if xp is np:
+        # In single precision, a side that is 70 dB weaker would be lost in `p + q`.
+        p, q = p.astype(float), q.astype(float)
     return [p + q, 2 * xp.real(c), 2 * xp.imag(c), p - q, square]
 
 
