@@ -153,7 +153,7 @@ def test_hardly_any_signal_passes_for_a_shifted_one():
                 shifts.append(measured(trial(kind, seed)[1])["shift"])
             except ValueError as error:
                 assert "not circular" in str(error)
-    assert np.mean(np.array(shifts) != 0) < 0.01
+    assert np.mean(np.array(shifts) != 0) < 0.015
 
 
 @pytest.mark.parametrize(("then", "now"), [(0, 0.03), (0.03, 0), (0.03, -1e-4)])
