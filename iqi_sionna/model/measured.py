@@ -77,6 +77,11 @@ def _checked(found: Any) -> Measured:
         gaps.append("the measurement does not show the skew, so the real mixer may be worse")
     elif covered < 0.5:
         gaps.append("the measurement covers under half of the band, and the rest is extrapolated")
+    if found.get("shift"):
+        gaps.append(
+            "the mixer was measured in a shifted band, which hides the phase of its image. Its IRR "
+            "holds, but its parts in amplitude and phase may be others"
+        )
     return Measured(
         tuple(coefficients),
         complex(*numbers("dc", 2, 1e30)),

@@ -125,6 +125,8 @@ def test_doubts_and_gaps_of_the_measurement_are_passed_on():
         Imbalance.from_measurement(found)
     with pytest.warns(ModelWarning, match="when the mixer was measured: clipped"):
         Imbalance.from_measurement(found | {"warnings": ["clipped"]})
+    with pytest.warns(ModelWarning, match="measured in a shifted band"):
+        Imbalance.from_measurement(found | {"shift": 0.01})
 
 
 @pytest.mark.parametrize(
