@@ -21,6 +21,7 @@ from iqi_sionna.layers.hardware.iq_imbalance import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.hardware.oscillator import CarrierOffset, PhaseNoise
 from iqi_sionna.layers.hardware.timing_offset import TimingOffset
 from iqi_sionna.layers.pair.detector import PairDetector
+from iqi_sionna.layers.pair.smoother import PairSmoother
 from iqi_sionna.layers.sync.cancellers import DCCanceller, ImageCanceller
 from iqi_sionna.layers.sync.phase_tracker import PhaseTracker
 from iqi_sionna.layers.sync.synchroniser import Synchroniser
@@ -41,6 +42,7 @@ __all__ = [
     "LSDetector",
     "PBCompensator",
     "PairDetector",
+    "PairSmoother",
     "PhaseNoise",
     "PhaseTracker",
     "PilotPhaseSmoother",

@@ -31,6 +31,8 @@ class Receiver:
     # The options that spare it estimating the imbalance, and its warm-up once it has them all.
     calibration: tuple[str, ...] = ()
     calibrated_warmup_blocks: int = 0
+    # Whether it adapts over a whole frame in both directions. It then cannot stream.
+    is_smoother: bool = False
 
     @property
     def takes_sync(self) -> bool:
@@ -128,6 +130,7 @@ RECEIVERS = {
         calibration=("gamma_r",),
     ),
     "pair": Receiver(("pair.detector:PairDetector",), warmup_blocks=100),
+    "pair-smoother": Receiver(("pair.smoother:PairSmoother",), is_smoother=True),
     "genie": Receiver(("differential.genie:GenieDetector",), csi="channel and imbalance"),
     "coherent": Receiver(("coherent.detector:CoherentDetector",), "coherent", csi="channel"),
     "coherent-ls": Receiver(

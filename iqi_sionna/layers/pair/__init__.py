@@ -1,1 +1,1 @@
-"""The `pair` receiver."""
+"""The receivers `pair` and `pair-smoother`."""

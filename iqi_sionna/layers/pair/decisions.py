@@ -1,6 +1,8 @@
 """Joint decisions on a mirror pair, each of whose subcarriers holds a copy of both symbols."""
 
+from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from keras import ops
@@ -24,29 +26,66 @@ MISFIT_SPREAD = 0.2
 NOISY_SPREAD = 4.7
 
 
-def joint_metric(psk: Psk, paths: PathState, noise: Tensor, block: Quaternion) -> Quaternion:
-    """`m` such that `m.dot(U)` is the log-likelihood of a subcarrier's symbols.
+class MatchedFilter(NamedTuple):
+    """`output = energy U + coupling bar(U) + noise`, summed over the antennas."""
 
-    The mirror's symbols are averaged out as Gaussian: first knowing nothing of them, then with
-    the mean and variance that the first pass gave.
-    """
+    output: Quaternion
+    coupling: Quaternion
+    energy: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        over_direct: Quaternion,
+        over_image: Quaternion,
+        overlap: Quaternion,
+        direct_energy: Tensor,
+        image_energy: Tensor,
+    ) -> "MatchedFilter":
+        """(3) and (4), from each subcarrier's own terms. An image's terms go to the mirror."""
+        output = _sum_antennas(over_direct + over_image.materialize().bar())
+        half = _sum_antennas(overlap)
+        energy = materialize(sum_antennas(direct_energy + mirror(materialize(image_energy))))
+        return cls(output, (half + half.bar().H).materialize(), energy)
+
+    def metric(
+        self, psk: Psk, bias: Callable[[Quaternion], Quaternion] | None = None
+    ) -> Quaternion:
+        """`m` such that `m.dot(U)` is the log-likelihood of a subcarrier's symbols: (5) and (6).
+
+        The mirror's symbols are averaged out as Gaussian: first knowing nothing of them, then with
+        the mean and variance that the first pass gave. `bias` takes that mean, and gives what else
+        is to be taken off the output.
+        """
+        output, coupling, energy = self
+
+        def without_mirror(metric: Quaternion, estimate: Quaternion) -> Quaternion:
+            return ((metric - coupling @ estimate.bar().materialize()) * 4).materialize()
+
+        mean, variance = posterior(
+            psk, without_mirror(output, output * materialize(1 / (energy + 1)))
+        )
+        unbiased = output - _sum_antennas(bias(mean)) if bias else output
+        estimate = (output * variance + mean) * materialize(1 / (energy * variance + 1))
+        return without_mirror(unbiased, estimate)
+
+
+def joint_metric(
+    psk: Psk, paths: PathState, noise: Tensor, block: Quaternion, direction: int
+) -> Quaternion:
+    """The metric of the symbols that take the predicted `paths` to `block`."""
     weight = materialize(1 / (noise + paths.direct_variance + paths.image_variance))
     direct, image = (paths.direct.H * weight).materialize(), (paths.image.H * weight).materialize()
-    matched = _sum_antennas(direct @ block + (image @ block).materialize().bar())
-    half = _sum_antennas(direct @ paths.image)
-    coupling = (half + half.bar().H).materialize()
-    heard, copy = paths.direct.norm2() * weight, materialize(paths.image.norm2() * weight)
-    energy = materialize(sum_antennas(heard + mirror(copy)))
-
-    def without_mirror(metric: Quaternion, estimate: Quaternion) -> Quaternion:
-        return ((metric - coupling @ estimate.bar().materialize()) * 4).materialize()
-
-    mean, symbol_variance = posterior(
-        psk, without_mirror(matched, matched * materialize(1 / (energy + 1)))
+    matched = MatchedFilter.of(
+        over_direct=direct @ block,
+        over_image=image @ block,
+        overlap=direct @ paths.image,
+        direct_energy=paths.direct.norm2() * weight,
+        image_energy=paths.image.norm2() * weight,
     )
-    still = matched - _sum_antennas(direct @ motion(paths.direct_slope @ mean).materialize())
-    estimate = (matched * symbol_variance + mean) * materialize(1 / (energy * symbol_variance + 1))
-    return without_mirror(still, estimate)
+    return matched.metric(
+        psk, lambda mean: direct @ motion(paths.direct_slope @ mean, direction).materialize()
+    )
 
 
 def _sum_antennas(x: Quaternion) -> Quaternion:

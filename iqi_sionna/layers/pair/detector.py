@@ -4,26 +4,15 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, materialize, scan
+from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.format_1 import TakesFormat1
 from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
-from iqi_sionna.layers.pair.band import Band, band_mean, fresh_band, learn
-from iqi_sionna.layers.pair.decisions import joint_metric, pair_llrs, posterior
-from iqi_sionna.layers.pair.paths import PathState, correct, fresh_paths, predict
-from iqi_sionna.layers.pair.tie import Constraint, apply_constraint, fresh_constraint
-
-# Of the pairs' sums behind the RX image's estimate. Higher keeps that estimate steadier; lower
-# follows slow fades better.
-_IMAGE_MEMORY = 0.9
-
-
-class Tracker(NamedTuple):
-    paths: PathState
-    band: Band
-    constraint: Constraint
+from iqi_sionna.layers.pair.band import band_mean
+from iqi_sionna.layers.pair.decisions import pair_llrs
+from iqi_sionna.layers.pair.tracker import IMAGE_SUMS_MEMORY, Tracker, follow
 
 
 class PairState(NamedTuple):
@@ -67,8 +56,7 @@ class PairDetector(TakesFormat1, Detector):
     """
 
     def fresh_state(self, block: Quaternion) -> PairState:
-        tracker = Tracker(fresh_paths(block), fresh_band(block), fresh_constraint(block))
-        return PairState(tracker, ImageSums.fresh(block), block.parts[..., :1, :1, :1])
+        return PairState(Tracker.fresh(block), ImageSums.fresh(block), block.parts[..., :1, :1, :1])
 
     def metric(
         self, blocks: Quaternion, index: Tensor, state: PairState
@@ -88,25 +76,11 @@ class PairDetector(TakesFormat1, Detector):
     def _follow(
         self, blocks: Quaternion, index: Tensor, state: PairState
     ) -> tuple[Quaternion, Quaternion, Tensor, PairState]:
-        blocks, sums = remove_rx_image(blocks, index, state.image_sums, _IMAGE_MEMORY)
+        blocks, sums = remove_rx_image(blocks, index, state.image_sums, IMAGE_SUMS_MEMORY)
         unit = ops.where(state.unit > 0, state.unit, _first_power(blocks))
         scaled = blocks * materialize(ops.rsqrt(ops.where(unit > 0, unit, 1)))
-        paths, band, constraint = state.tracker
-        (paths, band, constraint), (metric, misfit) = scan(
-            self._step, (paths, band, constraint.joined()), (scaled, index)
-        )
-        tracker = Tracker(paths, band, Constraint.of(constraint))
-        return blocks, metric, misfit, PairState(tracker, sums, unit)
-
-    def _step(
-        self, state: tuple[PathState, Band, Tensor], inputs: tuple[Quaternion, Tensor]
-    ) -> tuple[tuple[PathState, Band, Tensor], tuple[Quaternion, Tensor]]:
-        (paths, band, constraint), (block, index) = state, inputs
-        paths, constraint = apply_constraint(paths, band, constraint)
-        paths = predict(paths, band)
-        metric = joint_metric(self.psk, paths, band.noise, block)
-        paths, misfit = correct(paths, band, block, *posterior(self.psk, metric))
-        return (paths, learn(band, misfit, index), constraint), (metric, misfit.size)
+        tracker, found = follow(self.psk, state.tracker, scaled, index)
+        return blocks, found.metric, found.misfit, PairState(tracker, sums, unit)
 
 
 def _first_power(blocks: Quaternion) -> Tensor:

@@ -80,13 +80,21 @@ def predict(paths: PathState, band: Band) -> PathState:
     )
 
 
-def motion(slope: Quaternion) -> Quaternion:
-    """What a rotated slope adds to a block, whose two symbols lie a quarter off its middle."""
-    return slope * constant([[[-0.25]], [[0.25]]], slope.parts.dtype)
+def motion(slope: Quaternion, direction: int) -> Quaternion:
+    """What a rotated slope adds to a block, whose two symbols lie a quarter off its middle.
+
+    `direction` is 1 for a filter that runs forwards in time, and -1 for one that runs backwards.
+    """
+    return slope * constant([[[-0.25 * direction]], [[0.25 * direction]]], slope.parts.dtype)
 
 
 def correct(
-    paths: PathState, band: Band, block: Quaternion, symbols: Quaternion, symbol_variance: Tensor
+    paths: PathState,
+    band: Band,
+    block: Quaternion,
+    symbols: Quaternion,
+    symbol_variance: Tensor,
+    direction: int,
 ) -> tuple[PathState, Misfit]:
     """The predicted `paths` after `block`, given its symbols' posterior mean and variance."""
     direct_power, image_power = materialize(paths.direct.norm2()), materialize(paths.image.norm2())
@@ -95,7 +103,7 @@ def correct(
     keep = materialize(ops.cast(is_true, symbol_variance.dtype))
     rotated = _rotate(paths, (symbols * keep).materialize())
 
-    innovation = block - rotated.direct - rotated.image - motion(rotated.direct_slope)
+    innovation = block - rotated.direct - rotated.image - motion(rotated.direct_slope, direction)
     innovation = innovation.materialize()
     error = materialize(innovation.norm2())
     common = 2 * rotated.covariance.components()[0] + band.noise
