@@ -33,6 +33,7 @@ TIME = {"domain": "time"}
 SYNC = {"cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind"}
 TRACKING = {"receiver": "coherent-wl", "modulation": "64qam", "tracking_pilots": 4}
 DENSE_PSK = {"receiver": "pair", "modulation": "16psk"}
+SMOOTHER = {"receiver": "pair-smoother", "rx_antennas": 2, "coderate": 0.5}
 DENSE_QAM = {"receiver": "coherent-wl", "modulation": "256qam", "blocks": 200, "warmup_blocks": 0}
 SHORT = {"receiver": "coherent-wl", "channel": "cdl-c", "blocks": 6, "warmup_blocks": 0}
 MANY_TAPS = TIME | {"receiver": "differential", "channel": "tdl-a", "rx_antennas": 4}
@@ -117,6 +118,7 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
     yield "`wl`, offsets and sync, in stages", partial(staged, **SYNC)
     yield "`genie`, coded, in stages", partial(staged, receiver="genie", coderate=0.5)
     yield "`pair`, 16PSK, coded, in stages", partial(staged, **DENSE_PSK, coderate=0.9)
+    yield "`pair-smoother`, 2 RX antennas, coded, in stages", partial(staged, **SMOOTHER)
     yield "`coherent-wl`, 256QAM, coded, in stages", partial(staged, **DENSE_QAM, coderate=0.3)
     yield "`coherent-wl`, CDL-C, 7 blocks, in stages", partial(staged, **SHORT)
     yield "`differential`, TDL-A, time domain, 4 RX antennas", partial(whole, **MANY_TAPS)

@@ -7,6 +7,9 @@ from iqi_sionna.model.delay_profile import STANDARD_PROFILES, DelayProfile
 from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.model.parts import ChannelSpec
 
+# For each resource element: what a smoother keeps between its passes, on a CPU and on a GPU.
+_SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
+
 
 class Footprint(NamedTuple):
     """The size of one frame."""
@@ -37,6 +40,8 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
     per_element = 90 + 10 * bits
     if spec.receiver.kind.waveform == "pilots":
         per_element += 200
+    if spec.receiver.kind.is_smoother:
+        per_element += _SMOOTHER_BYTES
     if has_deep_fades and channel.speed_kmh:
         per_element += 30
     if spec.domain == "time":
@@ -71,6 +76,8 @@ def _gpu_bytes(spec: LinkSpec) -> float:
         held += 32 * antennas * _time_taps(channel, grid.bandwidth) * _channel_steps(spec)
     elif channel.speed_kmh:
         held += 16 * antennas * samples
+    if spec.receiver.kind.is_smoother:
+        work += _SMOOTHER_GPU_BYTES * antennas * grid.num_ofdm_symbols * grid.fft_size
     if spec.coderate is not None:
         work = max(work, 60 * frame.counted_blocks * frame.bits_per_block)
     # XLA sums the rays of a TDL or CDL as it makes them. Other models run outside it.

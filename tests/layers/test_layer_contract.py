@@ -47,6 +47,7 @@ CASES = {
     "LSDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4, "interpolation": "nn"}),
     "PBCompensator": Case(("y",), kwargs={"startup_blocks": 5}),
     "PairDetector": Case(("y", "no")),
+    "PairSmoother": Case(("y", "no")),
     "PreDistorter": Case(("x",), ([0.1j, 0.2],)),
     "RxIQI": Case(("y",), ([SEVERE, SEVERE.with_filters([1, 0.1], skew=0.1)],)),
     "RxOnlyCompensator": Case(("y",)),
@@ -58,14 +59,17 @@ EXPORTED = [name for name in EXPORTED if issubclass(getattr(layers, name), keras
 # Its shapes, precision and errors are its block's.
 EXPORTED.remove("SionnaLayer")
 RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), RecurrentLayer)]
-DETECTORS = [name for name in EXPORTED if name.endswith("Detector")]
+# It refuses to stream.
+RECURRENT.remove("PairSmoother")
+DETECTORS = [name for name in EXPORTED if name.endswith(("Detector", "PairSmoother"))]
 
 
 def slow_if_heavy(names, mark=pytest.mark.long):
     """These layers take longest to compile, so some of their checks run in a later tier."""
     heavy = ("PairDetector", "PBCompensator", "RxOnlyCompensator", "CoherentWLDetector")
     marks = dict.fromkeys((*heavy, "PhaseTracker"), mark)
-    marks |= dict.fromkeys(("PilotPhaseSmoother", "PilotPhaseTracker"), pytest.mark.long)
+    heaviest = "PairSmoother", "PilotPhaseSmoother", "PilotPhaseTracker"
+    marks |= dict.fromkeys(heaviest, pytest.mark.long)
     return [pytest.param(name, marks=marks.get(name, ())) for name in names]
 
 

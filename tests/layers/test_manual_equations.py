@@ -1,4 +1,4 @@
-"""`wl` and `pair` in NumPy, from the numbered equations of their pages, against the layers.
+"""`wl`, `pair` and `pair-smoother` in NumPy, from the equations of their pages, against the layers.
 
 A quaternion is an array `[2, subcarrier]`, for one frame and one RX antenna, with QPSK.
 """
@@ -9,7 +9,7 @@ from reference_link import bar, herm, mul, norm2
 from support import plain_encode, plain_receive
 
 from iqi_sionna import Imbalance
-from iqi_sionna.layers import PairDetector, WLCompensator
+from iqi_sionna.layers import PairDetector, PairSmoother, WLCompensator
 from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import make_resource_grid
 
@@ -37,17 +37,24 @@ def first_entry(x):
     return np.stack([x + 0j, 0 * x])
 
 
-def without_rx_image(blocks, memory):
-    """Equations (2) to (4) of the receivers' page."""
+def gammas_r(blocks, memory):
+    """Equations (2) and (4) of the receivers' page."""
     c_n = p_n = c = p = 0
-    yield blocks[0]
+    yield 0
     for k, z in enumerate(blocks[1:], 1):
         c_n, p_n = memory * c_n + (z * prime(z)).sum(0), memory * p_n + norm2(z)
         rest = p_n * prime(p_n) - abs(c_n) ** 2 + (1e-6 + 0.3**k) * (p_n + prime(p_n)) ** 2
         w = (1 + (p_n - prime(p_n)) ** 2 / (4 * rest)) ** 2
         c, p = c + np.sum(w * c_n), p + np.sum(w * p_n)
-        gamma_r = -c / (p + np.sqrt(p**2 - abs(c) ** 2))
-        yield (z + gamma_r * bar(z)) / (1 - abs(gamma_r) ** 2)
+        yield -c / (p + np.sqrt(p**2 - abs(c) ** 2))
+
+
+def cancelled(z, gamma_r):
+    return (z + gamma_r * bar(z)) / (1 - abs(gamma_r) ** 2)
+
+
+def without_rx_image(blocks, memory):
+    return map(cancelled, blocks, gammas_r(blocks, memory))
 
 
 def wl(blocks):
@@ -69,62 +76,123 @@ def posterior(metric):
     return mean, 1 - norm2(mean)
 
 
-def motion(x):
-    return x * np.array([[-0.25], [0.25]])
+def metric_of(Y, a, K, bias=lambda mu: 0):
+    """Equations (5) and (6)."""
+    mu, v = posterior(4 * (Y - mul(K, bar(Y) / (prime(a) + 1))))
+    return 4 * (Y - bias(mu) - mul(K, (prime(v) * bar(Y) + bar(mu)) / (prime(v * a) + 1)))
 
 
-def pair(blocks):
-    G = R = VG = VR = C = J = 0 * blocks[0]
-    pG = pR = norm2(G)
-    noise, q, s, phi, leak, omega, m = 0.03, 0.3, 0.07, 0, 0, 0, 0
-    for k, Z in enumerate(blocks / np.sqrt(norm2(blocks[0]).mean())):
-        g = 2 / (1 + np.sqrt(1 + 4 / q))
-        G, R, pG, pR = G + VG, R + VR, pG + q * noise, pR + 5 * s * q * noise
+class Filter:
+    """The state and the five steps."""
 
-        w = 1 / (noise + pG + pR)
+    def __init__(self, block, noise, q):
+        self.G = self.R = self.VG = self.VR = self.C = self.J = 0 * block
+        self.pG = self.pR = norm2(self.G)
+        self.noise, self.q, self.s = noise, q, 0.07
+        self.phi = self.leak = self.omega = self.m = self.k = 0
+        self.direction = 1
+
+    @property
+    def g(self):
+        return 2 / (1 + np.sqrt(1 + 4 / self.q))
+
+    def motion(self, x):
+        return self.direction * x * np.array([[-0.25], [0.25]])
+
+    def predict_and_decide(self, Z):
+        G, R, drift = self.G + self.VG, self.R + self.VR, self.q * self.noise
+        self.G, self.R, self.pG, self.pR = G, R, self.pG + drift, self.pR + 5 * self.s * drift
+
+        w = 1 / (self.noise + self.pG + self.pR)
         Y = w * mul(herm(G), Z) + prime(w) * mul(herm(bar(R)), bar(Z))
         a = w * norm2(G) + prime(w * norm2(R))
         K = w * mul(herm(G), R) + prime(w) * mul(herm(bar(R)), bar(G))
-        mu, v = posterior(4 * (Y - mul(K, bar(Y) / (prime(a) + 1))))
-        mirror = (prime(v) * bar(Y) + bar(mu)) / (prime(v * a) + 1)
-        psi = 4 * (Y - w * mul(herm(G), motion(mul(VG, mu))) - mul(K, mirror))
-        mu, v = posterior(psi)
+        return metric_of(Y, a, K, lambda mu: w * mul(herm(G), self.motion(mul(self.VG, mu))))
 
-        direct, image = norm2(G), norm2(R)
+    def correct_and_learn(self, Z, psi):
+        (mu, v), pG, pR, noise, s = posterior(psi), self.pG, self.pR, self.noise, self.s
+        direct, image = norm2(self.G), norm2(self.R)
         starts = image * prime(image) >= 0.8 * direct * prime(direct)
         mu = mu * ~starts
-        G, VG, J, R, VR = mul(G, mu), mul(VG, mu), mul(J, mu), mul(R, bar(mu)), mul(VR, bar(mu))
-        C = mul(herm(mu), mul(C, bar(mu)))
-        E, e = Z - G - R - motion(VG), pG + pR + 2 * C[0].real + noise
+        G, VG, J = (mul(x, mu) for x in (self.G, self.VG, self.J))
+        R, VR, C = mul(self.R, bar(mu)), mul(self.VR, bar(mu)), mul(herm(mu), mul(self.C, bar(mu)))
+        E, e = Z - G - R - self.motion(VG), pG + pR + 2 * C[0].real + noise
         rG, rR, x = v * direct, prime(v) * image, np.maximum(norm2(E) - 2 * e, 0)
         pG = np.where(starts, 10 * norm2(E), pG + (rG + x) / 2)
         pR = np.where(starts, s * (norm2(E) + 0.14), pR + rR + s * (1.2 * rG + 3 * x))
         f = pG + pR + 2 * C[0].real + noise
         AG, AR = first_entry(pG) + herm(C), first_entry(pR) + C
-        dG, dR, b = mul(E, AG) / f, mul(E, AR) / f, ~starts * g * np.minimum(1.5 * e / f, 1)
-        G, R, C = G + dG, 0.993 * (R + dR), C - mul(herm(AG), AR) / f
-        pG, pR = np.maximum(pG - norm2(AG) / f, 0), np.maximum(pR - norm2(AR) / f, 0)
-        VG, VR = 0.975 * VG + 0.55 * b * dG, 0.93 * VR + 0.275 * b * dR
+        dG, dR, b = mul(E, AG) / f, mul(E, AR) / f, ~starts * self.g * np.minimum(1.5 * e / f, 1)
+        self.G, self.R, self.C = G + dG, 0.993 * (R + dR), C - mul(herm(AG), AR) / f
+        self.pG, self.pR = np.maximum(pG - norm2(AG) / f, 0), np.maximum(pR - norm2(AR) / f, 0)
+        self.VG, self.VR = 0.975 * VG + 0.55 * b * dG, 0.93 * VR + 0.275 * b * dR
 
-        eta, size = 1 + 4 / (1 + k / 10), np.where(starts, 1, (norm2(E) + rG + rR) / e)
-        yield psi, size
-        noise *= np.exp(0.1 * eta * (np.minimum(size, 4).mean() - 1))
-        q = q * np.exp(0.3 * eta * np.mean((J * E.conj()).real.sum(0) / np.sqrt(f)))
-        q, J = np.clip(q, 0.02, 10), ~starts * E / np.sqrt(f)
-        s = 0.9 * s + 0.1 * (0.001 + min(image.mean() / (direct.mean() + TINY), 0.2))
+        eta, size = 1 + 4 / (1 + self.k / 10), np.where(starts, 1, (norm2(E) + rG + rR) / e)
+        self.noise *= np.exp(0.1 * eta * (np.minimum(size, 4).mean() - 1))
+        q = self.q * np.exp(0.3 * eta * np.mean((J * E.conj()).real.sum(0) / np.sqrt(f)))
+        self.q, self.J, self.k = np.clip(q, 0.02, 10), ~starts * E / np.sqrt(f), self.k + 1
+        self.s = 0.9 * s + 0.1 * (0.001 + min(image.mean() / (direct.mean() + TINY), 0.2))
+        return size
 
-        g, T = 2 / (1 + np.sqrt(1 + 4 / q)), np.array([[1], [phi / (abs(phi) + TINY)]])
-        B, d = mul(G, herm(bar(R))), norm2(G) - prime(norm2(G))
+    def constrain(self):
+        G, pR, T = self.G, self.pR, np.array([[1], [self.phi / (abs(self.phi) + TINY)]])
+        B, d = mul(G, herm(bar(self.R))), norm2(G) - prime(norm2(G))
         D0 = T * B - herm(bar(B))
-        D = D0 - first_entry(d * leak / (omega + TINY))
-        u, t = 1 / (pR * prime(norm2(G)) + prime(pR) * norm2(G) + TINY), 1 / (1 + m**4)
-        F = t * u * min(1.6 * g, 0.55) * mul(D, bar(G))
-        R = R + pR * F
-        VR = VR + 0.7 * t * (mul(T * mul(VG, herm(G)), R) / (norm2(G) + noise) - VR)
-        G = G + mul(F, herm(C))
-        phi = 0.95 * phi + np.mean(herm(bar(B))[1] * B[1].conj())
-        leak, omega = 0.9 * leak + np.mean(u * d * D0[0]), 0.9 * omega + np.mean(u * d**2)
-        m = np.mean(np.minimum(u * norm2(D), 4))
+        D = D0 - first_entry(d * self.leak / (self.omega + TINY))
+        u, t = 1 / (pR * prime(norm2(G)) + prime(pR) * norm2(G) + TINY), 1 / (1 + self.m**4)
+        F = t * u * min(1.6 * self.g, 0.55) * mul(D, bar(G))
+        self.R = self.R + pR * F
+        implied = mul(T * mul(self.VG, herm(G)), self.R) / (norm2(G) + self.noise)
+        self.VR = self.VR + 0.7 * t * (implied - self.VR)
+        self.G = G + mul(F, herm(self.C))
+        self.phi = 0.95 * self.phi + np.mean(herm(bar(B))[1] * B[1].conj())
+        self.leak = 0.9 * self.leak + np.mean(u * d * D0[0])
+        self.omega = 0.9 * self.omega + np.mean(u * d**2)
+        self.m = np.mean(np.minimum(u * norm2(D), 4))
+
+
+def pair(blocks):
+    state = Filter(blocks[0], 0.03, 0.3)
+    for Z in blocks / np.sqrt(norm2(blocks[0]).mean()):
+        psi = state.predict_and_decide(Z)
+        yield psi, state.correct_and_learn(Z, psi)
+        state.constrain()
+
+
+def meeting(own, opposite):
+    """Equations (25) to (27)."""
+    (G, R, pG, pR, _), (other_G, other_R, other_pG, other_pR, c) = own, opposite
+    PG, PR = pG + other_pG, pR + other_pR
+    wG, wR, wC = np.array([PR, PG, -c]) / (PG * PR - np.minimum(c**2, 0.9 * PG * PR))
+    X, overlap = mul(herm(R), wR * other_R + wC * other_G), wC * mul(herm(G), R)
+    Y = mul(herm(G), wG * other_G + wC * other_R) + bar(X)
+    return metric_of(Y, wG * norm2(G) + prime(wR * norm2(R)), overlap + herm(bar(overlap)))
+
+
+def pair_smoother(blocks):
+    """The metric and `z` of each data block. `gap` is the later of two neighbouring blocks."""
+    blocks, n = blocks / np.sqrt(np.mean([norm2(Z) for Z in blocks])), len(blocks) - 1
+    state, messages, found = Filter(blocks[0], 0.015, 0.12), {}, {}
+    for number, order in enumerate([range(n, -1, -1), range(1, n + 1), range(n - 1, -1, -1)], 1):
+        if number == 2:
+            D = state.R
+            for X in (state.G, bar(state.G)):
+                D = D - (np.mean(D * X.conj(), 1) / np.mean(abs(X) ** 2, 1))[:, None] * X
+            t = min(2 * state.pR.mean() / norm2(D).mean(), 1)
+            state.R, state.G = state.R - t * D, state.G + t * D
+        state.VG, state.VR, state.J = -0.5 * state.VG, -0.5 * state.VR, 0 * state.J
+        state.direction = order.step
+        for k in order:
+            state.constrain()
+            gap, paths = k + (number != 2), (state.G + 0.7 * state.VG, state.R + 0.7 * state.VR)
+            messages[number, gap] = *paths, state.pG, state.pR, state.C[0].real
+            psi, g = state.predict_and_decide(blocks[k]), state.g
+            if number > 1:
+                psi = 0.6 * (psi + meeting(messages[number, gap], messages[number - 1, gap]))
+            found[number, gap] = psi, state.correct_and_learn(blocks[k], psi), g
+    for k in range(1, n + 1):
+        (psi2, z2, _), (psi3, z3, g) = found[2, k], found[3, k]
+        yield (0.17 + 0.35 * g) * (0.33 * psi2 + 0.67 * herm(psi3)), (z2 + z3) / 2
 
 
 def test_wl_is_what_its_page_says(y):
@@ -149,6 +217,18 @@ def test_pair_is_what_its_page_says(y):
     expected = [pair_llrs(*each, z, 0.2) for each, z in zip(pair(blocks), blocks, strict=True)]
     found = PairDetector(GRID, precision="double")(y, 0.2)
     np.testing.assert_allclose(found[0], np.ravel(expected[1:]), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_pair_smoother_is_what_its_page_says(y):
+    # Without its reference block, the second frame takes the other branch of (31).
+    frames, layer = (y[..., :-8, :], y[..., 8:, :]), PairSmoother(GRID, precision="double")
+    for frame in frames:
+        *_, gamma_r = gammas_r(blocks_of(frame), 0.9)
+        blocks = np.array([cancelled(z, gamma_r) for z in blocks_of(frame)])
+        both = zip(pair_smoother(blocks), blocks[1:], strict=True)
+        expected = [pair_llrs(*each, z, 0.2) for each, z in both]
+        np.testing.assert_allclose(layer(frame, 0.2)[0], np.ravel(expected), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("bits", [2, 3, 4])

@@ -55,6 +55,7 @@ USES = {
     "PreDistorter": lambda make: (CoherentLink, {"predistorter": make(0.1)}),
     "DifferentialDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
     "PairDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
+    "PairSmoother": lambda make: as_receiver(DifferentialLink, make(GRID)),
     "GenieDetector": lambda make: as_receiver(DifferentialLink, make(GRID)),
     "CoherentDetector": lambda make: as_receiver(CoherentLink, make(GRID)),
     "LSDetector": lambda make: as_receiver(CoherentLink, make(GRID, **PILOTS)),

@@ -21,7 +21,9 @@ from iqi_sionna.layers.pair.turns import fit_reference, turn
 # `experiments/fit_constants.py` checks and re-derives these constants.
 # The first guess of the noise, over the frame's power. Higher starts more cautiously; lower reaches
 # a clean link's noise within a shorter packet.
-FIRST_NOISE = 0.02
+FIRST_NOISE = 0.015
+# The first guess of the drift. Higher suits a packet in fast fading; lower one at rest.
+FIRST_DRIFT = 0.12
 # The second pass's share in the result, beside the third's. Higher evens out the two directions'
 # errors in fast fading; lower relies on the pass that knew more.
 SECOND_PASS_SHARE = 0.33
@@ -29,9 +31,6 @@ SECOND_PASS_SHARE = 0.33
 # filter remembers its decisions, so a later pass largely hears them again. Higher gives surer LLRs.
 BASE_TRUST = 0.17
 GAIN_TRUST = 0.35
-# The factor on `no`, as three passes take more noise for signal than one. Higher is more cautious
-# at low SNR.
-NOISE_FACTOR = 1.3
 
 _NO_STREAM = (
     "PairSmoother cannot stream, since it runs over a whole frame in both directions: leave out "
@@ -106,7 +105,7 @@ class PairSmoother(Detector):
         blocks, metric, misfit = self._smooth(blocks)
         if no is None:
             return self.psk.hard_bits(metric), state
-        return pair_llrs(self.psk, metric, misfit, blocks, NOISE_FACTOR * no), state
+        return pair_llrs(self.psk, metric, misfit, blocks, no), state
 
     def frame_metric(self, blocks: Quaternion) -> Quaternion:
         """The soft symbols that a frame's hard decisions are taken on; 0 for its first block."""
@@ -123,8 +122,9 @@ class PairSmoother(Detector):
         backwards = _reversed(scaled)
 
         tracker = Tracker.fresh(zeros)
-        noise = ops.full_like(tracker.band.noise, FIRST_NOISE)
-        tracker = tracker._replace(band=tracker.band._replace(noise=noise))
+        ones = ops.ones_like(tracker.band.noise)
+        band = tracker.band._replace(noise=FIRST_NOISE * ones, drift=FIRST_DRIFT * ones)
+        tracker = tracker._replace(band=band)
         tracker, first = follow(
             self.psk, tracker, backwards, index, direction=BACKWARDS, leaves_messages=True
         )

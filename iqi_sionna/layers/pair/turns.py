@@ -10,7 +10,7 @@ from iqi_sionna.layers.pair.paths import PathState
 # `experiments/fit_constants.py` checks and re-derives these constants.
 # The share of each slope that outlives a turn. Higher suits fast fading; lower sheds more of what
 # a short pass has mistaken for motion.
-TURN_SLOPE_MEMORY = 0.6
+TURN_SLOPE_MEMORY = 0.5
 # The image is replaced by its fit while they differ by up to this many of its variances. Higher
 # gains more with flat mixers; lower does less harm where the first block is no reference block.
 FIT_TOLERANCE = 2.0
