@@ -24,6 +24,9 @@ from iqi_sionna.recordings.recording import Progress, pieces
 PIECE_ELEMENTS = 2**17
 # A user's receiver takes the burst whole.
 MAX_WHOLE_ELEMENTS = 2**24
+# A smoother cannot stream, so each piece is a frame of its own, which starts with this many blocks
+# of the piece before. More help a short last piece; fewer repeat less work.
+SMOOTHER_OVERLAP = 16
 
 
 class Decisions(NamedTuple):
@@ -31,6 +34,20 @@ class Decisions(NamedTuple):
     # `[block, entry, subcarrier, bit]`, and the soft symbols behind them.
     bits: NDArray[Any]
     symbols: NDArray[Any]
+
+
+class _PieceByPiece(NamedTuple):
+    """A smoother, whose state is the end of the piece before."""
+
+    smoother: Any
+
+    def fresh_state(self, block: Quaternion) -> Tensor:
+        return block.parts[None][:0]
+
+    def metric(self, blocks: Quaternion, _: Tensor, before: Tensor) -> tuple[Quaternion, Tensor]:
+        frame = tf.concat([before, blocks.parts], axis=0)
+        metric = self.smoother.frame_metric(Quaternion(frame))
+        return Quaternion(metric.parts[before.shape[0] :]), frame[-SMOOTHER_OVERLAP:]
 
 
 def decisions(
@@ -43,7 +60,8 @@ def decisions(
     """For all recorded blocks. Those of the reference block mean nothing."""
     total, antennas = demodulator.num_blocks, len(demodulator.mixers)
     width = 2 * burst.fft_size * antennas
-    size = total if kind.build else min(max(PIECE_ELEMENTS // width, 1), total)
+    fewest = 4 * SMOOTHER_OVERLAP if kind.is_smoother else 1
+    size = total if kind.build else min(max(PIECE_ELEMENTS // width, fewest), total)
     if size * width > MAX_WHOLE_ELEMENTS:
         raise ValueError(
             f"a receiver of your own takes {MAX_WHOLE_ELEMENTS // width} blocks at most"
@@ -57,12 +75,16 @@ def decisions(
         if kind.build
         else None
     )
+    if kind.is_smoother:
+        chain.append(_PieceByPiece(chain.pop()))
     chain.insert(0, PhaseTracker(layout, bits, precision="single"))
 
     @compiled
     def run(grid: Tensor, first: Tensor, states: list[Any]) -> tuple[Tensor, Tensor, list[Any]]:
         blocks, after = layout.to_blocks(grid), []
-        index = first + tf.reshape(tf.range(size, dtype=tf.float32), (size, 1, 1, 1, 1, 1))
+        index = first + tf.reshape(
+            tf.range(grid.shape[3] // 2, dtype=tf.float32), (-1, 1, 1, 1, 1, 1)
+        )
         for layer, state in zip(chain, states, strict=True):
             if hasattr(layer, "metric"):
                 blocks, state = layer.metric(blocks, index, state)
@@ -83,7 +105,9 @@ def decisions(
     zeros = Quaternion(tf.zeros((1, antennas, 2, 2, 2 * half)))
     states = [layer.fresh_state(zeros) for layer in chain]
     for first, count in pieces(0, total, size, "Detecting", progress):
-        grid = np.zeros((1, 1, antennas, 2 * size, burst.fft_size), np.complex64)
+        # A smoother would carry the padding's silence back into the burst.
+        padded = count if kind.is_smoother else size
+        grid = np.zeros((1, 1, antennas, 2 * padded, burst.fft_size), np.complex64)
         grid[..., : 2 * count, :] = demodulator.grid(first, count)
         decided, symbols, states = run(tf.constant(grid), tf.constant(first, tf.float32), states)
         yield Decisions(first, decided.numpy()[:count] > 0, symbols.numpy()[:count])
