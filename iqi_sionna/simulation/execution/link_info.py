@@ -72,7 +72,7 @@ def _bad_frame_ber(pipeline: Pipeline) -> float:
     kind, grid, blocks = spec.receiver.kind, spec.frame.grid, spec.frame.counted_blocks
     if isinstance(sampler.model, NoFading) and spec.coderate is None:
         # Nothing fades, but an adaptive receiver may still lose a subcarrier.
-        is_steady = kind.layers and not kind.warmup_blocks
+        is_steady = kind.layers and not (kind.warmup_blocks or kind.is_smoother)
         return 0.5 / grid.num_active / (blocks if is_steady else 1)
     # In Doppler periods.
     block = (max_doppler_hz(sampler.model) or 0) * 2 / grid.symbol_rate
