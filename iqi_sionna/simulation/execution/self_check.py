@@ -26,6 +26,7 @@ CASES: dict[str, dict[str, Any]] = {
     "pb": {"receiver": "pb", "startup_blocks": 50, **_SEVERE},
     "rx-only": {"receiver": "rx-only", "rx_iqi": "severe"},
     "pair": {"receiver": "pair", **_SEVERE},
+    "pair-smoother": {"receiver": "pair-smoother", "blocks": 24, "warmup_blocks": 0, **_SEVERE},
     "genie": {"receiver": "genie", **_SEVERE},
     "coherent": {"receiver": "coherent"},
     "coherent-ls": {"receiver": "coherent-ls"},
