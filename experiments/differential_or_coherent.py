@@ -28,37 +28,55 @@ from iqi_sionna._support.backend import Tensor, compiled
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links.coding import FrameCode
 from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.model.payload import Payload
 from iqi_sionna.simulation.execution.seeding import stream_state
 from iqi_sionna.simulation.spec.settings import Settings
 
 
+class Frames(NamedTuple):
+    """A kind of frame, and what is searched on it."""
+
+    warmup_blocks: int
+    blocks: int
+    differential: str
+    pilot_spacings: tuple[int, ...]
+    pilot_boosts_db: tuple[float, ...]
+    # The length of a codeword, and the most of them that are taken from a frame.
+    length: int
+    codewords: int
+
+
 class System(NamedTuple):
     settings: dict[str, Any]
+    frames: Frames
     batch_size: int
     # To choose a setting, and to measure it.
     batches: tuple[int, int]
     tracking_pilots: tuple[int, ...]
 
 
+def packets(blocks: int, pilot_spacings: tuple[int, ...]) -> System:
+    """Without a warm-up. The shortest packet, of BPSK, has room for one codeword."""
+    frames = Frames(0, blocks, "pair-smoother", pilot_spacings, (-3, 0, 3, 6, 9), 500, 2)
+    return System({"channel": "itu-va"}, frames, 128, (2, 8), (0, 2, 4, 8, 16))
+
+
+# With the first block, a frame ends on a pilot for every spacing.
+LONG = Frames(96, 48, "pair", (2, 3, 4, 6, 12, 24, 48, 144), (0,), 1000, 8)
+NR = {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz"}
 SYSTEMS = {
-    "default": System({"channel": "itu-va"}, 16, (8, 16), (0, 2, 4, 8, 16)),
-    "5G": System(
-        {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz"}, 2, (12, 24), (0, 2, 4, 12, 36, 108)
-    ),
+    "default": System({"channel": "itu-va"}, LONG, 16, (8, 16), (0, 2, 4, 8, 16)),
+    "5G": System(NR, LONG, 2, (12, 24), (0, 2, 4, 12, 36, 108)),
+    "7-blocks": packets(7, (2, 3, 4, 7)),
+    "24-blocks": packets(24, (2, 3, 4, 6, 8, 12, 24)),
 }
-# With the first block, a frame ends on a pilot for every spacing below.
-LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "warmup_blocks": 96, "blocks": 48, "domain": "time"}
+MAPS = {"map.png": ("default", "5G"), "packets.png": ("7-blocks", "24-blocks")}
+LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "domain": "time"}
 REAL = {"cfo_hz": 25e3, "linewidth_hz": 100, "dc_offset_db": -15, "timing_offset": 30}
 OSCILLATORS: dict[str, dict[str, Any]] = {"perfect": {}, "real": REAL | {"sync": "blind"}}
 SNRS_DB, SPEEDS_KMH = (8, 25), (3, 120, 300, 500)
-# For each receiver: its modulations, and its pilot spacings.
-SIDES: dict[str, tuple[tuple[str, ...], tuple[int | None, ...]]] = {
-    "pair": (("bpsk", "qpsk", "8psk", "16psk"), (None,)),
-    "coherent-wl": (("qpsk", "16qam", "64qam", "256qam"), (2, 3, 4, 6, 12, 24, 48, 144)),
-}
+PSK, QAM = ("bpsk", "qpsk", "8psk", "16psk"), ("qpsk", "16qam", "64qam", "256qam")
 RATES = (*np.round(np.arange(0.2, 0.91, 0.05), 2).tolist(), 0.925)
-# The length of a codeword, and how many of them a frame gives.
-LENGTH, CODEWORDS = 1000, 8
 SEED = 1
 # Below this ratio a local optimum could decide who wins, so both sides search twice as far.
 CLOSE = 1.1
@@ -67,8 +85,9 @@ CLOSE = 1.1
 class Choice(NamedTuple):
     receiver: str
     modulation: str
-    pilot_spacing: int | None
-    tracking_pilots: int | None
+    pilot_spacing: int | None = None
+    tracking_pilots: int | None = None
+    pilot_boost_db: float | None = None
 
 
 class Cell(NamedTuple):
@@ -87,7 +106,9 @@ class Winner(NamedTuple):
 
 def link_for(system: str, oscillator: str, **more: Any) -> Pipeline:
     """A link of the study. The code rate only makes it give LLRs."""
+    frames = SYSTEMS[system].frames
     settings = SYSTEMS[system].settings | LINK | OSCILLATORS[oscillator] | more
+    settings |= {"warmup_blocks": frames.warmup_blocks, "blocks": frames.blocks}
     return Pipeline(Settings(**settings, snr_db=0, coderate=0.5).link())
 
 
@@ -111,7 +132,7 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     """A link's payload, its encoder, its phase tracker and its detector."""
     link = link_for(system, "real", **choice._asdict())
     encode, track = link.transmit.bits.encode, link.receive.sync.tracked
-    if choice.receiver == "pair":
+    if link.spec.payload.is_differential:
         return link.spec.payload, compiled(encode), compiled(track), link.detect.run
     (detector,) = link.detect.chain
 
@@ -125,10 +146,19 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     return link.spec.payload, graph(encode), track, graph(detect)
 
 
+def mean_power(payload: Payload) -> float:
+    """Of a frame, over that of a data block."""
+    if not (pilots := payload.pilots):
+        return 1.0
+    return 1 + (pilots.power - 1) * len(pilots.positions) / payload.frame.grid.num_blocks
+
+
 def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
     """`[frame, codeword, bit]` as if all bits had been 0."""
     payload, encode, track, detect = ends(cell.system, choice)
-    no, found = tf.constant(10 ** (-cell.snr_db / 10), tf.float32), []
+    frames, found = SYSTEMS[cell.system].frames, []
+    # The SNR is that of the mean power, so the data pay for boosted pilots.
+    no = tf.constant(mean_power(payload) * 10 ** (-cell.snr_db / 10), tf.float32)
     for batch in batches:
         rng = np.random.default_rng([SEED, batch])
         bits = rng.integers(2, size=(SYSTEMS[cell.system].batch_size, payload.num_sent))
@@ -136,16 +166,17 @@ def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
         y = send(encode(tf.constant(bits, tf.int8)), no, tf.constant(stream_state(SEED, batch)))
         llrs = detect(track(y, no)[0] if cell.oscillator == "real" else y, no).numpy()
         llrs = llrs * (1 - 2 * bits[:, -llrs.shape[1] :])
-        count = min(CODEWORDS, llrs.shape[1] // LENGTH)
-        found.append(llrs[:, rng.permutation(llrs.shape[1])[: count * LENGTH].reshape(count, -1)])
+        count = min(frames.codewords, llrs.shape[1] // frames.length)
+        places = rng.permutation(llrs.shape[1])[: count * frames.length]
+        found.append(llrs[:, places.reshape(count, -1)])
     return np.concatenate(found).astype(np.float32)
 
 
 @cache
-def decoder(rate: float) -> Callable[[Tensor], Tensor]:
+def decoder(rate: float, length: int) -> Callable[[Tensor], Tensor]:
     """Whether each of 32 codewords arrives, given `zero_word_llrs`."""
-    code = FrameCode(LENGTH, rate, LENGTH, hard_out=True, precision="single")
-    bits = tf.constant(np.random.default_rng(0).integers(2, size=(32, LENGTH)), tf.float32)
+    code = FrameCode(length, rate, length, hard_out=True, precision="single")
+    bits = tf.constant(np.random.default_rng(0).integers(2, size=(32, length)), tf.float32)
     signs = 1 - 2 * compiled(code.encode)(bits)
     return compiled(
         lambda llrs: tf.reduce_all(code.decode(llrs * signs) == code.message(bits), (1, 2))
@@ -154,9 +185,10 @@ def decoder(rate: float) -> Callable[[Tensor], Tensor]:
 
 def throughputs(system: str, choice: Choice, llrs: NDArray[Any], rate: float) -> NDArray[Any]:
     """Of each frame, in Mbit/s."""
-    payload, words = ends(system, choice)[0], llrs.reshape(-1, LENGTH)
-    pieces = np.resize(words, (-(-len(words) // 32), 32, LENGTH))
-    arrived = np.concatenate([decoder(rate)(piece) for piece in pieces])[: len(words)]
+    length = llrs.shape[-1]
+    payload, words = ends(system, choice)[0], llrs.reshape(-1, length)
+    pieces = np.resize(words, (-(-len(words) // 32), 32, length))
+    arrived = np.concatenate([decoder(rate, length)(piece) for piece in pieces])[: len(words)]
     return (
         payload.bit_rate
         / payload.coderate
@@ -199,16 +231,21 @@ def tried(cell: Cell, choice: Choice) -> tuple[float, float]:
     return best_rate(cell.system, choice, zero_word_llrs(cell, choice, batches))
 
 
-def measure(cell: Cell, receiver: str, start: Any, stride: int) -> Winner:
+def sides(system: str, oscillator: str) -> list[tuple[Any, ...]]:
+    """For the differential and the coherent link, the values of each field of `Choice`."""
+    frames = SYSTEMS[system].frames
+    # Only sync reads the tracking pilots.
+    tracking = SYSTEMS[system].tracking_pilots if oscillator == "real" else (None,)
+    coherent = ("coherent-wl",), QAM, frames.pilot_spacings, tracking, frames.pilot_boosts_db
+    return [((frames.differential,), PSK), coherent]
+
+
+def measure(cell: Cell, axes: tuple[Any, ...], start: Any, stride: int) -> Winner:
     """The best setting that a climb from `start` finds, measured on other frames."""
     choosing, measuring = SYSTEMS[cell.system].batches
 
-    # Only sync reads the tracking pilots.
-    has_tracking = receiver == "coherent-wl" and cell.oscillator == "real"
-    axes = *SIDES[receiver], SYSTEMS[cell.system].tracking_pilots if has_tracking else (None,)
-
     def at(place: tuple[int, ...]) -> Choice:
-        return Choice(receiver, *(axis[index] for axis, index in zip(axes, place, strict=True)))
+        return Choice(*(axis[index] for axis, index in zip(axes, place, strict=True)))
 
     sizes = tuple(map(len, axes))
     place = climb(lambda place: tried(cell, at(place))[0], start, sizes, stride)
@@ -220,7 +257,8 @@ def measure(cell: Cell, receiver: str, start: Any, stride: int) -> Winner:
 
 def compare(cell: Cell, starts: list[Any], stride: int) -> tuple[dict[str, Any], list[Any]]:
     """A cell's row, and where the two searches ended."""
-    winners = [measure(cell, *side, stride) for side in zip(SIDES, starts, strict=True)]
+    both = zip(sides(cell.system, cell.oscillator), starts, strict=True)
+    winners = [measure(cell, *side, stride) for side in both]
     row = cell._asdict()
     for side, winner in zip(("differential", "coherent"), winners, strict=True):
         names = winner.settings if side == "coherent" else ("receiver", "modulation", "coderate")
@@ -236,9 +274,11 @@ def compare(cell: Cell, starts: list[Any], stride: int) -> tuple[dict[str, Any],
 
 def study(system: str, oscillator: str) -> Iterator[dict[str, Any]]:
     """A row for each cell. Each search starts where the last one ended."""
+    frames = SYSTEMS[system].frames
+    spacing, boost = min(4, len(frames.pilot_spacings) - 1), frames.pilot_boosts_db.index(0)
     for snr_db in SNRS_DB:
         modulation, tracking = 1 + (snr_db > 15), 2 * (oscillator == "real")
-        places = [(modulation, 0, 0), (modulation, 4, tracking)]
+        places = [(0, modulation), (0, modulation, spacing, tracking, boost)]
         for speed_kmh in SPEEDS_KMH:
             cell = Cell(system, oscillator, snr_db, speed_kmh)
             row, places = compare(cell, places, stride=1)
@@ -263,7 +303,8 @@ def draw_map(rows: list[dict[str, str]], path: Path) -> None:
         axes.text(x, y + 0.28, " / ".join(sides), size=8, **colour)
     axes.set_xticks(range(len(SPEEDS_KMH)), [f"{speed} km/h" for speed in SPEEDS_KMH])
     axes.set_yticks(range(len(lead)), list(dict.fromkeys(names)))
-    axes.set_title("Coded throughput of coherent-wl over pair, and each one's Mbit/s", size=11)
+    rival = rows[0]["differential_receiver"]
+    axes.set_title(f"Coded throughput of coherent-wl over {rival}, and each one's Mbit/s", size=11)
     figure.colorbar(image, aspect=40, label="%; red: coherent wins, blue: differential wins")
     figure.savefig(path, dpi=110)
 
@@ -283,8 +324,10 @@ if __name__ == "__main__":
             for number, line in enumerate(study(*names)):
                 writer.writerows([line, line.values()][bool(number) :])
                 print(*line.values(), flush=True)
-    files = [arguments.out / f"{x}-{y}.csv" for x, y in itertools.product(SYSTEMS, OSCILLATORS)]
-    tables = [[*csv.DictReader(x.read_text().splitlines())] for x in files if x.exists()]
-    # Another process may still be writing a part.
-    table = [row for rows in tables if len(rows) == len(SNRS_DB) * len(SPEEDS_KMH) for row in rows]
-    draw_map(table, arguments.out / "map.png")
+    for name, systems in MAPS.items():
+        files = [arguments.out / f"{x}-{y}.csv" for x, y in itertools.product(systems, OSCILLATORS)]
+        tables = [[*csv.DictReader(x.read_text().splitlines())] for x in files if x.exists()]
+        # Another process may still be writing a part.
+        whole = [rows for rows in tables if len(rows) == len(SNRS_DB) * len(SPEEDS_KMH)]
+        if whole:
+            draw_map([*itertools.chain(*whole)], arguments.out / name)

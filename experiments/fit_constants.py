@@ -28,7 +28,7 @@ from iqi_sionna import Imbalance, layers
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers.compensators import pb, pb_estimators, rls, wl
 from iqi_sionna.layers.core import soft_decisions
-from iqi_sionna.layers.pair import band, decisions, paths, tie
+from iqi_sionna.layers.pair import band, decisions, meeting, paths, smoother, tie, turns
 from iqi_sionna.links import make_resource_grid
 from iqi_sionna.model.receivers import RECEIVERS
 
@@ -40,7 +40,9 @@ COMPENSATORS = {
     "wl": (layers.WLCompensator, wl),
     "pb": (layers.PBCompensator, pb),
 }
-COUNTED_BLOCKS = 100
+DETECTORS = {"pair": layers.PairDetector, "pair-smoother": layers.PairSmoother}
+# The smoother gets short packets, so that the constants of its start and its turns show.
+COUNTED_BLOCKS = dict.fromkeys(RECEIVERS, 100) | {"pair-smoother": 12}
 # `pair` is counted early, so that its start-up constants show.
 WARMUP_BLOCKS = {name: each.warmup_blocks for name, each in RECEIVERS.items()} | {"pair": 50}
 
@@ -120,6 +122,15 @@ GROUPS = {
             Scenario("pair", 3, 60, (12, 22), "none"),
         ],
     ),
+    "pair-smoother": Group(
+        "cross-entropy",
+        tuned(meeting, turns, smoother),
+        [
+            Scenario("pair-smoother", 2, 200, (5, 15, 22)),
+            Scenario("pair-smoother", 2, 0, (5, 15)),
+            Scenario("pair-smoother", 3, 500, (15, 28), "per antenna"),
+        ],
+    ),
     "wl": Group("BER", tuned(rls), [Scenario("wl", 2, 0, (15, 25)), WL_LLRS]),
     "pb": Group(
         "BER",
@@ -147,7 +158,7 @@ def swapped(values: dict[Constant, float]) -> Iterator[None]:
 
 def grid_of(receiver: str) -> ResourceGrid:
     first_data_block = int(receiver != "coherent")
-    return make_resource_grid(first_data_block + WARMUP_BLOCKS[receiver] + COUNTED_BLOCKS)
+    return make_resource_grid(first_data_block + WARMUP_BLOCKS[receiver] + COUNTED_BLOCKS[receiver])
 
 
 @functools.cache
@@ -156,7 +167,7 @@ def make_receiver(name: str, bits: int) -> Callable[[tf.Tensor, tf.Tensor, float
     grid = grid_of(name)
     if name == "coherent":
         return layers.CoherentDetector(grid, bits)
-    detector = (layers.PairDetector if name == "pair" else layers.DifferentialDetector)(grid, bits)
+    detector = DETECTORS.get(name, layers.DifferentialDetector)(grid, bits)
     if name not in COMPENSATORS:
         return lambda y, _, no: detector(y, no)
     kind, module = COMPENSATORS[name]
@@ -189,7 +200,7 @@ def draw(scenario: Scenario, frames: int, seed: int) -> tuple[NDArray, list[tupl
     h = tf.concat([GenerateOFDMChannel(model, grid)(1) for _ in range(frames)], axis=0)
     variances = [10 ** (-snr_db / 10) for snr_db in snrs_db]
     inputs = [(layers.RxIQI(rx)(ApplyOFDMChannel()(x, h, no)), h, no) for no in variances]
-    counted = COUNTED_BLOCKS * 2 * grid.num_effective_subcarriers * num_bits
+    counted = COUNTED_BLOCKS[receiver] * 2 * grid.num_effective_subcarriers * num_bits
     return bits.numpy()[:, -counted:], inputs
 
 

@@ -1,6 +1,10 @@
-"""How often bits are wrong, over how often their LLRs say, on a channel that no fit has seen."""
+"""How often bits are wrong, over how often their LLRs say, on a channel that no fit has seen.
+
+Usage: python experiments/llr_calibration.py [receiver ...]
+"""
 
 import itertools
+import sys
 
 import numpy as np
 from scipy.special import expit
@@ -63,5 +67,5 @@ def summary(column: np.ndarray) -> str:
 if __name__ == "__main__":
     print("| receiver |", " | ".join(f"{a} to {b}" for a, b in itertools.pairwise(EDGES)), "|")
     print("|---" * len(EDGES) + "|")
-    for name in RECEIVERS:
+    for name in sys.argv[1:] or RECEIVERS:
         print(f"| `{name}` |", " | ".join(map(summary, measure(name).T)), "|", flush=True)

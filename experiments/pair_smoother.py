@@ -2,8 +2,8 @@
 
 Usage: python experiments/pair_smoother.py [packets] [long] [coded] [sync]
 
-Each part prints a table of the manual. The constants were tuned on other seeds, and on neither
-the channels nor the speeds that `packets` adds to Vehicular A at 3 and 200 km/h.
+Each part prints a table of the manual. The constants were tuned on other seeds, and never on the
+channels `etu` and `epa`.
 """
 
 import argparse
@@ -68,7 +68,7 @@ def long() -> None:
     receivers = SETTLED, SMOOTHER | {"warmup_blocks": 100}, perfect
     cases = [(name, modulation) for name in systems for modulation in ("qpsk", "8psk")]
     curves = (systems[name] | {"modulation": m} | each for name, m in cases for each in receivers)
-    found = iter(points(curves, 400))
+    found = iter(points(curves, 240))
     print_row("case", "SNR, dB", "pair", "pair-smoother", "pair, perfect mixers")
     for case in cases:
         print_row(case, systems[case[0]]["snr_db"], *(shown(next(found).ber) for _ in receivers))
@@ -82,7 +82,7 @@ def coded() -> None:
         for speed in (3, 300)
     ]
     receivers = SETTLED, SETTLED | {"warmup_blocks": 0}, SMOOTHER
-    found = iter(points((case | each for case in cases for each in receivers), 600))
+    found = iter(points((case | each for case in cases for each in receivers), 400))
     print_row("rate", "km/h", "SNR, dB", "pair, settled", "pair, cold", "pair-smoother")
     for case in cases:
         print_row(*[*case.values()][:3], *(shown(next(found).bler) for _ in receivers))
@@ -94,9 +94,9 @@ def sync() -> None:
     real = OSCILLATOR | {"sync": "blind"}
     snrs_db = 8, 15, 25
     print_row("blocks", *(f"{x} dB, {y}" for x in snrs_db for y in ("perfect", "real")))
-    for blocks in (3, 7, 24, 48):
+    for blocks in (3, 7, 24):
         curves = (link | x | {"blocks": blocks, "snr_db": y} for y in snrs_db for x in ({}, real))
-        print_row(blocks, *(shown(x.ber) for x in points(curves, 24_000 // blocks)))
+        print_row(blocks, *(shown(x.ber) for x in points(curves, 12_000 // blocks)))
 
 
 if __name__ == "__main__":
