@@ -62,16 +62,16 @@ def packets() -> None:
 
 def long() -> None:
     """The last 100 of 200 blocks."""
-    vehicular = {"channel": "itu-va", "speed_kmh": 200, "snr_db": 20}
-    systems = {"Vehicular A": vehicular, "LTE": LTE | {"snr_db": 20}, "LTE ": LTE | {"snr_db": 30}}
+    vehicular = {"channel": "itu-va", "speed_kmh": 200}
+    systems = [vehicular | {"snr_db": 20}, LTE | {"snr_db": 20}, LTE | {"snr_db": 30}]
     perfect = SETTLED | {"tx_iqi": "none", "rx_iqi": "none"}
     receivers = SETTLED, SMOOTHER | {"warmup_blocks": 100}, perfect
-    cases = [(name, modulation) for name in systems for modulation in ("qpsk", "8psk")]
-    curves = (systems[name] | {"modulation": m} | each for name, m in cases for each in receivers)
-    found = iter(points(curves, 240))
-    print_row("case", "SNR, dB", "pair", "pair-smoother", "pair, perfect mixers")
+    cases = [system | {"modulation": name} for system in systems for name in ("qpsk", "8psk")]
+    found = iter(points((case | each for case in cases for each in receivers), 240))
+    print_row("channel", "SNR, dB", "modulation", "pair", "pair-smoother", "pair, perfect mixers")
     for case in cases:
-        print_row(case, systems[case[0]]["snr_db"], *(shown(next(found).ber) for _ in receivers))
+        names = (case[key] for key in ("channel", "snr_db", "modulation"))
+        print_row(*names, *(shown(next(found).ber) for _ in receivers))
 
 
 def coded() -> None:
@@ -94,7 +94,7 @@ def sync() -> None:
     real = OSCILLATOR | {"sync": "blind"}
     snrs_db = 8, 15, 25
     print_row("blocks", *(f"{x} dB, {y}" for x in snrs_db for y in ("perfect", "real")))
-    for blocks in (3, 7, 24):
+    for blocks in (24, 7):
         curves = (link | x | {"blocks": blocks, "snr_db": y} for y in snrs_db for x in ({}, real))
         print_row(blocks, *(shown(x.ber) for x in points(curves, 12_000 // blocks)))
 

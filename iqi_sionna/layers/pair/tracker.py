@@ -60,7 +60,7 @@ def follow(
     def step(state: Any, inputs: Any) -> tuple[Any, Findings]:
         (paths, band, constraint), (block, index, opposite) = state, inputs
         paths, constraint = apply_constraint(paths, band, constraint)
-        message = Message.of(paths) if opposite or leaves_messages else ()
+        message: Any = Message.of(paths) if opposite or leaves_messages else ()
         paths = predict(paths, band)
         metric = joint_metric(psk, paths, band.noise, block, direction)
         if opposite:
