@@ -2,7 +2,7 @@
 
 Usage: python experiments/pair_smoother.py [packets] [long] [coded] [sync]
 
-Each part prints a table of the manual. The constants were tuned on other seeds, and never on the
+Each part prints a table. The constants were tuned on other seeds, and never on the
 channels `etu` and `epa`.
 """
 
