@@ -60,11 +60,11 @@ def test_it_beats_pair_on_the_same_long_frames(link, frames, most):
 
 
 @pytest.mark.long
-def test_without_a_warm_up_it_loses_fewer_codewords_than_pair_with_one():
+def test_it_loses_fewer_codewords_than_pair_on_the_same_packets():
     link = {"channel": "etu", "speed_kmh": 300, "snr_db": 12, "coderate": 0.75, "blocks": 24}
-    curves = [{"receiver": "pair-smoother", "warmup_blocks": 0}, {"receiver": "pair"}]
-    smoother, pair = points(link, curves, 200)
-    assert smoother.bler.value < pair.bler.low
+    curves = [{"receiver": name, "warmup_blocks": 0} for name in ("pair-smoother", "pair")]
+    smoother, pair = points(link, curves, 400)
+    assert smoother.bler.value < 0.7 * pair.bler.value
 
 
 @pytest.mark.long
