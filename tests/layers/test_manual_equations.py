@@ -192,7 +192,7 @@ def pair_smoother(blocks):
             found[number, gap] = psi, state.correct_and_learn(blocks[k], psi), g
     for k in range(1, n + 1):
         (psi2, z2, _), (psi3, z3, g) = found[2, k], found[3, k]
-        yield (0.17 + 0.35 * g) * (0.33 * psi2 + 0.67 * herm(psi3)), (z2 + z3) / 2
+        yield (0.26 + 0.52 * g) * (0.33 * psi2 + 0.67 * herm(psi3)), (z2 + z3) / 2
 
 
 def test_wl_is_what_its_page_says(y):

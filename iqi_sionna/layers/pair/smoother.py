@@ -29,8 +29,8 @@ FIRST_DRIFT = 0.12
 SECOND_PASS_SHARE = 0.33
 # The factor on the metric behind the LLRs, at rest, and its growth with the filter's gain. A slow
 # filter remembers its decisions, so a later pass largely hears them again. Higher gives surer LLRs.
-BASE_TRUST = 0.17
-GAIN_TRUST = 0.35
+BASE_TRUST = 0.26
+GAIN_TRUST = 0.52
 
 _NO_STREAM = (
     "PairSmoother cannot stream, since it runs over a whole frame in both directions: leave out "
