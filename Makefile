@@ -67,7 +67,7 @@ figures: $(VENV)/.installed
 	$(BIN)/python experiments/paper_claims.py results/paper
 
 benchmarks: $(VENV)/.installed
-	for name in speed sync sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in speed sync smoother sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
