@@ -60,7 +60,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         assert float(row["ber"]) == pytest.approx(int(row["bit_errors"]) / int(row["bits"]))
         assert float(row["ber_low"]) < float(row["ber"]) < float(row["ber_high"])
     saved = json.loads(Path("out/run.json").read_text())
-    assert (saved["format_version"], saved["seed"]) == (1, 1)
+    assert (saved["format_version"], saved["seed"]) == (3, 1)
     assert {"sionna", "tensorflow", "iqi-sionna"} <= saved["versions"].keys()
     assert Path("out/ber.png").read_bytes().startswith(b"\x89PNG")
 
@@ -178,7 +178,7 @@ def test_users_text_stays_text_and_no_errors_plot_as_a_bound(cli):
     figure = plot(result, "e.svg")
     ElementTree.parse("e.svg")
     assert [text.get_text() for text in figure.legends[0].get_texts()][:2] == labels
-    bound = next(line for line in figure.axes[0].lines if line.get_marker() == "v")
+    bound = next(line for line in figure.axes[0].lines if line.get_markersize() > 20)  # the arrow
     assert bound.get_xydata().tolist() == [[90, result.points[1].ber.high]]
 
 

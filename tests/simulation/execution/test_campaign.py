@@ -209,7 +209,7 @@ def test_stored_files_of_format_1_open_and_extend(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "Upgrade iqi-sionna"),
+        ({"format_version": 4}, "Upgrade iqi-sionna"),
         ({"format_version": None}, "not a result of iqi-sionna"),
         ({"points": [{"label": "x"}]}, "is damaged: points 1 x: it is missing"),
     ],

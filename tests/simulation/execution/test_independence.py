@@ -15,6 +15,7 @@ from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.execution.sizing import batch_size_for
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.spec.values import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
 SHORT = {"blocks": 2, "warmup_blocks": 0, "fft_size": 16, "cyclic_prefix": 8}
@@ -66,7 +67,7 @@ def test_a_link_built_in_python_agrees_with_the_same_settings_in_an_experiment(c
 
 @given(STUDIES, st.sampled_from([None, 7]))
 def test_the_batch_size_of_a_point_is_the_same_whatever_its_folder_began_with(study, stated):
-    frame, both = study
+    frame, both = study[0], read_measurements(study[1])
     first, second = (plan_point(Settings(snr_db=0, **frame, **curve)) for curve in both)
     first.point.batch_size = batch_size_for(first, [], Resources(batch_size=stated))
     alone = batch_size_for(second, [], Resources(batch_size=stated))

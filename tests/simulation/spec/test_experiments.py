@@ -85,7 +85,9 @@ CHANGES = {
     **{"estimator": "gradient", "startup_blocks": 9, "pilot_spacing": 3, "pilot_boost_db": 1},
     **{"interpolation": "nn", "sync": "blind", "linewidth_hz": 1, "dc_offset_db": 0},
     **{"timing_offset": 1, "k_factor_db": 3, "tracking_pilots": 2},
-    **{"numerology": "wifi-20mhz", "subcarriers": 20},
+    **{"numerology": "wifi-20mhz", "subcarriers": 20, "device": 2},
+    **{f"{end}_{name}": 1 for end in ("tx", "rx") for name in ("gain_db", "phase_deg")},
+    **{"tx_spread": "1,4", "rx_spread": "1,4"},
 }
 
 
@@ -98,6 +100,7 @@ def test_points_that_differ_in_a_setting_never_share_all_their_stages(name):
 
     bases = [{"receiver": "wl"}, {"receiver": "pb", "coderate": 0.6}]
     bases.append({"receiver": "coherent-ls", "channel": "tdl-a"})
+    bases.append({"rx_spread": "0.5,2"})
     assert any(keys(base) != keys(base, **{name: CHANGES[name]}) for base in bases)
 
 
