@@ -14,11 +14,13 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(PYTEST)
 
+# In parts: XLA never frees compiled code, and one run of all the slow tests would take 20 GB.
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m 'slow and not long'
+	$(PYTEST) -m 'slow and not long' tests/simulation
+	$(PYTEST) -m 'slow and not long' --ignore=tests/simulation
 	$(PYTEST) -m 'statistical and not long'
 
-# In parts: XLA never frees compiled code, and one process would pass Linux's limit on memory maps.
+# In parts too, or one process would pass Linux's limit on memory maps.
 test-long: $(VENV)/.installed-dev
 	$(PYTEST) -m long tests/layers tests/channels
 	$(PYTEST) -m long tests/links
