@@ -23,7 +23,7 @@ config.seed = 1
 grid = make_resource_grid(num_blocks=201)
 encoder = DifferentialAlamoutiEncoder(grid)
 compensator = WLCompensator(grid, num_bits_per_symbol=2)
-# A compensator bends each block towards its own decision. `overfit` takes that out of the LLRs.
+# A compensator learns from its own decisions, which so look too sure. `overfit` shrinks the LLRs.
 detector = DifferentialDetector(grid, num_bits_per_symbol=2, overfit=compensator.overfit)
 
 bits, no = keras.Input([2 * encoder.num_symbols]), keras.Input([])

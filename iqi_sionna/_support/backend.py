@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 import keras
+import numpy as np
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 from tensorflow.python.client import device_lib
@@ -236,3 +237,8 @@ def sublayers(layer: Any) -> list[Any]:
 def has_value(x: Tensor) -> bool:
     """Whether `x` can be inspected now, which a traced tensor cannot."""
     return not tf.is_symbolic_tensor(x)
+
+
+def to_numpy(x: Any) -> Any:
+    """The values of a tensor, as an array."""
+    return np.asarray(x)

@@ -1,6 +1,6 @@
 """A link's arguments as JSON values, and back.
 
-Results know a link again by its config, so a link that a release took keeps the config it had.
+The config is hashed for resuming, so a link that a release took must keep the config it had.
 """
 
 from collections.abc import Mapping

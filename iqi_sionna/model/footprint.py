@@ -7,7 +7,11 @@ from iqi_sionna.model.delay_profile import STANDARD_PROFILES, DelayProfile
 from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.model.parts import ChannelSpec
 
-# For each resource element: what a smoother keeps between its passes, on a CPU and on a GPU.
+# Bytes on a CPU for each resource element: of any link, and more for each bit in a symbol.
+_PLAIN_BYTES, _BYTES_PER_BIT = 90, 10
+# What these add to that: channel estimates, a frame's weighted rays, samples, and sync's copies.
+_PILOT_BYTES, _MOVING_FADE_BYTES, _TIME_DOMAIN_BYTES, _SYNC_BYTES = 200, 30, 200, 200
+# The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
 
 
@@ -37,17 +41,17 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
     frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
     symbols, bits = grid.num_ofdm_symbols, MODULATIONS[frame.modulation]
     width = grid.fft_size * channel.num_rx_ant
-    per_element = 90 + 10 * bits
+    per_element = _PLAIN_BYTES + _BYTES_PER_BIT * bits
     if spec.receiver.kind.waveform == "pilots":
-        per_element += 200
+        per_element += _PILOT_BYTES
     if spec.receiver.kind.is_smoother:
         per_element += _SMOOTHER_BYTES
     if has_deep_fades and channel.speed_kmh:
-        per_element += 30
+        per_element += _MOVING_FADE_BYTES
     if spec.domain == "time":
-        per_element += 200
+        per_element += _TIME_DOMAIN_BYTES
     if spec.has_sync:
-        per_element += 200
+        per_element += _SYNC_BYTES
     size = float(symbols * width * per_element)
     if spec.coderate is not None:
         # QAM is demapped part by part.

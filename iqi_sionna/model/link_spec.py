@@ -158,7 +158,10 @@ class LinkSpec:
         if radio.get("timing_offset", 0) > (length := grid.symbol_length):
             raise ValueError(f"timing_offset: must be at most one symbol, {length} samples")
         if self.has_sync and not kind.takes_sync:
-            raise ValueError("sync needs a blind or a pilot-aided receiver, not one that is told")
+            raise ValueError(
+                "sync needs a blind or a pilot-aided receiver, not one with perfect channel "
+                "knowledge"
+            )
         if self.has_sync and not grid.cyclic_prefix_length:
             raise ValueError("sync: it needs a cyclic prefix")
 

@@ -95,7 +95,7 @@ class PilotBlocks:
     @property
     def options(self) -> dict[str, float]:
         """As the arguments of a layer."""
-        # Results know a link again by its config, which so has to stay as it was without these.
+        # Omit defaults: this config is hashed for resuming.
         tracking = {"tracking_pilots": self.tracking_pilots} if self.tracking_pilots else {}
         return {"pilot_spacing": self.spacing, "pilot_boost_db": self.boost_db, **tracking}
 

@@ -1,15 +1,23 @@
-"""`wl`, `pair` and `pair-smoother` in NumPy, from the equations of their pages, against the layers.
+"""The blind receivers in NumPy, from the equations of their pages, against the layers.
 
 A quaternion is an array `[2, subcarrier]`, for one frame and one RX antenna, with QPSK.
 """
 
+import re
+
 import numpy as np
 import pytest
 from reference_link import bar, herm, mul, norm2
-from support import plain_encode, plain_receive
+from support import ROOT, plain_encode, plain_receive
 
 from iqi_sionna import Imbalance
-from iqi_sionna.layers import PairDetector, PairSmoother, WLCompensator
+from iqi_sionna.layers import (
+    DifferentialDetector,
+    PairDetector,
+    PairSmoother,
+    PBCompensator,
+    WLCompensator,
+)
 from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import make_resource_grid
 
@@ -57,18 +65,132 @@ def without_rx_image(blocks, memory):
     return map(cancelled, blocks, gammas_r(blocks, memory))
 
 
+def rls(gamma, energy, z, before):
+    """Equations (5) to (8)."""
+    c, b = z + mul(gamma, bar(z)), before + mul(gamma, bar(before))
+    metric = mul(herm(b), c)
+    u = (np.sign(metric.real) + 1j * np.sign(metric.imag)) / 2
+    error, delta = c - mul(b, u), bar(z) - mul(bar(before), u)
+    energy = 0.81 * energy + norm2(delta)
+    return gamma - mul(error, herm(delta)) / (energy + 1e-6 * norm2(z)), energy, error, delta
+
+
+def output(gamma, z):
+    return (z + mul(gamma, bar(z))) / np.sqrt(1 + norm2(gamma))
+
+
 def wl(blocks):
     gamma, energy = 0 * blocks[0], prime(norm2(blocks[0]))
     for k in range(1, len(blocks)):
-        z, before = blocks[k], blocks[k - 1]
-        c, b = z + mul(gamma, bar(z)), before + mul(gamma, bar(before))
-        metric = mul(herm(b), c)
-        u = (np.sign(metric.real) + 1j * np.sign(metric.imag)) / 2
-        error, delta = c - mul(b, u), bar(z) - mul(bar(before), u)
-        energy = 0.81 * energy + norm2(delta)
-        gamma = gamma - (k > 2) * mul(error, herm(delta)) / (energy + 1e-6 * norm2(z))
-        gamma = gamma * (norm2(gamma) * prime(norm2(gamma)) < 0.7**2)
-        yield (z + mul(gamma, bar(z))) / np.sqrt(1 + norm2(gamma))
+        gamma, energy, *_ = rls(gamma, energy, blocks[k], blocks[k - 1])
+        gamma = gamma * (k > 2) * (norm2(gamma) * prime(norm2(gamma)) < 0.7**2)
+        yield output(gamma, blocks[k])
+
+
+class Moments:
+    """Equations (14) to (20)."""
+
+    c = p = m1 = m2 = m3 = 0
+
+    def estimates(self, c0, p0):
+        c, p, m1, m2 = self.c + 0.2 * c0, max(self.p, 0) + 0.2 * p0, self.m1, self.m2
+        most = max(self.m3, abs(m1) + abs(m2.real) + abs(m2.imag))
+        square = m2 and m2 / abs(m2) * max(m1 + abs(m2), 0) / most
+        return -c / (p + np.sqrt(p**2 - abs(c) ** 2)), square
+
+    def add(self, k, gamma_r, gamma, energy, error, delta, z):
+        def total(x):
+            return k * x[len(x) // 2 :].sum()
+
+        xi = error - mul(gamma, delta)
+        (K1, K2), s = mul(xi, herm(delta)), energy / (energy + prime(energy))
+        w, both = 4 * s * (1 - s) * (2 * s - 1), norm2(xi) + norm2(delta)
+        noise = (own := norm2(error) / (1 + norm2(gamma))) / 4 + prime(own) / 4
+        d, e = total(w * (K1 - prime(K1))), total(w * (both - prime(both)))
+        self.c += 2 * (d - gamma_r * e + gamma_r**2 * d.conj())
+        self.p += (1 + abs(gamma_r) ** 2) * e - 4 * (gamma_r * d.conj()).real
+        self.m1 += total((K1 * prime(K1).conj()).real)
+        self.m2 -= total(K2 * prime(K2))
+        self.m3 += total((norm2(delta) - noise) * (prime(norm2(delta)) - noise))
+
+
+class Gradients:
+    """Equations (21) to (23)."""
+
+    gamma_r, rho, zeta = 0j, 0, 1
+
+    def estimates(self, *_):
+        return self.gamma_r, self.rho * self.zeta
+
+    def add(self, k, gamma_r, gamma, energy, error, delta, z):
+        def inverse(x):
+            return herm(x) / (norm2(x) + 1e-12)
+
+        one = first_entry(np.ones(len(ACTIVE)))
+        omega = mul(inverse(one + mul(gamma, one * np.conj(gamma_r))), gamma + one * gamma_r)
+        omega = omega - one * gamma_r
+        theta, r = inverse(bar(omega)), 1e-4 * prime(norm2(z)) / (norm2(z) + 1e-6 * prime(norm2(z)))
+        self.gamma_r += np.sum(r * omega[0]) / (1 + r.sum())
+        t1, t2 = 2 * np.sum(omega * theta.conj(), axis=1)
+        target = t1.real + (t2 * np.conj(self.zeta)).real
+        self.rho = np.clip((self.rho + 0.0005 * target) / (1 + 0.001 * norm2(theta).sum()), 0, 1)
+        self.zeta = np.exp(1j * np.angle(self.zeta + 0.005 * self.rho * t2))
+
+
+def mapped(gamma, square):
+    """Equation (12), for the mirror of each subcarrier."""
+    turned = np.stack([abs(square) * gamma[0], -square * gamma[1].conj()])
+    return prime(turned / (norm2(gamma) + 1e-4 * abs(square) ** 2))
+
+
+def pb(blocks, estimator, startup):
+    """Each data block's output, `gamma_r` and `gamma_t^2`."""
+    gamma, energy, before, c0, p0 = 0 * blocks[0], prime(norm2(blocks[0])), blocks[0], 0, 0
+    for k, z in enumerate(blocks[1:], 1):
+        if k <= startup:
+            c0, p0 = c0 + np.sum(z * prime(z)), p0 + norm2(z).sum()
+        gamma_r, square = estimator.estimates(c0, p0)
+        z = cancelled(z, gamma_r)
+        new, new_energy, error, delta = rls(gamma, energy, z, before)
+        if k < startup:
+            estimator.add(k, gamma_r, gamma, energy, error, delta, z)
+        gamma, energy, power = new, new_energy, norm2(z)
+        if k > startup:
+            given = prime(energy * power) / (power + 1e-6 * prime(power))
+            strong, strong_energy, *_ = rls(mapped(gamma, square), given, z, before)
+            is_weak = power < prime(power)
+            gamma = np.where(is_weak, mapped(strong, square), strong)
+            energy = np.where(is_weak, energy, strong_energy)
+        before = z
+        yield output(gamma, z), gamma_r, square
+
+
+POINTS = np.exp(1j * np.pi * np.array([1, 3, 5, 7]) / 4)
+ONES = np.stack([POINTS.real < 0, POINTS.imag < 0], -1)
+
+
+def differential_llrs(antennas, no, overfit):
+    """Equations (27) to (31), for the blocks of each antenna: `[entry, subcarrier, bit]`."""
+    T1 = Tr = Ty = Ts = 0
+    ell = 2 * len(antennas)
+    for k in range(1, len(antennas[0])):
+        y = sum(norm2(Z[k]) + norm2(Z[k - 1]) for Z in antennas) / (2 * no)
+        psi = sum(mul(herm(Z[k - 1]), Z[k]) for Z in antennas) / no
+        scores = (psi * POINTS.conj()[:, None, None]).real / np.sqrt(2)
+        r, gap = y - scores.max(0).sum(0), scores.max(0) - scores
+        mean = (Tr + 0.1 * r) / (T1 + 0.1)
+        V = np.maximum(0.9 * mean / ell, 1)
+        x, A = 1 - 1 / V, np.clip(1 - ell * V * (0.87 * T1 + 1) / (0.87 * Ty + y), 0.05, 1)
+        nu, eta = 4.5 / (x**2 + 0.05), 0.325 * x * T1 / (Ts + 1 / ell)
+        precision = (nu + ell) / (nu * V + r) * 2 * A / (1 + A)
+        r_hat = r + np.average(gap, axis=0, weights=np.exp(-precision * gap)).sum(0)
+        T1, Tr, Ty = 0.87 * T1 + 1, 0.87 * Tr + r_hat, 0.87 * Ty + y
+        Ts = 0.87 * Ts + (np.minimum(r_hat / mean, 3) - 1) ** 2
+        precision = precision * (1.2 * (2 / ell) ** 0.75) ** x
+        penalty = (nu + ell) * np.log1p(precision * gap / (nu + ell))
+        penalty += eta * (np.sqrt(np.maximum((r + gap) / mean, 1)) - 1) ** 2
+        odds = np.moveaxis(np.exp(-penalty / (1 + 2 * overfit)), 0, -1)
+        yield np.log((odds @ ONES) / (odds @ ~ONES))
 
 
 def posterior(metric):
@@ -201,14 +323,43 @@ def test_wl_is_what_its_page_says(y):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "estimator"), [("moments", Moments), ("gradient", Gradients)])
+def test_pb_is_what_its_page_says(y, name, estimator):
+    outputs, gamma_r, square = zip(*pb(blocks_of(y), estimator(), startup=25), strict=True)
+    layer = PBCompensator(GRID, startup_blocks=25, estimator=name, precision="double")
+    found, state = layer(y, return_state=True)
+    np.testing.assert_allclose(blocks_of(found)[1:], outputs, atol=1e-6)
+    np.testing.assert_allclose(layer.estimates(state).gamma_r[0], gamma_r[-1], rtol=1e-6)
+    np.testing.assert_allclose(layer.estimates(state).gamma_t_squared, square[-1], rtol=1e-6)
+
+
+def test_the_soft_decisions_are_what_their_page_says(y):
+    other = y[..., ::-1, :] * 0.7
+    expected = [*differential_llrs([blocks_of(y), blocks_of(other)], 0.1, 0.19)]
+    layer = DifferentialDetector(GRID, overfit=0.19, precision="double")
+    found = layer(np.concatenate([y, other], axis=2), 0.1)
+    np.testing.assert_allclose(found[0], np.ravel(expected), rtol=1e-3, atol=1e-4)
+
+
+def test_the_equations_that_the_layers_cite_are_on_their_pages():
+    pages = {x.read_text().partition("\n")[0][2:]: x for x in (ROOT / "docs").rglob("*.md")}
+    citing = set()
+    for source in (ROOT / "iqi_sionna" / "layers").rglob("*.py"):
+        text = source.read_text()
+        if title := re.search(r'Numbers in brackets are equations of the manual\'s "(.*)"', text):
+            cited = set(re.findall(r'(?<=[ "])\((\d+)\)', text))
+            assert cited <= set(re.findall(r"\\tag\{(\d+)\}", pages[title[1]].read_text())), source
+            citing |= {source.stem} if cited else set()
+    assert citing >= {"iq_imbalance", "encoder", "detector", "wl", "pb", "pb_estimators", "rls"}
+
+
 def pair_llrs(psi, size, block, no):
     """Equation (23), `[entry, subcarrier, bit]`."""
-    points = np.exp(1j * np.pi * np.array([1, 3, 5, 7]) / 4)
-    scores = (psi[..., None] * points.conj()).real / np.sqrt(2)
+    scores = (psi[..., None] * POINTS.conj()).real / np.sqrt(2)
     width = 0.68 + 0.2 * size[:, None] + 4.7 * min(2 * no / norm2(block).mean(), 1) ** 2
     odds = (1 + (scores.max(-1, keepdims=True) - scores) / (7.5 * width)) ** -7.5
-    ones = np.stack([points.real < 0, points.imag < 0], -1)
-    return np.log((odds @ ones) / (odds @ ~ones))
+    return np.log((odds @ ONES) / (odds @ ~ONES))
 
 
 @pytest.mark.slow

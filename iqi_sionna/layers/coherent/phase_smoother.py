@@ -24,6 +24,7 @@ from iqi_sionna.layers.core.alamouti import (
     off_zero,
     sum_antennas,
 )
+from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.layers.core.rx_image import remove_image
 from iqi_sionna.layers.core.symbol_phase import Leak, Scatter, correlation, derotated
@@ -111,8 +112,8 @@ class PilotPhaseSmoother(PilotLayer):
             phases = _angle(_over_band(data, expected))
             innovation = (derotated(data, phases) - expected).materialize()
             at_pilots += self._antenna_phases(innovation, symbols, channels.direct)
-            gamma_r = _rx_image(innovation, data, phases)
-            pilots, data = (remove_image(x, *gamma_r) for x in (pilots, data))
+            gamma_r = Complex(*_rx_image(innovation, data, phases))
+            pilots, data = (remove_image(x, gamma_r) for x in (pilots, data))
         output = derotated(data, phases)
         leak = Leak.measured(self.layout, expected, (output - expected).materialize())
         output -= leak.of(self.layout, output, Scatter(*map(_frame_sum, leak.squares)).gain)

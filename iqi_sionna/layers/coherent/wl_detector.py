@@ -52,6 +52,6 @@ class CoherentWLDetector(PilotDetector):
         blocks = self.layout.to_blocks(y)
         data = select(blocks, self.pilots.data_positions)
         gamma_r = rx_image.gamma_r(ops.sum(rx_image.block_sums(data), axis=0))
-        pilots = rx_image.remove_image(select(blocks, self.pilots.positions), *gamma_r)
+        pilots = rx_image.remove_image(select(blocks, self.pilots.positions), gamma_r)
         direct, image, no = self._estimator(pilots, no)
-        return combine(rx_image.remove_image(data, *gamma_r), direct, no, image)
+        return combine(rx_image.remove_image(data, gamma_r), direct, no, image)

@@ -9,12 +9,15 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, compiled, constant, has_value
+from iqi_sionna._support.backend import Tensor, compiled, has_value, to_numpy
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.compensators import model_fit
-from iqi_sionna.layers.compensators.rls import RlsCompensator
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape
+from iqi_sionna.layers.core.complex_parts import Complex
+from iqi_sionna.layers.core.recurrent import Compensator
+from iqi_sionna.layers.core.state import StreamCall
+from iqi_sionna.model.receivers import FORGETTING
 
 
 @dataclass(frozen=True)
@@ -63,27 +66,9 @@ def _irr_db(gamma: NDArray[Any]) -> NDArray[Any]:
         return -20 * np.log10(np.abs(gamma))
 
 
-class Scalar(NamedTuple):
-    """A complex number for the whole band, as two real factors `[batch, antenna or 1, 1, 1, 1]`."""
-
-    real: Tensor
-    imag: Tensor
-
-    @classmethod
-    def filled(cls, values: Sequence[complex], like: Tensor) -> "Scalar":
-        """`values`, one for each antenna or one for all, in the shape of `like`."""
-        column = np.reshape(values, (-1, 1, 1, 1))
-        zeros = ops.zeros_like(like)
-        return cls(*(zeros + constant(part, like.dtype) for part in (column.real, column.imag)))
-
-    def numpy(self) -> NDArray[Any]:
-        """As complex `[..., antenna]`."""
-        return (np.asarray(self.real) + 1j * np.asarray(self.imag))[..., 0, 0, 0]
-
-
 class Parameters(NamedTuple):
-    gamma_r: Scalar
-    gamma_t_squared: Scalar | tuple[()] = ()
+    gamma_r: Complex
+    gamma_t_squared: Complex | tuple[()] = ()
 
     def estimates(self) -> Estimates:
         """As NumPy values."""
@@ -97,7 +82,7 @@ def band_zeros(block: Quaternion) -> Tensor:
     return ops.zeros_like(block.parts[..., :1, :1, :1])
 
 
-class EstimatingCompensator(RlsCompensator):
+class EstimatingCompensator(Compensator):
     """A compensator that works from imbalance parameters, given or estimated.
 
     A subclass gives `adapt`, and a state with a `parameters` field.
@@ -108,10 +93,13 @@ class EstimatingCompensator(RlsCompensator):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
+        forgetting: float = FORGETTING.default,
         gamma_r: complex | Sequence[complex] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.forgetting = FORGETTING.check(forgetting)
+        self.remember(forgetting=self.forgetting)
         self.gamma_r = self.given("gamma_r", gamma_r)
         self._history = compiled(self._run_history)
 
@@ -154,15 +142,21 @@ class EstimatingCompensator(RlsCompensator):
         return_state: bool = False,
     ) -> Any:
         outputs = super().call(inputs, no, initial_state, return_state)
+        call = StreamCall.of(self, initial_state, return_state)
+        if not call.is_streaming:
+            self.check_frame(inputs.shape[3] // 2 - 1)
         # Only a state can be read for its estimates.
-        if has_value(inputs) and (return_state or self.return_state or self.stateful):
-            self._check_fit(outputs[0] if isinstance(outputs, tuple) else outputs)
+        if has_value(inputs) and (call.returns_state or self.stateful):
+            self._check_fit(outputs[0] if call.returns_state else outputs)
         return outputs
+
+    def check_frame(self, data_blocks: int) -> None:
+        """Warn if a stream that ends after so many blocks is too short."""
 
     def _check_fit(self, grid: Tensor) -> None:
         if self.gamma_r:
             return
-        active = np.asarray(self.layout.active(grid[: model_fit.FRAMES, 0]))
+        active = to_numpy(self.layout.active(grid[: model_fit.FRAMES, 0]))
         pairs = active.reshape(*active.shape[:2], -1, 2, active.shape[-1])
         for reason in model_fit.misfits(pairs, self.psk.points):
             warn(

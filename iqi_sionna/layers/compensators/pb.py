@@ -1,45 +1,48 @@
-"""The parameter-based compensator."""
+"""The parameter-based compensator.
 
+Numbers in brackets are equations of the manual's "How the receivers work".
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import keras
 from keras import ops
+from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.layers.compensators.estimates import (
-    EstimatingCompensator,
-    Parameters,
-    Scalar,
-    band_zeros,
-)
+from iqi_sionna.layers.compensators.estimates import EstimatingCompensator, Parameters, band_zeros
 from iqi_sionna.layers.compensators.pb_estimators import ESTIMATORS, SubcarrierFit
-from iqi_sionna.layers.compensators.rls import REGULARISATION, Observation, regress, rls_update
+from iqi_sionna.layers.compensators.rls import REGULARISATION, Received, regress, rls_update
 from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion, compensate, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.model.receivers import ESTIMATOR, STARTUP_BLOCKS
+from iqi_sionna.layers.core.complex_parts import Complex
+from iqi_sionna.model.receivers import ESTIMATOR, FORGETTING, STARTUP_BLOCKS
 
-# `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
-# ones. `experiments/fit_constants.py` checks and re-derives it.
+# The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
+# lower surer ones. `experiments/fit_constants.py` checks and re-derives it.
 OVERFIT_FACTOR = 0.75
 
 
 class Side(NamedTuple):
-    """The RLS of some subcarriers, with their latest block."""
+    """The RLS of some subcarriers: `Gamma`, `Phi`, and the block before, without its RX image."""
 
     gamma: Quaternion
     energy: Tensor
-    block: Quaternion
+    previous: Quaternion
 
 
 class PBState(NamedTuple):
     rls: Side
     parameters: Parameters
+    # The state of one of `ESTIMATORS`.
     estimator: Any
+    # The start-up's plain `rx_image.Sums`, joined.
     image_sums: Tensor
 
 
@@ -48,25 +51,33 @@ class PBCompensator(EstimatingCompensator):
     """Cancels the image with `Z + Gamma bar(Z)`, tracking one `Gamma` for each mirror pair.
 
     This is the parameter-based receiver. For `startup_blocks` data blocks it runs the recursive
-    least squares (RLS) of `WLCompensator`, and estimates `gamma_r` and `gamma_t^2`, which then stay
-    fixed. A subcarrier's `Gamma = (g1, g2)` then gives its mirror's::
+    least squares (RLS) of `WLCompensator`, (5) to (8), and estimates `gamma_r` and `gamma_t^2`,
+    which then stay fixed. Once (3) has removed the RX image, a subcarrier's `Gamma = (g1, g2)`
+    gives its mirror's::
 
-        Gamma' = (|gamma_t|^2 g1, -gamma_t^2 conj(g2)) / |Gamma|^2
+        Gamma' = (|gamma_t|^2 g1, -gamma_t^2 conj(g2)) / |Gamma|^2       (12)
 
-    Each block updates the weaker subcarrier of a pair, maps the result to the stronger, updates
-    that one and maps back. This follows a fading channel faster.
+    Each later block updates the weaker subcarrier of a pair, maps the result to the stronger,
+    updates that one and maps back. This follows a fading channel faster.
 
-    `estimator` is `moments`, or `gradient` for the paper's. `gamma_r` (one, or one for each RX
-    antenna) and `gamma_t` (of either sign) can be given instead; with both, `startup_blocks`
-    defaults to 0 rather than 650. `estimates` and `track` read the parameters. The imbalance must
-    be flat over the band, and the same on both TX antennas.
+    The numbers are those of the manual's "How the receivers work". In the paper of Chen et al.,
+    (12) is equations 83 and 84, the choice of the weaker subcarrier is 85, and the gradient
+    estimator (21) to (23) is 80 to 82. The moment estimator, (14) to (20), and (13) are ours.
+
+    `estimates` and `track` read the parameters. The imbalance must be flat over the band, and the
+    same on both TX antennas.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
-        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
-        forgetting: of the RLS, applied once a block; 0.81. Less follows faster fading.
-        startup_blocks, estimator, gamma_r, gamma_t: as above.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
+        constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
+        forgetting: `lambda`, applied once a block. Less follows faster fading.
+        startup_blocks: the data blocks for the estimates; 650, or 0 if both parameters are given.
+        estimator: `moments`, or `gradient` for the paper's.
+        gamma_r: a known value, or one for each RX antenna, which is then not estimated.
+        gamma_t: the same, with either sign, and one for both TX antennas.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
 
@@ -85,12 +96,29 @@ class PBCompensator(EstimatingCompensator):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
+        constellation: Constellation | str | None = None,
+        forgetting: float = FORGETTING.default,
         startup_blocks: int | None = None,
         estimator: str = ESTIMATOR.default,
+        gamma_r: complex | Sequence[complex] | None = None,
         gamma_t: complex | None = None,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        super().__init__(
+            resource_grid,
+            num_bits_per_symbol,
+            constellation=constellation,
+            forgetting=forgetting,
+            gamma_r=gamma_r,
+            return_state=return_state,
+            stateful=stateful,
+            precision=precision,
+            **kwargs,
+        )
+        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
         self.estimator = ESTIMATOR.check(estimator)
         self.gamma_t = self.given("gamma_t", gamma_t)
         if self.gamma_t and len(self.gamma_t) > 1:
@@ -106,33 +134,21 @@ class PBCompensator(EstimatingCompensator):
             )
         self.remember(startup_blocks=self.startup_blocks, estimator=self.estimator)
 
-    def call(
-        self,
-        inputs: Tensor,
-        no: Tensor | None = None,
-        initial_state: Tensor | None = None,
-        return_state: bool = False,
-    ) -> Any:
-        outputs = super().call(inputs, no, initial_state, return_state)
-        is_stream = self.stateful or self.return_state or return_state or initial_state is not None
-        if not is_stream and 0 < (blocks := inputs.shape[3] // 2 - 1) <= self.startup_blocks:
+    def check_frame(self, data_blocks: int) -> None:
+        if 0 < data_blocks <= self.startup_blocks:
             warn(
                 f"PBCompensator runs as WLCompensator for startup_blocks={self.startup_blocks}, "
-                f"and so for all {blocks} data blocks of this frame: lower it, or add blocks"
+                f"and so for all {data_blocks} data blocks of this frame: lower it, or add blocks"
             )
-        return outputs
-
-    def overfit_factor(self) -> float:
-        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> PBState:
-        zeros = band_zeros(block)
-        parameters = Parameters(Scalar(zeros, zeros), Scalar(zeros[:, :1], zeros[:, :1]))
+        zeros, for_each_antenna = block.zeros(), Complex.filled([0j], band_zeros(block))
+        for_all = Complex.filled([0j], band_zeros(block)[:, :1])
         return PBState(
-            Side(block, block.norm2(), block),
-            self._with_given(parameters),
-            ESTIMATORS[self.estimator].fresh(block),
-            rx_image.empty_sums(block),
+            rls=Side(gamma=zeros, energy=zeros.norm2(), previous=zeros),
+            parameters=self._with_given(Parameters(for_each_antenna, for_all)),
+            estimator=ESTIMATORS[self.estimator].fresh(block),
+            image_sums=rx_image.empty_sums(block),
         )
 
     def adapt(
@@ -146,69 +162,72 @@ class PBCompensator(EstimatingCompensator):
     def _step(
         self, state: PBState, inputs: tuple[Quaternion, Tensor, Tensor]
     ) -> tuple[PBState, tuple[Quaternion, Parameters]]:
-        block, index, image_sums = inputs
+        z, k, image_sums = inputs
         estimator = ESTIMATORS[self.estimator]
         parameters, learnt = state.parameters, state.estimator
         if not self.is_calibrated:
-            parameters = self._with_given(estimator.parameters(learnt, image_sums))
-        block = rx_image.remove_image(block, *parameters.gamma_r)
-        rls, fits = self._update_pairs(state.rls, block, index, parameters.gamma_t_squared)
+            parameters = self._with_given(estimator.parameters(learnt, image_sums))  # (20)
+        z = rx_image.remove_image(z, parameters.gamma_r)  # (3)
+        rls, fits = self._update_pairs(state.rls, z, k, parameters.gamma_t_squared)
         if not self.is_calibrated:
-            updated = estimator.update(learnt, fits, parameters.gamma_r, index)
-            learnt = _choose((index > 0) & (index < self.startup_blocks), updated, learnt)
-        output = compensate(rls.gamma, block, block.bar().materialize())
+            updated = estimator.update(learnt, fits, parameters.gamma_r, k)  # (14) to (19)
+            learnt = _choose((k > 0) & (k < self.startup_blocks), updated, learnt)
+        output = compensate(rls.gamma, *Received.of(z))  # (9)
         return PBState(rls, parameters, learnt, image_sums), (output, parameters)
 
     def _with_given(self, parameters: Parameters) -> Parameters:
-        gamma_r, square = parameters
+        gamma_r, gamma_t_squared = parameters
         if self.gamma_r:
-            gamma_r = Scalar.filled(self.gamma_r, gamma_r.real)
+            gamma_r = Complex.filled(self.gamma_r, gamma_r.real)
         if self.gamma_t:
-            square = Scalar.filled([self.gamma_t[0] ** 2], gamma_r.real[:, :1])
-        return keras.tree.map_structure(materialize, Parameters(gamma_r, square))
+            gamma_t_squared = Complex.filled([self.gamma_t[0] ** 2], gamma_r.real[:, :1])
+        return keras.tree.map_structure(materialize, Parameters(gamma_r, gamma_t_squared))
 
     def _update_pairs(
-        self, rls: Side, block: Quaternion, index: Tensor, square: Any
+        self, rls: Side, z: Quaternion, k: Tensor, gamma_t_squared: Any
     ) -> tuple[Side, list[SubcarrierFit]]:
-        half = self.layout.half
-        power = materialize(block.norm2())
+        """The RLS after block `k`, and the fits of the weaker and the stronger subcarriers."""
+        half, power = self.layout.half, materialize(z.norm2())
         total = sum_antennas(power)
         swap = materialize(total[..., :half] > mirror(total)[..., :half])
         weak, strong = _split(swap, rls)
-        (weak_block, weak_power), (strong_block, strong_power) = _split(swap, (block, power))
-        has_data, paired = ops.cast(index > 0, self.rdtype), index > self.startup_blocks
+        (weak_z, weak_power), (strong_z, strong_power) = _split(swap, (z, power))
+        has_data, is_paired = ops.cast(k > 0, self.rdtype), k > self.startup_blocks
+        forgetting = value_of(self, "forgetting")
 
-        def update(
-            side: Side, now: Quaternion, power: Tensor, other: Side, other_now: Quaternion
-        ) -> tuple[Side, SubcarrierFit]:
-            seen = Observation(now, other_now.conj(), side.block, other.block.conj())
-            fit = regress(self.psk, side.gamma, seen)
+        def update(side: Side, now: Received, power: Tensor, other: Side) -> tuple[Any, Any, Any]:
+            """(5) to (8): the new `Gamma` and `Phi`, and the fit."""
+            before = Received(side.previous, other.previous.conj())
+            fit = regress(self.psk, side.gamma, now, before.compensated(side.gamma), before.z_bar)
             fit = fit._replace(error=fit.error * has_data)
-            forgetting = value_of(self, "forgetting")
-            floor = REGULARISATION * power
-            gamma, energy = rls_update(side.gamma, side.energy, fit, forgetting, floor, 1.0)
-            return Side(gamma, energy, now), SubcarrierFit(side.gamma, side.energy, fit, power)
+            gamma, energy = rls_update(side.gamma, side.energy, fit, forgetting, power, 1.0)
+            return gamma, energy, SubcarrierFit(side.gamma, side.energy, fit, power)
 
-        new_weak, weak_fit = update(weak, weak_block, weak_power, strong, strong_block)
-        # R is mapped too. It measures the mirror's power, and the stronger subcarrier's own R
-        # would still remember the time before a fade, making its step far too small.
+        now = Received(weak_z, strong_z.conj())
+        weak_gamma, weak_energy, weak_fit = update(weak, now, weak_power, strong)
+
+        # `Phi` measures the mirror's power. The stronger subcarrier's own would still remember the
+        # time before a fade, and make its step far too small.
         ratio = weak_power / off_zero(strong_power + REGULARISATION * weak_power)
-        mapped = mirror_gamma(new_weak.gamma, square), new_weak.energy * ratio
-        gamma, energy = _choose(paired, mapped, (strong.gamma, strong.energy))
-        start = Side(gamma, energy, strong.block)
-        new_strong, strong_fit = update(start, strong_block, strong_power, weak, weak_block)
-        back = _choose(paired, mirror_gamma(new_strong.gamma, square), new_weak.gamma)
-        gamma, energy = _join(swap, (back, new_weak.energy), new_strong[:2])
-        return Side(gamma, energy, block), [weak_fit, strong_fit]
+        mapped = mirror_gamma(weak_gamma, gamma_t_squared), weak_energy * ratio  # (12), (13)
+        gamma, energy = _choose(is_paired, mapped, (strong.gamma, strong.energy))
+        strong, now = Side(gamma, energy, strong.previous), Received(strong_z, weak_z.conj())
+        strong_gamma, strong_energy, strong_fit = update(strong, now, strong_power, weak)
+
+        mapped_back = mirror_gamma(strong_gamma, gamma_t_squared)  # (12)
+        weak_gamma = _choose(is_paired, mapped_back, weak_gamma)
+        gamma, energy = _join(swap, (weak_gamma, weak_energy), (strong_gamma, strong_energy))
+        return Side(gamma, energy, previous=z), [weak_fit, strong_fit]
 
 
-def mirror_gamma(gamma: Quaternion, square: Scalar) -> Quaternion:
-    """`Gamma(-n)` from `Gamma(n)` and `gamma_t^2`, for a signal without RX image."""
-    rho2 = off_zero(square.real * square.real + square.imag * square.imag)
+def mirror_gamma(gamma: Quaternion, gamma_t_squared: Complex) -> Quaternion:
+    """(12): `Gamma'` from `Gamma`, for a signal without RX image."""
+    rho_squared = off_zero(gamma_t_squared.abs2())
     first = constant([[[1.0]], [[0.0]]], gamma.parts.dtype)
-    rotated = gamma * (first * ops.sqrt(rho2)) - gamma.conj().times_complex(*square) * (1 - first)
+    second = 1 - first
+    turned = gamma * (first * ops.sqrt(rho_squared)) - gamma_t_squared * gamma.conj() * second
     # The floor bounds the result at 50, where the subcarrier is all but lost anyway.
-    return rotated * materialize(1 / off_zero(gamma.norm2() + 1e-4 * rho2))
+    return turned * materialize(1 / off_zero(gamma.norm2() + 1e-4 * rho_squared))
 
 
 def _choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:

@@ -1,79 +1,58 @@
-"""The widely-linear RLS, which the compensators share."""
+"""The widely linear recursive least squares (RLS), which the compensators share.
 
-from typing import Any, NamedTuple
+Numbers in brackets are equations of the manual's "How the receivers work".
+"""
+
+from typing import NamedTuple
 
 from keras import ops
-from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
-from iqi_sionna.layers.core.recurrent import Compensator
-from iqi_sionna.model.receivers import FORGETTING
 
-# The RLS is regularised by this share of a block's power. Without it, a block with
-# `U = bar(U)`, whose regressor is only noise or rounding, could throw Gamma anywhere.
+# The share of a block's power that is added to the divisor of (8). Without it, a block with
+# `U = bar(U)`, whose `Delta` is only noise or rounding, could throw `Gamma` anywhere.
 REGULARISATION = 1e-6
-# A pair restarts at this `|Gamma(n)| |Gamma(-n)|`. Higher leaves false locks for longer; lower
+# The `|Gamma| |Gamma'|` at which (10) restarts a pair. Higher leaves false locks for longer; lower
 # restarts true pairs in fades. `experiments/fit_constants.py` checks and re-derives it.
 RESTART_GAMMA_PRODUCT = 0.7
 
 
-class RlsCompensator(Compensator):
-    """A compensator whose RLS forgets by the factor `forgetting` once a block."""
+class Received(NamedTuple):
+    """A block `Z`, and its image `bar(Z)`."""
 
-    def __init__(
-        self,
-        resource_grid: ResourceGrid,
-        num_bits_per_symbol: int | None = None,
-        *,
-        forgetting: float = FORGETTING.default,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.forgetting = FORGETTING.check(forgetting)
-        self.overfit = self.overfit_factor() * (1 - self.forgetting)
-        self.remember(forgetting=self.forgetting)
+    z: Quaternion
+    z_bar: Quaternion
 
-    def overfit_factor(self) -> float:
-        """`overfit` over the RLS's step, `1 - forgetting`."""
-        return 0.0
+    @classmethod
+    def of(cls, z: Quaternion) -> "Received":
+        return cls(z, z.bar().materialize())
 
-
-class Observation(NamedTuple):
-    """A received block and the one before it, each with its image."""
-
-    block: Quaternion
-    image: Quaternion
-    previous: Quaternion
-    previous_image: Quaternion
+    def compensated(self, gamma: Quaternion) -> Quaternion:
+        """(5): `C` if this is the current block, and `B` if it is the one before."""
+        return (self.z + gamma @ self.z_bar).materialize()
 
 
 class Regression(NamedTuple):
-    """`error = Xi + Gamma Delta` and `regressor = Delta`, for the decided symbols."""
+    """`E` and `Delta` of (7), for the decided symbols."""
 
     error: Quaternion
-    regressor: Quaternion
+    delta: Quaternion
 
 
-def regress(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
-    """Decide the symbols under `gamma`, over all antennas, and measure what is left."""
-    previous = (seen.previous + gamma @ seen.previous_image).materialize()
-    return regress_on(psk, gamma, seen._replace(previous=previous))
-
-
-def regress_on(psk: Psk, gamma: Quaternion, seen: Observation) -> Regression:
-    """`regress`, where `seen.previous` has been compensated with `gamma` already."""
-    current, previous = (seen.block + gamma @ seen.image).materialize(), seen.previous
-    metric = previous.H @ current
+def regress(
+    psk: Psk, gamma: Quaternion, now: Received, b: Quaternion, z_bar_before: Quaternion
+) -> Regression:
+    """Decide a block under `gamma`, given `B` and `bar(Z_(k-1))`, and measure what is left."""
+    c = now.compensated(gamma)  # (5)
+    metric = b.H @ c
     if metric.parts.shape[-4] > 1:
         # Compensation scales each antenna's noise by 1 + |Gamma|^2.
         metric = (metric * (1 / (1 + gamma.norm2()))).materialize().sum_antennas()
-    decided = psk.decide(metric if psk.num_bits <= 2 else metric.materialize()).materialize()
-    return Regression(
-        (current - previous @ decided).materialize(),
-        (seen.image - seen.previous_image @ decided).materialize(),
-    )
+    u = psk.decide(metric if psk.num_bits <= 2 else metric.materialize()).materialize()  # (6)
+    error, delta = c - b @ u, now.z_bar - z_bar_before @ u  # (7)
+    return Regression(error.materialize(), delta.materialize())
 
 
 def rls_update(
@@ -81,19 +60,16 @@ def rls_update(
     energy: Tensor,
     fit: Regression,
     forgetting: Tensor,
-    floor: Tensor,
+    power: Tensor,
     adapts: Tensor,
 ) -> tuple[Quaternion, Tensor]:
-    """The new `Gamma` and `R`. As `Delta Delta^H = |Delta|^2 I`, this is the full 2x2 RLS."""
-    energy = materialize(forgetting * energy + fit.regressor.norm2())
-    step = materialize(adapts / off_zero(energy + floor))
-    return (gamma - (fit.error @ fit.regressor.H) * step).materialize(), energy
+    """(8): the new `Gamma` and `Phi`, given `|Z|^2`. Where `adapts` is 0, `Gamma` stays."""
+    energy = materialize(forgetting * energy + fit.delta.norm2())
+    step = materialize(adapts / off_zero(energy + REGULARISATION * power))
+    return (gamma - (fit.error @ fit.delta.H) * step).materialize(), energy
 
 
 def release_false_lock(gamma: Quaternion) -> Quaternion:
-    """`gamma`, or zero where both subcarriers of a pair put out the same data.
-
-    `|Gamma(n)| |Gamma(-n)|` is `rho_t` for a true pair without RX image, and 1 for such a one.
-    """
+    """(10): `gamma`, or zero where both subcarriers of a pair put out the same data."""
     is_true = gamma.norm2() * gamma.mirrored().norm2() < RESTART_GAMMA_PRODUCT**2
     return (gamma * materialize(ops.cast(is_true, gamma.parts.dtype))).materialize()

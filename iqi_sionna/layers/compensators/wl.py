@@ -1,43 +1,41 @@
-"""The blind widely-linear compensator."""
+"""The blind widely linear compensator.
+
+Numbers in brackets are equations of the manual's "How the receivers work".
+"""
 
 from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.layers.compensators.rls import (
-    REGULARISATION,
-    Observation,
-    RlsCompensator,
-    regress_on,
-    release_false_lock,
-    rls_update,
-)
+from iqi_sionna.layers.compensators.rls import Received, regress, release_false_lock, rls_update
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.format_1 import TakesFormat1
 from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
-from iqi_sionna.layers.core.recurrent import last
-from iqi_sionna.model.receivers import REMOVE_RX_IMAGE
+from iqi_sionna.layers.core.recurrent import Compensator, last
+from iqi_sionna.model.receivers import FORGETTING, REMOVE_RX_IMAGE
 
-# `overfit` over the RLS's step, `1 - forgetting`. Higher gives more cautious LLRs, and lower surer
-# ones. `experiments/fit_constants.py` checks and re-derives it.
+# The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
+# lower surer ones. `experiments/fit_constants.py` checks and re-derives it.
 OVERFIT_FACTOR = 1.0
-# `Gamma` stays zero for this many data blocks, while the RX image's estimate is still rough.
+# The data blocks for which `Gamma` stays zero, while the RX image's estimate is still rough.
 # With none, they can throw a faded subcarrier's 8PSK into a false lock; more delay the start.
 HELD_BLOCKS = 2
-# Of the pairs' sums behind the RX image's estimate. Higher keeps that estimate steadier; lower
-# follows slow fades better, but each step of the estimate disturbs `Gamma`.
+# `kappa` in (4), the factor by which the pairs' sums fade in each block. Higher keeps `gamma_r`
+# steadier; lower follows slow fades better, but each step of `gamma_r` disturbs `Gamma`.
 _IMAGE_MEMORY = 0.95
 
 
 class Rls(NamedTuple):
     gamma: Quaternion
+    # `Phi`.
     energy: Tensor
+    # Of the block before. Within the scan, `previous` is its `B`; between calls, its `Z`.
     previous: Quaternion
-    previous_image: Quaternion
+    previous_bar: Quaternion
 
 
 class WLState(NamedTuple):
@@ -46,27 +44,33 @@ class WLState(NamedTuple):
 
 
 @serializable
-class WLCompensator(TakesFormat1, RlsCompensator):
+class WLCompensator(Compensator):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
     This is the widely linear receiver. Recursive least squares (RLS) tracks `Gamma` from its own
-    decisions `U`. With `C_k = Z_k + Gamma bar(Z_k)`, each block takes these steps::
+    decisions `U`. Each block `Z_k` takes these steps::
 
-        E = C_k - C_(k-1) U
-        Delta = bar(Z_k) - bar(Z_(k-1)) U
-        R = forgetting R + |Delta|^2
-        Gamma = Gamma - E Delta^H / R
+        C = Z_k + Gamma bar(Z_k),  B = Z_(k-1) + Gamma bar(Z_(k-1))      (5)
+        U = decide(B^H C)                                                (6)
+        E = C - B U,  Delta = bar(Z_k) - bar(Z_(k-1)) U                  (7)
+        Phi = lambda Phi + |Delta|^2,  Gamma = Gamma - E Delta^H / Phi   (8)
+        output = (Z_k + Gamma bar(Z_k)) / sqrt(1 + |Gamma|^2)            (9)
 
-    `remove_rx_image` keeps a faded subcarrier from locking onto its mirror's data: it first cancels
-    the receiver's own image, and restarts a pair that has locked all the same. Without it, this is
-    the paper's. The manual derives it under "How the receivers work".
+    The numbers are those of the manual's "How the receivers work". In the paper of Chen et al.,
+    (5) is equation 60, (6) is 8, (7) is 62 to 65, and (8) is 66.
+
+    `remove_rx_image` keeps a faded subcarrier from locking onto its mirror's data. It first cancels
+    the receiver's own image by (2) to (4), and restarts by (10) a pair that has locked all the
+    same. The paper has neither step.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
-        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
-        forgetting: of the RLS, applied once a block; 0.81. Less follows faster fading.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
+        constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
+        forgetting: `lambda`, applied once a block. Less follows faster fading.
         remove_rx_image: `False` gives the paper's receiver.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
 
@@ -85,43 +89,53 @@ class WLCompensator(TakesFormat1, RlsCompensator):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
+        constellation: Constellation | str | None = None,
+        forgetting: float = FORGETTING.default,
         remove_rx_image: bool = REMOVE_RX_IMAGE.default,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        super().__init__(
+            resource_grid,
+            num_bits_per_symbol,
+            constellation=constellation,
+            return_state=return_state,
+            stateful=stateful,
+            precision=precision,
+            **kwargs,
+        )
         if isinstance(remove_rx_image, str):
             remove_rx_image = REMOVE_RX_IMAGE.check(remove_rx_image)
-        self.remove_rx_image = remove_rx_image
-        self.remember(remove_rx_image=remove_rx_image)
-
-    def overfit_factor(self) -> float:
-        return OVERFIT_FACTOR
+        self.forgetting, self.remove_rx_image = FORGETTING.check(forgetting), remove_rx_image
+        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
+        self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
 
     def fresh_state(self, block: Quaternion) -> WLState:
-        return WLState(Rls(block, block.norm2(), block, block), ImageSums.fresh(block))
+        zeros = block.zeros()
+        rls = Rls(gamma=zeros, energy=zeros.norm2(), previous=zeros, previous_bar=zeros)
+        return WLState(rls, ImageSums.fresh(block))
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: WLState
     ) -> tuple[Quaternion, WLState]:
-        sums, held = state.image_sums, 0
+        (rls, sums), held = state, 0
         if self.remove_rx_image:
-            (blocks, sums), held = remove_rx_image(blocks, index, sums, _IMAGE_MEMORY), HELD_BLOCKS
-        gamma, energy, previous, image = state.rls
-        start = Rls(gamma, energy, previous + gamma @ image, image)
-        rls, outputs = scan(self._step, start, (blocks, ops.cast(index > held, self.rdtype)))
+            blocks, sums = remove_rx_image(blocks, index, sums, _IMAGE_MEMORY)  # (2) to (4)
+            held = HELD_BLOCKS
+        rls = rls._replace(previous=rls.previous + rls.gamma @ rls.previous_bar)  # `B` of (5)
+        rls, outputs = scan(self._step, rls, (blocks, ops.cast(index > held, self.rdtype)))
         return outputs, WLState(rls._replace(previous=last(blocks)), sums)
 
     def _step(self, rls: Rls, inputs: tuple[Quaternion, Tensor]) -> tuple[Rls, Quaternion]:
-        """Within the scan, `rls.previous` is compensated, which spares each step a product."""
-        block, adapts = inputs
-        image = block.bar().materialize()
-        seen = Observation(block, image, rls.previous, rls.previous_image)
-        fit = regress_on(self.psk, rls.gamma, seen)
-        forgetting = value_of(self, "forgetting")
-        floor = REGULARISATION * block.norm2()
-        gamma, energy = rls_update(rls.gamma, rls.energy, fit, forgetting, floor, adapts)
+        z, adapts = inputs
+        now, forgetting = Received.of(z), value_of(self, "forgetting")
+        fit = regress(self.psk, rls.gamma, now, rls.previous, rls.previous_bar)  # (5) to (7)
+        gamma, energy = rls_update(rls.gamma, rls.energy, fit, forgetting, z.norm2(), adapts)  # (8)
         if self.remove_rx_image:
-            gamma = release_false_lock(gamma)
-        output = (block + gamma @ image).materialize()
-        # This scale keeps white noise at its variance.
-        return Rls(gamma, energy, output, image), output * materialize(ops.rsqrt(1 + gamma.norm2()))
+            gamma = release_false_lock(gamma)  # (10)
+        # This is also the next block's `B`, which spares each step a product.
+        compensated = now.compensated(gamma)
+        output = compensated * materialize(ops.rsqrt(1 + gamma.norm2()))  # (9)
+        return Rls(gamma, energy, previous=compensated, previous_bar=now.z_bar), output

@@ -73,11 +73,6 @@ def _is_set_from_outside(layer: Any, setter: Any) -> bool:
     return not is_keras and caller.f_locals.get("self") is not layer
 
 
-def single_state(state: Any) -> Tensor | None:
-    """Keras passes RNN states as a list; ours has one element."""
-    return state[0] if isinstance(state, list | tuple) and len(state) == 1 else state
-
-
 class PhyLayer(keras.layers.Layer):
     """A Keras layer on complex signals. Subclasses record their arguments with `remember`."""
 

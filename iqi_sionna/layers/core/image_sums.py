@@ -5,6 +5,8 @@ of a static channel that sums to a term in the first tap's square, and an estima
 can leave an image at -17 dB. Beside a strong mirror that drowns a faded subcarrier, which locks
 onto the mirror's data. But the term vanishes on a pair with a faded subcarrier. So each pair counts
 by how unequal its subcarriers have lately been, a measure that the RX mixer does not change.
+
+Numbers in brackets are equations of the manual's "How the receivers work".
 """
 
 import math
@@ -29,7 +31,7 @@ _AT_ONCE = 32
 
 
 class PairSums(NamedTuple):
-    """Fading sums for each pair: `z(n) z(-n)`, and the power on either side of DC."""
+    """The parts of `c_n` in (4), and `p_n` on either side of DC."""
 
     real: Tensor
     imag: Tensor
@@ -37,10 +39,10 @@ class PairSums(NamedTuple):
     lower: Tensor
 
     def over_band(self, age: Tensor) -> Tensor:
-        """The sums that `rx_image.gamma_r` takes, with the weights `((P + P')^2 / (4 P P'))^2`.
+        """What (4) adds to `c` and `p`, with the weights `w_n = ((P + P')^2 / (4 P P'))^2`.
 
-        The powers are those before the mixer. Without the outer square, the band's bias would
-        still win against one fade of 25 dB.
+        `P` and `P'` are the pair's powers before the mixer. Without the outer square, the band's
+        bias would still win against one fade of 25 dB.
         """
         scale = 1 / off_zero(self.upper + self.lower)
         real, imag, upper, lower = (x * scale for x in self)
@@ -88,7 +90,7 @@ def remove_rx_image(
     age = sums.age + ops.cumsum(is_heard, axis=0)
     band = sums.band + ops.cumsum(pairs.over_band(age), axis=0)
     after = ImageSums(PairSums(*(x[-1] for x in pairs)), age[-1], band[-1])
-    return rx_image.remove_image(blocks, *rx_image.gamma_r(band)), after
+    return rx_image.remove_image(blocks, rx_image.gamma_r(band)), after  # (2), (3)
 
 
 def _fading_totals(terms: Tensor, start: Tensor, memory: float) -> Tensor:

@@ -41,7 +41,7 @@ class BlockLayout(Grid):
         return layout
 
     def get_config(self) -> dict[str, Any]:
-        """Plain JSON values, as stored in `.keras` files. Results know a link again by them."""
+        """Plain JSON values, as stored in `.keras` files and hashed for resuming."""
         return {name: x for name, x in asdict(self).items() if x or name != "unpaired"}
 
     def resource_grid(self, **kwargs: Any) -> ResourceGrid:

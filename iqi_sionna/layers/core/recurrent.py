@@ -1,6 +1,5 @@
 """The driver of layers that carry state from block to block, after Keras's RNNs."""
 
-import math
 from typing import Any
 
 import keras
@@ -8,9 +7,11 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, constant, differentiable
+from iqi_sionna.layers.core import format_1
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape, single_state
+from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape
 from iqi_sionna.layers.core.psk import flatten_bits
+from iqi_sionna.layers.core.state import StreamCall, pack, packed_size, unpack
 
 
 class RecurrentLayer(GridLayer):
@@ -85,18 +86,17 @@ class RecurrentLayer(GridLayer):
         initial_state: Tensor | None = None,
         return_state: bool = False,
     ) -> Any:
-        state = single_state(initial_state)
-        starts: Tensor = int(state is None)
-        if state is None and self.stateful:
-            state = ops.convert_to_tensor(self.state)
-            starts = ops.cast(ops.equal(state[0, 0], 0), "int32")
-        antennas = self._check(inputs.shape, state, return_state)
+        call = StreamCall.of(self, initial_state, return_state)
+        antennas = self._check(inputs.shape, call)
         no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
+        state, starts = call.begin()
+        if call.given is not None:
+            state = format_1.upgraded(state, template := self._template(antennas))
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
-        if self.stateful:
-            self._keep(state)
-        output = self.trim(output, starts)
-        return (output, state) if self.return_state or return_state else output
+        call.keep(state)
+        if call.given is not None:
+            state = format_1.in_format_of(call.given, state, template)
+        return call.result(self.trim(output, starts), state)
 
     def compute_output_spec(
         self,
@@ -105,21 +105,22 @@ class RecurrentLayer(GridLayer):
         initial_state: Tensor | None = None,
         return_state: bool = False,
     ) -> Any:
-        state = single_state(initial_state)
-        antennas = self._check(inputs.shape, state, return_state)
-        starts = None if self.stateful and state is None else state is None
-        output = self.output_spec(inputs.shape, starts)
-        if not (self.return_state or return_state):
-            return output
-        size = self._state_size(antennas) if state is None else state.shape[1]
-        return output, keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+        call = StreamCall.of(self, initial_state, return_state)
+        antennas = self._check(inputs.shape, call)
+        size = self._state_size(antennas) if call.given is None else call.given.shape[1]
+        state = keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+        return call.result(self.output_spec(inputs.shape, call.starts), state)
 
-    def _keep(self, packed: Tensor) -> None:
-        self.state.assign(packed)
+    def load_own_variables(self, store: Any) -> None:
+        if hasattr(self, "state") and "0" in store:
+            kept = ops.convert_to_tensor(store["0"][...])
+            store = {**store, "0": format_1.upgraded(kept, self._template(self._antennas))}
+        super().load_own_variables(store)
 
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
         """The nest of tensors behind a state that this layer returned."""
-        return unpack(packed, self._template(antennas))
+        template = self._template(antennas)
+        return unpack(format_1.upgraded(packed, template), template)
 
     def _template(self, antennas: int) -> Any:
         shape = (1, antennas, 2, 2, self.layout.num_active)
@@ -128,11 +129,13 @@ class RecurrentLayer(GridLayer):
     def _state_size(self, antennas: int) -> int:
         return packed_size(self._template(antennas))
 
-    def _check(self, shape: Shape, state: Tensor | None, return_state: bool) -> int:
-        streaming = self.stateful or self.return_state or return_state or state is not None
-        antennas, _ = self.count_inputs(tuple(shape), streaming)
-        if state is not None:
-            self.check_state(state, shape[0], self._state_size(antennas))
+    def _check(self, shape: Shape, call: StreamCall) -> int:
+        antennas, _ = self.count_inputs(tuple(shape), call.is_streaming)
+        if call.given is not None:
+            template = self._template(antennas)
+            is_old = format_1.is_format_1(call.given, template)
+            size = call.given.shape[1] if is_old else packed_size(template)
+            self.check_state(call.given, shape[0], size)
         return antennas
 
     def _run_stream(
@@ -159,7 +162,6 @@ class RecurrentLayer(GridLayer):
         state, index = self._start_stream(blocks)
         seen = ops.zeros_like(blocks.parts[0])[:, :1, :1, :1, :1]
         if packed is not None:
-            packed = ops.cast(packed, self.rdtype)
             seen = ops.reshape(packed[:, 0], (-1, 1, 1, 1, 1))
             state = keras.tree.map_structure(
                 lambda kept, fresh: ops.where(
@@ -172,39 +174,14 @@ class RecurrentLayer(GridLayer):
         return outputs, pack(seen + constant(count, self.rdtype), state)
 
 
-def pack(seen: Tensor, state: Any) -> Tensor:
-    """One row for each example: the number of blocks `seen`, then the state."""
-    leaves = [seen, *keras.tree.flatten(state)]
-    return ops.concatenate([ops.reshape(x, (-1, math.prod(x.shape[1:]))) for x in leaves], axis=1)
-
-
-def unpack(packed: Tensor, template: Any) -> Any:
-    """The state that `pack` was given. `template` is such a state for one example."""
-    leaves, start = [], 1
-    for leaf in keras.tree.flatten(template):
-        stop = start + math.prod(leaf.shape)
-        leaves.append(ops.reshape(packed[:, start:stop], (-1, *leaf.shape[1:])))
-        start = stop
-    return keras.tree.pack_sequence_as(template, leaves)
-
-
-def packed_size(template: Any) -> int:
-    """The length of `pack`'s rows."""
-    return 1 + sum(math.prod(x.shape) for x in keras.tree.flatten(template))
-
-
-class DecisionLayer(ConstellationLayer, RecurrentLayer):
-    """A part of a receiver that decides symbols from block to block."""
-
-
-class Compensator(DecisionLayer):
+class Compensator(ConstellationLayer, RecurrentLayer):
     """The base of layers from a received grid to a cleaner one, which go before a detector.
 
     A subclass gives `fresh_state`, and an `advance` that returns blocks.
 
     Args:
         resource_grid: a symmetric Sionna grid.
-        num_bits_per_symbol: 1 to 4; 2 by default.
+        num_bits_per_symbol: 1 to 4; 2 by default. The layer then has `psk`, a `Psk`.
 
     Input and output: `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`.
 
@@ -218,19 +195,21 @@ class Compensator(DecisionLayer):
     TensorShape([3, 1, 1, 4, 64])
     """
 
-    # How far it bends a block towards its own decision, for the `DifferentialDetector` behind it.
+    # The `DifferentialDetector` behind it divides its log-likelihoods by `1 + 2 overfit`, since a
+    # compensator that has learnt from a block's own decision makes that decision fit too well.
     overfit = 0.0
 
 
-class Detector(BitLayer, DecisionLayer):
+class Detector(BitLayer, RecurrentLayer):
     """The base of layers from a grid to bits or LLRs, with none for a stream's reference block.
 
     A subclass gives `fresh_state`, and an `advance` that returns
-    `[block, batch, 1, 2, subcarrier, bit]` for every block that it is given.
+    `[block, batch, 1, 2, subcarrier, bit]` for every block that it is given. The manual builds one
+    under "Write a detector".
 
     Args:
         resource_grid: a symmetric Sionna grid.
-        num_bits_per_symbol: 1 to 4; 2 by default.
+        num_bits_per_symbol: 1 to 4; 2 by default. The layer then has `psk`, a `Psk`.
         hard_out: whether to give bits. `advance` then gets `None` for `no`.
 
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and `no`.

@@ -1,19 +1,38 @@
 """Blind removal of the receiver's own image, from the improperness of what it receives.
 
-With `c = sum z(n) z(-n)` and `p = sum |z|^2`, `gamma_r = -c / (p + sqrt(p^2 - |c|^2))`.
+Numbers in brackets are equations of the manual's "How the receivers work".
 """
+
+from typing import NamedTuple
 
 from keras import ops
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero
+from iqi_sionna.layers.core.complex_parts import Complex
 
-# Bounds the estimate at an IRR of 2.8 dB, so that a degenerate input stays finite.
+# The most that `|c| / p` counts for. It is an IRR of 2.8 dB, and keeps a degenerate input finite.
 _MAX_CORRELATION = 0.95
 
 
+class Sums(NamedTuple):
+    """`c`, a sum of `z(n) z(-n)`, and `p`, the same sum of `|z(n)|^2`."""
+
+    c: Complex
+    p: Tensor
+
+    @classmethod
+    def of(cls, joined: Tensor) -> "Sums":
+        """The inverse of `joined`."""
+        return cls(Complex(joined[..., :1], joined[..., 1:2]), joined[..., 2:])
+
+    def joined(self) -> Tensor:
+        """As one tensor `[..., 3]`, which is how states and the functions below hold them."""
+        return ops.concatenate([*self.c, self.p], axis=-1)
+
+
 def empty_sums(block: Quaternion) -> Tensor:
-    """`Re c, Im c, p` before any block: `[batch, antenna, 1, 1, 3]`."""
+    """The joined `Sums` before any block: `[batch, antenna, 1, 1, 3]`."""
     return ops.repeat(ops.zeros_like(block.parts[..., :1, :1, :1]), 3, axis=-1)
 
 
@@ -38,19 +57,16 @@ def running_sums(blocks: Quaternion, index: Tensor, sums: Tensor) -> Tensor:
     return sums + ops.cumsum(block_sums(blocks) * ops.cast(index > 0, sums.dtype), axis=0)
 
 
-def gamma_r(sums: Tensor) -> tuple[Tensor, Tensor]:
-    """The real and imaginary part of the estimate, as real factors."""
-    power = off_zero(sums[..., 2:])
-    real, imag = sums[..., :1] / power, sums[..., 1:2] / power
-    limit = _MAX_CORRELATION**2
-    size2 = real * real + imag * imag
+def gamma_r(sums: Tensor) -> Complex:
+    """(2): `-c / (p + sqrt(p^2 - |c|^2))`, from joined `Sums`."""
+    c, p = Sums.of(sums)
+    ratio, limit = c / off_zero(p), _MAX_CORRELATION**2
+    size2 = ratio.abs2()
     shrink = ops.rsqrt(ops.maximum(size2 / limit, 1.0))
-    scale = -shrink / (1 + ops.sqrt(1 - ops.minimum(size2, limit)))
-    return real * scale, imag * scale
+    return ratio * (-shrink / (1 + ops.sqrt(1 - ops.minimum(size2, limit))))
 
 
-def remove_image(blocks: Quaternion, real: Tensor, imag: Tensor) -> Quaternion:
-    """`(Z + gamma_r bar(Z)) / (1 - |gamma_r|^2)`: `alpha` times the signal before the mixer."""
-    gain = 1 / (1 - real * real - imag * imag)
-    image = blocks.bar().times_complex(materialize(real * gain), materialize(imag * gain))
-    return (blocks * materialize(gain) + image).materialize()
+def remove_image(z: Quaternion, gamma_r: Complex) -> Quaternion:
+    """(3): `(Z + gamma_r bar(Z)) / (1 - |gamma_r|^2)`, or `alpha_r` times the mixer's input."""
+    gain = 1 / (1 - gamma_r.real * gamma_r.real - gamma_r.imag * gamma_r.imag)
+    return (z * materialize(gain) + (gamma_r * gain).materialize() * z.bar()).materialize()

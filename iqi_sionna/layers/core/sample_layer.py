@@ -6,11 +6,12 @@ import keras
 from keras import ops
 
 from iqi_sionna._support.backend import Tensor, make_complex
-from iqi_sionna.layers.core.base import PhyLayer, Shape, single_state
+from iqi_sionna.layers.core.base import PhyLayer, Shape
+from iqi_sionna.layers.core.state import StreamCall
 
 
 class StreamingLayer(PhyLayer):
-    """Owns the state, as `RecurrentLayer` does for blocks; a subclass gives `advance`.
+    """Owns the state; a subclass gives `advance`.
 
     The state is real, of the shape `state_shape`, and all zeros before a stream.
     """
@@ -20,7 +21,7 @@ class StreamingLayer(PhyLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.return_state, self.stateful = return_state, stateful
-        # Results know a link again by its config, which so has to stay as it was without these.
+        # Omit defaults: this config is hashed for resuming.
         self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
 
     def state_shape(self, shape: Shape) -> tuple[int | None, int]:
@@ -51,33 +52,25 @@ class StreamingLayer(PhyLayer):
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Any:
         self.compute_output_spec(inputs, initial_state, return_state)
-        x, state = ops.cast(inputs, self.cdtype), single_state(initial_state)
-        return_state = return_state or self.return_state
-        starts: Tensor = int(state is None)
-        if state is None and self.stateful:
-            state = ops.convert_to_tensor(self.state)
-            starts = ops.cast(ops.all(ops.equal(state[0], 0)), "int32")
-        elif state is None:
+        x, call = ops.cast(inputs, self.cdtype), StreamCall.of(self, initial_state, return_state)
+        state, starts = call.begin()
+        if state is None:
             batch_size, size = self.state_shape(tuple(x.shape))
             state = ops.zeros((batch_size or ops.shape(x)[0], size), self.rdtype)
-            if not return_state:
-                return self.whole(x, state)
-        output, state = self.advance(x, ops.cast(state, self.rdtype))
-        if self.stateful:
-            self.state.assign(state)
-        output = self.trim(output, starts)
-        return (output, state) if return_state else output
+        if not call.is_streaming:
+            return self.whole(x, state)
+        output, state = self.advance(x, state)
+        call.keep(state)
+        return call.result(self.trim(output, starts), state)
 
     def compute_output_spec(
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Any:
-        shape, state = tuple(inputs.shape), single_state(initial_state)
-        state_shape, return_state = self.state_shape(shape), return_state or self.return_state
-        self.check_state(state, *state_shape)
-        streaming = return_state or self.stateful or state is not None
-        starts = None if self.stateful and state is None else state is None
-        output = keras.KerasTensor(self.output_shape_for(shape, streaming, starts), self.cdtype)
-        return (output, keras.KerasTensor(state_shape, self.rdtype)) if return_state else output
+        shape, call = tuple(inputs.shape), StreamCall.of(self, initial_state, return_state)
+        self.check_state(call.given, *(state_shape := self.state_shape(shape)))
+        output_shape = self.output_shape_for(shape, call.is_streaming, call.starts)
+        output = keras.KerasTensor(output_shape, self.cdtype)
+        return call.result(output, keras.KerasTensor(state_shape, self.rdtype))
 
 
 class SampleLayer(StreamingLayer):

@@ -1,8 +1,12 @@
-"""The differential Alamouti detector."""
+"""The differential Alamouti detector.
+
+Numbers in brackets are equations of the manual's "How the receivers work".
+"""
 
 from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor
@@ -29,19 +33,22 @@ class DetectorState(NamedTuple):
 class DifferentialDetector(Detector):
     """Decides the two entries of `Z_(k-1)^H Z_k`, summed over the RX antennas.
 
+    This is (1) in the manual's "How the receivers work", and equation 8 in the paper of Chen et al.
+    The LLRs, (27) to (31), are ours: they allow for the image and for fading, besides the noise.
+
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
-        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
+        constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
         hard_out: whether to give bits in place of LLRs.
-        overfit: that of the compensator before it, if there is one.
+        overfit: the log-likelihoods are divided by `1 + 2 overfit`. Behind a compensator, give
+            `compensator.overfit`: it has learnt from its own decisions, which so look too sure.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
 
     Output: `[batch, n]` LLRs, `log P(1) / P(0)`, or with `hard_out=True` bits, which need no `no`.
-
-    An adaptive compensator bends each block towards its own decision, which makes wrong decisions
-    look surer than they are. `overfit=compensator.overfit` takes that out of the LLRs.
 
     >>> import keras
     >>> from iqi_sionna.links import make_resource_grid
@@ -56,22 +63,36 @@ class DifferentialDetector(Detector):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
+        constellation: Constellation | str | None = None,
+        hard_out: bool = False,
         overfit: float = 0.0,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        super().__init__(
+            resource_grid,
+            num_bits_per_symbol,
+            constellation=constellation,
+            hard_out=hard_out,
+            return_state=return_state,
+            stateful=stateful,
+            precision=precision,
+            **kwargs,
+        )
         self.overfit = finite("overfit", overfit, 0, 1)
         self.remember(overfit=self.overfit)
 
     def fresh_state(self, block: Quaternion) -> DetectorState:
-        return DetectorState(block, fresh_track(block))
+        return DetectorState(previous=block.zeros(), track=fresh_track(block))
 
     def metric(
         self, blocks: Quaternion, index: Tensor, state: DetectorState
     ) -> tuple[Quaternion, DetectorState]:
         """The soft symbols that hard decisions are taken on, and the state after them."""
         products = (delayed(blocks, state.previous).materialize().H @ blocks).materialize()
-        return products.sum_antennas(), state._replace(previous=last(blocks))
+        return products.sum_antennas(), state._replace(previous=last(blocks))  # (1)
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: DetectorState
@@ -96,16 +117,16 @@ def compare_blocks(
     """LLRs of what took `previous` to `current`, or bits if there is no `no`."""
     products = (previous.H @ current).materialize()
     if no is None:
-        return psk.hard_bits(products.sum_antennas()), track
-    # Weigh each antenna by its own noise, in units of the quietest one's.
+        return psk.hard_bits(products.sum_antennas()), track  # (1)
+    # (27). Weigh each antenna by its own noise, in units of the quietest one's.
     no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
     likelihood = BlockLikelihood(
-        (products * (quietest / no)).sum_antennas(),
-        sum_antennas((current.norm2() + previous.norm2()) * (quietest / no)),
-        2 * quietest,
-        weight,
+        metric=(products * (quietest / no)).sum_antennas(),
+        energy=sum_antennas((current.norm2() + previous.norm2()) * (quietest / no)),
+        variance=2 * quietest,
+        weight=weight,
         reference_share=0.5,
         overfit=overfit,
     )
-    return calibrated_llrs(psk, likelihood, 2 * current.parts.shape[2], track)
+    return calibrated_llrs(psk, likelihood, 2 * current.parts.shape[2], track)  # (28) to (31)

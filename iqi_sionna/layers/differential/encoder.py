@@ -1,4 +1,7 @@
-"""The differential Alamouti encoder."""
+"""The differential Alamouti encoder.
+
+Numbers in brackets are equations of the manual's "The system model".
+"""
 
 from typing import Any
 
@@ -7,7 +10,7 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, has_value, is_on_gpu, scan
+from iqi_sionna._support.backend import Tensor, constant, has_value, is_on_gpu, scan, to_numpy
 from iqi_sionna._support.checks import known_name
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
@@ -19,11 +22,16 @@ from iqi_sionna.model.payload import IDENTITY, REFERENCES
 class DifferentialAlamoutiEncoder(RecurrentLayer):
     """Sends a reference block `S_0`, then `S_k = S_(k-1) U_k` with `U_k = (u1, u2) / sqrt(2)`.
 
+    This is (6) in the manual's "The system model", and equations 3 and 4 in the paper of Chen et
+    al. Each `(a, b)` stands for the Alamouti matrix `[[a, b], [-conj(b), conj(a)]]` of (3), whose
+    rows the two antennas send.
+
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
         reference: `identity` is the paper's `S_0 = I`, an impulse in time. `low-peak` is a chirp
             over the subcarriers, which an amplifier does not clip. Our receivers take either.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Input: PSK symbols `[batch, num_symbols]`, in the order block, entry, subcarrier. A piece of a
     stream may hold any whole number of blocks.
@@ -40,10 +48,24 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     """
 
     def __init__(
-        self, resource_grid: ResourceGrid, *, reference: str = IDENTITY, **kwargs: Any
+        self,
+        resource_grid: ResourceGrid,
+        *,
+        reference: str = IDENTITY,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, **kwargs)
+        super().__init__(
+            resource_grid,
+            return_state=return_state,
+            stateful=stateful,
+            precision=precision,
+            **kwargs,
+        )
         self.reference = known_name("reference", reference, REFERENCES)
+        # Omit the default: this config is hashed for resuming.
         if self.reference != IDENTITY:
             self.remember(reference=self.reference)
 
@@ -64,7 +86,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Tensor:
         if has_value(inputs):
-            size = np.abs(inputs)
+            size = np.abs(to_numpy(inputs))
             if np.any((size > 0) & (np.abs(size - 1) > 0.01)):
                 raise ValueError(
                     "differential Alamouti needs PSK symbols of modulus 1, which rules out QAM: "
@@ -73,13 +95,14 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         return super().call(inputs, None, initial_state, return_state)
 
     def read(self, inputs: Tensor) -> Quaternion:
-        return self.layout.symbol_blocks(inputs)
+        return self.layout.symbol_blocks(inputs)  # `U_k` of (6)
 
     def encode(self, symbols: Tensor) -> Quaternion:
         """The blocks of a whole frame."""
         return self.run_blocks(self.read(symbols).materialize())
 
     def fresh_state(self, block: Quaternion) -> Quaternion:
+        """`S_0` of (6). The state is always the latest block that was sent."""
         if self.reference == IDENTITY:
             return block.identity()
         # Both entries are the chirp, so that both antennas send in both symbols, as with data.
@@ -90,9 +113,9 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Quaternion
     ) -> tuple[Quaternion, Quaternion]:
-        def step(sent: Quaternion, data: Quaternion) -> tuple[Quaternion, Quaternion]:
-            sent = _product(sent, data)
-            return sent, sent
+        def step(s_before: Quaternion, u: Quaternion) -> tuple[Quaternion, Quaternion]:
+            s = _product(s_before, u)  # (6)
+            return s, s
 
         if is_on_gpu():
             sent = _running_product(_joined(Quaternion(state.parts[None]), blocks))
@@ -101,7 +124,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         return _joined(Quaternion(state.parts[None]), sent), final
 
     def write(self, outputs: Quaternion) -> Tensor:
-        return self.layout.to_antennas(outputs)
+        return self.layout.to_antennas(outputs)  # (3)
 
     def trim(self, output: Tensor, starts: Tensor) -> Tensor:
         return output[:, :, :, 2 * (1 - starts) :]
@@ -122,7 +145,7 @@ def _joined(first: Quaternion, rest: Quaternion) -> Quaternion:
 
 
 def _running_product(blocks: Quaternion) -> Quaternion:
-    """In `2 log2(n)` steps and with twice the arithmetic, which suits a GPU."""
+    """(6) for all `n` blocks in `2 log2(n)` steps, with twice the arithmetic, which suits a GPU."""
     count, _, *shape = blocks.parts.shape
     if count == 1:
         return blocks

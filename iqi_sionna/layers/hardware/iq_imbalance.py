@@ -1,4 +1,7 @@
-"""I/Q imbalance at the transmitter and the receiver, and pre-distortion against it."""
+"""I/Q imbalance at the transmitter and the receiver, and pre-distortion against it.
+
+Numbers in brackets are equations of the manual's "The system model".
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +11,12 @@ import keras
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
+from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, to_numpy
 from iqi_sionna._support.program import parts_may_have_changed
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
+from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import StreamingLayer
 from iqi_sionna.layers.hardware import branch_filters
@@ -87,8 +91,8 @@ class WidelyLinearLayer(PhyLayer):
         """What `call` does to a grid, on the blocks of each antenna."""
         response = self.frame_response(layout.fft_size, *ops.shape(blocks.parts)[1:3])
         gains = (layout.active(gain)[..., None, None, :] for gain in response)
-        alpha, beta = ((materialize(ops.real(gain)), materialize(ops.imag(gain))) for gain in gains)
-        return (blocks.times_complex(*alpha) + blocks.bar().times_complex(*beta)).materialize()
+        alpha, beta = (Complex(ops.real(gain), ops.imag(gain)).materialize() for gain in gains)
+        return (alpha * blocks + beta * blocks.bar()).materialize()  # (2)
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
         """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""
@@ -110,7 +114,9 @@ class WidelyLinearLayer(PhyLayer):
             gains = drawn_mixers(*gains, self.spread, axes)
             shape = (*axes, *[1] * (len(x.shape) - len(axes)))
         alpha, beta = (ops.reshape(gain, shape) for gain in gains)
-        return alpha * x + beta * ops.conj(mirror_grid(x) if len(x.shape) == 5 else x)
+        if len(x.shape) == 5:
+            return alpha * x + beta * ops.conj(mirror_grid(x))  # (2)
+        return alpha * x + beta * ops.conj(x)  # (1)
 
     def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
         self._check(inputs.shape)
@@ -151,9 +157,14 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
         *,
         spread: SpreadLike = None,
         trainable: bool = False,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(
+            return_state=return_state, stateful=stateful, precision=precision, **kwargs
+        )
         given = as_imbalances(imbalance)
         # Keras would turn a tuple into a container of its own.
         object.__setattr__(self, "spread", read_spread("spread", spread))
@@ -173,7 +184,7 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
     @property
     def imbalances(self) -> tuple[Imbalance, ...]:
         """What the weights hold now, for each antenna or one for all."""
-        mixers = zip(*(gain.numpy() for gain in self.mixer()), self._initial, strict=True)
+        mixers = zip(*(to_numpy(gain) for gain in self.mixer()), self._initial, strict=True)
         return tuple(replace(initial, alpha=a, beta=b) for a, b, initial in mixers)
 
     @property
@@ -255,12 +266,16 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
 class TxIQI(IQImbalance):
     """The transmitter's imbalance, `alpha x + beta conj(x)`. It goes before the channel.
 
+    This is (1) in the manual's "The system model", and equation 9 in the paper of Chen et al. On a
+    grid it is (2): `alpha X(n) + beta conj(X(-n))`, for the subcarrier `n` from the centre.
+
     Args:
         imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
         spread: `(dB, degrees)`, the standard deviations of Gaussian errors about it, which each
             call draws for each example and antenna. `"paper"` as a third entry is that convention.
         trainable: whether `alpha` and `beta` can be learnt.
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Input and output: a grid `[batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]` or time
     samples `[batch, num_tx, num_tx_ant, num_time_samples]`. With one imbalance and no branch
@@ -278,12 +293,16 @@ class TxIQI(IQImbalance):
 class RxIQI(IQImbalance):
     """The receiver's imbalance, `alpha y + beta conj(y)`. It goes after the noise.
 
+    This is (1) in the manual's "The system model", and equation 9 in the paper of Chen et al. On a
+    grid it is (2): `alpha Y(n) + beta conj(Y(-n))`, for the subcarrier `n` from the centre.
+
     Args:
         imbalance: an `Imbalance`, a preset's name, or a list with one for each antenna.
         spread: `(dB, degrees)`, the standard deviations of Gaussian errors about it, which each
             call draws for each example and antenna. `"paper"` as a third entry is that convention.
         trainable: whether `alpha` and `beta` can be learnt.
         return_state, stateful: to carry the branch filters' memory over calls on time samples.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Input and output: a grid `[batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size]` or time
     samples `[batch, num_rx, num_rx_ant, num_time_samples]`; or any other rank, as for `TxIQI`.
@@ -326,7 +345,7 @@ class PreDistorter(WidelyLinearLayer):
     @property
     def gamma_t(self) -> Any:
         """The coefficients now, as a NumPy array. Setting them does not recompile a link."""
-        return _complex(self.gamma).numpy()
+        return to_numpy(_complex(self.gamma))
 
     @gamma_t.setter
     def gamma_t(self, gamma_t: complex | Sequence[complex]) -> None:

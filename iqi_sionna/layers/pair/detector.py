@@ -1,13 +1,14 @@
 """The mirror-pair receiver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.mapping import Constellation
+from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.format_1 import TakesFormat1
 from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import band_mean
@@ -23,7 +24,7 @@ class PairState(NamedTuple):
 
 
 @serializable
-class PairDetector(TakesFormat1, Detector):
+class PairDetector(Detector):
     """Tracks the direct and the image path of each subcarrier, and decides mirror pairs together.
 
     The compensators null the image; this layer uses it as a second copy of the mirror's data. It
@@ -39,9 +40,11 @@ class PairDetector(TakesFormat1, Detector):
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
-        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
+        constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
         hard_out: whether to give bits in place of LLRs.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
+        precision: `single`, `double`, or `None` for Sionna's setting.
 
     Inputs: `y`, `[batch, 1, num_rx_ant, num_ofdm_symbols, fft_size]`, and the noise variance `no`.
 
@@ -55,8 +58,32 @@ class PairDetector(TakesFormat1, Detector):
     (None, 4960)
     """
 
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        constellation: Constellation | str | None = None,
+        hard_out: bool = False,
+        return_state: bool = False,
+        stateful: bool = False,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            resource_grid,
+            num_bits_per_symbol,
+            constellation=constellation,
+            hard_out=hard_out,
+            return_state=return_state,
+            stateful=stateful,
+            precision=precision,
+            **kwargs,
+        )
+
     def fresh_state(self, block: Quaternion) -> PairState:
-        return PairState(Tracker.fresh(block), ImageSums.fresh(block), block.parts[..., :1, :1, :1])
+        unit = ops.zeros_like(block.parts[..., :1, :1, :1])
+        return PairState(Tracker.fresh(block), ImageSums.fresh(block), unit)
 
     def metric(
         self, blocks: Quaternion, index: Tensor, state: PairState

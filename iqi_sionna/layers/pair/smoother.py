@@ -48,7 +48,8 @@ class PairSmoother(Detector):
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
-        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; or give its `constellation`.
+        num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
+        constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
         hard_out: whether to give bits in place of LLRs.
         return_state, stateful: refused if true. It cannot stream: each call is a frame of its own.
         precision: `single`, `double`, or `None` for Sionna's setting.
@@ -116,7 +117,7 @@ class PairSmoother(Detector):
         _, index = self._start_stream(blocks)
         zeros, last = Quaternion(blocks.parts[0]).zeros(), index.shape[0] - 1
         _, sums = remove_rx_image(blocks, index, ImageSums.fresh(zeros), IMAGE_SUMS_MEMORY)
-        blocks = rx_image.remove_image(blocks, *rx_image.gamma_r(sums.band))
+        blocks = rx_image.remove_image(blocks, rx_image.gamma_r(sums.band))
         unit = ops.mean(band_mean(blocks.norm2()), axis=0)
         scaled = (blocks * materialize(ops.rsqrt(ops.where(unit > 0, unit, 1)))).materialize()
         backwards = _reversed(scaled)

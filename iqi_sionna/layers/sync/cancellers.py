@@ -79,7 +79,7 @@ class ImageCanceller(_Canceller):
     def __init__(self, *, wideband: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.wideband, self.stream_delay = wideband, DELAY if wideband else 0
-        # Results know a link again by its config, which so has to stay as it was without this.
+        # Omit the default: this config is hashed for resuming.
         self.remember(**{"wideband": True} if wideband else {})
 
     def state_size(self, antennas: int) -> int:
