@@ -4,9 +4,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= $(VENV)-lowest
 GPU_VENV ?= $(VENV)-gpu
+TORCH_VENV ?= $(VENV)-torch
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-long test-lowest test-gnuradio lint settings-table docs figures benchmarks gpu-compile
+.PHONY: run test test-slow test-long test-torch test-lowest test-gnuradio lint settings-table docs figures benchmarks gpu-compile
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
@@ -25,6 +26,19 @@ test-long: $(VENV)/.installed-dev
 	$(PYTEST) -m long tests/layers tests/channels
 	$(PYTEST) -m long tests/links
 	$(PYTEST) -m long $(addprefix --ignore=tests/,layers channels links)
+
+# The layers on Sionna 2. Some tests start the other environment, to compare the two backends.
+test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
+	TENSORFLOW_PYTHON=$(abspath $(BIN))/python OMP_NUM_THREADS=1 $(TORCH_VENV)/bin/pytest -q -n auto \
+		--maxprocesses 4 --dist loadfile -m '' tests/on_torch tests/layers/test_layer_contract.py \
+		tests/layers/test_manual_equations.py
+
+# Sionna alone would bring the newest PyTorch, and gigabytes of CUDA with it.
+$(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml
+	$(PYTHON) -m venv $(TORCH_VENV)
+	$(TORCH_VENV)/bin/pip install -q torch==2.13.0
+	$(TORCH_VENV)/bin/pip install -q -e 'packaging/torch[dev]'
+	touch $@
 
 # The quick tests with each direct dependency at its lower bound. The test tools have no bounds, so
 # they are installed apart. uv does not read pip's settings: give it a mirror in UV_DEFAULT_INDEX.

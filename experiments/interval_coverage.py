@@ -17,7 +17,7 @@ from scipy.special import erfc
 from sionna.phy import config
 
 from iqi_sionna.channels.survey import max_doppler_hz
-from iqi_sionna.links.payload import count_errors
+from iqi_sionna.links.error_counts import count_errors
 from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.delay_profile import CHANNEL_NAMES
 from iqi_sionna.simulation.execution.link_info import link_info

@@ -1,11 +1,11 @@
 """Differential Alamouti STBC-OFDM with I/Q imbalance, as Keras layers on Sionna.
 
-Importing this package does not load TensorFlow; `layers`, `channels` and `links` do.
+Importing this package loads neither TensorFlow nor PyTorch; `layers`, `channels` and `links` do.
 """
 
+from iqi_sionna._support.backends import share_gpu_memory as _share_gpu_memory
 from iqi_sionna._support.checks import ModelWarning
 from iqi_sionna._support.moved import moved_module as __getattr__  # noqa: F401
-from iqi_sionna._support.tensorflow import share_gpu_memory as _share_gpu_memory
 from iqi_sionna.model.delay_profile import DelayProfile
 from iqi_sionna.model.imbalance import Imbalance
 from iqi_sionna.plugins.registry import register_receiver

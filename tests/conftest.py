@@ -7,7 +7,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 from hypothesis import settings
 
+from iqi_sionna._support.backends import TORCH, backend_name, select_keras_backend
 from iqi_sionna.plugins.registry import registered
+
+select_keras_backend()
+# `make test-torch` runs these in an environment of their own.
+collect_ignore = [] if backend_name() == TORCH else ["on_torch"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

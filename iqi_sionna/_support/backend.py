@@ -1,244 +1,44 @@
-"""The only TensorFlow calls that the layers make; everything else is `keras.ops`.
+"""All that the layers and channels need beyond `keras.ops`, from the backend in use.
 
-`tests/_support/test_private_names.py` guards the private names of TensorFlow and Keras used here.
+`backends/tensorflow.py` says what each function does.
 """
 
-import contextlib
-from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import keras
-import numpy as np
-import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
-from tensorflow.python.client import device_lib
-from tensorflow.python.eager import context, record
+from iqi_sionna._support.backends import TENSORFLOW, backend_name, select_keras_backend
 
-if keras.backend.backend() != "tensorflow":
-    raise ImportError("iqi-sionna needs Keras on TensorFlow: set KERAS_BACKEND=tensorflow")
+select_keras_backend()
+
+if TYPE_CHECKING or backend_name() == TENSORFLOW:
+    from iqi_sionna._support.backends import tensorflow as _chosen
+else:
+    from iqi_sionna._support.backends import torch as _chosen
+
+# The real and the complex type for each of Sionna's precisions.
+DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 
 Tensor: TypeAlias = Any
-State = TypeVar("State")
-
-# The steps in one pass of a loop on a GPU. More launch fewer kernels, and take longer to compile.
-GPU_UNROLL = 4
-
-# A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
-# switch is read when XLA compiles, which may be long after a layer was called, so it is global.
-tf.config.experimental.enable_tensor_float_32_execution(False)
-
-# TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
-with contextlib.suppress(KeyError):
-    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: materialize(gradient))
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under XLA, traced once for each set of input shapes."""
-    return tf.function(function, jit_compile=True, autograph=False)
-
-
-def foreign_variables(traced: Any) -> list[Any]:
-    """Those of a concrete function that are on another device than a call here would run on."""
-    if not (traced.variables and tf.executing_eagerly()):
-        return []
-    here = tf.zeros([2]).device
-    return [variable for variable in traced.variables if variable.device != here]
-
-
-def call_with_local_variables(traced: Any, *inputs: Any, **named: Any) -> Any:
-    """XLA refuses a variable of another device, so this gives it copies, and then copies back."""
-    foreign = foreign_variables(traced)
-    copies = {id(x.handle): tf.Variable(x.numpy(), dtype=x.dtype) for x in foreign}
-    captured = [copies[id(x)].handle if id(x) in copies else x for x in traced.captured_inputs]
-    tensors = [x for x in tf.nest.flatten([inputs, named]) if tf.is_tensor(x)]
-    outputs = traced._call_flat(tensors, captured)
-    for variable in foreign:
-        variable.assign(copies[id(variable.handle)])
-    return outputs
-
-
-def differentiable(
-    function: Callable[..., Any], compiled: Callable[..., Any] = compiled
-) -> Callable[..., Any]:
-    """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
-
-    TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
-    program of its own, which runs `function` again.
-    """
-    forward: Any = compiled(function)
-
-    @compiled
-    def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
-        tensors = _tensors(inputs)
-        with tf.GradientTape() as tape:
-            tape.watch([x for x in tensors if not x.dtype.is_integer])
-            outputs = tf.nest.flatten(function(*inputs))
-        return tape.gradient(outputs, (tensors, variables), upstream, "zero")
-
-    def call(*inputs: Any) -> Any:
-        if is_compiling():
-            return function(*inputs)
-
-        @tf.custom_gradient
-        def with_gradient(*_: Tensor) -> Any:
-            def gradient(*upstream: Tensor, variables: Any = None) -> Any:
-                both = backward(inputs, list(variables or []), list(upstream))
-                return both if variables else both[0]
-
-            if record.could_possibly_record() or not tf.executing_eagerly():
-                # TensorFlow finds the variables by their reads, which a cached trace makes none of.
-                for variable in forward.get_concrete_function(*inputs).trainable_variables:
-                    variable.read_value()
-            with record.stop_recording():
-                return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
-
-        return with_gradient(*_tensors(inputs))
-
-    return call
-
-
-def _tensors(nest: Any) -> list[Tensor]:
-    return [x for x in tf.nest.flatten(nest) if x is not None]
-
-
-def eagerly() -> contextlib.AbstractContextManager[None]:
-    """Within, operations run at once, even while a graph is being traced."""
-    return tf.init_scope()
-
-
-def is_compiling() -> bool:
-    """Whether this code is being traced for XLA."""
-    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
-
-
-def materialize(x: Tensor) -> Tensor:
-    """`x`, computed once and kept in memory.
-
-    XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
-    which makes a chain of quaternion products several times slower. On a GPU each barrier would
-    cost a launch, so there the choice is left to XLA.
-    """
-    if not is_compiling() or is_on_gpu():
-        return x
-    (kept,) = xla.optimization_barrier(x)
-    kept.set_shape(x.shape)
-    return kept
-
-
-def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> State:
-    """The last `state = step(index, state)` of so many, as a loop."""
-    # XLA knows the trip count only if nothing else can end the loop. Without it, a GPU would copy
-    # the condition to the host at every step.
-    return tf.while_loop(
-        lambda *_: True,
-        lambda index, state: (index + 1, step(index, state)),
-        (0, state),
-        maximum_iterations=count,
-    )[1]
-
-
-def scan(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
-) -> tuple[State, Any]:
-    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
-
-    Returns the last state and the stacked outputs.
-
-    >>> def running_sums(x):
-    ...     return scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1]
-    >>> tf.function(running_sums, jit_compile=True)(tf.range(4.0)).numpy().tolist()
-    [0.0, 1.0, 3.0, 6.0]
-    """
-    sequences = tf.nest.flatten(inputs)
-    length = sequences[0].shape[0]
-    sources = [
-        tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x) for x in sequences
-    ]
-    # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
-    # for a gradient, where XLA could not see through it to the constants.
-    traced = tf.function(step, autograph=False)
-    in_loop = step if record.could_possibly_record() else traced
-
-    def read(index: Tensor) -> Any:
-        return tf.nest.pack_sequence_as(inputs, [materialize(s.read(index)) for s in sources])
-
-    outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
-    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
-
-    def advance(first: Tensor, count: int, state: State, sinks: list[Any]) -> tuple[State, Any]:
-        for index in (first + i for i in range(count)):
-            new, output = in_loop(state, read(index))
-            state = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, state)
-            written = zip(sinks, tf.nest.flatten(output), strict=True)
-            sinks = [sink.write(index, x) for sink, x in written]
-        return state, sinks
-
-    steps = min(GPU_UNROLL, length) if is_on_gpu() and in_loop is traced else 1
-    passes, rest = divmod(length, steps)
-    state, sinks = repeat(passes, lambda i, both: advance(i * steps, steps, *both), (state, sinks))
-    state, sinks = advance(length - rest, rest, state, sinks)
-    stacked = [
-        tf.ensure_shape(sink.stack(), [length, *x.shape])
-        for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
-    ]
-    return state, tf.nest.pack_sequence_as(outputs, stacked)
-
-
-def make_complex(real: Tensor, imag: Tensor) -> Tensor:
-    """A complex tensor of the same precision as its parts."""
-    return tf.complex(real, imag)
-
-
-def constant(value: Any, dtype: Any) -> Tensor:
-    """A Python or NumPy value as a tensor, with no detour through single precision."""
-    return tf.constant(value, dtype)
-
-
-def flip(x: Tensor, *axes: int) -> Tensor:
-    """`x` reversed along `axes`."""
-    return tf.reverse(x, axes)
-
-
-def fft(x: Tensor) -> Tensor:
-    """The DFT along the last axis."""
-    return tf.signal.fft(x)
-
-
-def ifft(x: Tensor) -> Tensor:
-    """The inverse of `fft`."""
-    return tf.signal.ifft(x)
-
-
-def is_on_gpu() -> bool:
-    """Whether an operation made here and now runs on a GPU."""
-    if not tf.config.get_visible_devices("GPU"):
-        return False
-    device = tf.zeros([2]).device
-    if not device:
-        # A function's graph leaves the choice to the place where it is called.
-        with tf.init_scope():
-            device = tf.zeros([2]).device
-    return "CPU" not in device
-
-
-@cache
-def device_bytes(kind: str) -> int:
-    """What TensorFlow may use of the first `CPU` or `GPU`: what was free when first asked."""
-    devices = device_lib.list_local_devices(context.context().config)
-    return next(each.memory_limit for each in devices if each.device_type == kind)
-
-
-def sublayers(layer: Any) -> list[Any]:
-    """A Keras `layer`, then every layer within it, at any depth."""
-    return layer._flatten_layers()
-
-
-def has_value(x: Tensor) -> bool:
-    """Whether `x` can be inspected now, which a traced tensor cannot."""
-    return not tf.is_symbolic_tensor(x)
-
-
-def to_numpy(x: Any) -> Any:
-    """The values of a tensor, as an array."""
-    return np.asarray(x)
+compiled = _chosen.compiled
+constant = _chosen.constant
+differentiable = _chosen.differentiable
+eagerly = _chosen.eagerly
+fft = _chosen.fft
+fingerprint_of_call = _chosen.fingerprint_of_call
+flip = _chosen.flip
+has_value = _chosen.has_value
+hold = _chosen.hold
+ifft = _chosen.ifft
+is_compiling = _chosen.is_compiling
+is_on_gpu = _chosen.is_on_gpu
+make_complex = _chosen.make_complex
+materialize = _chosen.materialize
+normal = _chosen.normal
+on_device_of = _chosen.on_device_of
+other_random_stream = _chosen.other_random_stream
+repeat = _chosen.repeat
+scan = _chosen.scan
+seed_generators = _chosen.seed_generators
+sinc = _chosen.sinc
+sublayers = _chosen.sublayers
+to_numpy = _chosen.to_numpy
+uniform = _chosen.uniform

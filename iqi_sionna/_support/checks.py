@@ -72,3 +72,11 @@ def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int
         raise ValueError(f"{name} must be a whole number, got {value!r}")
     finite(name, value, low, high)
     return int(value)
+
+
+def not_finite(name: str) -> str:
+    """The text of the error for a part that gives no numbers."""
+    return (
+        f"{name} gives NaN or infinity from a finite input, so there is no BER to count. A common "
+        "cause is a division by the signal's modulus, which may be zero"
+    )

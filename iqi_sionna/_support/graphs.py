@@ -21,6 +21,9 @@ class Fingerprint(NamedTuple):
     graph: str
 
 
+UNKNOWN = Fingerprint(None, "")
+
+
 def is_stateful(operations: Iterable[str]) -> bool:
     """Whether any of these types of operation draws from a generator, or changes a variable."""
     return any(name.startswith(_STATEFUL) for name in operations)

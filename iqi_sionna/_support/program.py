@@ -5,21 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from iqi_sionna._support.backend import call_with_local_variables, compiled, foreign_variables
+from iqi_sionna._support.backends.tensorflow import (
+    call_with_local_variables,
+    compiled,
+    foreign_variables,
+)
+from iqi_sionna._support.generation import generation
 from iqi_sionna._support.graphs import computation_digest
-
-_generation = uuid.uuid4()
-
-
-def parts_may_have_changed() -> None:
-    """Have every link look at its parts afresh before it is next used."""
-    global _generation
-    _generation = uuid.uuid4()
-
-
-def generation() -> uuid.UUID:
-    """It changes with each call of `parts_may_have_changed`."""
-    return _generation
 
 
 class Program:
@@ -44,8 +36,8 @@ class Program:
         return getattr(self.__getattribute__("_compiled"), name)
 
     def __call__(self, *inputs: Any, **named: Any) -> Any:
-        if self._described_in == _generation or self._is_described():
-            self._described_in = _generation
+        if self._described_in == generation() or self._is_described():
+            self._described_in = generation()
         elif foreign_variables(traced := self.get_concrete_function(*inputs, **named)):
             return call_with_local_variables(traced, *inputs, **named)
         return self._compiled(*inputs, **named)
@@ -55,11 +47,11 @@ class Program:
         traces = self._compiled.experimental_get_tracing_count()
         traced = self._compiled.get_concrete_function(*inputs, **named)
         is_old = traces == self._compiled.experimental_get_tracing_count()
-        if is_old and self._checked_in.get(id(traced)) != _generation and not self._is_described():
+        if is_old and self._checked_in.get(id(traced)) != generation() and not self._is_described():
             again = (fresh := self._compile()).get_concrete_function(*inputs, **named)
             if _meaning(again) != _meaning(traced):
                 self._compiled, self._checked_in, traced = fresh, {}, again
-        self._checked_in[id(traced)] = _generation
+        self._checked_in[id(traced)] = generation()
         return traced
 
 

@@ -50,7 +50,7 @@ def make_channel(
         `tau`, `[batch, 1, 1, paths]`.
 
     >>> a, tau = make_channel("itu-va", speed_kmh=200)(4, 10, 62_500.0)
-    >>> a.shape.as_list()
+    >>> list(a.shape)
     [4, 1, 1, 1, 2, 6, 10]
     """
     optional = {
@@ -124,6 +124,7 @@ def build_channel(
         "delay_spread": delay_spread,
         "carrier_frequency": carrier_frequency,
         "min_speed": speed_kmh / 3.6,
+        "max_speed": speed_kmh / 3.6,
         "precision": precision,
     }
     if family == "tdl":

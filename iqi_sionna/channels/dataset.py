@@ -5,8 +5,6 @@ import itertools
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,8 @@ from numpy.typing import NDArray
 from sionna.phy.channel import CIRDataset
 
 from iqi_sionna._support.backend import Tensor
-from iqi_sionna._support.program import generation
+from iqi_sionna._support.generation import generation
+from iqi_sionna.channels.batch import current_batch
 from iqi_sionna.channels.internals import dataset_frames, serving
 from iqi_sionna.channels.survey import FULL_SURVEY
 
@@ -24,19 +23,8 @@ from iqi_sionna.channels.survey import FULL_SURVEY
 MAX_HELD_BYTES, MAX_READ_SECONDS = 200_000_000, 2.0
 
 Arrays = tuple[NDArray[Any], ...]
-_batch: ContextVar[tuple[int, int] | None] = ContextVar("batch", default=None)
 # Links share a dataset, and `training_data` draws in a thread of its own.
 _LOCK = threading.RLock()
-
-
-@contextmanager
-def as_batch(seed: int, number: int) -> Iterator[None]:
-    """Within, a draw takes the snapshots of this batch of a run."""
-    token = _batch.set((seed, number))
-    try:
-        yield
-    finally:
-        _batch.reset(token)
 
 
 class DatasetReader:
@@ -52,7 +40,7 @@ class DatasetReader:
     def __call__(self, batch_size: int, *arguments: Any) -> tuple[Tensor, Tensor]:
         """What the dataset gives for the next `batch_size` frames."""
         with _LOCK:
-            if (batch := _batch.get()) and (held := self._all()):
+            if (batch := current_batch.get()) and (held := self._all()):
                 seed, number = batch
                 order = np.random.default_rng(seed).permutation(len(held[0]))
                 chosen = order[(number * batch_size + np.arange(batch_size)) % len(order)]

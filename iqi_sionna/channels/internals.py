@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
 
@@ -21,8 +21,8 @@ DELAY_SPREAD_ATTRIBUTE = "_delay_spread"
 def doppler_at_max_speed(model: TDL | CDL) -> Tensor:
     """The largest Doppler shift, in Hz and in double precision."""
     if isinstance(model, TDL):
-        return tf.cast(model._max_doppler, tf.float64) / (2 * np.pi)
-    return tf.cast(model._max_speed * model._cir_sampler._lambda_0**-1, tf.float64)
+        return ops.cast(model._max_doppler, "float64") / (2 * np.pi)
+    return ops.cast(model._max_speed * model._cir_sampler._lambda_0**-1, "float64")
 
 
 def split_line_of_sight(model: TDL) -> tuple[TDL, Tensor]:

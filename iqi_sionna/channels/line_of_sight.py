@@ -1,21 +1,36 @@
 """The path that does not fade, and Sionna's TDL with it kept out of the antenna correlation."""
 
+from typing import Any
+
 import numpy as np
-import tensorflow as tf
-from sionna.phy import config
+from keras import ops
 from sionna.phy.channel.tr38901 import TDL
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.backend import (
+    DTYPES,
+    Tensor,
+    constant,
+    make_complex,
+    materialize,
+    on_device_of,
+    uniform,
+)
 from iqi_sionna.channels.internals import doppler_at_max_speed, split_line_of_sight
 
 # 3GPP TR 38.901 has the path arrive at 45 degrees to the direction of travel.
 DOPPLER_SHARE = np.cos(np.pi / 4)
 
 
-def phasor_of_cycles(cycles: Tensor, rdtype: tf.DType) -> Tensor:
+def step_times(num_time_steps: Tensor, sampling_frequency: Tensor) -> Tensor:
+    """In seconds, and in double precision."""
+    steps = ops.arange(num_time_steps, dtype="float64")
+    return steps / ops.cast(ops.convert_to_tensor(sampling_frequency), "float64")
+
+
+def phasor_of_cycles(cycles: Tensor, rdtype: Any) -> Tensor:
     """`exp(2j pi cycles)`. Whole cycles go in double precision, or they leave phase noise."""
-    phase = materialize(tf.cast(2 * np.pi * (cycles - tf.floor(cycles)), rdtype))
-    return tf.complex(tf.cos(phase), tf.sin(phase))
+    phase = materialize(ops.cast(2 * np.pi * (cycles - ops.floor(cycles)), rdtype))
+    return make_complex(ops.cos(phase), ops.sin(phase))
 
 
 class CorrelatedRicianTDL(TDL):
@@ -30,10 +45,11 @@ class CorrelatedRicianTDL(TDL):
     ) -> tuple[Tensor, Tensor]:
         scattered, power = split_line_of_sight(self)
         a, tau = TDL.__call__(scattered, batch_size, num_time_steps, sampling_frequency)
-        # A gain of modulus one, with one random phase for all antennas.
-        start = config.tf_rng.uniform([batch_size, 1, 1, 1, 1, 1, 1], dtype=tf.float64)
-        times = tf.range(num_time_steps, dtype=tf.float64) / tf.cast(sampling_frequency, tf.float64)
-        cycles = start + DOPPLER_SHARE * doppler_at_max_speed(self) * times
-        direct = phasor_of_cycles(cycles, self.rdtype)
-        first_path = tf.cast(tf.one_hot(0, self.delays.shape[0])[:, None], self.cdtype)
-        return a + direct * tf.sqrt(power) * first_path, tau
+        with on_device_of(self):
+            # A gain of modulus one, with one random phase for all antennas.
+            start = uniform([batch_size, 1, 1, 1, 1, 1, 1], "float64")
+            times = step_times(num_time_steps, sampling_frequency)
+            cycles = start + DOPPLER_SHARE * doppler_at_max_speed(self) * times
+            direct = phasor_of_cycles(cycles, DTYPES[self.precision][0])
+            first_path = constant(np.eye(self.delays.shape[0], 1), self.cdtype)
+            return a + direct * ops.sqrt(power) * first_path, tau

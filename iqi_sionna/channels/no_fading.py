@@ -1,9 +1,9 @@
 """The channel `awgn`."""
 
-import tensorflow as tf
+from keras import ops
 from sionna.phy.channel import ChannelModel
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.backend import DTYPES, Tensor, on_device_of
 
 
 class NoFading(ChannelModel):
@@ -18,5 +18,6 @@ class NoFading(ChannelModel):
     def __call__(
         self, batch_size: Tensor, num_time_steps: int, sampling_frequency: float
     ) -> tuple[Tensor, Tensor]:
-        a = tf.ones([batch_size, 1, self.num_rx_ant, 1, 2, 1, num_time_steps], self.cdtype)
-        return a, tf.zeros([batch_size, 1, 1, 1], self.rdtype)
+        with on_device_of(self):
+            a = ops.ones([batch_size, 1, self.num_rx_ant, 1, 2, 1, num_time_steps], self.cdtype)
+            return a, ops.zeros([batch_size, 1, 1, 1], DTYPES[self.precision][0])

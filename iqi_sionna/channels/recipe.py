@@ -5,7 +5,7 @@ from typing import Any
 
 from sionna.phy.channel import ChannelModel
 
-from iqi_sionna._support.identity import Snapshot
+from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna.channels.internals import DELAY_SPREAD_ATTRIBUTE
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.backend import Tensor, make_complex, materialize, on_device_of, sinc
 
 # Lagrange interpolation uses this many samples, the interval sought being the middle one.
 STENCIL = 6
@@ -24,24 +24,26 @@ def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
     Output: `[batch, rx, rx_ant, tx, tx_ant, step, num_frequencies]`.
 
     >>> from iqi_sionna.channels import make_channel
-    >>> frequency_response(tf.constant([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape
+    >>> frequency_response(ops.array([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape
     TensorShape([4, 1, 1, 1, 2, 3, 2])
     """
-    phase = materialize(-2 * np.pi * tau[..., None] * tf.cast(frequencies, tau.dtype))
-    return _sum_paths(a, tf.complex(tf.cos(phase), tf.sin(phase)))
+    with on_device_of(a):
+        frequencies = ops.cast(ops.convert_to_tensor(frequencies), tau.dtype)
+        phase = materialize(-2 * np.pi * tau[..., None] * frequencies)
+        return _sum_paths(a, make_complex(ops.cos(phase), ops.sin(phase)))
 
 
 def time_taps(bandwidth: float, a: Tensor, tau: Tensor, l_min: int, l_max: int) -> Tensor:
     """Sionna's `cir_to_time_channel(bandwidth, a, tau, l_min, l_max)`, as one matrix product."""
-    lags = tf.range(l_min, l_max + 1, dtype=tau.dtype)
-    pulses = tf.experimental.numpy.sinc(lags - tau[..., None] * bandwidth)
-    return _sum_paths(a, tf.cast(pulses, a.dtype))
+    lags = ops.arange(l_min, l_max + 1, dtype=tau.dtype)
+    pulses = sinc(lags - tau[..., None] * bandwidth)
+    return _sum_paths(a, ops.cast(pulses, a.dtype))
 
 
 def _sum_paths(a: Tensor, kernel: Tensor) -> Tensor:
     if len(kernel.shape) == 5:
-        return tf.einsum("brmtnpk,brtpf->brmtnkf", a, kernel)
-    return tf.einsum("brmtnpk,brmtnpf->brmtnkf", a, kernel)
+        return ops.einsum("brmtnpk,brtpf->brmtnkf", a, kernel)
+    return ops.einsum("brmtnpk,brmtnpf->brmtnkf", a, kernel)
 
 
 def _lagrange_weights(factor: int) -> NDArray[np.float64]:
@@ -55,8 +57,8 @@ def _lagrange_weights(factor: int) -> NDArray[np.float64]:
 def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
     """For each interval of `x`'s first axis, the sums of its nodes: `[interval, sum, rest]`."""
     intervals = x.shape[0] - STENCIL + 1
-    flat = materialize(tf.reshape(x, [x.shape[0], 1, -1]))
-    total = tf.zeros((), x.dtype)
+    flat = materialize(ops.reshape(x, [x.shape[0], 1, -1]))
+    total = ops.zeros((), x.dtype)
     for i, weight in enumerate(weights):
         total += flat[i : i + intervals] * weight[:, None]
     return total
@@ -65,7 +67,7 @@ def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
 def upsample(x: Tensor, factor: int) -> Tensor:
     """Real `x` along its first axis, `factor` times as dense, starting at sample `LEAD`."""
     fine = _combined(x, _lagrange_weights(factor))
-    return materialize(tf.reshape(fine, [fine.shape[0] * factor, -1, *x.shape[2:]]))
+    return materialize(ops.reshape(fine, [fine.shape[0] * factor, -1, *x.shape[2:]]))
 
 
 def positions(length: int) -> NDArray[np.float64]:
@@ -80,16 +82,16 @@ def cubics(x: Tensor, factor: int) -> Tensor:
     """
     fits = np.polyfit(positions(factor), _lagrange_weights(factor).T, min(factor - 1, 3))
     powers = _combined(x, fits.T)
-    return tf.reshape(powers, [*powers.shape[:2], -1, *x.shape[2:]])
+    return ops.reshape(powers, [*powers.shape[:2], -1, *x.shape[2:]])
 
 
 def as_parts(x: Tensor) -> Tensor:
     """Sionna's complex `[batch, 1, rx, 1, tx, step, n]` as real `[step, batch, rx, tx, 2, n]`."""
-    x = tf.transpose(x[:, 0, :, 0], (3, 0, 1, 2, 4))
-    return tf.stack([tf.math.real(x), tf.math.imag(x)], axis=-2)
+    x = ops.transpose(x[:, 0, :, 0], (3, 0, 1, 2, 4))
+    return ops.stack([ops.real(x), ops.imag(x)], axis=-2)
 
 
 def as_sionna(parts: Tensor) -> Tensor:
     """The inverse of `as_parts`."""
-    x = tf.complex(parts[..., 0, :], parts[..., 1, :])
-    return tf.transpose(x, (1, 2, 3, 0, 4))[:, None, :, None]
+    x = make_complex(parts[..., 0, :], parts[..., 1, :])
+    return ops.transpose(x, (1, 2, 3, 0, 4))[:, None, :, None]

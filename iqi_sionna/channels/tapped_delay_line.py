@@ -1,18 +1,17 @@
 """Rayleigh paths with a Jakes Doppler spectrum, and a line of sight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from scipy.constants import speed_of_light
-from sionna.phy import config
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.backend import DTYPES, Tensor, constant, materialize, on_device_of, uniform
 from iqi_sionna._support.checks import finite, positive, whole
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles
+from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles, step_times
 from iqi_sionna.model.delay_profile import DelayProfile
 
 NUM_SINUSOIDS = 32
@@ -89,8 +88,9 @@ class TappedDelayLine(ChannelModel):
     def __call__(
         self, batch_size: Tensor, num_time_steps: int, sampling_frequency: float
     ) -> tuple[Tensor, Tensor]:
-        times = tf.range(num_time_steps, dtype=tf.float64) / tf.cast(sampling_frequency, tf.float64)
-        return self.path_gains(self.draw_rays(batch_size), times), self.path_delays(batch_size)
+        with on_device_of(self):
+            times = step_times(num_time_steps, sampling_frequency)
+            return self.path_gains(self.draw_rays(batch_size), times), self.path_delays(batch_size)
 
     def draw_rays(self, batch_size: Tensor) -> Rays:
         """The random part of a call."""
@@ -100,16 +100,18 @@ class TappedDelayLine(ChannelModel):
         shifts = start = None
         if self.max_doppler_hz:
             # One angle of arrival from each equal sector keeps a single frame close to Jakes too.
-            jitter = config.tf_rng.uniform([batch_size, sinusoids, 1], dtype=tf.float64)
-            angles = (np.arange(sinusoids)[:, None] + jitter) * (np.pi / sinusoids)
-            shifts = materialize(value_of(self, "max_doppler_hz") * tf.cos(angles))
+            jitter = uniform([batch_size, sinusoids, 1], "float64")
+            angles = (constant(np.arange(sinusoids)[:, None], "float64") + jitter) * (
+                np.pi / sinusoids
+            )
+            shifts = materialize(value_of(self, "max_doppler_hz") * ops.cos(angles))
         if self.profile.line_of_sight is not None:
-            start = config.tf_rng.uniform([batch_size, 1, 1], dtype=tf.float64)
-        return Rays(amplitudes, shifts, start)
+            start = uniform([batch_size, 1, 1], "float64")
+        return Rays(ops.convert_to_tensor(amplitudes), shifts, start)
 
-    def phasors(self, rays: Rays, times: Tensor, dtype: tf.DType) -> tuple[Tensor, Tensor | None]:
+    def phasors(self, rays: Rays, times: Tensor, dtype: Any) -> tuple[Tensor, Tensor | None]:
         """Of the sinusoids, `[batch or 1, sinusoid, time]`, and of any line of sight."""
-        shifts = tf.zeros([1, 1, 1], tf.float64) if rays.shifts_hz is None else rays.shifts_hz
+        shifts = ops.zeros([1, 1, 1], "float64") if rays.shifts_hz is None else rays.shifts_hz
         sinusoids = phasor_of_cycles(shifts * times, dtype)
         if rays.start is None:
             return sinusoids, None
@@ -120,17 +122,17 @@ class TappedDelayLine(ChannelModel):
         """`a` at these times in seconds."""
         pairs, paths = self.num_rx_ant * self.num_tx_ant, len(self.profile.delays)
         powers = np.tile(self.profile.powers, pairs) / rays.amplitudes.shape[-1]
-        gains = materialize(rays.amplitudes * tf.constant(np.sqrt(powers)[:, None], self.cdtype))
-        sinusoids, direct = self.phasors(rays, times, self.rdtype)
+        gains = materialize(rays.amplitudes * constant(np.sqrt(powers)[:, None], self.cdtype))
+        sinusoids, direct = self.phasors(rays, times, DTYPES[self.precision][0])
         gains = gains * sinusoids if rays.shifts_hz is None else gains @ sinusoids
-        steps = tf.shape(times)[0] if times.shape[0] is None else times.shape[0]
-        a = tf.reshape(gains, [-1, 1, self.num_rx_ant, 1, self.num_tx_ant, paths, steps])
+        steps = ops.shape(times)[0]
+        a = ops.reshape(gains, [-1, 1, self.num_rx_ant, 1, self.num_tx_ant, paths, steps])
         if (index := self.profile.line_of_sight) is None or direct is None:
             return a
         direct = direct[:, None, None, None, None] * float(self.profile.powers[index]) ** 0.5
-        return tf.where(np.arange(paths)[:, None] == index, direct, a)
+        return ops.where(constant(np.arange(paths)[:, None] == index, "bool"), direct, a)
 
     def path_delays(self, batch_size: Tensor) -> Tensor:
         """`tau`."""
-        delays = tf.constant(self.profile.delays, self.rdtype)
-        return tf.broadcast_to(delays, [batch_size, 1, 1, len(self.profile.delays)])
+        delays = constant(self.profile.delays, DTYPES[self.precision][0])
+        return ops.broadcast_to(delays, [batch_size, 1, 1, len(self.profile.delays)])

@@ -1,10 +1,9 @@
 """Sionna's UMi and UMa models, with a new user in each frame."""
 
-import tensorflow as tf
 from sionna.phy.channel import ChannelModel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.backend import Tensor, constant, on_device_of
 from iqi_sionna.channels.tapped_delay_line import doppler_hz
 
 
@@ -47,7 +46,8 @@ class UrbanChannel(ChannelModel):
             precision=self.precision,
         )
         # Upright antennas lose nothing to polarisation, so the mean gain stays at one.
-        upright = tf.constant([1, 0, 0], self.rdtype)
+        with on_device_of(user_tilt):
+            upright = constant([1, 0, 0], user_tilt.dtype)
         self._model.set_topology(
             user, base, user_tilt * upright, base_tilt * upright, velocity, indoor
         )

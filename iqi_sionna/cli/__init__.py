@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from iqi_sionna._support.tensorflow import KERAS_ON_TENSORFLOW
+from iqi_sionna._support.backends import DISTRIBUTIONS, backend_name
 from iqi_sionna.cli.analysis import theory_command
 from iqi_sionna.cli.check import check_command
 from iqi_sionna.cli.commands import (
@@ -65,7 +65,8 @@ def _make_app() -> typer.Typer:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        say(f"iqi-sionna {metadata.version('iqi-sionna')}")
+        name = DISTRIBUTIONS[backend_name()]
+        say(f"{name} {metadata.version(name)}")
         raise typer.Exit
 
 
@@ -80,7 +81,7 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    os.environ.update(thread_settings() | KERAS_ON_TENSORFLOW)
+    os.environ.update(thread_settings() | {"KERAS_BACKEND": backend_name()})
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An ASCII locale has no "±", which is no reason to fail.
         sys.stdout.reconfigure(errors="replace")

@@ -1,13 +1,12 @@
 """The commands `ber`, `run` and `plot`."""
 
 import os
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from iqi_sionna._support.tensorflow import NO_GPU
+from iqi_sionna._support.backends import NO_GPU, is_loaded
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
@@ -171,7 +170,7 @@ def _run_and_report(
 ) -> None:
     _check_target(target, experiment)
     # The metric `estimates` runs in this process.
-    if Resources(**resources).device == "cpu" and "tensorflow" not in sys.modules:
+    if Resources(**resources).device == "cpu" and not is_loaded():
         os.environ.update(NO_GPU)
     with display.watching() as progress:
         result = run(experiment, out, progress=progress, **resources)

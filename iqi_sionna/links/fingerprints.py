@@ -1,17 +1,16 @@
 """The fingerprint of each part of a link that no settings describe, by its place in the link."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
-from iqi_sionna._support.backend import Tensor
-from iqi_sionna._support.graphs import Fingerprint
-from iqi_sionna._support.identity import UNKNOWN, fingerprint
+from iqi_sionna._support.backend import Tensor, fingerprint_of_call
+from iqi_sionna._support.backends.tensorflow import fingerprint
+from iqi_sionna._support.graphs import UNKNOWN, Fingerprint
 from iqi_sionna._support.stream import drawing_from
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -87,19 +86,4 @@ def of_channel(sampler: ChannelSampler, batch_size: int) -> Fingerprint:
     """Of a model that has no name."""
     if sampler.dataset:
         return Fingerprint(None, sampler.dataset.digest()[:16])
-    return of_python(sampler.model, lambda: sampler.draw(batch_size))
-
-
-def of_python(owner: Any, function: Callable[..., Any], *inputs: Any) -> Fingerprint:
-    """Of a `function` that runs uncompiled, and so need not be traceable."""
-    attributes = getattr(owner, "__dict__", {})
-    before = dict(attributes)
-    try:
-        with suppress(Exception):
-            return fingerprint(function, *inputs, under_xla=False)
-        return UNKNOWN
-    finally:
-        # What a trace leaves behind would fail in the next true call.
-        for name in [name for name, x in attributes.items() if tf.is_symbolic_tensor(x)]:
-            del attributes[name]
-            attributes.update({name: before[name]} if name in before else {})
+    return fingerprint_of_call(sampler.model, lambda _: sampler.draw(batch_size))

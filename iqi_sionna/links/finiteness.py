@@ -22,14 +22,6 @@ INFINITE_LLRS = (
 _checks: ContextVar[list[tuple[str, Tensor]] | None] = ContextVar("checks", default=None)
 
 
-def not_finite(name: str) -> str:
-    """The error's text."""
-    return (
-        f"{name} gives NaN or infinity from a finite input, so there is no BER to count. A common "
-        "cause is a division by the signal's modulus, which may be zero"
-    )
-
-
 def is_finite(x: Tensor) -> Tensor:
     """Whether all of `x` is, real or complex."""
     parts = (tf.math.real(x), tf.math.imag(x)) if x.dtype.is_complex else (x,)

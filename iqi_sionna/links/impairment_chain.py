@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.graphs import is_stateful
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
@@ -56,7 +57,7 @@ def chained(
             for part, before, after in zip(parts, are_finite, are_finite[1:], strict=False):
                 # A later part may mend it.
                 fails = before & ~after & ~are_finite[-1]
-                finiteness.check(finiteness.not_finite(f"the impairment {name_of(part)}"), fails)
+                finiteness.check(not_finite(f"the impairment {name_of(part)}"), fails)
         return signals[-1]
 
     return impair if parts else None

@@ -55,10 +55,3 @@ class FrameBits:
         if self.code:
             return self.code.decode(llrs)
         return tf.cast(llrs > 0, self._dtype) if self._hard_out else llrs
-
-
-def count_errors(bits: Tensor, bits_hat: Tensor, blocks: int) -> Tensor:
-    """Bit errors and block errors, `[2, frame]`."""
-    wrong = tf.reshape(tf.not_equal(bits, bits_hat), [bits.shape[0], blocks, -1])
-    by_block = tf.reduce_sum(tf.cast(wrong, tf.int32), axis=2)
-    return tf.reduce_sum(tf.stack([by_block, tf.minimum(by_block, 1)]), axis=2)

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.stream import branched, drawing_from
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.catalog import channel_model
@@ -28,10 +29,10 @@ from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.links import finiteness
 from iqi_sionna.links.custom_parts import layers_in
 from iqi_sionna.links.custom_receiver import CustomReceiver
+from iqi_sionna.links.error_counts import count_errors
 from iqi_sionna.links.fit import check_receiver, delayed_streams
 from iqi_sionna.links.frequency_domain import FrequencyDomain
 from iqi_sionna.links.impairment_chain import chained
-from iqi_sionna.links.payload import count_errors
 from iqi_sionna.links.random import numbers_used, random_bits, unit_noise
 from iqi_sionna.links.receiver_chain import direct_and_image, run_layers
 from iqi_sionna.links.stage import Stage, build_on, mixer_weights, values_of
@@ -88,7 +89,7 @@ def _refuse_delayed_streams(parts: Sequence[Any]) -> None:
 def _check_mixers(specs: Sequence[MixerSpec], output: Tensor) -> None:
     """After the impairments' own checks, only a mixer that a user gave is left to blame."""
     if names := [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]:
-        finiteness.check(finiteness.not_finite(" or ".join(names)), ~finiteness.is_finite(output))
+        finiteness.check(not_finite(" or ".join(names)), ~finiteness.is_finite(output))
 
 
 class Draw(NamedTuple):
@@ -297,7 +298,7 @@ class DetectStage(Stage):
         llrs = self.from_csi(y, no, self.csi(channel, rng_state))
         if self.is_custom:
             name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
-            finiteness.check(finiteness.not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
+            finiteness.check(not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
             finiteness.check(finiteness.INFINITE_LLRS, ~finiteness.is_finite(llrs))
         return llrs
 

@@ -55,6 +55,11 @@ def hann(size: int) -> NDArray[np.float64]:
     return np.hanning(size + 1)[:-1]
 
 
+def _like(x: Any, values: Any, xp: Any) -> Any:
+    """A NumPy constant as an operand for `x`, which may be a tensor on any device."""
+    return values if xp is np else xp.convert_to_tensor(np.array(values), x.dtype)
+
+
 def pair_sums(spectra: Any, xp: Any = np, taper: Any = 1) -> list[Any]:
     """From `[..., frame, bin]`, five sums over the frames for each pair of `f >= 0` and `-f`.
 
@@ -87,7 +92,7 @@ def basis(frequencies: ArrayLike) -> tuple[Any, Any, Any]:
 
 def gamma_parts(coefficients: Any, frequencies: ArrayLike, xp: Any = np) -> tuple[Any, Any]:
     """The real and the imaginary part of `gamma_r(f)`, whose modulus is kept under 1."""
-    even, constant, odd = basis(frequencies)
+    even, constant, odd = (_like(coefficients, matrix, xp) for matrix in basis(frequencies))
     gain, phase = 2 * coefficients @ even, xp.clip(2 * coefficients @ (constant + odd), -1.5, 1.5)
     scale = xp.cosh(gain) + xp.cos(phase)
     return xp.sinh(gain) / scale, xp.sin(phase) / scale
@@ -110,7 +115,7 @@ def filter_design() -> tuple[Any, Any]:
 def corrected(sums: Any, coefficients: Any, frequencies: Any, xp: Any = np) -> list[Any]:
     """The Stokes parameters with `a`, `o` and `b` undone, in that order."""
     total, real, imag, difference = sums[:4]
-    a, b, o = (2 * coefficients @ matrix for matrix in basis(frequencies))
+    a, b, o = (2 * coefficients @ _like(total, matrix, xp) for matrix in basis(frequencies))
     total, real = xp.cosh(a) * total + xp.sinh(a) * real, xp.cosh(a) * real + xp.sinh(a) * total
     cos, sin = xp.cos(o), xp.sin(o)
     imag, difference = cos * imag - sin * difference, cos * difference + sin * imag
@@ -127,9 +132,11 @@ def fit(sums: Any, frames: Any, size: int, rounds: int = 5, xp: Any = np) -> Fit
     scale = xp.mean(sums[0], axis=-1, keepdims=True) + 1e-100
     sums = [sums[0] / scale + 1e-12, *(x / scale for x in sums[1:4])]
     bins = np.arange(sums[0].shape[-1]) % (size // 2)
-    even, constant, odd = (matrix.T for matrix in basis(bins / size))
+    even, constant, odd = (_like(scale, matrix.T, xp) for matrix in basis(bins / size))
     weights, is_lopsided = _weights(sums, frames, (bins > 1) & (bins < size // 2 - 2), xp)
-    both, prior = xp.concatenate([weights, weights], axis=-1), np.diag(PRIOR**-2.0)
+    both = xp.concatenate([weights, weights], axis=-1)
+    spread, prior = _like(scale, PRIOR, xp), _like(scale, np.diag(PRIOR**-2.0), xp)
+    limits = _like(scale, LIMITS, xp)
     heard = xp.sum(xp.sign(weights), axis=-1, keepdims=True)
     coefficients = 0 * weights[..., : len(PRIOR)]
     for _ in range(rounds):
@@ -142,9 +149,9 @@ def fit(sums: Any, frames: Any, size: int, rounds: int = 5, xp: Any = np) -> Fit
         misfit = xp.maximum(xp.sum(both * residuals**2, axis=-1, keepdims=True) / (heard + 1), 1)
         weighted = xp.swapaxes(jacobian * (both / misfit)[..., None], -1, -2)
         information = weighted @ jacobian + prior
-        score = weighted @ residuals[..., None] + (coefficients / PRIOR**2)[..., None]
+        score = weighted @ residuals[..., None] + (coefficients / spread**2)[..., None]
         coefficients = coefficients - xp.linalg.solve(information, score)[..., 0]
-        coefficients = xp.clip(coefficients / PRIOR, -LIMITS, LIMITS) * PRIOR
+        coefficients = xp.clip(coefficients / spread, -limits, limits) * spread
     root = xp.linalg.cholesky(information)
     return Fit(coefficients, root, weights / misfit, lopsidedness, jacobian, misfit)
 
@@ -157,7 +164,9 @@ def significant(found: Fit, xp: Any = np, doubt: Any = 1) -> Any:
     upper = xp.swapaxes(found.root, -1, -2)
     # Each term, less what the earlier ones explain, in standard errors.
     terms = (upper @ found.coefficients[..., None])[..., 0]
-    is_kept = terms**2 >= doubt * SIGNIFICANT**2 * (np.arange(len(PRIOR)) > 1)
+    is_kept = terms**2 >= doubt * SIGNIFICANT**2 * _like(
+        terms, 1.0 * (np.arange(len(PRIOR)) > 1), xp
+    )
     return xp.linalg.solve(upper, xp.where(is_kept[..., None], upper, 0 * upper))
 
 
@@ -186,7 +195,7 @@ def _weights(sums: list[Any], frames: Any, is_inner: Any, xp: Any) -> tuple[Any,
         frames**2 / (frames + 3) * xp.where(is_lopsided, 1 + difference**2 / product, 1 + 0 * total)
     )
     # DC drifts, and a skew jumps at the band's edge: both count only if the signal is there.
-    inner = total * (1.0 * is_inner)
+    inner = total * _like(total, 1.0 * is_inner, xp)
     power = xp.where(summed(inner) > summed(total) / 2, inner, total)
     signal, middle = summed(power**2) / summed(power), total.shape[-1] // 2
     floor = xp.sort(product / total, axis=-1)[..., middle : middle + 1]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from iqi_sionna._support.backends import load_backend, require_tensorflow
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.files import write_atomically
-from iqi_sionna._support.tensorflow import load_tensorflow
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.model.mixer_estimate import LEAST_TURNS
 from iqi_sionna.model.receivers import Receiver
@@ -63,6 +63,7 @@ def receive(
     >>> report["bit_errors"], report["bits"]
     (0, 4000)
     """
+    require_tensorflow("receive")
     name, options = receiver_name(receiver), dict(receiver_options or {})
     kind = _blind(name, options)
     try:
@@ -133,7 +134,7 @@ def _score(
     warmup: int,
     progress: Progress,
 ) -> Score:
-    load_tensorflow()
+    load_backend()
     from iqi_sionna.recordings.detection import decisions
 
     by_block, by_subcarrier, shown = [], np.zeros(len(burst.offsets), int), list[Any]()

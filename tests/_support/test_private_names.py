@@ -16,8 +16,9 @@ from sionna.phy.channel import CIRDataset, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMi
 from support import ROOT
 
-from iqi_sionna._support import backend, stream
-from iqi_sionna._support.identity import Snapshot
+from iqi_sionna._support import stream
+from iqi_sionna._support.backends import tensorflow as backend
+from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna.channels import internals
 
 CARRIER, SPEED = 3e9, 20.0

@@ -8,7 +8,8 @@ from sweeping import tallies
 
 from iqi_sionna import ModelWarning
 from iqi_sionna.channels import dataset as reading
-from iqi_sionna.channels.dataset import DatasetReader, as_batch
+from iqi_sionna.channels.batch import as_batch
+from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import sweep
 

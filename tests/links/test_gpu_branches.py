@@ -15,7 +15,7 @@ from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding import FrameCode
 
 # The last two are tested with the runner.
-BRANCHES = {"backend", "encoder", "moving_filter", "decoder", "pipeline", "link_identity"}
+BRANCHES = {"tensorflow", "encoder", "moving_filter", "decoder", "pipeline", "link_identity"}
 
 
 def on_both(compute):

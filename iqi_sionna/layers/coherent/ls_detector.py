@@ -5,7 +5,7 @@ from typing import Any
 from keras import ops
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.backend import Tensor, hold
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilots import select
@@ -51,7 +51,8 @@ class LSDetector(PilotDetector):
         self.interpolation = INTERPOLATION.check(interpolation)
         self.remember(interpolation=self.interpolation)
         grid = self.pilots.resource_grid(self.precision)
-        self._estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)
+        estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)
+        hold(self, "_estimator", estimator)
         # Sionna interpolates the pilots' error variance, which ignores what averaging gains.
         averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
         self.reference_share = 1 / (1 + averaged[self.interpolation] * self.pilots.power)

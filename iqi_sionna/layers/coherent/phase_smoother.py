@@ -111,7 +111,7 @@ class PilotPhaseSmoother(PilotLayer):
             expected = _expected(symbols, channels.direct, channels.image)
             phases = _angle(_over_band(data, expected))
             innovation = (derotated(data, phases) - expected).materialize()
-            at_pilots += self._antenna_phases(innovation, symbols, channels.direct)
+            at_pilots = at_pilots + self._antenna_phases(innovation, symbols, channels.direct)
             gamma_r = Complex(*_rx_image(innovation, data, phases))
             pilots, data = (remove_image(x, gamma_r) for x in (pilots, data))
         output = derotated(data, phases)

@@ -14,13 +14,13 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, has_value
+from iqi_sionna._support.backend import DTYPES as DTYPES
+from iqi_sionna._support.backend import Tensor, constant, has_value, on_device_of, to_numpy
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 
-DTYPES = {"single": ("float32", "complex64"), "double": ("float64", "complex128")}
 Shape = tuple[int | None, ...]
 
 Class = TypeVar("Class", bound=type)
@@ -129,9 +129,10 @@ class PhyLayer(keras.layers.Layer):
 
         if (called := _called.get()) is not None:
             called.append(self)
-        tensors = {name: as_tensor(x) for name, x in kwargs.items()}
         self._check_symbolic_signals(args, kwargs)
-        return super().__call__(*map(as_tensor, args), **tensors)
+        with on_device_of(*args, *kwargs.values()):
+            tensors = {name: as_tensor(x) for name, x in kwargs.items()}
+            return super().__call__(*map(as_tensor, args), **tensors)
 
     def _check_symbolic_signals(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         """A model casts its input to the dtype of its `Input`, which is real by default."""
@@ -219,7 +220,7 @@ class GridLayer(PhyLayer):
             batch = batch_size or "batch"
             expected = f"no as a scalar, [{batch}] or [{batch}, 1, {antennas}]"
             raise self.shape_error(expected, no.shape)
-        if has_value(no) and not np.all(np.isfinite(no) & (np.asarray(no) >= 0)):
+        if has_value(no) and not np.all(np.isfinite(values := to_numpy(no)) & (values >= 0)):
             raise ValueError("no must be finite and not negative")
         return ops.reshape(no, (-1, shape[2], 1, 1, 1))
 

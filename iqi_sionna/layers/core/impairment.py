@@ -8,7 +8,7 @@ class Impairment(SampleLayer):
     """`y = distort(x)` on time samples. A link that has one runs in the time domain.
 
     A subclass gives `distort`, and records its arguments with `remember` so that it saves. Random
-    numbers come from `sionna.phy.config.tf_rng`, which has to be looked up at each call. One with a
+    numbers come from Sionna's generator, which has to be looked up at each call. One with a
     memory gives `state_size` and `advance` in place of `distort`, and can then run on a stream.
 
     Input and output: complex `[batch, 1, num_ant, num_time_samples]`.

@@ -14,7 +14,7 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.mapping import Constellation, qam
 
-from iqi_sionna._support.backend import Tensor, constant, eagerly, flip
+from iqi_sionna._support.backend import Tensor, constant, eagerly, flip, to_numpy
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.alamouti import PART, Quaternion
@@ -46,7 +46,7 @@ def read_constellation(num_bits: Any, constellation: Any) -> tuple[Any, NDArray[
         bits = MODULATIONS[name]
         points = psk_points(bits) if name in PSK else qam(bits, precision="double")
     else:
-        bits, points = constellation.num_bits_per_symbol, np.asarray(constellation())
+        bits, points = constellation.num_bits_per_symbol, to_numpy(constellation())
     if num_bits not in (None, bits):
         raise ValueError(f"num_bits_per_symbol is {num_bits}, but the constellation has {bits}")
     return bits, points
@@ -57,12 +57,14 @@ class GivenConstellation:
 
     def __init__(self, *arguments: Any) -> None:
         with eagerly():
-            self._given = [(x, np.array(x())) for x in arguments if isinstance(x, Constellation)]
+            self._given = [
+                (x, to_numpy(x()).copy()) for x in arguments if isinstance(x, Constellation)
+            ]
 
     def warn_if_changed(self, owner: object) -> None:
         for constellation, points in self._given:
             with eagerly():
-                is_same = same(np.asarray(constellation()), points)
+                is_same = same(to_numpy(constellation()), points)
             if not is_same:
                 warn(
                     f"the constellation's points were changed after this {type(owner).__name__} "

@@ -6,8 +6,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, eagerly
-from iqi_sionna._support.stream import drawing_from, reserve
+from iqi_sionna._support.backend import Tensor, hold, other_random_stream
 from iqi_sionna.layers.core.base import PhyLayer, serializable
 from iqi_sionna.layers.core.saving import part_config, part_from_config
 
@@ -34,7 +33,7 @@ class SionnaLayer(PhyLayer):
         if not callable(block):
             raise ValueError(f"SionnaLayer takes a Sionna block or a function, got {block!r}")
         super().__init__(**kwargs)
-        self.block = block
+        hold(self, "block", block)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "block": part_config(self.block, self.name)}
@@ -60,10 +59,9 @@ class SionnaLayer(PhyLayer):
 
         def spec(first: Tensor, second: Tensor) -> keras.KerasTensor:
             sizes = zip(first.shape, second.shape, strict=True)
-            return keras.KerasTensor([a if a == b else None for a, b in sizes], first.dtype.name)
+            return keras.KerasTensor([a if a == b else None for a, b in sizes], first.dtype)
 
-        # The trials leave Sionna's random stream where it is.
-        with eagerly(), drawing_from(reserve(0)):
+        with other_random_stream():
             return keras.tree.map_structure(spec, run(24), run(48))
 
     def _check_symbolic_signals(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:

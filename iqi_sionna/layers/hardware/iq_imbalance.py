@@ -12,7 +12,7 @@ import numpy as np
 from keras import ops
 
 from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, to_numpy
-from iqi_sionna._support.program import parts_may_have_changed
+from iqi_sionna._support.generation import parts_may_have_changed
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable

@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence
 
 from keras import ops
-from sionna.phy import config
 
-from iqi_sionna._support.backend import Tensor, make_complex
+from iqi_sionna._support.backend import Tensor, make_complex, normal
 from iqi_sionna.model.spread import REACH, Spread
 
 
@@ -14,7 +13,7 @@ def drawn_mixers(
     alpha: Tensor, beta: Tensor, spread: Spread, shape: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Gains of this `shape`, whose last axis is the antenna, scattered about `alpha` and `beta`."""
-    errors = config.tf_rng.normal([2, *shape], dtype=ops.real(alpha).dtype)
+    errors = normal([2, *shape], ops.real(alpha).dtype)
     errors = ops.clip(errors, -REACH, REACH)
     # The amplitude's error as the logarithm of a power ratio, and half of the phase's.
     log_ratio = errors[0] * (spread.amplitude_db * math.log(10) / 10)

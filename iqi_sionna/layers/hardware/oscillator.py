@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 from keras import ops
-from sionna.phy import config
 
-from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna._support.backend import Tensor, constant, materialize, normal
 from iqi_sionna._support.checks import finite, positive
 from iqi_sionna.layers.core import Impairment, serializable
 from iqi_sionna.layers.core.sample_layer import phasor
@@ -74,7 +73,7 @@ class PhaseNoise(Impairment):
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         step = (2 * np.pi * self.linewidth_hz / self.sample_rate) ** 0.5
         shape = ops.shape(x)[0], ops.shape(x)[-1]
-        phase = state + _running_sum(materialize(config.tf_rng.normal(shape, 0, step, self.rdtype)))
+        phase = state + _running_sum(materialize(normal(shape, self.rdtype, step)))
         return x * materialize(phasor(phase))[:, None, None], phase[:, -1:] % (2 * np.pi)
 
 

@@ -152,10 +152,11 @@ class Synchroniser(GridLayer, SampleLayer):
         )
         start, offset = start + length * ops.cast(is_late, self.rdtype), materialize(offset + shift)
 
-        bins = (ops.cast(shift, "int32") + np.arange(self._size) - self._size // 2) % self._size
+        centred = constant(np.arange(self._size) - self._size // 2, "int32")
+        bins = (ops.cast(shift, "int32") + centred) % self._size
         # A long piece makes more cycles than single precision holds.
         rate = ops.cast(offset, "float64") / self._size
-        times = ops.cast(start, "float64") + (np.arange(count) - LAG) * length
+        times = ops.cast(start, "float64") + constant((np.arange(count) - LAG) * length, "float64")
         cycles = ops.cast((rate * times) % 1, self.rdtype) + old.cycles
         rotation = materialize(phasor(-2 * np.pi * cycles))[:, None, None, :, None]
         grid = ops.take_along_axis(spectra, bins[:, None, None, None], axis=-1) * rotation
@@ -219,8 +220,9 @@ class Synchroniser(GridLayer, SampleLayer):
 
     def _windows(self, joined: Tensor, start: Tensor, symbols: Any, size: int) -> Tensor:
         """`[batch, 1, antenna, symbol, size]`, where symbol `LAG` is the piece's first."""
-        positions = (np.array(symbols)[:, None] * self._length + np.arange(size)).astype(np.int32)
-        indices = ops.clip(ops.cast(start, "int32") + positions.ravel(), 0, joined.shape[-1] - 1)
+        positions = np.array(symbols)[:, None] * self._length + np.arange(size)
+        indices = ops.cast(start, "int32") + constant(positions.ravel(), "int32")
+        indices = ops.clip(indices, 0, joined.shape[-1] - 1)
         taken = ops.take_along_axis(joined, indices[:, None, None], axis=-1)
         return ops.reshape(taken, (-1, 1, joined.shape[2], *positions.shape))
 

@@ -77,7 +77,7 @@ def coefficients_under_offset(x: Tensor, offset: Tensor) -> Tensor:
     kept = _kept(found, ops.where(is_told_apart, doubt, wideband.ONLY_FLAT))
     terms = ops.einsum("...ji,...j->...i", found.root, kept)
     variances = ops.sum(terms * terms, axis=-1, keepdims=True) / (2 * doubt)
-    kept *= 1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES)
+    kept = kept * (1 - FLAT_VARIANCES / ops.maximum(variances, FLAT_VARIANCES))
     # A TX image's share fades with the channel, and then does not quite sum to 0. An RX image's
     # share is steady. Only a batch with a slow offset needs to know.
     inputs = [ops.stop_gradient(each) for each in (x, rotations)]

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
+from iqi_sionna._support.backends import TENSORFLOW, backend_name
 from iqi_sionna._support.limits import MAX_CACHE_BYTES
 from iqi_sionna.simulation.execution.devices import processor
 
@@ -31,7 +32,7 @@ class CacheFaultError(Exception):
 def environment(threads: str) -> dict[str, str]:
     """What switches the cache on in a new process with so many threads for a kernel."""
     root, flags = _root(), os.environ.get(_FLAGS, "")
-    if root is None or _FOLDER_FLAG in flags:
+    if root is None or _FOLDER_FLAG in flags or backend_name() != TENSORFLOW:
         return {}
     folder = root / f"xla-{_compiler_digest(threads)}"
     if not _is_private(folder):

@@ -14,20 +14,21 @@ from numpy.typing import NDArray
 
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.stream import reserve
-from iqi_sionna.channels.dataset import as_batch
+from iqi_sionna.channels.batch import as_batch
 from iqi_sionna.links.chunks import split
+from iqi_sionna.links.error_counts import count_errors
 from iqi_sionna.links.link import Link
-from iqi_sionna.links.payload import count_errors
 from iqi_sionna.links.pipeline import Builder, Pipeline
 from iqi_sionna.links.stage import Stage
 from iqi_sionna.links.stages import Draw, ImpulseResponses
 from iqi_sionna.links.templates import Templates
 from iqi_sionna.model.link_spec import LinkSpec
-from iqi_sionna.simulation.execution.link_info import PartIdentities, link_info
+from iqi_sionna.simulation.execution.call_counter import CallCounter, CalledPoint
+from iqi_sionna.simulation.execution.link_info import link_info
 from iqi_sionna.simulation.execution.memory import MemoryMeter
 from iqi_sionna.simulation.execution.plan import Job
 from iqi_sionna.simulation.execution.seeding import EXCLUSIVE, start_stream, stream_state
-from iqi_sionna.simulation.execution.whole_link import call_link, hard_decisions, runs_its_pipeline
+from iqi_sionna.simulation.execution.whole_link import hard_decisions, runs_its_pipeline
 from iqi_sionna.simulation.output.points import LinkInfo
 
 
@@ -64,10 +65,7 @@ class _Step:
 
 
 @dataclass
-class _Point:
-    job: Job
-    link: Any
-    info: LinkInfo
+class _Point(CalledPoint):
     # A link that has to be called is a pipeline of one stage, and has neither of these.
     pipeline: Any = None
     steps: tuple[_Step, ...] = ()
@@ -89,22 +87,15 @@ class _Point:
         return bool(self.stages) and not any(stage.is_stateful for stage in self.stages)
 
 
-class Counter:
-    """It knows a run's points by their number."""
+class Counter(CallCounter):
+    """Adds the ready-made links, which it runs stage by stage."""
 
     def __init__(self, meter: MemoryMeter | None = None) -> None:
+        super().__init__()
         self.built, self._meter = Builder(), meter or MemoryMeter(None)
-        self._points: dict[int, _Point] = {}
-        self._links: dict[str, Any] = {}
         self._compiled: set[Hashable] = set()
-        self._identity, self._templates = PartIdentities(), Templates()
+        self._templates = Templates()
         self._pipelines: dict[LinkSpec, Pipeline] = {}
-
-    def describe(self, number: int, job: Job, batch_size: int) -> LinkInfo:
-        """Build a point, without compiling it."""
-        if number not in self._points:
-            self._points[number] = self._build(job, batch_size)
-        return self._points[number].info
 
     def info(self, number: int) -> LinkInfo:
         """That of a point that is built, with what its frames have shown since."""
@@ -133,13 +124,9 @@ class Counter:
         point.is_compiled = True
         return info
 
-    def _build(self, job: Job, batch_size: int) -> _Point:
-        link = self._links[job.name] if job.name in self._links else job.make_link()
-        if job.name is not None:
-            self._links[job.name] = link
+    def _build(self, job: Job, link: Any, batch_size: int) -> _Point:
         if job.info:
-            identity = self._identity(link, None, job, batch_size)
-            return _Point(job, link, job.info.model_copy(update=identity))
+            return _Point(job, link, super()._build(job, link, batch_size).info)
         if isinstance(link, LinkSpec):
             spec, no_at_0_db, piece_size = link, link.payload.no_at_0_db, None
             pipeline = self._pipeline(self._templates.of(spec, job.has_deep_fades))
@@ -230,17 +217,15 @@ class Counter:
         return [(self._points[group[0]], group) for group in groups.values()]
 
     def _whole_counts(self, seed: int, batch: int, batch_size: int, number: int) -> NDArray[Any]:
-        point, weights = self._points[number], None
+        point = self._points[number]
         with EXCLUSIVE, fft_slots():
-            if point.stages:
-                start_stream(seed, batch)
-                paths, weights, _ = _start_batch(point, seed, batch, batch_size)
-                pipeline = self._own_pipeline(point)
-                bits, estimate = pipeline.run(batch_size, point.no, paths, bool(point.piece_size))
-                estimate = hard_decisions(pipeline, estimate)
-            else:
-                job = point.job
-                bits, estimate = call_link(point.link, seed, batch, batch_size, job.axis, job.db)
+            if not point.stages:
+                return point.counts(seed, batch, batch_size)
+            start_stream(seed, batch)
+            paths, weights, _ = _start_batch(point, seed, batch, batch_size)
+            pipeline = self._own_pipeline(point)
+            bits, estimate = pipeline.run(batch_size, point.no, paths, bool(point.piece_size))
+            estimate = hard_decisions(pipeline, estimate)
         counts = count_errors(bits > 0, estimate > 0, point.info.blocks_per_frame)
         return _with_weights(counts, weights)
 

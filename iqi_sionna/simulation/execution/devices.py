@@ -1,15 +1,12 @@
-"""Choosing what TensorFlow runs on."""
+"""Choosing what the links run on."""
 
 import platform
-import sys
 from contextlib import suppress
 from ctypes.util import find_library
 from importlib import metadata
 from typing import Any, NamedTuple
 
-from iqi_sionna._support.tensorflow import load_tensorflow
-
-_PACKAGES = ("iqi-sionna", "sionna", "tensorflow", "keras", "numpy", "scipy")
+from iqi_sionna._support.backends import DISTRIBUTIONS, backend_name, is_loaded, load_backend
 
 
 class Machine(NamedTuple):
@@ -25,54 +22,39 @@ class Machine(NamedTuple):
 
 
 def on_device(device: str) -> Any:
-    """A context that keeps a CPU run off the GPU. TensorFlow prefers a GPU by itself."""
-    return load_tensorflow().device("/CPU:0" if device == "cpu" else None)
+    """A context that keeps a CPU run off the GPU."""
+    return load_backend().on_device(device)
 
 
 def inspect_machine(device: str) -> Machine:
     """What `device` means in this process, or an error if it asks for a GPU and there is none."""
-    tf = load_tensorflow()
+    backend, name = load_backend(), backend_name()
     versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in (DISTRIBUTIONS[name], "sionna", name, "keras", "numpy", "scipy"):
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     cpu = Machine("cpu", f"CPU ({platform.machine()})", 0, versions)
-    gpus = tf.config.get_visible_devices("GPU")
+    gpus = backend.gpu_names() if device != "cpu" else []
     if device == "gpu" and not gpus:
         raise ValueError(
-            "device: 'gpu' was asked for, but TensorFlow finds no GPU here. Install this package's "
-            "extra, as in pip install '.[gpu]', and check the driver; or choose 'cpu'"
+            f"device: 'gpu' was asked for, but {backend.NO_GPU_FOUND}; or choose 'cpu'"
         )
-    if device == "cpu" or not gpus:
+    if not gpus:
         return cpu
-    model = tf.config.experimental.get_device_details(gpus[0]).get("device_name", "unknown")
-    if fault := _xla_fault("/GPU:0"):
-        cause = f"XLA, which all links need, does not run on the GPU ({model}): {fault}"
+    if fault := backend.device_fault("GPU"):
+        cause = f"XLA, which all links need, does not run on the GPU ({gpus[0]}): {fault}"
         if device == "gpu":
             raise ValueError(f"device: {cause}. Choose 'cpu'")
         return cpu._replace(warnings=(f"{cause}. The CPU runs them",))
-    from iqi_sionna._support.backend import device_bytes
-
-    return Machine("gpu", f"GPU ({model})", len(gpus), versions, device_bytes("GPU"))
-
-
-def _xla_fault(device: str) -> str:
-    """Why it cannot compile there. Apple's plug-in has no XLA, and CUDA may lack a library."""
-    tf = load_tensorflow()
-    try:
-        with tf.device(device):
-            tf.function(tf.math.log, jit_compile=True)(tf.ones(2)).numpy()
-    except (tf.errors.OpError, RuntimeError) as error:
-        return " ".join(str(error).split())[-200:].rstrip(".")
-    return ""
+    return Machine("gpu", f"GPU ({gpus[0]})", len(gpus), versions, backend.device_bytes("GPU"))
 
 
 def may_have_gpu(device: str, is_remote: bool) -> bool:
-    """Whether `device` could turn out to be one, as far as is known without loading TensorFlow."""
+    """Whether `device` could turn out to be one, as far as is known without loading the backend."""
     if device != "auto" or is_remote:
         return device != "cpu"
-    if "tensorflow" in sys.modules:
-        return bool(load_tensorflow().config.get_visible_devices("GPU"))
+    if is_loaded():
+        return bool(load_backend().gpu_names())
     return find_library("cuda") is not None
 
 

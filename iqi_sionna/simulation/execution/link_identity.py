@@ -16,9 +16,8 @@ from iqi_sionna._support.backend import is_on_gpu
 from iqi_sionna._support.moved import released_path
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.recipe import channel_config
-from iqi_sionna.links import CoherentLink, DifferentialLink
+from iqi_sionna.links import CoherentLink, DifferentialLink, Link
 from iqi_sionna.links.custom_parts import is_described
-from iqi_sionna.links.link import Link
 from iqi_sionna.model.revisions import latest_revision
 from iqi_sionna.simulation.execution.whole_link import call_link
 from iqi_sionna.simulation.output.points import Point

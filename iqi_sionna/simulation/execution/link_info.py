@@ -1,31 +1,18 @@
 """What one of our links says about itself before it has run."""
 
-import hashlib
 import math
-from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 from scipy.special import j0
 
-import iqi_sionna
-from iqi_sionna._support.backend import is_on_gpu
-from iqi_sionna._support.graphs import Fingerprint
-from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.survey import Survey, max_doppler_hz
 from iqi_sionna.channels.tapped_delay_line import doppler_hz
-from iqi_sionna.links import fingerprints
 from iqi_sionna.model.grid import Grid
 from iqi_sionna.model.link_spec import LinkSpec
-from iqi_sionna.simulation.execution.devices import inspect_machine, processor
-from iqi_sionna.simulation.execution.link_identity import has_config
-from iqi_sionna.simulation.execution.plan import Job
-from iqi_sionna.simulation.execution.whole_link import call_as_given, runs_its_pipeline
 from iqi_sionna.simulation.output.points import LinkInfo, System
 
 # These are fitted with experiments/interval_coverage.py. Each trades coverage on nearly flat
@@ -64,54 +51,6 @@ def link_info(
         snr_db=db if axis == "snr_db" else db - offset,
         ebno_db=db if axis == "ebno_db" else db + offset,
     )
-
-
-class PartIdentities:
-    """The fields of `LinkInfo` that tell a user's parts from others. Each is traced once."""
-
-    def __init__(self) -> None:
-        self._of_receiver = cache(fingerprints.of_receiver)
-        self._of_link: dict[Any, dict[str, Fingerprint]] = {}
-
-    def __call__(self, link: Any, pipeline: Any, job: Job, batch_size: int) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        if pipeline and (stage := pipeline.detect).is_custom:
-            found["receiver_weights"], found["receiver_graph"] = self._of_receiver(
-                stage, batch_size
-            )
-            found["overrides_call"] = stage.overrides_call
-        if job.name is not None and not has_config(link):
-            if (key := (id(link), batch_size)) not in self._of_link:
-                self._of_link[key] = _other_parts(link, pipeline, job, batch_size)
-            found["parts"] = self._of_link[key]
-        return found and found | {"traced_with": _software_digest(is_on_gpu())}
-
-
-def _other_parts(link: Any, pipeline: Any, job: Job, batch_size: int) -> dict[str, Fingerprint]:
-    compiled = dict(fingerprints.of_hardware(pipeline, batch_size)) if pipeline else {}
-    # The rest runs as it is at each batch, so only a folder has to know it again.
-    if not job.is_saved:
-        return compiled
-    rest = {"settings": fingerprints.of_settings(pipeline)} if pipeline else {}
-    if pipeline and pipeline.spec.channel.family == "custom":
-        rest["channel"] = fingerprints.of_channel(pipeline.draw.sampler, batch_size)
-    if not runs_its_pipeline(link):
-        call = partial(call_as_given, link, batch_size, job.axis)
-        rest["code"] = fingerprints.of_python(link, call, tf.TensorSpec((), tf.float32))
-    if unknown := [place for place, found in rest.items() if not found.graph]:
-        warn(
-            f"the {unknown[0]} of {job.name!r} cannot be traced, so a change to it cannot be told "
-            "unless it shows in a few frames. After a change, use another folder"
-        )
-    return compiled | rest
-
-
-@cache
-def _software_digest(on_gpu: bool) -> str:
-    """Of all that may change a part's graph, besides the part."""
-    sources = [path.read_bytes() for path in sorted(Path(iqi_sionna.__file__).parent.rglob("*.py"))]
-    parts = inspect_machine("cpu").versions, processor(), on_gpu, sources
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
 def _bad_frame_ber(spec: LinkSpec, sampler: ChannelSampler, doppler: float) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from iqi_sionna._support.checks import positive
-from iqi_sionna.links.link import Link
+from iqi_sionna.links import Link
 from iqi_sionna.model.footprint import Footprint, footprint
 from iqi_sionna.model.sampling import NEEDS_GAUSSIAN
 from iqi_sionna.simulation.execution.folder import RunFolder

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from iqi_sionna._support.checks import known_name, whole
+from iqi_sionna._support.generation import parts_may_have_changed
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.model.sampling import read_sampling
 from iqi_sionna.simulation.execution.devices import inspect_machine, on_device
@@ -73,7 +74,6 @@ def sweep(
     wanted, folder = axes.links(sources), RunFolder(out)
     saved = folder.saved_points()
     machine = inspect_machine("auto" if resources.scheduler else resources.device)
-    from iqi_sionna._support.program import parts_may_have_changed
     from iqi_sionna.simulation.execution.link_plans import link_plans, sweep_warnings
 
     parts_may_have_changed()

@@ -1,7 +1,6 @@
 """The Monte Carlo runner: an experiment or any links in, a result out."""
 
 import hashlib
-import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -9,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from iqi_sionna._support.backends import is_loaded, require_tensorflow
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.model.revisions import latest_revision
 from iqi_sionna.plugins.serialisation import pack
@@ -54,6 +54,7 @@ def run(
     >>> run(study).points[0].bits
     3968
     """
+    require_tensorflow("running an experiment")
     allowed, folder = Resources(**resources), RunFolder(out)
     planned = plan_beside(experiment, folder.saved_points())
     result = Result(
@@ -124,8 +125,8 @@ def fill(
         unconfirmed = _with_custom_parts(saved, plans)
         is_portable = receivers is not None and all(plan.remote for plan in plans)
         # Only a process that ends gives back its compiled code, so this one is used only if it has
-        # paid for TensorFlow already. Each further round has fresh workers.
-        start_here, use_cache = "tensorflow" in sys.modules, True
+        # paid for the backend already. Each further round has fresh workers.
+        start_here, use_cache = is_loaded(), True
         while (left := [plan for plan in plans if needs_frames(plan.point)]) or unconfirmed:
             frames_before = sum(point.frames for point in result.points)
             try:

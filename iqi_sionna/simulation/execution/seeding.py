@@ -24,7 +24,9 @@ def start_stream(seed: int, batch: int) -> None:
     """Set Sionna's generators to the batch's own stream. Hold `EXCLUSIVE` while drawing from it."""
     from sionna.phy import config
 
+    from iqi_sionna._support.backend import seed_generators
+
     word = int(_stream_words(seed, batch)[3])
     config.py_rng.seed(word)
     config.np_rng.bit_generator.state = np.random.PCG64(word).state
-    config.tf_rng.state.assign(stream_state(seed, batch))
+    seed_generators(stream_state(seed, batch))

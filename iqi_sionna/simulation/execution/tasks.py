@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from iqi_sionna._support.tensorflow import load_tensorflow
+from iqi_sionna._support.backends import TENSORFLOW, backend_name, load_backend
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.model.revisions import COUNTS_VERSION
 from iqi_sionna.plugins.serialisation import Packed, unpack
@@ -59,8 +59,6 @@ class _Run:
     warnings: list[str] = field(default_factory=list)
 
 
-# cuFFT's lack of memory is an `InternalError`, which only its text tells from another.
-_CUFFT_HAS_NO_ROOM = ("cuFFT batched plan", "Failed to allocate work area")
 # Only the latest runs are kept, so that a long-lived worker does not fill up.
 _KEPT_RUNS = 4
 _runs: dict[str, _Run] = {}
@@ -72,9 +70,8 @@ def perform(task: Task) -> Outcome:
         raise ValueError("a worker has another release of iqi-sionna: install the same everywhere")
     try:
         return _perform(task)
-    except load_tensorflow().errors.OpError as error:
-        is_full = isinstance(error, load_tensorflow().errors.ResourceExhaustedError)
-        if is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM):
+    except load_backend().DeviceError as error:
+        if load_backend().is_out_of_memory(error):
             raise OutOfMemoryError(list(task.jobs)) from None
         # The cache holds no code of a GPU.
         if compile_cache.is_in_use() and task.device == "cpu":
@@ -85,13 +82,22 @@ def perform(task: Task) -> Outcome:
 def _run_of(task: Task) -> _Run:
     if task.run not in _runs:
         inspect_machine(task.device)
-        from iqi_sionna.simulation.execution.counter import Counter
-
         for old in list(_runs)[: 1 - _KEPT_RUNS]:
             forget(old)
         unpack(task.receivers)
-        _runs[task.run] = _Run(meter := MemoryMeter(task.budget), Counter(meter))
+        _runs[task.run] = _Run(meter := MemoryMeter(task.budget), _counter(meter))
     return _runs[task.run]
+
+
+def _counter(meter: MemoryMeter) -> Any:
+    """Importing either loads the backend. Only TensorFlow has the ready-made links."""
+    if backend_name() == TENSORFLOW:
+        from iqi_sionna.simulation.execution.counter import Counter
+
+        return Counter(meter)
+    from iqi_sionna.simulation.execution.call_counter import CallCounter
+
+    return CallCounter()
 
 
 def _perform(task: Task) -> Outcome:

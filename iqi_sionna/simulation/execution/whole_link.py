@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna._support.backend import Tensor, to_numpy
+from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.channels.dataset import as_batch
+from iqi_sionna.channels.batch import as_batch
+from iqi_sionna.links import Link
 from iqi_sionna.links.custom_parts import is_ours, signature_of
-from iqi_sionna.links.finiteness import not_finite
-from iqi_sionna.links.link import Link
-from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.parts import name_of
 from iqi_sionna.simulation.execution.seeding import EXCLUSIVE, start_stream
 
@@ -26,7 +25,7 @@ def call_as_given(link: Any, batch_size: int, axis: str, db: Any) -> tuple[Tenso
     """The link's own outputs."""
     if isinstance(link, Link):
         return link(batch_size, **{axis: db})
-    db, arguments = tf.cast(db, tf.float32), arguments_of(link)
+    db, arguments = ops.cast(db, "float32"), arguments_of(link)
     if axis == "snr_db" and axis not in arguments:
         raise ValueError(f"{name_of(link)} has no argument snr_db: give it one, or give ebno_db")
     is_second = arguments[1:2] == [axis] or axis not in arguments
@@ -40,12 +39,12 @@ def arguments_of(function: Any) -> list[str]:
     return list(signature.parameters) if (signature := signature_of(function)) else []
 
 
-def hard_decisions(pipeline: Pipeline, estimate: Tensor) -> Tensor:
+def hard_decisions(pipeline: Any, estimate: Tensor) -> Tensor:
     """Of one of our links' outputs. A soft one passes NaN on, as it has gradients."""
     if np.isnan(estimate).any():
         layers = (x for stage in pipeline.stages for x in stage.layers if not is_ours(x))
         raise ValueError(not_finite(" or ".join(map(name_of, layers)) or "the link"))
-    return tf.cast(estimate > 0, estimate.dtype)
+    return ops.cast(estimate > 0, estimate.dtype)
 
 
 def call_link(
@@ -59,7 +58,7 @@ def call_link(
                 bits, estimate = call_as_given(link, batch_size, axis, db)
             return bits, hard_decisions(link.pipeline, estimate)
         bits, estimate = call_as_given(link, batch_size, axis, db)
-    bits, estimate = np.asarray(bits, np.float32), np.asarray(estimate, np.float32)
+    bits, estimate = (to_numpy(x).astype(np.float32) for x in (bits, estimate))
     if bits.shape != estimate.shape or bits.shape[:1] != (batch_size,):
         raise ValueError(
             f"a link must return bits and bits_hat of one shape [{batch_size}, ...], "

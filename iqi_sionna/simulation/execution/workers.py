@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from iqi_sionna._support.tensorflow import NO_GPU
+from iqi_sionna._support.backends import NO_GPU
 from iqi_sionna.simulation.execution import compile_cache
 from iqi_sionna.simulation.execution.devices import inspect_machine, num_cores
 from iqi_sionna.simulation.execution.pool import Pool
@@ -41,8 +41,11 @@ def open_pool(
                 return
             # It has only served to count the GPUs.
             stack.close()
+        # PyTorch would give each worker a thread for every core.
+        share = max(1, num_cores() // (workers or gpus))
+        threads = os.environ.get("OMP_NUM_THREADS", str(share))
         executors = [
-            stack.enter_context(start(CUDA_VISIBLE_DEVICES=gpu))
+            stack.enter_context(start(CUDA_VISIBLE_DEVICES=gpu, OMP_NUM_THREADS=threads))
             for gpu in visible_gpus(workers or gpus, gpus)
         ]
         machines = [each.submit(inspect_machine, "gpu" if gpus else "cpu") for each in executors]

@@ -11,6 +11,7 @@ import tensorflow as tf
 from support import as_on_gpu
 
 from iqi_sionna import ModelWarning
+from iqi_sionna._support.backends.tensorflow import device_fault
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import Experiment, load_result, run, sweep
 from iqi_sionna.simulation.execution import (
@@ -94,7 +95,7 @@ def test_out_of_memory_a_default_batch_is_halved_and_nothing_is_lost(gpu, scratc
 
 
 def test_auto_passes_over_a_gpu_without_xla_and_says_so(monkeypatch):
-    assert not devices._xla_fault("/CPU:0")
+    assert not device_fault("CPU")
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["metal"])
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda _: {})
 
