@@ -82,7 +82,8 @@ figures: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/paper/*.toml --out results/paper
 	$(BIN)/python experiments/paper_claims.py results/paper
 
-benchmarks: $(VENV)/.installed
+benchmarks: $(VENV)/.installed $(TORCH_VENV)/.installed-dev
+	$(TORCH_VENV)/bin/python benchmarks/sionna_2.py
 	for name in speed sync smoother sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:

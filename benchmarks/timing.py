@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
+
+from iqi_sionna._support.backends import load_backend
 
 
 class Case(NamedTuple):
@@ -21,7 +22,7 @@ def rates(cases: dict[str, Case], rounds: int, seconds: float = 0.25) -> dict[st
 
     def run(case: Case) -> None:
         case.call()
-        tf.test.experimental.sync_devices()
+        load_backend().wait_for_devices()
 
     for case in cases.values():
         run(case)

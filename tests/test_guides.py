@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import expit
+from sionna.phy import config
 from support import ROOT
 
 from iqi_sionna import DelayProfile, theory
+from iqi_sionna.links import DifferentialLink
 from iqi_sionna.recordings import measure
 from iqi_sionna.simulation import load_result, run
 
@@ -108,6 +111,19 @@ def test_train():
     np.testing.assert_allclose(trained[:2], theory.exact_ber([10, 15], 2), rtol=0.12)
     np.testing.assert_allclose(trained[:3], perfect[:3], rtol=0.1)
     assert np.all(trained < wl) and np.all(wl < plain)
+
+
+@pytest.mark.statistical
+def test_detector():
+    names = follow("detector")
+    result, detector = names["result"], names["detector"]
+    gap = result.gap_db("differential", "decision feedback", 2e-3)
+    assert gap.value == pytest.approx(0.6, abs=0.1)
+    assert np.all(bers(result, "decision feedback") > bers(result, "coherent, known channel"))
+    config.seed = 1
+    bits, llrs = DifferentialLink(detector, hard_out=False, **names["frame"])(100, snr_db=14)
+    stated = np.mean(expit(-abs(llrs)))
+    assert np.mean((llrs > 0) != (bits > 0)) / stated == pytest.approx(1.5, abs=0.15)
 
 
 @pytest.mark.statistical

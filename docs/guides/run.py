@@ -10,7 +10,11 @@ from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-GUIDES = sorted(Path(__file__).resolve().parent.glob("*.md"))
+from iqi_sionna._support.backends import TORCH, backend_name
+
+_PAGES = sorted(Path(__file__).resolve().parent.glob("*.md"))
+# Those that this environment can run.
+GUIDES = [page for page in _PAGES if (page.stem == "sionna-2") == (backend_name() == TORCH)]
 
 
 def run_guide(page: Path) -> dict[str, Any]:

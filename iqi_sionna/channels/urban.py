@@ -48,6 +48,9 @@ class UrbanChannel(ChannelModel):
         # Upright antennas lose nothing to polarisation, so the mean gain stays at one.
         with on_device_of(user_tilt):
             upright = constant([1, 0, 0], user_tilt.dtype)
+        # Sionna 2 would insist on the batch size of its first topology.
+        if hasattr(self._model, "reset_topology"):
+            self._model.reset_topology()
         self._model.set_topology(
             user, base, user_tilt * upright, base_tilt * upright, velocity, indoor
         )

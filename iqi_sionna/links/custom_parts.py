@@ -5,16 +5,15 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import keras
-from sionna.phy import Block
 
-from iqi_sionna._support.backend import Tensor, sublayers
+from iqi_sionna._support.backend import Tensor, sublayers, working_method
 from iqi_sionna.layers import SionnaLayer
 
 
 def signature_of(part: Callable[..., Any]) -> inspect.Signature | None:
     """That of the method which does the work, if it can be read."""
     try:
-        return inspect.signature(part.call if isinstance(part, keras.Layer | Block) else part)
+        return inspect.signature(working_method(part))
     except (TypeError, ValueError):
         return None
 

@@ -27,8 +27,8 @@ def on_both(compute):
 def test_every_file_with_such_a_branch_is_known_here():
     sources = (ROOT / "iqi_sionna").rglob("*.py")
     found = {path.stem for path in sources if "is_on_gpu()" in path.read_text()}
-    # That one only notes the device.
-    assert found == BRANCHES | {"link_info"}
+    # Those only define it, or note the device.
+    assert found == BRANCHES | {"torch", "part_identities"}
 
 
 @pytest.mark.slow

@@ -79,6 +79,6 @@ def test_the_coherent_link_delivers_more_in_a_packet_of_7_blocks():
     """One cell of the study, with whole coded links and the study's winning settings."""
     link = PACKET | {"speed_kmh": 120, "snr_db": 25, "domain": "time", "codeword_length": 500}
     coherent = {"receiver": "coherent-wl", "modulation": "64qam", "pilot_spacing": 7}
-    curves = [{"modulation": "16psk", "coderate": 0.75}, coherent | {"coderate": 0.8}]
+    curves = [{"modulation": "16psk", "coderate": 0.8}, coherent | {"coderate": 0.8}]
     mbps = [point.throughput.value / 1e6 for point in points(link, curves, 400)]
-    np.testing.assert_allclose(mbps, [9.7, 12.55], rtol=0.04)
+    np.testing.assert_allclose(mbps, [9.82, 12.55], rtol=0.04)

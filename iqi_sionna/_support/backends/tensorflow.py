@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
+import keras
 import numpy as np
 import tensorflow as tf
-from sionna.phy import config
+from sionna.phy import Block, config
 from tensorflow.compiler.tf2xla.python import xla
 from tensorflow.python.client import device_lib
 from tensorflow.python.eager import context, record
@@ -210,6 +211,11 @@ def constant(value: Any, dtype: Any) -> Tensor:
     return tf.constant(value, dtype)
 
 
+def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
+    """A few fixed numbers in nested tuples, as an operand for `x`. Never change it in place."""
+    return tf.constant(values, x.dtype)
+
+
 def flip(x: Tensor, *axes: int) -> Tensor:
     """`x` reversed along `axes`."""
     return tf.reverse(x, axes)
@@ -272,6 +278,15 @@ def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
 def hold(layer: Any, name: str, block: Any) -> None:
     """Make a Sionna block an attribute of a Keras layer, which Keras neither wraps nor saves."""
     setattr(layer, name, block)
+
+
+def show_weights(layer: Any) -> None:
+    """Let a new Keras layer's weights show to the backend's own optimisers, before any call."""
+
+
+def working_method(part: Any) -> Any:
+    """The method that does the work of a layer or block, or else the callable itself."""
+    return part.call if isinstance(part, keras.Layer | Block) else part
 
 
 def normal(shape: Sequence[Tensor], dtype: Any, deviation: float = 1.0) -> Tensor:
@@ -357,3 +372,8 @@ def is_out_of_memory(error: Any) -> bool:
     """Whether that is the cause of a `DeviceError`."""
     is_full = isinstance(error, tf.errors.ResourceExhaustedError)
     return is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM)
+
+
+def wait_for_devices() -> None:
+    """Return once they have finished their work, as a clock needs."""
+    tf.test.experimental.sync_devices()

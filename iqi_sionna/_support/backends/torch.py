@@ -3,13 +3,14 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, TypeAlias
 
 import keras
 import numpy as np
 import torch
 from keras import ops
-from sionna.phy import config
+from sionna.phy import Block, config
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -67,6 +68,18 @@ def constant(value: Any, dtype: Any) -> Tensor:
     return ops.convert_to_tensor(np.array(value), dtype)
 
 
+def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
+    return _kept_constant(values, x.dtype, x.device)
+
+
+@cache
+def _kept_constant(values: tuple[Any, ...], dtype: Any, device: Any) -> Tensor:
+    """Making these anew in each step would take 40 % of a recursion's time."""
+    # A tensor from inference mode could not serve a later gradient.
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
 def flip(x: Tensor, *axes: int) -> Tensor:
     return torch.flip(x, axes)
 
@@ -105,6 +118,17 @@ def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
 def hold(layer: Any, name: str, block: Any) -> None:
     # As PyTorch's own submodule, it still shows its parameters.
     torch.nn.Module.__setattr__(layer, name, block)
+
+
+def show_weights(layer: Any) -> None:
+    # Keras makes this container when it is first asked for, or else at the first call.
+    _ = layer.torch_params
+
+
+def working_method(part: Any) -> Any:
+    if isinstance(part, keras.Layer) or getattr(type(part), "forward", None) is Block.forward:
+        return part.call
+    return part.forward if isinstance(part, torch.nn.Module) else part
 
 
 def _drawn(draw: Callable[..., Tensor], shape: Sequence[int], dtype: Any) -> Tensor:
@@ -207,3 +231,8 @@ def device_bytes(kind: str) -> int:
 
 def is_out_of_memory(error: Any) -> bool:
     return True
+
+
+def wait_for_devices() -> None:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()

@@ -4,6 +4,7 @@ from iqi_sionna._support.backend import scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.impairment import Impairment
+from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.recurrent import Compensator, Detector
 
-__all__ = ["Compensator", "Detector", "Impairment", "Quaternion", "scan", "serializable"]
+__all__ = ["Compensator", "Detector", "Impairment", "Psk", "Quaternion", "scan", "serializable"]

@@ -10,13 +10,20 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, materialize
+from iqi_sionna._support.backend import (
+    Tensor,
+    constant,
+    constant_like,
+    flip,
+    make_complex,
+    materialize,
+)
 
 ENTRY, PART, SUBCARRIER = -3, -2, -1
 
 
-def _signed(parts: Tensor, *signs: int) -> Tensor:
-    return parts * constant(np.reshape(signs, (2, 2, 1)), parts.dtype)
+def _signed(parts: Tensor, a_real: int, a_imag: int, b_real: int, b_imag: int) -> Tensor:
+    return parts * constant_like((((a_real,), (a_imag,)), ((b_real,), (b_imag,))), parts)
 
 
 def _components(parts: Tensor) -> list[Tensor]:

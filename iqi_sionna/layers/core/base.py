@@ -15,7 +15,14 @@ from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import DTYPES as DTYPES
-from iqi_sionna._support.backend import Tensor, constant, has_value, on_device_of, to_numpy
+from iqi_sionna._support.backend import (
+    Tensor,
+    constant,
+    has_value,
+    on_device_of,
+    show_weights,
+    to_numpy,
+)
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -87,6 +94,7 @@ class PhyLayer(keras.layers.Layer):
         self.precision = precision
         self.rdtype, self.cdtype = DTYPES[precision]
         self._arguments: dict[str, Any] = {"precision": precision}
+        show_weights(self)
 
     @property
     def compute_dtype(self) -> str:

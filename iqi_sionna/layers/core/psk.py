@@ -73,9 +73,22 @@ class GivenConstellation:
 
 
 class Psk:
-    """Decisions on both entries of a block, whose scale does not matter.
+    """Decisions on both entries of a block. A `Detector` or a `Compensator` has one as `psk`.
 
-    So the channel's `gain`, which `Qam` needs in the same methods, is not used.
+    Each method takes a `metric`, such as `Z_(k-1)^H Z_k`: a quaternion whose two entries point
+    towards the block's two symbols. Its size does not change a decision, so the channel's `gain`,
+    which QAM needs in the same methods, is not used.
+
+    Args:
+        num_bits_per_symbol: 1 to 4, or `None` with a `constellation`.
+        constellation: one from `psk_constellation`, or a name such as `8psk`.
+
+    >>> metric = Quaternion.from_pairs(constant([[3 + 1j], [-1 + 2j]], "complex64"))
+    >>> qpsk = Psk(2)
+    >>> qpsk.decide(metric).pairs().numpy().ravel().tolist()
+    [(0.5+0.5j), (-0.5+0.5j)]
+    >>> qpsk.llrs(qpsk.scores(metric)).numpy().round(3).tolist()  # entry, subcarrier, bit
+    [[[-3.0, -1.0]], [[1.0, -2.0]]]
     """
 
     def __init__(self, num_bits_per_symbol: int | None, constellation: Any = None) -> None:
@@ -117,7 +130,10 @@ class Psk:
         return ops.stack([ops.cast(bit, real.dtype) for bit in bits], axis=-1)
 
     def scores(self, metric: Quaternion, gain: Tensor = None) -> list[Tensor]:
-        """For each point, what it adds to `metric.dot(U)`: `[..., 2, 1, subcarrier]`."""
+        """For each point in the order of the labels, what it adds to `metric.dot(U)`.
+
+        Each is `[..., 2, 1, subcarrier]`, with a value for both entries of the block.
+        """
         real, imag = metric.parts[..., :1, :], metric.parts[..., 1:, :]
         return [real * float(p.real) + imag * float(p.imag) for p in self.points / 2**0.5]
 
@@ -126,7 +142,10 @@ class Psk:
         return scores[..., :1, :, :] + scores[..., 1:, :, :]
 
     def llrs(self, log_likelihoods: list[Tensor]) -> Tensor:
-        """`log P(1) / P(0)`, `[..., 2, subcarrier, bit]`, from values shaped like `scores`."""
+        """`log P(1) / P(0)`, `[..., 2, subcarrier, bit]`, from each point's log-likelihood.
+
+        Those are a list like that of `scores`, and may all be off by the same constant.
+        """
         return ops.stack([ratio[..., 0, :] for ratio in bit_ratios(log_likelihoods)], axis=-1)
 
 

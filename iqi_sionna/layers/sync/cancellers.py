@@ -119,7 +119,7 @@ class ImageCanceller(_Canceller):
 
     def _split(self, state: Tensor) -> tuple[Tensor, Tensor]:
         antennas = state.shape[1] // self.state_size(1)
-        samples, sums = ops.split(state, [2 * SIZE * antennas], axis=1)
+        samples, sums = state[:, : 2 * SIZE * antennas], state[:, 2 * SIZE * antennas :]
         return from_state(samples, antennas), ops.reshape(sums, (-1, 1, antennas, 5, HOP))
 
     def _taken_in(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
