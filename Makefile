@@ -60,7 +60,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports --no-cache
 
 settings-table: $(VENV)/.installed
-	$(BIN)/python docs/settings_table.py
+	$(BIN)/python tools/settings_table.py
 
 # The manual, with the tutorial run, into docs/_build/html. A warning is an error.
 docs: $(VENV)/.installed-docs

@@ -5,7 +5,6 @@ gr-iqbal is Debian's package of that name. GNURADIO_PYTHON names the Python that
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,10 +14,8 @@ from typing import Any
 import numpy as np
 
 from iqi_sionna.recordings import correct, measure
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from radio import SCENES, flat_correction, received, rejection_db, scene
-from radio_signals import KINDS, outcome, turned
+from tools.radio import SCENES, flat_correction, received, rejection_db, scene
+from tools.radio_signals import KINDS, outcome, turned
 
 PYTHON = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
 SEEDS, TRIALS, ROUNDS, SAMPLES = 9, 100, 5, 2**25

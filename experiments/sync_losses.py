@@ -8,9 +8,8 @@ it has over 30 % of its bits wrong with sync, but under 20 % without.
 
 import argparse
 import itertools
-import sys
 import warnings
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +19,6 @@ from numpy.typing import NDArray
 from iqi_sionna.simulation.execution.counter import Counter
 from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.spec.settings import Settings
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from phase_oracle import without_common_phase
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 FAST = {"snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
@@ -99,6 +95,24 @@ def frame_bers(links: list[Settings], frames: int, seed: int, counter: Counter) 
     counts = np.concatenate([*batches], axis=2)
     bers = counts[:, 0] / np.array(bits)[:, None]
     return np.stack([bers, counts[:, -1] if links[0].sampling else np.ones_like(bers)])
+
+
+def without_common_phase(phase_noise: Any, medium: Any) -> Callable[[Any], Any]:
+    """The oracle: `phase_noise`, less its true mean over each FFT window. The ICI stays."""
+    grid = medium.layout
+    length, prefix, count = grid.symbol_length, grid.cyclic_prefix_length, grid.num_ofdm_symbols
+    first = round(float(medium.block_middles(np.array(0))) - length - prefix / 2)
+    symbols = np.clip((np.arange(count * length + 1000) - first) // length, 0, count - 1)
+
+    def impair(x: Any) -> Any:
+        carrier = phase_noise(tf.ones_like(x[:, :, :1]))
+        windows = tf.reshape(
+            carrier[..., first : first + count * length], (-1, 1, 1, count, length)
+        )
+        common = tf.math.sign(tf.reduce_sum(windows[..., prefix:], axis=-1))
+        return x * carrier * tf.math.conj(tf.gather(common, symbols[: x.shape[-1]], axis=-1))
+
+    return impair
 
 
 def reference_counter(link: Settings, counter: Counter) -> Counter:

@@ -1,5 +1,6 @@
 import gc
 import os
+from unittest.mock import patch
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -7,8 +8,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 from hypothesis import settings
 
-from iqi_sionna._support.backends import TORCH, backend_name, select_keras_backend
+from iqi_sionna._support.backends import TORCH, backend_name, load_backend, select_keras_backend
 from iqi_sionna.plugins.registry import registered
+from iqi_sionna.simulation.execution import compile_cache
+from iqi_sionna.simulation.execution.compile_cache import VARIABLE
 
 select_keras_backend()
 # `make test-torch` runs these in an environment of their own.
@@ -23,6 +26,12 @@ def pytest_configure(config):
     wanted = config.option.markexpr.replace("not statistical", "").replace("not long", "")
     if wanted and "statistical" not in wanted and "long" not in wanted:
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    if hasattr(config, "cache") and "PYTEST_XDIST_WORKER" not in os.environ:
+        # Tests compile the same programs again and again, within a run and from run to run.
+        with patch.dict(os.environ, {VARIABLE: str(config.cache.mkdir("compiled"))}):
+            compile_cache.trim()
+            flags = compile_cache.environment("tests").get("TF_XLA_FLAGS")
+        os.environ.update({"TF_XLA_FLAGS": flags} if flags else {})
 
 
 def pytest_runtest_teardown():
@@ -35,7 +44,11 @@ def own_compile_cache(tmp_path_factory):
     """One for all of xdist's workers, whose folders lie side by side."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["IQI_SIONNA_CACHE"] = str(shared / "compiled")
+    os.environ[VARIABLE] = str(shared / "compiled")
+    if ".pytest_cache" in os.environ.get("TF_XLA_FLAGS", ""):
+        # TensorFlow reads its flags once. The processes that tests start choose their own cache.
+        load_backend().device_fault("CPU")
+        del os.environ["TF_XLA_FLAGS"]
 
 
 @pytest.fixture(autouse=True)

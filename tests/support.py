@@ -1,30 +1,15 @@
 """A plain NumPy link with 2x2 matrices, and a seeded BER measurement."""
 
-import sys
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from sionna.phy import config
 
+from tools.radio import complex_normal as complex_normal
+
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
-
-
-@contextmanager
-def as_on_gpu():
-    """Within, the package's loaded modules take their branches for a GPU."""
-    with ExitStack() as patches:
-        for name, module in list(sys.modules.items()):
-            if name.startswith("iqi_sionna") and "is_on_gpu" in vars(module):
-                patches.enter_context(patch.object(module, "is_on_gpu", lambda: True))
-        yield
-
-
-def complex_normal(rng, *shape):
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
 
 def alamouti(a, b):

@@ -1,6 +1,5 @@
 """Each guide runs from top to bottom, draws its pictures, and shows what its text says."""
 
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +12,15 @@ from iqi_sionna import DelayProfile, theory
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.recordings import measure
 from iqi_sionna.simulation import load_result, run
-
-RUNNER = runpy.run_path(str(ROOT / "docs" / "guides" / "run.py"))
+from tools.run_pages import GUIDES, pictures, run_page
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 
 def follow(name):
-    (page,) = (page for page in RUNNER["GUIDES"] if page.stem == name)
-    names = RUNNER["run_guide"](page)
-    pictures = RUNNER["pictures"](page)
-    assert pictures and all(Path(picture.name).stat().st_size > 10_000 for picture in pictures)
+    (page,) = (page for page in GUIDES if page.stem == name)
+    names, shown = run_page(page), pictures(page)
+    assert shown and all(Path(picture.name).stat().st_size > 10_000 for picture in shown)
     return names
 
 
@@ -32,7 +29,7 @@ def bers(result, label):
 
 
 def test_every_guide_has_a_test():
-    assert all(f"test_{page.stem.replace('-', '_')}" in globals() for page in RUNNER["GUIDES"])
+    assert all(f"test_{page.stem.replace('-', '_')}" in globals() for page in GUIDES)
 
 
 @pytest.mark.statistical

@@ -18,6 +18,7 @@ import pytest
 
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import Experiment, load_experiment, load_result
+from tools import run_pages, settings_table
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
@@ -31,7 +32,7 @@ PAGE_OF_SETTINGS = Path("docs", "experiments.md")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [text for _, text in run_pages.blocks(page, language)]
 
 
 def by_name(path):
@@ -75,14 +76,12 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
     "page", [page for page in PAGES if blocks(page, "python") and page != RECIPES], ids=by_name
 )
 def test_python_in_the_manual(page):
-    names = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+    assert len(run_pages.run_page(page)) > 2
 
 
 @pytest.mark.slow
 def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
-    for folder in ("iqi_sionna", "docs"):
+    for folder in ("iqi_sionna", "docs", "tools"):
         shutil.copytree(ROOT / folder, folder)
     Path("tests").mkdir()
     for block in blocks(RECIPES, "python"):
@@ -106,7 +105,7 @@ def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
     assert all(
         x in python("-m", "iqi_sionna", "ber", "--help") for x in ("--backoff-db", "--image")
     )
-    python("docs/settings_table.py")
+    python("tools/settings_table.py")
     assert (
         "| `image` | 0 | the RX image's known amplitude; for fixed |"
         in PAGE_OF_SETTINGS.read_text()
@@ -163,7 +162,7 @@ def test_the_citation_has_this_version():
 
 def test_the_manual_lists_every_setting():
     text = (ROOT / PAGE_OF_SETTINGS).read_text()
-    assert runpy.run_path(str(ROOT / "docs" / "settings_table.py"))["with_table"](text) == text
+    assert settings_table.with_table(text) == text
     assert "| `forgetting` | 0.81 |" in text
 
 

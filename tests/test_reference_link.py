@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from reference_link import ROWS, bit_errors, recompute
+
+from tools.reference_link import ROWS, bit_errors, recompute
 
 
 def rows(choose):

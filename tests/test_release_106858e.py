@@ -56,13 +56,7 @@ def test_a_finished_run_is_returned_from_the_folder_that_it_had(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=[pytest.mark.long] * (x != "default-batch"))
-        for x in stored_links.SWEEPS
-    ],
-)
+@pytest.mark.parametrize("name", stored_links.SWEEPS)
 def test_a_sweep_keeps_its_counts_and_knows_its_folder(name, tmp_path):
     make, arguments = stored_links.SWEEPS[name]
     links, stored = make(), load_result(SAMPLES / "sweeps" / name)
@@ -99,7 +93,7 @@ def test_a_stored_link_gives_what_it_gave():
     np.testing.assert_allclose(outputs, OUTPUTS["link_with_weights"], rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_stored_link_with_sync_sends_the_same_bits_and_errs_no_more():
     bits, bits_hat = stored_links.call(keras.saving.load_model(SAMPLES / "link_with_sync.keras"))
     np.testing.assert_array_equal(bits, OUTPUTS["link_with_sync"][0])

@@ -21,7 +21,7 @@ SAMPLES = STORED / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_seed_keeps_its_counts_with_every_receiver_and_kind_of_channel():
     result = run(load_experiment(SAMPLES / "counts" / "experiment.toml"))
     for new, old in zip(result.points, load_result(SAMPLES / "counts").points, strict=True):
@@ -120,7 +120,7 @@ def test_only_the_points_that_a_mend_altered_have_a_revision(changed, unchanged)
     assert revision(**unchanged) is None
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_stored_stream_goes_on_in_a_stateful_model_and_from_its_state():
     stored = np.load(SAMPLES / "stateful.npz")
     model = keras.saving.load_model(SAMPLES / "stateful.keras")

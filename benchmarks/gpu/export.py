@@ -22,9 +22,7 @@ from iqi_sionna.links.pipeline import Pipeline
 from iqi_sionna.model.footprint import footprint
 from iqi_sionna.model.receivers import RECEIVERS
 from iqi_sionna.simulation.spec.settings import Settings
-
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
-from support import as_on_gpu
+from tools.gpu_branches import as_on_gpu
 
 FRAMES = 1024
 LINK = {"receiver": "wl", "tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va"}

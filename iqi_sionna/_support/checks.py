@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
 
@@ -19,7 +20,11 @@ class ModelWarning(UserWarning):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A " Did you mean ...?" sentence, or nothing if no known word is close."""
-    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    known, parts = list(known), re.split(r"[-_ .]", word.lower())
+    # A known word within a longer one, as in `lte-eva`, is closer than any likeness of spelling.
+    close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.85)
+    close = close or [each for each in known if each in parts and len(each) > 2]
+    close = close or difflib.get_close_matches(word.lower(), known, n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 

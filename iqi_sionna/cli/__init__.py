@@ -28,6 +28,7 @@ from iqi_sionna.cli.recordings import (
     receive_command,
     transmit_command,
 )
+from iqi_sionna.simulation.execution.merging import OtherSettingsError
 from iqi_sionna.simulation.execution.workers import thread_settings
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
@@ -99,6 +100,9 @@ def main(arguments: list[str] | None = None) -> None:
             "target_bler",
         ]
         say(f"Error: {as_flags(str(error), names)}", stderr=True, style="red")
+        if isinstance(error, OtherSettingsError):
+            # Unwrapped, so that it can be pasted.
+            print(*getattr(error, "__notes__", ()), file=sys.stderr)
         sys.exit(2)
     except OSError as error:
         cause = f"cannot write {error.filename}: {error.strerror}" if error.filename else error

@@ -1,6 +1,7 @@
 """The commands `ber`, `run` and `plot`."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,10 +9,12 @@ import typer
 
 from iqi_sionna._support.backends import NO_GPU, is_loaded
 from iqi_sionna.cli import display
+from iqi_sionna.cli.adding import command_that_adds
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.simulation import Experiment, Result, load_experiment, load_result, plot, run
 from iqi_sionna.simulation.execution.folder import stem
+from iqi_sionna.simulation.execution.merging import OtherSettingsError
 from iqi_sionna.simulation.execution.runner import default_folder
 from iqi_sionna.simulation.output import summary
 from iqi_sionna.simulation.output.crossings import Target
@@ -56,7 +59,34 @@ def ber_command(
     Receivers, modulations, numerologies, sync and a link's numbers take lists: 20,30 or
     start:step:stop. A receiver of your own is named as my_module:build.
     """
-    link = given(flags, Settings)
+    link, stop = given(flags, Settings), Stop(**given(flags, Stop))
+    shown: dict[str, Any] = {"title": title, "theory": theory, "panels": panels}
+    build: Any = partial(
+        _experiment, stop=stop, metric="ber" if target_bler is None else "bler", **shown
+    )
+    experiment = build(link, seed)
+    folder, target = out or default_folder(experiment), Target.of(target_ber, target_bler)
+    try:
+        _run_and_report(experiment, folder, given(flags, Resources), target)
+    except OtherSettingsError as error:
+        others = {name: x for name, x in flags.items() if name not in link} | shown
+        others |= {"target_ber": target_ber, "target_bler": target_bler, "plugin": plugin}
+        error.add_note(command_that_adds(folder, link, others, build))
+        raise
+
+
+def _experiment(
+    link: dict[str, Any],
+    seed: int,
+    *,
+    stop: Stop,
+    metric: str,
+    title: str | None,
+    theory: str | None,
+    panels: str | None,
+) -> Experiment:
+    """What `ber` runs, from the text of the link's flags."""
+    link = dict(link)
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
     if not link.keys() & set(_SNR_AXES):
         link["snr_db"] = DEFAULT_SNRS
@@ -64,19 +94,17 @@ def ber_command(
     if "channel" in link:
         link["channel"] = read_channel(link["channel"], Path())
     sweep = _take_sweep(link)
-    experiment = Experiment(
+    return Experiment(
         title=heading,
-        metric="ber" if target_bler is None else "bler",
+        metric=metric,
         seed=seed,
         theory=theory or [],
         link=link,
         sweep=sweep,
         curve=[{"receiver": receiver} for receiver in receivers],
-        stop=Stop(**given(flags, Stop)),
+        stop=stop,
         panels=(panels or "").replace("-", "_").lower(),
     )
-    folder, target = out or default_folder(experiment), Target.of(target_ber, target_bler)
-    _run_and_report(experiment, folder, given(flags, Resources), target)
 
 
 def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from iqi_sionna._support.backend import Tensor
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.layers.core import Compensator, Detector
+from iqi_sionna.layers.core.sequential import call_in_sequence
 from iqi_sionna.links.custom_parts import (
     call_part,
     layers_in,
@@ -128,13 +129,7 @@ class CustomReceiver:
         return call_part(self._part, [y, _for_each_frame(no, y, 1)])
 
     def _in_sequence(self, y: Tensor, no: Tensor) -> Tensor:
-        # `Sequential` itself would pass on nothing but `y`.
-        for layer in self._part.layers:
-            signature = signature_of(layer)
-            y = call_part(
-                layer, y, **({"no": no} if signature and "no" in signature.parameters else {})
-            )
-        return y
+        return call_in_sequence(self._part, y, no, training=False)
 
     def _by_inputs(self, y: Tensor, no: Tensor) -> Tensor:
         grid = max(model_inputs(self._part), key=lambda x: len(x.shape))

@@ -86,4 +86,4 @@ def of_channel(sampler: ChannelSampler, batch_size: int) -> Fingerprint:
     """Of a model that has no name."""
     if sampler.dataset:
         return Fingerprint(None, sampler.dataset.digest()[:16])
-    return fingerprint_of_call(sampler.model, lambda _: sampler.draw(batch_size))
+    return fingerprint_of_call(sampler.model, lambda snr_db: sampler.draw(batch_size))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.mapping import Mapper
 
@@ -47,8 +48,12 @@ class FrameBits:
 
     def encode(self, sent: Tensor) -> Quaternion:
         """The blocks of the frame that carries these bits."""
-        symbols = tf.reshape(self.mapper(sent), [-1, self.encoder.num_symbols])
-        return self.encoder.encode(materialize(symbols))
+        # As `self.mapper` would, whose assertions XLA drops with a warning.
+        constellation = self.mapper.constellation
+        width = constellation.num_bits_per_symbol
+        bits = tf.reshape(tf.cast(sent, tf.int32), [-1, self.encoder.num_symbols, width])
+        labels = tf.reduce_sum(bits * 2 ** np.arange(width)[::-1], axis=-1)
+        return self.encoder.encode(materialize(tf.gather(constellation(), labels)))
 
     def estimate(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`, from the LLRs of the counted blocks."""

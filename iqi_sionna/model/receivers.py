@@ -33,6 +33,8 @@ class Receiver:
     calibrated_warmup_blocks: int = 0
     # Whether it adapts over a whole frame in both directions. It then cannot stream.
     is_smoother: bool = False
+    # What it is, in a few words for `--help`.
+    summary: str = ""
 
     @property
     def takes_sync(self) -> bool:
@@ -108,11 +110,12 @@ NO_CUSTOM_QAM = (
 _DETECTOR = "differential.detector:DifferentialDetector"
 
 RECEIVERS = {
-    "differential": Receiver((_DETECTOR,)),
+    "differential": Receiver((_DETECTOR,), summary="ignores the imbalance"),
     "wl": Receiver(
         ("compensators.wl:WLCompensator", _DETECTOR),
         warmup_blocks=100,
         options=(FORGETTING, REMOVE_RX_IMAGE),
+        summary="blind, widely linear",
     ),
     "pb": Receiver(
         ("compensators.pb:PBCompensator", _DETECTOR),
@@ -121,6 +124,7 @@ RECEIVERS = {
         scalar_model=True,
         calibration=("gamma_r", "gamma_t"),
         calibrated_warmup_blocks=20,
+        summary="blind, parameter-based",
     ),
     "rx-only": Receiver(
         ("compensators.rx_only:RxOnlyCompensator", _DETECTOR),
@@ -128,15 +132,39 @@ RECEIVERS = {
         options=(FORGETTING,),
         scalar_model=True,
         calibration=("gamma_r",),
+        summary="blind, for the RX image alone",
     ),
-    "pair": Receiver(("pair.detector:PairDetector",), warmup_blocks=100),
-    "pair-smoother": Receiver(("pair.smoother:PairSmoother",), is_smoother=True),
-    "genie": Receiver(("differential.genie:GenieDetector",), csi="channel and imbalance"),
-    "coherent": Receiver(("coherent.detector:CoherentDetector",), "coherent", csi="channel"),
+    "pair": Receiver(
+        ("pair.detector:PairDetector",),
+        warmup_blocks=100,
+        summary="blind, uses the image as a second copy",
+    ),
+    "pair-smoother": Receiver(
+        ("pair.smoother:PairSmoother",),
+        is_smoother=True,
+        summary="pair in both directions, for packets",
+    ),
+    "genie": Receiver(
+        ("differential.genie:GenieDetector",),
+        csi="channel and imbalance",
+        summary="wl with the true channel and mixers",
+    ),
+    "coherent": Receiver(
+        ("coherent.detector:CoherentDetector",),
+        "coherent",
+        csi="channel",
+        summary="knows the channel, but suffers the imbalance",
+    ),
     "coherent-ls": Receiver(
-        ("coherent.ls_detector:LSDetector",), "pilots", options=(*PILOT_OPTIONS, INTERPOLATION)
+        ("coherent.ls_detector:LSDetector",),
+        "pilots",
+        options=(*PILOT_OPTIONS, INTERPOLATION),
+        summary="pilots, ignores the imbalance",
     ),
     "coherent-wl": Receiver(
-        ("coherent.wl_detector:CoherentWLDetector",), "pilots", options=PILOT_OPTIONS
+        ("coherent.wl_detector:CoherentWLDetector",),
+        "pilots",
+        options=PILOT_OPTIONS,
+        summary="pilots, estimates the image",
     ),
 }

@@ -19,7 +19,8 @@ from support import ROOT
 from iqi_sionna._support import stream
 from iqi_sionna._support.backends import tensorflow as backend
 from iqi_sionna._support.snapshot import Snapshot
-from iqi_sionna.channels import internals
+from iqi_sionna.channels import internals, make_channel
+from iqi_sionna.layers import RxIQI
 
 CARRIER, SPEED = 3e9, 20.0
 
@@ -189,3 +190,10 @@ def test_a_trace_runs_on_copies_of_its_variables():
         patch.object(backend, "foreign_variables", lambda _: [total]),
     ):
         assert backend.call_with_local_variables(traced, tf.constant(2.0)) == 3 == total
+
+
+def test_autograph_leaves_our_code_alone(caplog):
+    layer, channel = RxIQI("severe"), make_channel("eva", k_factor_db=3)
+    with relying_on("AutoGraph's CONVERSION_RULES"), caplog.at_level("WARNING", "tensorflow"):
+        tf.function(lambda: layer(channel(2, 3, 1e3)[0])).get_concrete_function()
+        assert not caplog.text

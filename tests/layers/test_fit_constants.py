@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def script():
-    return runpy.run_path(str(ROOT / "experiments" / "fit_constants.py"))
+    return runpy.run_path(str(ROOT / "tools" / "fit_constants.py"))
 
 
 def test_a_quick_check_moves_each_constant_and_puts_it_back(script, capsys):

@@ -68,12 +68,30 @@ def test_a_functional_model_survives_saving(subject, tmp_path):
 def test_sequential_keeps_the_imaginary_part(name):
     layer, inputs = built(name), inputs_of(name)
     expected = layer(*inputs)
-    if CASES[name].inputs[1:] == ("no",):
-        layer = built(name, hard_out=True)
-        expected = layer(inputs[0])
-    elif len(inputs) > 1:
-        pytest.skip("Sequential passes on one tensor")
-    assert_same(keras.Sequential([layer])(inputs[0]), expected)
+    if CASES[name].inputs[1:] not in [(), ("no",)]:
+        pytest.skip("Sequential passes on one signal")
+    named = dict(zip(CASES[name].inputs[1:], inputs[1:], strict=True))
+    assert_same(keras.Sequential([layer])(inputs[0], **named), expected)
+
+
+def test_sequential_passes_on_each_calls_no_also_when_nested_symbolic_or_loaded(tmp_path):
+    chain, (y, no) = (
+        [built("WLCompensator"), built("DifferentialDetector")],
+        inputs_of("PairDetector"),
+    )
+    symbolic = keras.Input(y.shape[1:], dtype="complex64"), keras.Input([])
+    model = keras.Sequential([symbolic[0], chain[0], keras.Sequential([chain[1]])])
+    model.save(tmp_path / "model.keras")
+    functional = keras.Model(symbolic, model(symbolic[0], no=symbolic[1]))
+    for variance in (no, 30 * no):
+        expected = chain[1](chain[0](y), variance)
+        assert_same(model(y, no=variance), expected)
+        assert_same(functional((y, variance)), expected)
+    assert_same(keras.saving.load_model(tmp_path / "model.keras")(y, no=0.3), expected)
+    with pytest.raises(ValueError, match="needs the noise variance"):
+        model(y)
+    with pytest.raises(TypeError, match="'no'"):
+        keras.Sequential([keras.layers.Identity()])(no, no=no)
 
 
 def test_examples_in_a_batch_do_not_affect_each_other(subject):

@@ -7,7 +7,6 @@ import re
 
 import numpy as np
 import pytest
-from reference_link import bar, herm, mul, norm2
 from support import ROOT, plain_encode, plain_receive
 
 from iqi_sionna import Imbalance
@@ -20,6 +19,7 @@ from iqi_sionna.layers import (
 )
 from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import make_resource_grid
+from tools.reference_link import bar, herm, mul, norm2
 
 GRID = make_resource_grid(40, 16)
 ACTIVE = np.asarray(GRID.effective_subcarrier_ind)

@@ -9,7 +9,6 @@ import functools
 
 import numpy as np
 import pytest
-import reference_link
 import tensorflow as tf
 from support import SEVERE, complex_normal, measure_ber, plain_encode, with_imbalance
 
@@ -20,6 +19,7 @@ from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.psk import Psk, psk_points
 from iqi_sionna.layers.pair.decisions import posterior
 from iqi_sionna.links import DifferentialLink, make_resource_grid
+from tools import reference_link
 
 FRAMES, BLOCKS, WARMUP, SIZE = 48, 161, 100, 64
 GRID = make_resource_grid(BLOCKS, SIZE)

@@ -8,7 +8,6 @@ import pytest
 import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference_link import bar, mul, norm2
 from support import complex_normal, plain_encode, plain_receive, with_imbalance
 
 from iqi_sionna import Imbalance
@@ -19,6 +18,7 @@ from iqi_sionna.layers.pair.meeting import METRIC_WEIGHT, Message, meet
 from iqi_sionna.layers.pair.paths import fresh_paths
 from iqi_sionna.layers.pair.turns import fit_reference
 from iqi_sionna.links import make_resource_grid
+from tools.reference_link import bar, mul, norm2
 
 FRAMES, BLOCKS = 32, 7
 GRID = make_resource_grid(1 + BLOCKS)

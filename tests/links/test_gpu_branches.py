@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
-from support import ROOT, SEVERE, as_on_gpu, complex_normal, plain_encode
+from support import ROOT, SEVERE, complex_normal, plain_encode
 
 from iqi_sionna._support.backend import compiled, scan
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, WLCompensator
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding import FrameCode
+from tools.gpu_branches import as_on_gpu
 
 # The last two are tested with the runner.
 BRANCHES = {"tensorflow", "encoder", "moving_filter", "decoder", "pipeline", "link_identity"}

@@ -11,6 +11,7 @@ from support import SEVERE, STORED
 
 from iqi_sionna import Imbalance, ModelWarning, theory
 from iqi_sionna._support.backend import compiled
+from iqi_sionna._support.graphs import operations_in
 from iqi_sionna._support.stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
@@ -224,3 +225,10 @@ def test_receivers_say_when_their_model_does_not_hold(receiver, settings, messag
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", [DifferentialLink, CoherentLink])
+def test_a_link_has_no_assertion_for_xla_to_warn_of(kind):
+    link = kind(channel_model=make_channel("itu-va", 200), tx_iqi="severe", num_blocks=2)
+    graph = tf.function(lambda: link(2, snr_db=10.0)).get_concrete_function().graph
+    assert "Assert" not in operations_in(graph)

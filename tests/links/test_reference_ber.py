@@ -12,7 +12,7 @@ from support import ROOT
 from iqi_sionna import theory
 from iqi_sionna.simulation import Experiment, run
 
-with (ROOT / "tests" / "reference_ber.csv").open() as file:
+with (ROOT / "tools" / "reference_ber.csv").open() as file:
     ROWS = list(csv.DictReader(file))
 
 
@@ -39,7 +39,14 @@ def check_rows(rows, precision):
 @pytest.mark.parametrize("channel", ["rayleigh", "itu-va"])
 def test_qpsk_rows(channel):
     rows = [row for row in ROWS if (row["channel"], row["modulation"]) == (channel, "qpsk")]
-    check_rows([row for row in rows if row["receiver"] != "pb"], 0.07)
+    check_rows(rows, 0.07)
+
+
+@pytest.mark.statistical
+def test_pb_with_8psk():
+    check_rows(
+        [row for row in ROWS if (row["receiver"], row["modulation"]) == ("pb", "8psk")], 0.05
+    )
 
 
 @pytest.mark.long

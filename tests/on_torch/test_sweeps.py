@@ -2,7 +2,6 @@
 
 import csv
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +19,7 @@ from iqi_sionna import ModelWarning, layers
 from iqi_sionna.cli import main
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import Experiment, load_result, run, sweep
+from tools.run_pages import GUIDES, pictures, run_page
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -96,14 +96,13 @@ def test_a_parameter_is_an_axis():
 
 
 def test_the_guides_links_have_the_reference_bers():
-    runner = runpy.run_path(str(ROOT / "docs" / "guides" / "run.py"))
-    (page,) = runner["GUIDES"]
-    names = runner["run_guide"](page)
-    assert all(Path(picture.name).exists() for picture in runner["pictures"](page))
+    (page,) = GUIDES
+    names = run_page(page)
+    assert all(Path(picture.name).exists() for picture in pictures(page))
     perfect, poor = (point.ber.value for point in names["uplink"].points)
     assert poor > 3 * perfect
 
-    with (ROOT / "tests" / "reference_ber.csv").open() as file:
+    with (ROOT / "tools" / "reference_ber.csv").open() as file:
         rows = [
             x for x in csv.DictReader(file) if (x["channel"], x["modulation"]) == ("itu-va", "qpsk")
         ]

@@ -8,24 +8,14 @@ import numpy as np
 import pytest
 import sigmf
 import tensorflow as tf
-from radio import (
-    RX,
-    SCENES,
-    channel,
-    cli,
-    flat_correction,
-    mixed,
-    received,
-    rejection_db,
-    scene,
-    written,
-)
+from commands import cli, written
 from support import STORED, complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.layers import ImageCanceller
 from iqi_sionna.recordings import correct, measure
 from iqi_sionna.recordings.formats import open_recording
+from tools.radio import RX, SCENES, channel, flat_correction, mixed, received, rejection_db, scene
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -10,18 +10,14 @@ import numpy as np
 import pytest
 import sigmf
 import soundfile
-from radio import (
-    RX,
-    cli,
-    mixed,
-    written,
-)
+from commands import cli, written
 from scipy.io import savemat, wavfile
 from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.recordings import correct, measure, transmit
 from iqi_sionna.recordings.formats import open_recording
+from tools.radio import RX, mixed
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

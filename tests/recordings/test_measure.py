@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from commands import cli, written
 from hypothesis import given
 from hypothesis import strategies as st
-from radio import RX, channel, cli, mixed, received, rejection_db, scene, written
 from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.model.imbalance import rx_mixer_db
 from iqi_sionna.recordings import measure
+from tools.radio import RX, channel, mixed, received, rejection_db, scene
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -6,14 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from radio import (
-    RX,
-    channel,
-    cli,
-    received,
-    scene,
-    written,
-)
+from commands import cli, written
 from stored_parts import RIPPLED
 from support import STORED, complex_normal
 
@@ -22,6 +15,7 @@ from iqi_sionna.layers import RxIQI
 from iqi_sionna.links import CoherentLink
 from iqi_sionna.recordings import measure
 from iqi_sionna.simulation import Experiment, load_experiment, run
+from tools.radio import RX, channel, received, scene
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
+from commands import cli, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from radio import channel, cli, mixed, written
-from radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
 from support import complex_normal
 
 from iqi_sionna import Imbalance
 from iqi_sionna.recordings import measure
+from tools.radio import channel, mixed
+from tools.radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
-from radio import RX, TX, cli, mixed, over_the_air, read_sent, received
-from radio_signals import turned
+from commands import cli
 from support import STORED, complex_normal
 
 from iqi_sionna import ModelWarning, register_receiver
@@ -21,6 +20,8 @@ from iqi_sionna.recordings.acquisition import find_start
 from iqi_sionna.recordings.burst import Burst
 from iqi_sionna.recordings.demodulation import Demodulator
 from iqi_sionna.recordings.formats import open_recording, read_metadata
+from tools.radio import RX, TX, mixed, over_the_air, read_sent, received
+from tools.radio_signals import turned
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

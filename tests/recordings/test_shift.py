@@ -4,14 +4,15 @@ import json
 
 import numpy as np
 import pytest
+from commands import cli, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from radio import channel, cli, mixed, received, rejection_db, scene, written
-from radio_signals import KINDS, corrected, trial, turned
 from support import STORED, complex_normal
 
 from iqi_sionna import Imbalance
 from iqi_sionna.recordings import measure
+from tools.radio import channel, mixed, received, rejection_db, scene
+from tools.radio_signals import KINDS, corrected, trial, turned
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from radio import over_the_air, read_sent
 
 from iqi_sionna.recordings import detection, receive, transmit
+from tools.radio import over_the_air, read_sent
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import Block, config
 from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.python.autograph.core import config as autograph
 from tensorflow.python.client import device_lib
 from tensorflow.python.eager import context, record
 
@@ -43,6 +44,10 @@ NO_GPU_FOUND = (
 # A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
 # switch is read when XLA compiles, which may be long after a layer was called, so it is global.
 tf.config.experimental.enable_tensor_float_32_execution(False)
+
+# A user's `tf.function` would have AutoGraph rewrite our code, which needs none of that, and
+# complain of each `:=` in it.
+autograph.CONVERSION_RULES = (autograph.DoNotConvert("iqi_sionna"), *autograph.CONVERSION_RULES)
 
 # TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
 with contextlib.suppress(KeyError):

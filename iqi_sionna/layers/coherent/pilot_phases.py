@@ -59,7 +59,7 @@ class PilotPhases:
         """Nesterov's descent on the power outside the band, given its weighted products."""
         step_size = 1 / off_zero(ops.sum(ops.sqrt(off_zero(real**2 + imag**2)), axis=0))
 
-        def step(state: Any, _: Tensor) -> Any:
+        def step(state: Any, round_number: Tensor) -> Any:
             phases, velocity = state
             ahead = materialize(phases + MOMENTUM * velocity)
             between = ops.take(ahead, self._neighbours, axis=0) - ahead

@@ -25,7 +25,7 @@ from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.model.receivers import ESTIMATOR, FORGETTING, STARTUP_BLOCKS
 
 # The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
-# lower surer ones. `experiments/fit_constants.py` checks and re-derives it.
+# lower surer ones. `tools/fit_constants.py` checks and re-derives it.
 OVERFIT_FACTOR = 0.75
 
 

@@ -15,7 +15,7 @@ from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
 from iqi_sionna.layers.core.complex_parts import Complex, entries
 
-# `experiments/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
+# `tools/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
 # The weight of the plain sums in (20). They carry the first blocks, and channels on which the two
 # subcarriers of a pair are equally strong, where `d` and `e` say nothing. Higher is safer there;
 # lower lets TX imbalance bias `gamma_r` less.

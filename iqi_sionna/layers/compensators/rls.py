@@ -15,7 +15,7 @@ from iqi_sionna.layers.core.psk import Psk
 # `U = bar(U)`, whose `Delta` is only noise or rounding, could throw `Gamma` anywhere.
 REGULARISATION = 1e-6
 # The `|Gamma| |Gamma'|` at which (10) restarts a pair. Higher leaves false locks for longer; lower
-# restarts true pairs in fades. `experiments/fit_constants.py` checks and re-derives it.
+# restarts true pairs in fades. `tools/fit_constants.py` checks and re-derives it.
 RESTART_GAMMA_PRODUCT = 0.7
 
 

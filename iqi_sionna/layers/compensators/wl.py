@@ -19,7 +19,7 @@ from iqi_sionna.layers.core.recurrent import Compensator, last
 from iqi_sionna.model.receivers import FORGETTING, REMOVE_RX_IMAGE
 
 # The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
-# lower surer ones. `experiments/fit_constants.py` checks and re-derives it.
+# lower surer ones. `tools/fit_constants.py` checks and re-derives it.
 OVERFIT_FACTOR = 1.0
 # The data blocks for which `Gamma` stays zero, while the RX image's estimate is still rough.
 # With none, they can throw a faded subcarrier's 8PSK into a false lock; more delay the start.

@@ -6,5 +6,8 @@ from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.impairment import Impairment
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.recurrent import Compensator, Detector
+from iqi_sionna.layers.core.sequential import let_sequential_pass_no as _let_sequential_pass_no
 
 __all__ = ["Compensator", "Detector", "Impairment", "Psk", "Quaternion", "scan", "serializable"]
+
+_let_sequential_pass_no()

@@ -10,8 +10,8 @@ Residual imbalance, Doppler and channel estimation errors all show in a block's 
 - Against the received power, it tells how far a noisy reference can be trusted.
 
 The constants were fitted to error counts on Vehicular A: all receivers and modulations, 3 to 30 dB,
-3 and 300 km/h, and 1 to 4 antennas. That search was not kept. `experiments/fit_constants.py` checks
-and re-derives the values, and `experiments/llr_calibration.py` checks the LLRs on EVA.
+3 and 300 km/h, and 1 to 4 antennas. That search was not kept. `tools/fit_constants.py` checks
+and re-derives the values, and `tools/llr_calibration.py` checks the LLRs on EVA.
 
 Numbers in brackets are equations of the manual's "How the receivers work".
 """

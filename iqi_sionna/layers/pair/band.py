@@ -4,7 +4,7 @@ The size of the innovations gives the noise. Their correlation from block to blo
 drift: it is positive when the filter lags behind the channel, and negative when it follows noise.
 Powers are in units of the stream's first block.
 
-The search that gave the constants of this folder was not kept. `experiments/fit_constants.py`
+The search that gave the constants of this folder was not kept. `tools/fit_constants.py`
 checks and re-derives the values.
 """
 

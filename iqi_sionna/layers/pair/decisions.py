@@ -14,7 +14,7 @@ from iqi_sionna.layers.pair.band import band_mean
 from iqi_sionna.layers.pair.paths import PathState, motion
 
 # Fitted to error counts with QPSK and 8PSK, -5 to 30 dB, 0 to 500 km/h and 1 to 4 antennas.
-# `experiments/fit_constants.py` checks and re-derives them.
+# `tools/fit_constants.py` checks and re-derives them.
 # Of the Student's t. Higher gives a more Gaussian likelihood, with larger LLRs; lower caps them.
 FREEDOM = 7.5
 # The t's width on any block. Higher gives more cautious LLRs throughout; lower gives surer ones.

@@ -15,7 +15,7 @@ from iqi_sionna.layers.pair.band import SMALL
 from iqi_sionna.layers.pair.decisions import MatchedFilter
 from iqi_sionna.layers.pair.paths import PathState
 
-# `experiments/fit_constants.py` checks and re-derives these constants.
+# `tools/fit_constants.py` checks and re-derives these constants.
 # The blocks by which each side moves its paths along their slopes. Exact slopes would meet at 0.5,
 # but these lag. Higher suits faster fading; lower adds less of the slopes' noise.
 REACH = 0.7

@@ -12,7 +12,7 @@ from iqi_sionna._support.backend import Tensor, constant, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, mirror
 from iqi_sionna.layers.pair.band import Band, Misfit
 
-# `experiments/fit_constants.py` checks and re-derives these constants.
+# `tools/fit_constants.py` checks and re-derives these constants.
 # The image drifts by this many times its share of the power. Higher follows it faster; lower
 # gives a quieter estimate.
 IMAGE_DRIFT = 5.0

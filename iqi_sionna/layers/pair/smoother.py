@@ -18,7 +18,7 @@ from iqi_sionna.layers.pair.decisions import pair_llrs
 from iqi_sionna.layers.pair.tracker import BACKWARDS, IMAGE_SUMS_MEMORY, Tracker, follow
 from iqi_sionna.layers.pair.turns import fit_reference, turn
 
-# `experiments/fit_constants.py` checks and re-derives these constants.
+# `tools/fit_constants.py` checks and re-derives these constants.
 # The first guess of the noise, over the frame's power. Higher starts more cautiously; lower reaches
 # a clean link's noise within a shorter packet.
 FIRST_NOISE = 0.015

@@ -17,7 +17,7 @@ from iqi_sionna.layers.core.alamouti import ENTRY, Quaternion, mirror
 from iqi_sionna.layers.pair.band import MAX_MISFIT, SMALL, Band, band_means
 from iqi_sionna.layers.pair.paths import PathState
 
-# `experiments/fit_constants.py` checks and re-derives these constants.
+# `tools/fit_constants.py` checks and re-derives these constants.
 # Of the sums for `gamma_t^2` and `epsilon`. Higher gives quieter estimates; lower forgets the
 # cold start sooner.
 PHASE_MEMORY = 0.95

@@ -7,7 +7,7 @@ from iqi_sionna.layers.core.alamouti import PART, Quaternion
 from iqi_sionna.layers.pair.band import SMALL, band_mean
 from iqi_sionna.layers.pair.paths import PathState
 
-# `experiments/fit_constants.py` checks and re-derives these constants.
+# `tools/fit_constants.py` checks and re-derives these constants.
 # The share of each slope that outlives a turn. Higher suits fast fading; lower sheds more of what
 # a short pass has mistaken for motion.
 TURN_SLOPE_MEMORY = 0.5

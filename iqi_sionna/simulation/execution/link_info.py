@@ -15,7 +15,7 @@ from iqi_sionna.model.grid import Grid
 from iqi_sionna.model.link_spec import LinkSpec
 from iqi_sionna.simulation.output.points import LinkInfo, System
 
-# These are fitted with experiments/interval_coverage.py. Each trades coverage on nearly flat
+# These are fitted with tools/interval_coverage.py. Each trades coverage on nearly flat
 # channels against the width there.
 # The BER within a deep fade. An adaptive differential receiver also loses its lock in one.
 FADE_BER, DIFFERENTIAL_FADE_BER = 0.03, 0.08

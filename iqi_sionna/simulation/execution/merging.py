@@ -17,6 +17,10 @@ ELSEWHERE = "Choose another output folder; nothing was changed"
 Values = dict[str, Any]
 
 
+class OtherSettingsError(ValueError):
+    """A folder holds a run that this one neither repeats nor adds to."""
+
+
 def plan_beside(experiment: Experiment, saved: Sequence[Point]) -> list[Planned]:
     """The plan, with the warm-up that a saved run chose where the experiment leaves it open."""
     plan, known = experiment.plan(), {_key(point.settings) for point in saved}
@@ -48,7 +52,7 @@ def merge(saved: Result, result: Result, revisions: Sequence[Revision], folder: 
         matches, others = match_points(saved, result)
     except ValueError as error:
         message = f"{folder} holds a run with other settings: {error}. {ELSEWHERE}"
-        raise ValueError(message) from None
+        raise OtherSettingsError(message) from None
     is_same_rule, outdated = (saved.stop, saved.metric) == (result.stop, result.metric), {}
     unfinished = []
     for old, new, revision in zip(matches, result.points, revisions, strict=True):
@@ -229,12 +233,15 @@ def _differences(old: Values, new: Values) -> list[str]:
 
 
 def _require_same(old: Values, new: Values) -> None:
-    for name in _differences(old, new):
-        if name == "link":
-            raise ValueError("its link is another, or has changed since its earlier frames")
-        if name == RECEIVER_CODE:
-            raise ValueError(
-                f"receiver {new.get('receiver')!r} has changed since, in code or weights"
-            )
+    names = _differences(old, new)
+    if "link" in names:
+        raise ValueError("its link is another, or has changed since its earlier frames")
+    if RECEIVER_CODE in names and "receiver" not in names:
+        raise ValueError(f"receiver {new.get('receiver')!r} has changed since, in code or weights")
+
+    def described(name: str) -> str:
         was, now = (str(each.get(name, "the default")) for each in (old, new))
-        raise ValueError(f"its {name} is {was:.60}, not {now:.60}")
+        return f"its {name} is {was:.60}, not {now:.60}"
+
+    if names:
+        raise ValueError("; ".join(described(x) for x in names if x != RECEIVER_CODE))

@@ -21,7 +21,7 @@ from iqi_sionna.simulation.execution.convergence import (
 from iqi_sionna.simulation.execution.devices import Machine, inspect_machine, may_have_gpu
 from iqi_sionna.simulation.execution.folder import Folder, RunFolder
 from iqi_sionna.simulation.execution.memory import Budget, worker_budget
-from iqi_sionna.simulation.execution.merging import plan_beside
+from iqi_sionna.simulation.execution.merging import match_points, plan_beside
 from iqi_sionna.simulation.execution.plan import PointPlan, plan_point
 from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.tasks import OutOfMemoryError
@@ -77,6 +77,18 @@ def run(
     for plan, each in zip(plans, planned, strict=True):
         plan.point.theory = overlays.of_point(each.theory, each.settings)
     return fill(result, plans, folder, allowed, progress, _replan)
+
+
+def joins(experiment: Experiment, saved: Result) -> bool:
+    """Whether a folder with this result would take the experiment's points."""
+    planned = plan_beside(experiment, saved.points)
+    result = Result(axis=experiment.axis, seed=experiment.seed, stop=experiment.stop)
+    result.points = [plan_point(x.settings, x.label, x.x, x.variant).point for x in planned]
+    try:
+        match_points(saved, result)
+    except ValueError:
+        return False
+    return True
 
 
 def default_folder(experiment: Experiment) -> Path:

@@ -19,7 +19,7 @@ from iqi_sionna.simulation.output.points import Point
 from iqi_sionna.simulation.output.statistics import GROUPS, Estimate, effective_frames
 
 # The effective frames that a point needs to be paired. More is safer against a rare bad frame that
-# has not come; fewer narrow the interval of shorter runs. See `experiments/paired_coverage.py`.
+# has not come; fewer narrow the interval of shorter runs. See `tools/paired_coverage.py`.
 LEAST_EFFECTIVE_FRAMES = 10
 # The factor on the half-width, as the errors of frames are skewed. More covers more often, and
 # takes more frames to prove a gain.

@@ -16,7 +16,7 @@ from scipy.special import gammaincinv, ndtri, stdtrit
 from iqi_sionna.model.sampling import PLAIN_SHARE
 from iqi_sionna.simulation.spec.stop import MIN_FRAMES
 
-# These are fitted with experiments/interval_coverage.py.
+# These are fitted with tools/interval_coverage.py.
 # How far an unseen frame may pass the worst one: coverage of short runs against their width.
 RECORD_STEP = 4.0
 # The variance over the squared mean at which half of that step is taken. Less would widen the

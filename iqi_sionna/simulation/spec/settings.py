@@ -103,13 +103,17 @@ class Settings(Schema):
     model_config = ConfigDict(extra="allow")
 
     receiver: Annotated[str, BeforeValidator(receiver_name)] = _field(
-        "differential", f"{', '.join(RECEIVERS)}, or your own"
+        "differential",
+        "".join(f"{name}: {x.summary}; " for name, x in RECEIVERS.items()) + "or your own",
     )
     modulation: Annotated[str, one_of("modulation", MODULATIONS)] = _field(
         "qpsk", f"{', '.join(MODULATIONS)}; QAM for the coherent receivers"
     )
     snr_db: float | None = _field(
-        None, "1 / no, per resource element and RX antenna", ge=-50, le=200
+        None,
+        "mean signal power over noise power, on each used subcarrier of an RX antenna",
+        ge=-50,
+        le=200,
     )
     ebno_db: float | None = _field(None, "Eb/N0, charging each link its overhead", ge=-50, le=200)
     blocks: int = _field(100, "counted blocks in a frame", ge=1, le=limits.MAX_BLOCKS)

@@ -23,6 +23,7 @@ from iqi_sionna.model.wideband import PRIOR
 MEASURED = "measured"
 # Then comes its sample rate, if it has filters. That changes no count, so results leave it out.
 _RATE = r" at ([\d.e+]+) Hz"
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.:+-]*\s*([^\W\d_]{2,}|[^\W\d_]+/[^\W\d_]+|[%°])")
 # Among the antennas' values, a path runs from what is no other value to its suffix.
 _MEASUREMENT = re.compile(
     rf"((?:^|/)(?:\s*(?:{'|'.join(PRESETS)}|[-+\d. ]+,[-+\d. ]+)\s*/)*)(.+?\.json)\s*(?=/|$)", re.I
@@ -59,6 +60,11 @@ def _expand(item: str) -> list[float]:
     except InvalidOperation:
         parts = []
     if len(parts) not in (1, 3) or not all(p.is_finite() and math.isfinite(p) for p in parts):
+        if found := _WITH_UNIT.fullmatch(item.strip()):
+            raise ValueError(
+                f"give a bare number, without {found[1]!r}: the unit is the one in the setting's "
+                f"name, or in its help. Got {item!r}"
+            )
         example = "20,30 or start:step:stop"
         if "/" in item:
             example = "0.5 for 1/2"

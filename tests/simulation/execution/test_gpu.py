@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import as_on_gpu
 
 from iqi_sionna import ModelWarning
 from iqi_sionna._support.backends.tensorflow import device_fault
@@ -28,6 +27,7 @@ from iqi_sionna.simulation.execution.devices import Machine
 from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.spec.resources import Resources
 from iqi_sionna.simulation.spec.settings import Settings
+from tools.gpu_branches import as_on_gpu
 
 LINK = {"blocks": 2, "warmup_blocks": 0, "fft_size": 8, "channel": "awgn", "snr_db": 3}
 

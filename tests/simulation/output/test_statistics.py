@@ -19,7 +19,7 @@ from iqi_sionna.simulation.output.statistics import Errors
 from iqi_sionna.simulation.spec.settings import Settings
 from iqi_sionna.simulation.spec.stop import Stop
 
-STUDY = runpy.run_path(str(ROOT / "experiments" / "interval_coverage.py"))
+STUDY = runpy.run_path(str(ROOT / "tools" / "interval_coverage.py"))
 
 
 @given(st.lists(st.integers(0, 1000), min_size=2, max_size=60), st.integers(1, 59))

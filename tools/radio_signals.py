@@ -1,27 +1,28 @@
 """Signals that a radio may hear, each at a power near 1, and trials of `correct` on them."""
 
 import warnings
+from typing import Any
 
 import numpy as np
-from radio import channel, received
+from numpy.random import Generator
 from scipy.signal import butter, lfilter
-from support import complex_normal
 
 from iqi_sionna.recordings import correct
+from tools.radio import Array, channel, complex_normal, received
 
 
-def turned(x, cycles, phase=0.0):
+def turned(x: Array, cycles: float, phase: float = 0.0) -> Array:
     """Moved by `cycles` per sample."""
     return x * np.exp(1j * (2 * np.pi * cycles * np.arange(len(x)) + phase))
 
 
-def tuned(rng, x):
+def tuned(rng: Generator, x: Array) -> Array:
     """At the centre, turning slowly there, near it, or far off."""
     cycles = rng.choice([0, 1 / len(x), 10 / len(x), 0.003, 0.3]) * rng.uniform(-1, 1)
     return turned(x / np.sqrt(np.mean(abs(x) ** 2)), cycles, rng.uniform(0, 2 * np.pi))
 
 
-def ofdm(rng, count):
+def ofdm(rng: Generator, count: int) -> Array:
     """With a prefix, empty edges and centre, and four pilots of binary PSK."""
     grid = np.exp(0.5j * np.pi * (rng.integers(4, size=(count // 80 + 1, 64)) + 0.5))
     grid[:, [7, 21, -7, -21]] = rng.choice([-1, 1], (len(grid), 1))
@@ -30,27 +31,27 @@ def ofdm(rng, count):
     return np.c_[symbols[:, -16:], symbols].ravel()[:count]
 
 
-def audio(rng, count):
+def audio(rng: Generator, count: int) -> Array:
     x = lfilter(*butter(4, rng.uniform(0.01, 0.1)), rng.normal(size=count))
     return x / x.std()
 
 
-def fm(rng, count):
+def fm(rng: Generator, count: int) -> Array:
     return np.exp(2j * np.pi * rng.uniform(0.002, 0.05) * np.cumsum(audio(rng, count)))
 
 
-def keyed(rng, count, levels):
+def keyed(rng: Generator, count: int, levels: Any) -> Array:
     length = rng.integers(2, 40)
     return rng.choice(levels, count // length + 1).repeat(length)[:count] + 0j
 
 
-def bursts(rng, count):
+def bursts(rng: Generator, count: int) -> Array:
     period = rng.uniform(0.03, 0.7) * count
     is_on = (np.arange(count) / period + rng.random()) % 1 < rng.uniform(0.1, 0.6)
     return rng.choice([ofdm, fm])(rng, count) * is_on
 
 
-def tones(rng, count):
+def tones(rng: Generator, count: int) -> Array:
     return sum(
         10 ** rng.uniform(-1.5, 0)
         * turned(np.ones(count), rng.uniform(-0.4, 0.4), 7 * rng.random())
@@ -58,12 +59,12 @@ def tones(rng, count):
     )
 
 
-def looped(rng, count):
+def looped(rng: Generator, count: int) -> Array:
     frame = rng.choice([ofdm, fm, bursts])(rng, int(80 * (count / 160) ** rng.random()))
     return np.resize(frame, count)
 
 
-def band(rng, count):
+def band(rng: Generator, count: int) -> Array:
     width = max(10 ** rng.uniform(-3.5, -0.5), 3 / count)
     return channel(rng, count, -width, width)
 
@@ -81,7 +82,7 @@ KINDS = {
 }
 
 
-def trial(kind, seed, longest=2**17):
+def trial(kind: str, seed: int, longest: int = 2**17) -> tuple[Array, ...]:
     """A clean signal with its noise, what the radio recorded of it, and the radio's faults."""
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
     count = int(1024 * (longest / 1024) ** rng.random())
@@ -95,7 +96,7 @@ def trial(kind, seed, longest=2**17):
     return x, z, {"size": size, "dc": dc}
 
 
-def distance_db(x, y):
+def distance_db(x: Array, y: Array) -> float:
     """Of `y` from `x`, but for a gain and a delay, which a skew gives the signal itself."""
     spectrum = np.fft.fft(x)
     copies = np.c_[x, np.fft.ifft(spectrum * np.fft.fftfreq(len(x)))]
@@ -103,7 +104,7 @@ def distance_db(x, y):
     return 10 * np.log10(np.sum(abs(rest) ** 2) / np.sum(abs(y) ** 2) + 1e-12)
 
 
-def corrected(z, **arguments):
+def corrected(z: Array, **arguments: Any) -> tuple[Any, ...]:
     """What `correct` writes, what it says, and its warnings."""
     np.save("rx.npy", z)
     lines = []
@@ -113,7 +114,7 @@ def corrected(z, **arguments):
     return y.astype(complex), "\n".join(lines), [str(each.message) for each in log]
 
 
-def outcome(kind, seed, longest=2**17):
+def outcome(kind: str, seed: int, longest: int = 2**17) -> tuple[Any, ...]:
     """The change in distance from the clean signal in dB, or `None` after a warning or an error."""
     x, z, _ = trial(kind, seed, longest)
     try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-FIGURES = Path(__file__).with_name("figures")
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 PLAIN, MIXER, RECEIVER = "#e8eef4", "#fbd9c4", "#d5ecd4"
 
 

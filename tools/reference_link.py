@@ -1,6 +1,6 @@
 """The NumPy model behind `reference_ber.csv`. It shares no code with the package.
 
-`python tests/reference_link.py` recomputes the table and prints it beside the stored values. The
+`python tools/reference_link.py` recomputes the table and prints it beside the stored values. The
 stored values come from other frames, so the two agree within their uncertainty, not exactly.
 
 An Alamouti matrix `[[a, b], [-b*, a*]]` is an array `[2, ...]` that holds `(a, b)`. Subcarriers

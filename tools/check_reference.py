@@ -5,16 +5,13 @@ from a long run on a CPU, with another seed than the check's.
 """
 
 import csv
-import sys
 from pathlib import Path
 
 import numpy as np
 
 from iqi_sionna.simulation import run
 from iqi_sionna.simulation.execution import self_check
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from reference_link import frame_bers
+from tools.reference_link import frame_bers
 
 FRAMES = 8000
 IN_THE_MODEL = ("differential", "wl", "genie", "coherent")

@@ -1,36 +1,40 @@
 """A radio link in plain NumPy and SciPy, for recordings whose truth is known."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy.signal import lfilter, resample
-from support import complex_normal
 
 from iqi_sionna import Imbalance
-from iqi_sionna.cli import main
 
+Array = NDArray[Any]
 TX, RX = Imbalance.from_irr(15, 40), Imbalance.from_irr(16, -100)
 
 
-def cli(capsys, *arguments):
-    try:
-        main([*map(str, arguments)])
-    except SystemExit as stop:
-        return stop.code, *capsys.readouterr()
+def complex_normal(rng: Generator, *shape: int) -> Array:
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
 
-def written(name, array):
-    np.save(name, array) if name.endswith(".npy") else array.tofile(name)
-    return name
-
-
-def mixed(x, imbalance):
+def mixed(x: Array, imbalance: Imbalance) -> Array:
     return imbalance.alpha * x + imbalance.beta * x.conj()
 
 
-def read_sent(stem):
+def read_sent(stem: Path | str) -> Array:
     return np.fromfile(f"{stem}.sigmf-data", "<c8").reshape(-1, 2).T.astype(complex)
 
 
-def over_the_air(sent, cycles=0.0, ppm=0.0, lead=5000, snr_db=25, seed=1, antennas=1):
+def over_the_air(
+    sent: Array,
+    cycles: float = 0.0,
+    ppm: float = 0.0,
+    lead: int = 5000,
+    snr_db: float = 25,
+    seed: int = 1,
+    antennas: int = 1,
+) -> Array:
     """`cycles` is the carrier offset for each sample, and `ppm` how much faster the RX samples."""
     rng, rows = np.random.default_rng(seed), []
     sent = mixed(sent, TX) / np.sqrt(2 * np.mean(np.abs(sent) ** 2))
@@ -45,7 +49,9 @@ def over_the_air(sent, cycles=0.0, ppm=0.0, lead=5000, snr_db=25, seed=1, antenn
     return np.squeeze(rows)
 
 
-def received(x, gain_db=0.4, phase_deg=2.5, skew=0.04, tilt_db=0.3):
+def received(
+    x: Array, gain_db: float = 0.4, phase_deg: float = 2.5, skew: float = 0.04, tilt_db: float = 0.3
+) -> Array:
     """Behind a mixer whose Q branch is off in gain and phase, late, and stronger at the edges."""
     q = (x * np.exp(-1j * np.radians(phase_deg))).imag
     f = np.fft.rfftfreq(len(x))
@@ -53,7 +59,7 @@ def received(x, gain_db=0.4, phase_deg=2.5, skew=0.04, tilt_db=0.3):
     return x.real + 1j * np.fft.irfft(np.fft.rfft(q) * branch, len(x))
 
 
-def channel(rng, count, low, high):
+def channel(rng: Generator, count: int, low: float, high: float) -> Array:
     """Noise of unit density between two frequencies, in cycles per sample."""
     f = np.fft.fftfreq(count)
     return np.fft.ifft(
@@ -61,7 +67,7 @@ def channel(rng, count, low, high):
     )
 
 
-def scene(name, seed=0):
+def scene(name: str, seed: int = 0) -> Array:
     rng, count = np.random.default_rng(seed), 33_768 if name == "short fading" else 2**17
     if "fading" in name:
         edge = 0.48 if name == "short fading" else 0.42
@@ -78,7 +84,7 @@ def scene(name, seed=0):
 SCENES = ("white noise", "three channels", "one channel", "fading", "short fading")
 
 
-def rejection_db(x, y):
+def rejection_db(x: Array, y: Array) -> float:
     """The power of `x` in `y` over that of its image, by least squares in narrow bands."""
     spectra = [np.fft.fftshift(np.fft.fft(each)) for each in (x, x.conj(), y)]
     direct, image, y = (each[: len(x) // 128 * 128].reshape(-1, 128) for each in spectra)
@@ -88,7 +94,7 @@ def rejection_db(x, y):
     return 10 * np.log10(powers[0] / powers[1])
 
 
-def flat_correction(z):
+def flat_correction(z: Array) -> Array:
     """The usual blind corrector: one coefficient that makes the mean of `z^2` zero."""
     square, power = np.mean(z * z), np.mean(np.abs(z) ** 2)
     return z - z.conj() * square / (power + np.sqrt(power**2 - abs(square) ** 2))

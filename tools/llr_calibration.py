@@ -1,6 +1,6 @@
 """How often bits are wrong, over how often their LLRs say, on a channel that no fit has seen.
 
-Usage: python experiments/llr_calibration.py [receiver ...]
+Usage: python tools/llr_calibration.py [receiver ...]
 """
 
 import itertools

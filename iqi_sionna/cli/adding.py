@@ -1,0 +1,72 @@
+"""The `ber` command that adds to a saved result, for a user whose command did not fit it."""
+
+import shlex
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from iqi_sionna.cli.flags import default_text
+from iqi_sionna.simulation import Experiment, Result, load_result
+from iqi_sionna.simulation.execution.runner import joins
+from iqi_sionna.simulation.spec.settings import known_settings
+
+Flags = dict[str, Any]
+
+
+def command_that_adds(
+    folder: Path, link: Flags, others: Flags, build: Callable[[Flags, int], Experiment]
+) -> str:
+    """Advice with a command that has been checked against the folder, or "" if there is none.
+
+    It keeps the user's values on the axis and receivers from `link`, and all `others` flags.
+    """
+    saved = load_result(folder)
+    chosen = {name: link[name] for name in ("receiver", saved.axis) if name in link}
+    flags = _saved_flags(saved) | chosen
+
+    def fits(flags: Flags) -> bool:
+        with suppress(ValueError):
+            return joins(build(flags, saved.seed), saved)
+        return False
+
+    if not (saved.points and fits(flags)):
+        return ""
+    # The saved value of a setting may only be what the others imply.
+    for name in sorted(flags.keys() - {"receiver", saved.axis}):
+        shorter = {key: value for key, value in flags.items() if key != name}
+        with suppress(ValueError):
+            if _settings(build(shorter, saved.seed)) == _settings(build(flags, saved.seed)):
+                flags = shorter
+    flags |= others | {"seed": None if saved.seed == 1 else saved.seed, "out": folder}
+    command = shlex.join(["iqi-sionna", "ber", *_words(flags)])
+    return f"This command has the saved settings, and adds to them:\n  {command}"
+
+
+def _saved_flags(saved: Result) -> Flags:
+    """The text of each setting that some point does not have at its default."""
+    flags = {}
+    for name, setting in known_settings().items():
+        values = [point.settings[name] for point in saved.points if name in point.settings]
+        if any(value != setting.default for value in values) or (values and name == "receiver"):
+            flags[name] = ",".join(dict.fromkeys(map(_text, values)))
+    return flags
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    # A default's short form could round.
+    return repr(value).removesuffix(".0") if isinstance(value, float) else default_text(value)
+
+
+def _settings(experiment: Experiment) -> list[Mapping[str, Any]]:
+    return [planned.settings.values() for planned in experiment.plan()]
+
+
+def _words(flags: Flags) -> list[str]:
+    words = []
+    for name, value in flags.items():
+        for each in value if isinstance(value, list) else [value] * (value is not None):
+            words += [f"--{name.replace('_', '-')}", str(each)]
+    return words

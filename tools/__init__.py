@@ -1,0 +1,1 @@
+"""Scripts for maintainers, and the plain models that they share with the tests."""
