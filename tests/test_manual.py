@@ -12,9 +12,13 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sionna.phy import config
+from symbols import symbols_in
 
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import Experiment, load_experiment, load_result
@@ -23,12 +27,16 @@ from tools import run_pages, settings_table
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
 SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
+DOCS = sorted([*(ROOT / "docs").glob("*.md"), *(ROOT / "docs").glob("[!_]*/*.md")])
+GUIDES = [page for page in DOCS if page.parent.name == "guides"]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(x for x in DOCS if x not in GUIDES)]
+# The pages with equations.
+THEORY = [page for page in DOCS if page.parent.name == "theory" or page.stem in ("sync", "mixers")]
 
 LONG_EXAMPLES = ("neural", "learn", "amplifier", "sionna_sim_ber")
+README = ROOT / "README.md"
 RECIPES = ROOT / "docs" / "architecture.md"
-PAGE_OF_SETTINGS = Path("docs", "experiments.md")
+PAGE_OF_SETTINGS = Path("docs", "using", "experiments.md")
 
 
 def blocks(page, language):
@@ -73,10 +81,24 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page != RECIPES], ids=by_name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page not in (README, RECIPES)],
+    ids=by_name,
 )
 def test_python_in_the_manual(page):
     assert len(run_pages.run_page(page)) > 2
+
+
+@pytest.mark.slow
+def test_the_readmes_code_shows_what_it_says():
+    config.seed = 1
+    names = run_pages.run_page(README)
+    y, bits, detector = names["y"], names["bits"], names["detector"]
+    plain, *compensated = (
+        np.mean(detector(z) != bits) for z in (y, names["wl"](y), names["pb"](y))
+    )
+    assert plain == pytest.approx(0.04, abs=0.015) and max(compensated) < 1e-3
+    assert load_result("results/example").labels == ["wl", "coherent"]
 
 
 @pytest.mark.slow
@@ -147,12 +169,27 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 def test_the_glossary_has_the_abbreviations_of_the_guides_and_the_theory():
-    glossary = (ROOT / "docs" / "glossary.md").read_text()
-    theory = ("system-model", "algorithms", "pair", "sync-method", "wideband", "statistics")
-    for page in GUIDES + [ROOT / "docs" / f"{name}.md" for name in theory]:
+    glossary = (ROOT / "docs" / "start" / "glossary.md").read_text()
+    for page in GUIDES + [page for page in THEORY if page.stem != "mixers"]:
         prose = re.sub(r"```.*?```|`.*?`|\$.*?\$|\]\(.*?\)", "", page.read_text(), flags=re.DOTALL)
         used = set(re.findall(r"\b([A-Z]{2,})s?\b", prose))
         assert used <= set(re.findall(r"[A-Z]{2,}", glossary)), page.name
+
+
+def test_a_symbol_on_several_pages_is_one_that_the_system_model_defines():
+    table = (ROOT / "docs/theory/system-model.md").read_text().split("\n## ")[1]
+    uses = Counter(symbol for page in THEORY for symbol in symbols_in(page.read_text()))
+    assert {symbol for symbol, pages in uses.items() if pages > 1} <= symbols_in(table)
+    assert len(uses) > 200
+
+
+def test_the_readmes_table_has_every_page_in_the_row_of_its_folder():
+    rows = re.findall(r"^\| `(\w+)/`.*", (ROOT / "README.md").read_text(), re.MULTILINE)
+    lines = (ROOT / "README.md").read_text().splitlines()
+    for page in (page for page in DOCS if page.parent.name != "docs"):
+        (row,) = (line for line in lines if line.startswith(f"| `{page.parent.name}/`"))
+        assert f"({page.relative_to(ROOT).as_posix()})" in row
+    assert len(rows) == 6
 
 
 def test_the_citation_has_this_version():

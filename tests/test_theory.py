@@ -239,3 +239,18 @@ def test_bad_input_names_the_argument(call, name):
 def test_import_does_not_load_tensorflow():
     code = "import sys, iqi_sionna.theory; sys.exit('tensorflow' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "bits", "imbalance", "ratio"),
+    [
+        (0, 3, {"rx_irr_db": 18.08}, 0.67),
+        (10, 3, {}, 0.87),
+        (10, 3, {"tx_irr_db": 18.08}, 1.15),
+        (15, 3, {"tx_irr_db": 18.08}, 1.32),
+        (15, 2, {"tx_irr_db": 18.08}, 1.06),
+    ],
+)
+def test_the_approximation_errs_as_its_page_says(snr_db, bits, imbalance, ratio):
+    found = theory.ber(snr_db, bits, **imbalance) / simulate(snr_db, bits, **imbalance)
+    assert found == pytest.approx(ratio, abs=0.03)

@@ -6,7 +6,7 @@ from pathlib import Path
 from iqi_sionna.cli.flags import default_text, settings_of
 from iqi_sionna.simulation.spec.settings import Settings
 
-PAGE = Path(__file__).parents[1] / "docs" / "experiments.md"
+PAGE = Path(__file__).parents[1] / "docs" / "using" / "experiments.md"
 HEADER = "| setting | default | meaning |\n|---|---|---|\n"
 
 

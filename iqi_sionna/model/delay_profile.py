@@ -89,7 +89,7 @@ class DelayProfile:
 
     @classmethod
     def read_csv(cls, path: str | PathLike[str]) -> Self:
-        """From a table that gives its units, such as `delay_ns,power_db`. See docs/profiles.md."""
+        """From a table that gives its units, as in `delay_ns,power_db`: see "Profile tables"."""
         columns = read_profile(Path(path))
         try:
             return cls(*columns)

@@ -343,7 +343,9 @@ def test_the_soft_decisions_are_what_their_page_says(y):
 
 
 def test_the_equations_that_the_layers_cite_are_on_their_pages():
-    pages = {x.read_text().partition("\n")[0][2:]: x for x in (ROOT / "docs").rglob("*.md")}
+    pages = {
+        x.read_text().partition("\n")[0][2:]: x for x in (ROOT / "docs" / "theory").glob("*.md")
+    }
     citing = set()
     for source in (ROOT / "iqi_sionna" / "layers").rglob("*.py"):
         text = source.read_text()

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import SEVERE, complex_normal, measure_ber, plain_encode, with_imbalance
+from support import ROOT, complex_normal, measure_ber, plain_encode, with_imbalance
 
 from iqi_sionna import Imbalance
 from iqi_sionna.channels import make_channel
@@ -19,6 +19,7 @@ from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.psk import Psk, psk_points
 from iqi_sionna.layers.pair.decisions import posterior
 from iqi_sionna.links import DifferentialLink, make_resource_grid
+from iqi_sionna.simulation import load_experiment, run
 from tools import reference_link
 
 FRAMES, BLOCKS, WARMUP, SIZE = 48, 161, 100, 64
@@ -244,11 +245,12 @@ def test_the_manuals_ratios_to_perfect_hardware(channel, batches, num_bits, snr_
 
 
 @pytest.mark.long
-def test_its_link_has_0_03_of_the_ber_of_perfect_hardware_at_200_kmh():
-    link = DifferentialLink("pair", channel_model=make_channel("itu-va", 200), **SEVERE)
-    # Perfect hardware has 1.5e-4 in reference_ber.csv. The ratio is 0.031, from about 170 errors
-    # that come in bursts, so this cannot show half a dB.
-    assert measure_ber(link, 30, 1500) / 1.5e-4 < 0.04
+def test_its_ratios_to_perfect_hardware_in_both_domains_are_the_manuals():
+    study = load_experiment(ROOT / "experiments" / "pair-domains.toml")
+    result = run(study.model_copy(update={"seed": 9}))
+    for domain, expected in {"frequency": [0.17, 0.024], "time": [0.23, 0.041]}.items():
+        plain, *pair = (x.ber.value for x in result.points if x.settings["domain"] == domain)
+        np.testing.assert_allclose(np.divide(pair, plain), expected, rtol=0.2)
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """`sweep` of links built by hand on Sionna 2, the guide, and what needs TensorFlow."""
 
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from iqi_sionna import ModelWarning, layers
 from iqi_sionna.cli import main
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import Experiment, load_result, run, sweep
-from tools.run_pages import GUIDES, pictures, run_page
+from tools.run_pages import GUIDES, blocks, pictures, run_page
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -93,6 +94,13 @@ def test_a_parameter_is_an_axis():
 
     result = sweep({"bpsk": build}, over={"gain": [0.5, 1.0]}, snr_db=0, frames=100)
     np.testing.assert_allclose([p.ber.value for p in result.points], erfc([0.5, 1]) / 2, rtol=0.05)
+
+
+def test_the_readmes_six_layers_run_here_too(capsys):
+    config.seed = 1
+    exec(blocks(ROOT / "README.md", "python")[0][1], {})
+    plain, *compensated = json.loads(capsys.readouterr().out)
+    assert plain == pytest.approx(0.04, abs=0.015) and max(compensated) < 1e-3
 
 
 def test_the_guides_links_have_the_reference_bers():

@@ -204,7 +204,7 @@ def test_transmit_writes_integers_and_a_file_for_each_antenna(kind, dtype, scale
 
 
 def test_the_sigmf_extension_describes_every_field(burst):
-    text = (Path(__file__).parents[2] / "docs" / "iqi_sionna.sigmf-ext.md").read_text()
+    text = (Path(__file__).parents[2] / "docs/reference/iqi_sionna.sigmf-ext.md").read_text()
     fields = read_metadata("tx")["global"]
     ours = {key.split(":")[1] for key in fields if key.startswith("iqi_sionna:")}
     assert ours == set(re.findall(r"^\| `(\w+)` \| true", text, re.MULTILINE))

@@ -17,7 +17,7 @@ from iqi_sionna.layers.core.complex_parts import Complex, entries
 
 # `tools/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
 # The weight of the plain sums in (20). They carry the first blocks, and channels on which the two
-# subcarriers of a pair are equally strong, where `d` and `e` say nothing. Higher is safer there;
+# subcarriers of a pair are equally strong, where (17) says nothing. Higher is safer there;
 # lower lets TX imbalance bias `gamma_r` less.
 IMPROPERNESS_WEIGHT = 0.2
 # The share of the RLS's error that (16) takes for the noise in `|Delta|^2`. Higher is right at high
@@ -114,12 +114,12 @@ class MomentEstimator:
             return k * band_sum(materialize(term))
 
         # (17)
-        d = ((k1 - k1_mirror) * weight).band_sum() * k
-        e = summed(weight * (xi2 + delta2 - xi2_mirror - delta2_mirror))
+        d_c = ((k1 - k1_mirror) * weight).band_sum() * k
+        d_p = summed(weight * (xi2 + delta2 - xi2_mirror - delta2_mirror))
         # (18). These are the sums as the raw signal would give them, so all blocks' can be added.
         rx = rx_image.Sums(
-            c=(d - gamma_r * e + gamma_r * gamma_r * d.conj()) * 2,
-            p=(1 + gamma_r.abs2()) * e - 4 * (gamma_r * d.conj()).real,
+            c=(d_c - gamma_r * d_p + gamma_r * gamma_r * d_c.conj()) * 2,
+            p=(1 + gamma_r.abs2()) * d_p - 4 * (gamma_r * d_c.conj()).real,
         )
         # (19)
         tx = TxMoments(
