@@ -1,6 +1,6 @@
 """BER analysis of Alamouti STBC-OFDM with I/Q imbalance in static Rayleigh fading.
 
-`exact_ber` is exact. Everything else is the approximate model of Chen et al., for one RX antenna
+`exact_ber` is exact. Everything else is the approximation of Chen et al., for one RX antenna
 and a mirror subcarrier that fades independently. SNR is ``1 / no``. IRRs are in dB, and ``inf``
 means no imbalance. SNRs, IRRs and target BERs are numbers or arrays, which broadcast against each
 other to the shape of the answer. ``num_bits_per_symbol`` is 1 to 4, for BPSK to 16PSK, and
@@ -129,7 +129,7 @@ def ber(
 
 
 def equivalent_snr_db(snr_db: ArrayLike, rx_irr_db: ArrayLike) -> Floats:
-    """SNR at which a balanced receiver has the same model BER: ``1 / (1/SNR + 1/IRR)``.
+    """SNR at which a balanced receiver has the same approximate BER: ``1 / (1/SNR + 1/IRR)``.
 
     >>> round(float(equivalent_snr_db(20, 20)), 1)
     17.0
@@ -153,7 +153,7 @@ def threshold_irr_db(num_bits_per_symbol: int, *, coherent: bool = False) -> flo
 def tx_floor(tx_irr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool = False) -> Floats:
     """Model BER without noise under TX imbalance; zero from `threshold_irr_db` upwards.
 
-    The model takes the bounded image as Gaussian, so it is far too high just below the threshold.
+    It takes the bounded image as Gaussian, so it is far too high just below the threshold.
 
     >>> f"{tx_floor(11.6, 3):.1e}"
     '4.9e-02'
@@ -258,7 +258,7 @@ def required_irr_db(
     """Lowest IRR at which `ber` meets ``target_ber``, at one end of the link or equally at both.
 
     Raises `OutOfRangeError` if noise alone misses the target, or if the answer lies below the
-    IRRs that the model covers.
+    IRRs that the approximation covers.
 
     >>> round(float(required_irr_db(1e-3, 30, 2, side="rx")), 1)
     20.6
@@ -283,7 +283,7 @@ def required_irr_db(
     lowest = 1e-9 if side == "rx" else _lowest_tx_irr_db(num_bits_per_symbol, coherent)
     if np.any(met := model(lowest) < target):
         raise OutOfRangeError(
-            f"the model has a BER of {target[met][0]:.3g} already met at {lowest:.2f} dB, the "
+            f"the formula has a BER of {target[met][0]:.3g} already met at {lowest:.2f} dB, the "
             "lowest IRR that it covers and where it is least accurate: simulate this case"
         )
     low, high = np.full(target.shape, lowest), np.full(target.shape, 2000.0)

@@ -70,7 +70,12 @@ def test_your_radio(capfd):
 
 @pytest.mark.statistical
 def test_tolerances():
-    yields = follow("tolerances")["yields"]
+    names = follow("tolerances")
+    yields, devices = names["yields"], names["devices"]
+    for label in devices.labels:
+        irrs = np.ravel([point.rx_irr_db for point in devices.curve(label)])
+        expected = np.mean(theory.ber(25, 2, rx_irr_db=irrs) <= 1e-3)
+        assert 0.2 < expected == pytest.approx(devices.yield_at(label, 1e-3).value, abs=0.16)
     assert [each.value for each in yields.values()] == pytest.approx([0.26, 0.9, 1], abs=0.05)
     assert yields["pair"].low == pytest.approx(0.93, abs=0.005)
     points = {

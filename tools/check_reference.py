@@ -1,6 +1,6 @@
 """Makes the reference BERs of `iqi-sionna check`, in about ten minutes.
 
-They come from the independent NumPy model for the receivers that it has as we have them, and else
+They come from the NumPy reference for the receivers that it has as we have them, and else
 from a long run on a CPU, with another seed than the check's.
 """
 
@@ -14,10 +14,10 @@ from iqi_sionna.simulation.execution import self_check
 from tools.reference_link import frame_bers
 
 FRAMES = 8000
-IN_THE_MODEL = ("differential", "wl", "genie", "coherent")
+IN_THE_REFERENCE = ("differential", "wl", "genie", "coherent")
 
 
-def from_the_model(name: str) -> tuple[float, float]:
+def from_the_reference(name: str) -> tuple[float, float]:
     """The BER, and its standard deviation between frames."""
     imbalance = self_check.CASES[name].get("tx_iqi", "none")
     row = {**self_check.LINK, "receiver": name, "modulation": "qpsk", "imbalance": imbalance}
@@ -30,8 +30,8 @@ if __name__ == "__main__":
     for point in run(self_check.experiment(FRAMES, seed=2024), device="cpu").points:
         errors, ber, source = point.tally.bits, point.ber.value, "CPU"
         deviation = ber * (errors.squares * FRAMES / errors.total**2 - 1) ** 0.5
-        if point.label in IN_THE_MODEL:
-            (ber, deviation), source = from_the_model(point.label), "NumPy model"
+        if point.label in IN_THE_REFERENCE:
+            (ber, deviation), source = from_the_reference(point.label), "NumPy reference"
         print(f"{point.label:14} CPU {point.ber.value:.3e}, reference {ber:.3e}", flush=True)
         spread = deviation / ber
         rows.append(

@@ -1,4 +1,4 @@
-"""The NumPy model behind `reference_ber.csv`. It shares no code with the package.
+"""The NumPy reference behind `reference_ber.csv`. It shares no code with the package.
 
 `python tools/reference_link.py` recomputes the table and prints it beside the stored values. The
 stored values come from other frames, so the two agree within their uncertainty, not exactly.

@@ -38,9 +38,10 @@ def command_that_adds(
         with suppress(ValueError):
             if _settings(build(shorter, saved.seed)) == _settings(build(flags, saved.seed)):
                 flags = shorter
-    flags |= others | {"seed": None if saved.seed == 1 else saved.seed, "out": folder}
+    flags |= {name: value for name, value in others.items() if value is not None}
+    flags |= ({} if saved.seed == 1 else {"seed": saved.seed}) | {"out": folder}
     command = shlex.join(["iqi-sionna", "ber", *_words(flags)])
-    return f"This command has the saved settings, and adds to them:\n  {command}"
+    return f"Or add to that run with this command, which has its settings:\n  {command}"
 
 
 def _saved_flags(saved: Result) -> Flags:
@@ -67,6 +68,6 @@ def _settings(experiment: Experiment) -> list[Mapping[str, Any]]:
 def _words(flags: Flags) -> list[str]:
     words = []
     for name, value in flags.items():
-        for each in value if isinstance(value, list) else [value] * (value is not None):
+        for each in value if isinstance(value, list) else [value]:
             words += [f"--{name.replace('_', '-')}", str(each)]
     return words

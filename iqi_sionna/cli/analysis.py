@@ -51,7 +51,7 @@ def theory_command(
     if len(settings.imbalances("tx") + settings.imbalances("rx")) > 2:
         raise ValueError("the analysis takes one imbalance for each end, not one for each antenna")
     if target_ber is not None and (rx_antennas > 1 or settings.is_qam):
-        raise ValueError("target_ber: the model is for one RX antenna, and for PSK")
+        raise ValueError("target_ber: the approximation is for one RX antenna, and for PSK")
     reasons: dict[str, int] = {}
 
     def cell(form: str, formula: Callable[..., Any], *args: Any, **kwargs: Any) -> str:
@@ -61,7 +61,7 @@ def theory_command(
             return f"out of range [{reasons.setdefault(str(error), len(reasons) + 1)}]"
 
     bits = settings.num_bits_per_symbol
-    headers = ["SNR dB", "exact, no imbalance", "model", "closed form"]
+    headers = ["SNR dB", "exact, no imbalance", "approximation", "closed form"]
     sides = ("tx", "rx", "both") if target_ber is not None else ()
     headers += [f"IRR needed, {side}" for side in sides]
     curves = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False)

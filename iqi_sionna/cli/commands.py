@@ -90,12 +90,12 @@ def _experiment(
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
     if not link.keys() & set(_SNR_AXES):
         link["snr_db"] = DEFAULT_SNRS
-    heading = title if title is not None else _title(link)
+    flags = dict(link)
     if "channel" in link:
         link["channel"] = read_channel(link["channel"], Path())
     sweep = _take_sweep(link)
     return Experiment(
-        title=heading,
+        title=_title(flags, next(iter(sweep))) if title is None else title,
         metric=metric,
         seed=seed,
         theory=theory or [],
@@ -125,7 +125,8 @@ def _take_sweep(link: dict[str, Any]) -> dict[str, Any]:
     return sweep
 
 
-def _title(link: dict[str, Any]) -> str:
+def _title(link: dict[str, Any], axis: str) -> str:
+    """It leaves out the axis, along which a later command may add points."""
     shown = {"modulation": "qpsk", "channel": "rayleigh", "speed_kmh": "0", **link}
     shown |= {k: "as measured" for k in ("tx_iqi", "rx_iqi") if ".json" in shown.get(k, "").lower()}
     forms = {
@@ -138,7 +139,9 @@ def _title(link: dict[str, Any]) -> str:
         "rx_spread": f"RX spread {shown.get('rx_spread')}",
     }
     is_list = [name for name in numeric_settings() if set(shown.get(name, "")) & set(",:;")]
-    parts = [forms.get(name, f"{name} {shown[name]}") for name in shown if name not in is_list]
+    parts = [
+        forms.get(name, f"{name} {shown[name]}") for name in shown if name not in (axis, *is_list)
+    ]
     return ", ".join(parts)[:300]
 
 

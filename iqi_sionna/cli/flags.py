@@ -112,6 +112,7 @@ def given(flags: dict[str, Any], model: type[Schema]) -> dict[str, Any]:
 def as_flags(message: str, names: Iterable[str]) -> str:
     """`message` with the names of settings spelt as flags, where they cannot be plain words."""
     for name in names:
-        pattern = rf"(?<![\w'/-]){name}(?![\w'/])" if "_" in name else rf"^{name}(?=:| has no)"
+        plain_word = rf"^{name}(?=:| has no)|(?<=[:;] its ){name}(?= is )"
+        pattern = rf"(?<![\w'/-]){name}(?![\w'/])" if "_" in name else plain_word
         message = re.sub(pattern, "--" + name.replace("_", "-"), message)
     return message

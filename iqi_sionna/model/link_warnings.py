@@ -56,7 +56,7 @@ def _receiver_warnings(spec: LinkSpec) -> Iterator[str]:
         )
     if spec.radio.value.get("cfo_hz") and kind.csi != "none":
         yield (
-            f"{_receiver(spec)} is told the carrier offset, as a part of the true channel. Blind "
+            f"{_receiver(spec)} is given the carrier offset, as a part of the true channel. Blind "
             "and pilot-aided receivers are not, so a comparison with them favours it"
         )
 

@@ -103,7 +103,7 @@ PILOT_OPTIONS = (*PILOT_BLOCK_OPTIONS, TRACKING_PILOTS)
 AFTER_STARTUP_BLOCKS = 50
 
 NO_CUSTOM_QAM = (
-    "a registered receiver is told only the bits in a symbol, and takes them for PSK. For QAM, "
+    "a registered receiver is given only the bits in a symbol, and takes them for PSK. For QAM, "
     "give the receiver itself to a CoherentLink"
 )
 

@@ -68,7 +68,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
 
     code, text = cli(*SMALL, *flags, "--modulation", "8psk", "--out", "out")
     assert code == 2
-    assert "its modulation is qpsk, not 8psk" in text
+    assert "its --modulation is qpsk, not 8psk" in text
 
 
 @pytest.mark.parametrize(
@@ -239,7 +239,7 @@ def test_a_refusal_to_add_an_snr_shows_the_command_that_works(capsys, tmp_path, 
     assert code == 2 and all(text in " ".join(error.split()) for text in differing)
     assert run_command(capsys, *shlex.split(error.splitlines()[-1])[1:])[0] == 0
     after = load_result(out)
-    assert after.points[: len(before)] == before
+    assert after.points[: len(before)] == before and "snr_db" not in after.title
     assert after.labels == [*dict.fromkeys(point.label for point in before)]
     assert all([point.x for point in after.curve(x)] == [-3, 0, 5] for x in after.labels)
 

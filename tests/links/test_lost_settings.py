@@ -104,10 +104,10 @@ def test_an_experiment_warns_of_settings_that_no_point_uses():
 def test_a_receiver_that_is_told_the_carrier_offset_says_so():
     link = {"domain": "time", "cfo_hz": 500}
     text = warnings_of(link=link, curve=[{"receiver": r} for r in ("coherent", "genie", "pair")])
-    assert "'coherent' is told the carrier offset" in text
-    assert "'genie' is told" in text
+    assert "'coherent' is given the carrier offset" in text
+    assert "'genie' is given" in text
     assert "'pair'" not in text
-    with pytest.warns(ModelWarning, match="is told the carrier offset"):
+    with pytest.warns(ModelWarning, match="is given the carrier offset"):
         CoherentLink(**link)
 
 

@@ -1,4 +1,4 @@
-"""The simulator against BERs from an independent NumPy model, and against exact theory.
+"""The simulator against BERs from the NumPy reference, and against exact theory.
 
 A loss of 0.5 dB raises these BERs by 15 to 26 %.
 """

@@ -45,7 +45,9 @@ def sweep(
             `(bits, bits_hat)` with one independent frame in each row, and draws from Sionna's
             generators. A function without arguments that returns the link does too, and is how
             a link with parts of your own gets to workers. A link with an argument `snr_db` can be
-            swept in that, and one with an attribute `bit_rate` has a throughput.
+            swept in that, and one with an attribute `bit_rate` has a throughput. Its
+            channel is not known, so its BER's upper bound allows for an unseen frame with half
+            its bits wrong: for a low BER, give it many short frames.
         over: values by name. Each of `links` is then a function that takes these and returns the
             link. The first name is the x axis; the others, and several SNRs, repeat the curves.
         snr_db, ebno_db: one of them: a number, a list, or a range as in `"0:5:40"`.

@@ -16,6 +16,7 @@ from pydantic import (
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import MAX_RESULT_BYTES
 from iqi_sionna._support.text import printable, read_text
+from iqi_sionna._support.warnings import warn
 from iqi_sionna.model.revisions import COUNTS_VERSION
 from iqi_sionna.simulation.output import crossings, paired, summary, yields
 from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo, Point, Stored
@@ -24,6 +25,7 @@ from iqi_sionna.simulation.output.statistics import (
 )
 from iqi_sionna.simulation.spec.schema import explain
 from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.theory import OutOfRangeError
 
 # Version 2 adds weighted counts, and 3 the groups of paired intervals. A result is written as the
 # lowest that holds it.
@@ -128,15 +130,22 @@ class Result(Stored):
         `theory.OutOfRangeError` rather than extrapolate. An end of the interval that lies beyond
         the measured points is infinite.
         """
-        return crossings.of_points(self.curve(label), *self._target(target_ber, metric))
+        points, target = self.curve(label), self._target(target_ber, metric)
+        try:
+            return crossings.of_points(points, *target)
+        except OutOfRangeError as error:
+            raise OutOfRangeError(f"{label!r} has no figure for {target_ber:g}: {error}") from None
 
     def gap_db(
         self, label: str, reference: str, target_ber: float, *, metric: str = "ber"
     ) -> Estimate:
         """How much more SNR the curve `label` needs for this BER, or BLER, than `reference` does.
 
-        The interval is paired: frames that both curves have met narrow it.
+        The interval is paired: frames that both curves have met narrow it. If either curve does
+        not cross the target, it raises `theory.OutOfRangeError`, as `snr_at` does.
         """
+        for each in (label, reference):
+            self.snr_at(each, target_ber, metric=metric)
         curves = self.curve(label), self.curve(reference)
         return paired.gap(*curves, *self._target(target_ber, metric))
 
@@ -160,6 +169,15 @@ class Result(Stored):
             raise ValueError(f"a yield needs device as the first key of the sweep, not {self.axis}")
         if not (points := self.curve(label)):
             raise ValueError(f"the curve {label!r} has no frames yet")
+        if (
+            len(points) > 2
+            and len({(p.frames, p.bit_errors) for p in points}) == 1
+            and points[0].bit_errors
+        ):
+            warn(
+                f"all devices of {label!r} have the very same errors, so its link ignores their "
+                "number. Let it choose the mixers: a layer's spread draws new ones for each frame"
+            )
         return yields.share_meeting([getattr(point, metric) for point in points], ber)
 
     def _target(self, rate: float, metric: str) -> tuple[float, str]:

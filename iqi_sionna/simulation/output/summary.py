@@ -18,6 +18,11 @@ PLAIN: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
 # What a prompt or a notebook shows of a large result.
 MOST_ROWS = 60
 
+_WIDE_BOUNDS = (
+    "Some upper bounds are wide. The channel of a link built by hand is not known, so they allow "
+    "for an unseen frame with half its bits wrong. More frames narrow them"
+)
+
 
 def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> list[list[str]]:
     """The header, then these points, each with the settings by which it beats its `rivals`."""
@@ -62,7 +67,14 @@ def system_lines(points: list[Point]) -> list[str]:
     return [
         *dict.fromkeys(lines),
         *[f"A block of the BLER has {_span(sizes, 'd')} bits"] * bool(sizes),
+        *[_WIDE_BOUNDS] * any(map(_has_bound_for_any_channel, points)),
     ]
+
+
+def _has_bound_for_any_channel(point: Point) -> bool:
+    # Only a link built by hand cannot convert between the SNR and Eb/N0.
+    is_by_hand = point.facts and None in (point.facts.snr_db, point.facts.ebno_db)
+    return bool(is_by_hand and point.frames and point.ber.high > 4 * point.ber.value)
 
 
 def _span(values: Sequence[float], form: str) -> str:

@@ -9,9 +9,9 @@ from iqi_sionna.simulation.spec.settings import Settings
 # Each formula's name in a legend.
 FORMULAS = {
     "exact": "exact, static, no imbalance",
-    "integral": "model",
+    "integral": "approximation",
     "closed-form": "closed form",
-    "floor": "model floor",
+    "floor": "approximate floor",
 }
 
 

@@ -1,18 +1,22 @@
 """Tolerance maps, yields, plots for print, and what a result says that it simulated."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
 from scipy.constants import speed_of_light
 from scipy.stats import binomtest
+from sionna.phy import config
 
+from iqi_sionna import ModelWarning
 from iqi_sionna.cli import main
-from iqi_sionna.simulation import Experiment, Result, load_result, plot
+from iqi_sionna.simulation import Experiment, Result, load_result, plot, sweep
 from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo
 from iqi_sionna.simulation.output.statistics import Estimate
 from iqi_sionna.simulation.output.yields import share_meeting
+from iqi_sionna.theory import OutOfRangeError
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -136,3 +140,26 @@ def test_a_plot_for_print_has_ticks_on_its_points_and_tells_whose_a_bound_is():
     markers = [bars.lines[0].get_marker() for bars in axes.containers]
     assert [line.get_marker() for line in at_the_end[::2]] == markers
     assert sum(list(line.get_xdata()) == [6, 9] for line in axes.lines) == 4
+
+
+def noisy_link(rate):
+    def link(batch_size, snr_db):
+        return np.zeros((batch_size, 1000)), config.np_rng.random((batch_size, 1000)) < rate
+
+    return link
+
+
+def test_a_link_that_ignores_the_devices_number_gets_a_warning_with_its_yield():
+    builds = {"same": lambda device: noisy_link(0.1), "own": lambda device: noisy_link(device / 20)}
+    result = sweep(builds, over={"device": [1, 2, 3, 4]}, snr_db=0, frames=50)
+    with pytest.warns(ModelWarning, match="'same' have the very same errors"):
+        result.yield_at("same", 0.12)
+    with warnings.catch_warnings(action="error"):
+        assert result.yield_at("own", 0.12).value == 0.5
+
+
+def test_the_table_explains_a_wide_bound_and_a_missing_crossing_names_its_curve():
+    rare, common = (sweep({"mine": noisy_link(x)}, snr_db=[0, 1], frames=50) for x in (1e-4, 0.1))
+    assert "upper bounds are wide" in str(rare) and "upper bounds are wide" not in str(common)
+    with pytest.raises(OutOfRangeError, match=r"'mine' has no figure for 0\.01: it is still above"):
+        common.gap_db("mine", "mine", 0.01)
