@@ -153,17 +153,17 @@ def test_a_packet_of_one_block_is_decided():
     assert errors(*packets(3, 1e-3, blocks=1, antennas=2)).mean() < 0.02
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_antennas_add_up_and_a_silent_or_noisy_one_does_no_harm():
     y, bits = packets(4, 0.05, antennas=2)
     noise = 30 * with_imbalance(
         complex_normal(np.random.default_rng(0), *y[:, :, :1].shape), SEVERE
     )
     alone = errors(y[:, :, :1], bits).mean()
-    with_silence, with_noise = (
+    with_silence, with_noise, with_weak = (
         errors(np.concatenate([y[:, :, :1], x], 2).astype(y.dtype), bits).mean()
-        for x in (0 * noise, noise)
+        for x in (0 * noise, noise, y[:, :, 1:] + noise / 20)
     )
     assert errors(y, bits).mean() < 0.15 * alone
     assert with_silence == pytest.approx(alone, rel=0.05)
-    assert with_noise < 1.3 * alone
+    assert with_noise < 1.3 * alone and with_weak < 1.05 * alone

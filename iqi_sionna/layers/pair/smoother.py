@@ -9,7 +9,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.backend import Tensor, flip, materialize
 from iqi_sionna.layers.core import rx_image
-from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.base import Shape, serializable
 from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
@@ -124,7 +124,8 @@ class PairSmoother(Detector):
 
         tracker = Tracker.fresh(zeros)
         ones = ops.ones_like(tracker.band.noise)
-        band = tracker.band._replace(noise=FIRST_NOISE * ones, drift=FIRST_DRIFT * ones)
+        noise = FIRST_NOISE * ones + _excess_noise(scaled, unit)
+        band = tracker.band._replace(noise=noise, drift=FIRST_DRIFT * ones)
         tracker = tracker._replace(band=band)
         tracker, first = follow(
             self.psk, tracker, backwards, index, direction=BACKWARDS, leaves_messages=True
@@ -153,6 +154,19 @@ class PairSmoother(Detector):
         metric = metric * (BASE_TRUST + GAIN_TRUST * ops.mean(third.gain, axis=-4, keepdims=True))
         misfit = (second.misfit + third.misfit) / 2
         return blocks, Quaternion(_with_first(metric.parts)), _with_first(misfit)
+
+
+def _excess_noise(scaled: Quaternion, unit: Tensor) -> Tensor:
+    """(33): by how much an antenna's share of noise exceeds that of the best one.
+
+    A packet is too short for the filter to learn that, and a dead antenna would outvote the rest.
+    """
+    if scaled.parts.shape[2] == 1:
+        return 0.0
+    power = materialize(scaled.norm2())
+    scatter = ops.mean(band_mean(ops.square(power[1:] - power[:-1])), axis=0)
+    share = ops.where(unit > 0, 1 - ops.sqrt(off_zero(ops.relu(1 - scatter))), 1)
+    return share - ops.min(share, axis=1, keepdims=True)
 
 
 def _reversed(sequences: Any) -> Any:
