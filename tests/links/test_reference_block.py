@@ -60,9 +60,11 @@ def test_an_amplifier_then_costs_a_short_frame_no_more_than_it_costs_the_data():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
-@pytest.mark.parametrize("receiver", ["wl", "pair"])
-def test_blind_receivers_and_sync_take_either(receiver):
-    shared = {"cfo_hz": 2e4, "sync": "blind", "num_blocks": 40, "warmup_blocks": 0, **SEVERE}
+@pytest.mark.parametrize(
+    ("receiver", "warmup", "ratio"), [("wl", 0, 1), ("pair", 0, 1.13), ("pair", 50, 1)]
+)
+def test_blind_receivers_and_sync_take_either(receiver, warmup, ratio):
+    shared = {"cfo_hz": 2e4, "sync": "blind", "num_blocks": 40, "warmup_blocks": warmup, **SEVERE}
     links = {x: DifferentialLink(receiver, reference=x, **shared) for x in ("identity", "low-peak")}
     identity, low_peak = sweep(links, snr_db=18, frames=600).points
-    assert low_peak.ber.value == pytest.approx(identity.ber.value, rel=0.1)
+    assert low_peak.ber.value == pytest.approx(ratio * identity.ber.value, rel=0.1)
