@@ -8,9 +8,11 @@ from layer_cases import EXPORTED, GRID, SEVERE, assert_same, build, built, input
 from sionna.phy import config
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import Constellation, Mapper
+from support import ROOT, STORED
 
 from iqi_sionna import layers
 from iqi_sionna._support.backends.torch import _kept_constant
+from tools.run_pages import blocks
 
 # Beside the contract's cases, those whose options take other branches.
 VARIANTS = [
@@ -142,3 +144,24 @@ def test_keras_may_not_round_64_bits_in_silence():
             built("TxIQI")(*inputs_of("TxIQI"))
     finally:
         keras.config.set_x64_mode("explicit_x64")
+
+
+def test_the_estimates_can_be_read_beside_a_gradient():
+    (y,), layer = inputs_of("PBCompensator"), built("PBCompensator")
+    _, state = layer(y.requires_grad_(), return_state=True)
+    np.testing.assert_allclose(layer.track(y).gamma_r[:, -1], layer.estimates(state).gamma_r)
+    assert np.abs(layer.estimates(state).gamma_r - SEVERE.gamma_r).mean() < 0.1
+
+
+def test_the_first_releases_stored_layers_open():
+    model = keras.saving.load_model(STORED / "format-1" / "layers.keras")
+    assert len({type(layer) for layer in model.layers}) == 16
+
+
+def test_the_guides_detector_runs_here_too():
+    names = {}
+    exec(blocks(ROOT / "docs" / "guides" / "detector.md", "python")[0][1], names)
+    y, no = inputs_of("DifferentialDetector")
+    # Without a memory, its reference is the block before.
+    llrs = names["FeedbackDetector"](GRID, memory=0.0)(y, no)
+    assert torch.equal(llrs > 0, built("DifferentialDetector", hard_out=True)(y) > 0)

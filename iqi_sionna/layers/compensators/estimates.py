@@ -9,7 +9,7 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, compiled, has_value, to_numpy
+from iqi_sionna._support.backend import Tensor, compiled, has_value, on_device_of, to_numpy
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.compensators import model_fit
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -187,8 +187,9 @@ class EstimatingCompensator(Compensator):
     def track(self, y: Tensor) -> Estimates:
         """The parameters at every block of a received grid that starts with its reference block."""
         self.count_inputs(tuple(y.shape), streaming=False)
-        output, parameters = self._history(ops.cast(y, self.cdtype))
-        self._check_fit(output)
+        with on_device_of(y):
+            output, parameters = self._history(ops.cast(y, self.cdtype))
+            self._check_fit(output)
         history = parameters.estimates()
         return Estimates(history.gamma_r.swapaxes(0, 1), history.gamma_t_squared.swapaxes(0, 1))
 
