@@ -150,7 +150,7 @@ def test_the_commands_work_or_say_what_they_need(capsys):
     ]:
         assert command(capsys, line)[0] == 0, line
     experiment = ROOT / "experiments" / "pair.toml"
-    for line in ["ber", f"run {experiment}", "check", "receive tx.sigmf-meta tx.sigmf-meta"]:
+    for line in ["ber", f"run {experiment}", "check", "receive tx.sigmf-meta --sent tx.sigmf-meta"]:
         code, text = command(capsys, line)
         assert code == 2 and "needs TensorFlow's compiler" in text, line
     assert not Path("results").exists()
