@@ -36,11 +36,15 @@ def test_a_worker_takes_links_then_only_channels_then_nothing(monkeypatch):
 
 @pytest.mark.long
 def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
-    whole = [point.tally for point in run(EXPERIMENT, batch_size=256).points]
+    # Links that differ only in their mixers would share their code.
+    curves = [{"modulation": "qpsk"}, {"modulation": "8psk"}]
+    link = {"blocks": 8, "warmup_blocks": 0, "snr_db": 10}
+    study = Experiment(link=link, curve=curves, stop={"frames": 3000})
+    whole = [point.tally for point in run(study, batch_size=256).points]
     rounds, open_pool = [], runner.open_pool
     monkeypatch.setattr(runner, "open_pool", lambda *a: rounds.append(a[2]) or open_pool(*a))
     monkeypatch.setattr(memory, "LINK_BYTES", 1e9)
-    found = run(EXPERIMENT, batch_size=256, memory_gb=1.2)
+    found = run(study, batch_size=256, memory_gb=1.2)
     assert [point.tally for point in found.points] == whole
     assert rounds == [True, False]
     assert whole[0] != whole[1]
