@@ -93,9 +93,11 @@ class RecurrentLayer(GridLayer):
         if call.given is not None:
             state = format_1.upgraded(state, template := self._template(antennas))
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
-        call.keep(state)
+        kept = state
         if call.given is not None:
             state = format_1.in_format_of(call.given, state, template)
+            kept = format_1.upgraded(state, template)
+        call.keep(kept)
         return call.result(self.trim(output, starts), state)
 
     def compute_output_spec(
