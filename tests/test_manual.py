@@ -18,10 +18,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sionna.phy import config
+from sionna.phy.utils import ebnodb2no
 from symbols import symbols_in
 
 from iqi_sionna.cli import main
-from iqi_sionna.simulation import Experiment, load_experiment, load_result
+from iqi_sionna.links import DifferentialLink, make_resource_grid
+from iqi_sionna.simulation import Experiment, load_experiment, load_result, sweep
 from tools import run_pages, settings_table
 
 ROOT = Path(__file__).parents[1]
@@ -36,6 +38,7 @@ THEORY = [page for page in DOCS if page.parent.name == "theory" or page.stem in 
 LONG_EXAMPLES = ("neural", "learn", "amplifier", "sionna_sim_ber")
 README = ROOT / "README.md"
 RECIPES = ROOT / "docs" / "architecture.md"
+OWN_PARTS = ROOT / "docs" / "using" / "own-parts.md"
 PAGE_OF_SETTINGS = Path("docs", "using", "experiments.md")
 
 
@@ -82,11 +85,36 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page not in (README, RECIPES)],
+    [page for page in PAGES if blocks(page, "python") and page not in (README, RECIPES, OWN_PARTS)],
     ids=by_name,
 )
 def test_python_in_the_manual(page):
     assert len(run_pages.run_page(page)) > 2
+
+
+@pytest.mark.slow
+def test_the_link_built_by_hand_has_the_ber_of_ours():
+    by_hand = run_pages.run_page(OWN_PARTS)["by_hand"]
+    ready_made = DifferentialLink(
+        "wl",
+        num_blocks=10,
+        warmup_blocks=50,
+        channel_model="itu-va",
+        tx_iqi="severe",
+        rx_iqi="severe",
+    )
+    result = sweep({"by hand": by_hand, "ours": ready_made}, snr_db=12, frames=1024)
+    (ratio,) = result.ratio("by hand", "ours")
+    assert ratio.value == pytest.approx(1, abs=0.09)
+    assert result.points[0].bits_per_block == result.points[1].bits_per_block
+
+
+@pytest.mark.parametrize(("blocks", "guards", "bits"), [(8, 0, 2), (101, 6, 3)])
+def test_the_formula_for_the_noise_of_a_link_built_by_hand(blocks, guards, bits):
+    grid = make_resource_grid(blocks, guard_carriers=guards)
+    link = DifferentialLink(num_bits_per_symbol=bits, resource_grid=grid)
+    no = 2 * blocks / (blocks - 1) * ebnodb2no(7.0, bits, 1, grid)
+    assert float(no) == pytest.approx(link.ebno_to_no(7.0), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Warnings about the model, which a result keeps beside its counts."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from iqi_sionna._support.checks import ModelWarning
 # Unlike `warnings.catch_warnings`, these are one thread's own.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
 _muted = ContextVar("muted", default=False)
+# The packages that stand between a user's line and a warning.
+_BETWEEN = ("iqi_sionna", "keras", "tensorflow", "torch", "contextlib")
 
 
 def warn(message: str) -> None:
@@ -17,7 +20,15 @@ def warn(message: str) -> None:
     for log in _logs.get():
         log.append(message)
     if not _muted.get():
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warnings.warn(message, ModelWarning, stacklevel=_users_level())
+
+
+def _users_level() -> int:
+    """The `stacklevel`, for its caller, of the user's line that led here."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 @contextmanager

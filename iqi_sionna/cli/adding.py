@@ -10,6 +10,7 @@ from iqi_sionna.cli.flags import default_text
 from iqi_sionna.simulation import Experiment, Result, load_result
 from iqi_sionna.simulation.execution.runner import joins
 from iqi_sionna.simulation.spec.settings import known_settings
+from iqi_sionna.simulation.spec.stop import Stop
 
 Flags = dict[str, Any]
 
@@ -20,6 +21,7 @@ def command_that_adds(
     """Advice with a command that has been checked against the folder, or "" if there is none.
 
     It keeps the user's values on the axis and receivers from `link`, and all `others` flags.
+    If those have no rule for stopping, it takes the saved one.
     """
     saved = load_result(folder)
     chosen = {name: link[name] for name in ("receiver", saved.axis) if name in link}
@@ -38,6 +40,8 @@ def command_that_adds(
         with suppress(ValueError):
             if _settings(build(shorter, saved.seed)) == _settings(build(flags, saved.seed)):
                 flags = shorter
+    if all(others.get(name) is None for name in Stop.model_fields):
+        flags |= saved.stop.model_dump(exclude_defaults=True)
     flags |= {name: value for name, value in others.items() if value is not None}
     flags |= ({} if saved.seed == 1 else {"seed": saved.seed}) | {"out": folder}
     command = shlex.join(["iqi-sionna", "ber", *_words(flags)])

@@ -51,7 +51,8 @@ def setup_lines(result: Result) -> list[str]:
             listed = " or ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
             given = (point.settings for point in result.points if not point.mixers)
             spread = ", before the spread" * any(f"{end}_spread" in each for each in given)
-            lines.append(f"{end.upper()} IRR: {listed}{spread}")
+            varies = ", depending on the point" * (len(shown) > 1)
+            lines.append(f"{end.upper()} IRR: {listed}{varies}{spread}")
     return lines
 
 

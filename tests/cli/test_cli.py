@@ -221,27 +221,35 @@ def test_a_run_survives_ctrl_c_and_kill_9(cli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("flags", "differing"),
+    ("flags", "differing", "again"),
     [
         (
             "--receiver rx-only --rx-iqi severe --channel epa --speed-kmh 2.5 --forgetting 0.9",
             ["--rx-iqi is severe", "channel is epa", "--speed-kmh is 2.5", "blocks is 2"],
+            [],
         ),
-        ("--receiver differential --modulation bpsk,qpsk --irr-db 20 --seed 4", ["seed is 4"]),
+        (
+            "--receiver differential --modulation bpsk,qpsk --irr-db 20 --seed 4",
+            ["seed is 4"],
+            ["--frames", "3"],
+        ),
     ],
 )
-def test_a_refusal_to_add_an_snr_shows_the_command_that_works(capsys, tmp_path, flags, differing):
+def test_a_refusal_to_add_an_snr_shows_the_command_that_works(
+    capsys, tmp_path, flags, differing, again
+):
     out, small = tmp_path / "my results", ["--frames", "4"]
     first = ["ber", *flags.split(), "--blocks", "2", "--warmup-blocks", "20", "--snr-db", "0,5"]
     assert run_command(capsys, *first, *small, "--out", out)[0] == 0
     before = load_result(out).points
-    code, _, error = run_command(capsys, "ber", "--snr-db", "-3", *small, "--out", out)
+    code, _, error = run_command(capsys, "ber", "--snr-db", "-3", *again, "--out", out)
     assert code == 2 and all(text in " ".join(error.split()) for text in differing)
     assert run_command(capsys, *shlex.split(error.splitlines()[-1])[1:])[0] == 0
     after = load_result(out)
     assert after.points[: len(before)] == before and "snr_db" not in after.title
     assert after.labels == [*dict.fromkeys(point.label for point in before)]
     assert all([point.x for point in after.curve(x)] == [-3, 0, 5] for x in after.labels)
+    assert after.points[-1].frames == (3 if again else 4)
 
 
 @pytest.mark.parametrize(
@@ -251,6 +259,7 @@ def test_a_refusal_to_add_an_snr_shows_the_command_that_works(capsys, tmp_path, 
         ("--channel itu-vaa", "Did you mean 'itu-va'?"),
         ("--receiver coherent_wl", "Did you mean 'coherent-wl'?"),
         ("--speed-kmh 60km/h", "without 'km/h': the unit is the one in the setting's name"),
+        ("--tx-iqi 25", "For an image rejection ratio, set --tx-irr-db"),
         ("--snr-db 0:5:20dB", "without 'dB'"),
         ("--help", "coherent: knows the channel, but suffers the imbalance"),
     ],

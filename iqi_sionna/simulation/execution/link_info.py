@@ -47,7 +47,12 @@ def link_info(
         blocks_per_frame=blocks,
         burst=max(bad_frame_ber * blocks * bits, 1),
         bit_rate=payload.bit_rate,
-        system=System(grid=spec.frame.grid, domain=spec.domain, doppler_hz=doppler),
+        system=System(
+            grid=spec.frame.grid,
+            domain=spec.domain,
+            doppler_hz=doppler,
+            warmup_blocks=spec.frame.warmup_blocks,
+        ),
         snr_db=db if axis == "snr_db" else db - offset,
         ebno_db=db if axis == "ebno_db" else db + offset,
     )

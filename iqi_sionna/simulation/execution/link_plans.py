@@ -131,12 +131,15 @@ def _unequal_blocks(plans: Sequence[PointPlan]) -> list[str]:
     """A link built by hand tells its blocks only by the shape of its bits."""
     ours = {plan.spec.payload.shape[1] for plan in plans if plan.spec}
     infos = {plan.point.label: plan.local.info for plan in plans if plan.local.info}
+    labels: dict[int, list[str]] = {}
+    for label, info in infos.items():
+        if ours and info.blocks_per_frame == 1 and info.bits_per_frame not in ours:
+            labels.setdefault(info.bits_per_frame, []).append(label)
     return [
-        f"the BLER of {label!r} takes each frame for one block of {info.bits_per_frame} bits, and "
-        f"that of another link has blocks of {min(ours)}. To compare them, return the bits as "
-        "[batch, block, bit]"
-        for label, info in infos.items()
-        if ours and info.blocks_per_frame == 1 and info.bits_per_frame not in ours
+        f"the BLER of {first!r}{' and others' * bool(others)} takes each frame for one block of "
+        f"{bits} bits, and that of another link has blocks of {min(ours)}. To compare BLERs, "
+        "return the bits as [batch, block, bit]"
+        for bits, (first, *others) in labels.items()
     ]
 
 

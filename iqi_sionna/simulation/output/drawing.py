@@ -147,6 +147,14 @@ def scale_rates(axes: "Axes", curves: Sequence[Curve], metric: str) -> None:
     axes.set_ylim(min(shown) / 3 / room, min(3 * max(shown), 1.2))
 
 
+def draw_target(axes: "Axes", rate: float, is_on_x: bool) -> Any:
+    """A line at this rate. The axis grows if it would not show it."""
+    low, high = axes.get_xlim() if is_on_x else axes.get_ylim()
+    if not low < rate < high:
+        (axes.set_xlim if is_on_x else axes.set_ylim)(min(low, rate / 2), max(high, 1.2 * rate))
+    return (axes.axvline if is_on_x else axes.axhline)(rate, color="grey", lw=0.6)
+
+
 def _log_axis(axes: "Axes") -> None:
     axes.set_yscale("log")
     write_powers_of_ten(axes.yaxis)
@@ -156,11 +164,20 @@ def write_powers_of_ten(axis: "Axis") -> None:
     """On a logarithmic axis. Its own labels are mathematics, which is switched off here."""
     from matplotlib.ticker import FuncFormatter, LogFormatter
 
-    superscripts = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-    axis.set_major_formatter(
-        FuncFormatter(lambda y, _: "10" + str(round(np.log10(y))).translate(superscripts))
-    )
-    axis.set_minor_formatter(LogFormatter())
+    class MinorLabels(LogFormatter):
+        """Matplotlib chooses the ticks that get one, which it does only on a short axis."""
+
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return super().__call__(x, pos) and _power_of_ten(x)
+
+    axis.set_major_formatter(FuncFormatter(lambda x, _: _power_of_ten(x)))
+    axis.set_minor_formatter(MinorLabels())
+
+
+def _power_of_ten(x: float) -> str:
+    factor, exponent = f"{x:.3e}".split("e")
+    power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return power if float(factor) == 1 else f"{float(factor):g}·{power}"
 
 
 def draw_devices(

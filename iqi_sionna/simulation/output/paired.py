@@ -29,7 +29,10 @@ SKEW_ALLOWANCE = 1.1
 class Ratio(Estimate):
     """An `Estimate` at the place `x` on the axis."""
 
-    x: float
+    x: float = math.nan
+
+    def __repr__(self) -> str:
+        return f"Ratio(x={self.x:g}, value={self.value!r}, low={self.low!r}, high={self.high!r})"
 
 
 def gap(curve: Sequence[Point], reference: Sequence[Point], target: float, metric: str) -> Estimate:

@@ -169,8 +169,7 @@ def _draw_panels(
                 panel.set_ylim(min(bottom, panel.get_ylim()[0]), max(top, panel.get_ylim()[1]))
         legend, keys = legend | own, keys | more
         if target and target.metric == metric:
-            line = panel.axvline if axis == DEVICE_AXIS else panel.axhline
-            keys[str(target)] = line(target.rate, color="grey", lw=0.6)
+            keys[str(target)] = drawing.draw_target(panel, target.rate, axis == DEVICE_AXIS)
     return legend | keys
 
 

@@ -49,6 +49,7 @@ class System(BaseModel):
     domain: str
     # The largest Doppler shift, if the channel tells it.
     doppler_hz: float | None
+    warmup_blocks: NonNegativeInt | None = None
 
 
 class LinkInfo(Stored):

@@ -115,7 +115,7 @@ class Result(Stored):
     def curve(self, label: str) -> list[Point]:
         """A curve's measured points along the axis; of rivals in a `best_of`, the best."""
         if label not in self.labels:
-            raise ValueError(f"there is no curve {label!r}. Known: {', '.join(self.labels)}")
+            raise ValueError(f"there is no curve {label!r}. Known: {'; '.join(self.labels)}")
         sign = -1 if self.metric == "throughput" else 1
         best: dict[float, Point] = {}
         measured = [point for point in self.points if point.label == label and point.frames]

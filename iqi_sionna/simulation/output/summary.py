@@ -11,7 +11,7 @@ from rich.table import Table
 
 from iqi_sionna._support.text import printable
 from iqi_sionna.model.grid import Grid
-from iqi_sionna.simulation.output.points import Point, interval_text, rate_text
+from iqi_sionna.simulation.output.points import Point, System, interval_text, rate_text
 
 # Users' text is printed as it is.
 PLAIN: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
@@ -46,11 +46,11 @@ def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> l
 
 
 def system_lines(points: list[Point]) -> list[str]:
-    """What was simulated: each grid with its domain and Doppler shift, and the BLER's block."""
+    """What was simulated: each grid with its domain and Doppler shift, frames and blocks."""
+    systems = [point.facts.system for point in points if point.facts and point.facts.system]
     shifts: dict[tuple[Grid, str], set[float | None]] = {}
-    for system in (point.facts.system for point in points if point.facts):
-        if system:
-            shifts.setdefault((system.grid, system.domain), set()).add(system.doppler_hz)
+    for system in systems:
+        shifts.setdefault((system.grid, system.domain), set()).add(system.doppler_hz)
     lines = []
     for (grid, domain), found in shifts.items():
         known = [shift for shift in found if shift is not None]
@@ -66,9 +66,17 @@ def system_lines(points: list[Point]) -> list[str]:
     sizes = [point.bits_per_block for point in points if point.facts]
     return [
         *dict.fromkeys(lines),
+        *_frame_lines(systems),
         *[f"A block of the BLER has {_span(sizes, 'd')} bits"] * bool(sizes),
         *[_WIDE_BOUNDS] * any(map(_has_bound_for_any_channel, points)),
     ]
+
+
+def _frame_lines(systems: list[System]) -> list[str]:
+    frames = [(x.grid.num_blocks, x.warmup_blocks) for x in systems if x.warmup_blocks is not None]
+    counted = _span([blocks - 1 - warmup for blocks, warmup in frames], "d")
+    warmups = _span([warmup for _, warmup in frames], "d")
+    return [f"A frame has {counted} counted blocks, after {warmups} of warm-up"] * bool(frames)
 
 
 def _has_bound_for_any_channel(point: Point) -> bool:

@@ -172,6 +172,8 @@ class Experiment(Schema):
         for (key, need), labels in curves.items():
             listed = ", ".join(list(labels)[:3]) + " and others" * (len(labels) > 3)
             found.append(f"{key} has no effect on {listed}: it needs {need}")
+        if not any("warmup_blocks" in table for table in tables):
+            found += _padded_packets(plan)
         if not counts_errors and any(point.theory for point in plan):
             found.append("theory has no effect here: it needs a metric that counts errors")
         has_differential = any(point.settings.kind.waveform == "differential" for point in plan)
@@ -311,6 +313,17 @@ def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
         yield dict(zip(choices, values, strict=True))
 
 
+def _padded_packets(points: list[Planned]) -> list[str]:
+    """For a smoother that has been given more blocks of warm-up than it counts."""
+    frames = ((x.settings, x.settings.link().frame) for x in points if x.settings.kind.is_smoother)
+    return [
+        f"{settings.receiver} shares the other curves' warm-up of {frame.warmup_blocks} blocks and "
+        "learns from it, so its BER is that of a long frame. For packets, set warmup_blocks to 0"
+        for settings, frame in frames
+        if frame.counted_blocks < frame.warmup_blocks
+    ]
+
+
 def _refuse_inapplicable(keys: list[str], points: list[Planned]) -> None:
     """A setting that changes nothing is a mistake that would look like a result."""
     inapplicable = [point.settings.inapplicable() for point in points]
@@ -322,7 +335,9 @@ def _refuse_inapplicable(keys: list[str], points: list[Planned]) -> None:
 def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
     """Keep what applies, and give all receivers one warm-up, so that they see the same frames."""
     unset = [x.settings.receiver_spec for x in points if x.settings.warmup_blocks is None]
-    shared = usual or max((resolve_warmup(x, DEFAULT_WARMUP) for x in unset), default=0)
+    # A smoother learns from a warm-up too, which would flatter a packet. It only joins another's.
+    needed = (resolve_warmup(x, DEFAULT_WARMUP) for x in unset if not x.kind.is_smoother)
+    shared = usual or max(needed, default=0)
     # That a receiver's option or a code's length is for that receiver or code needs no saying.
     evident = {*option_users(), "codeword_length"}
 

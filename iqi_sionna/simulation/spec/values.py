@@ -123,9 +123,12 @@ def imbalance_text(value: Any) -> str:
     try:
         amplitude_db, phase_deg = parse_numbers(value)
     except ValueError:
+        hint = suggestion(str(value), PRESETS)
+        if re.fullmatch(r"\s*[\d.]+\s*(db)?\s*", str(value), re.IGNORECASE):
+            hint = " For an image rejection ratio, set tx_irr_db or rx_irr_db"
         raise ValueError(
             f"expected {', '.join(PRESETS)}, a .json file from measure, or two finite numbers "
-            f"dB,degrees such as 0.8,4, got {value!r}.{suggestion(str(value), PRESETS)}"
+            f"dB,degrees such as 0.8,4, got {value!r}.{hint}"
         ) from None
     return f"{amplitude_db:.15g},{phase_deg:.15g}"
 

@@ -11,6 +11,7 @@ from sionna.phy import config
 
 from iqi_sionna import ModelWarning
 from iqi_sionna.cli import main
+from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import Experiment, Result, load_result, plot, sweep
 from iqi_sionna.simulation.execution.plan import plan_point
 from iqi_sionna.simulation.output.points import ErrorCounts, LinkInfo
@@ -103,9 +104,29 @@ def test_the_command_line_prints_a_yield_and_what_it_simulated(capsys):
     per_block = doppler * 2 * 137 / 128 / 15e3
     assert "72 of 128 subcarriers, 15 kHz apart, prefix of 9 samples; frequency domain" in text
     assert f"Doppler shift {doppler:.0f} Hz, or {per_block:.2g} cycles a block" in text
+    assert "A frame has 2 counted blocks, after 0 of warm-up" in text
     assert "15 kHz apart" in str(result) and "15 kHz apart" in result._repr_html_()
     assert "at a BLER of 0.5" in cli(capsys, "plot out --target-bler 0.5")
     assert "either" in cli(capsys, "plot out --target-bler 0.5 --target-ber 0.1", "2")
+
+
+def test_a_target_beyond_the_points_shows_and_a_short_axis_has_powers_of_ten():
+    result = invented(lambda point: 4e-3 - 1e-4 * point.x, sweep={"snr_db": [0, 10]})
+    (axes,) = plot(result, target_ber=1e-7).axes
+    assert axes.get_ylim()[0] < 1e-7
+    axes.set_ylim(5e-3, 1.1e-2)
+    axes.figure.draw_without_rendering()
+    assert {"6·10⁻³", "10⁻²"} <= {x.get_text() for x in axes.get_yticklabels(which="both")}
+
+
+def test_a_warning_points_at_the_users_line_and_one_serves_several_links():
+    def by_hand(batch_size, snr_db):
+        return [np.zeros((batch_size, 7))] * 2
+
+    links = {"a": by_hand, "b": by_hand, "ours": DifferentialLink(num_blocks=2)}
+    with pytest.warns(ModelWarning, match="BLER of 'a' and others .* 7 bits") as log:
+        sweep(links, snr_db=10, frames=4)
+    assert [each.filename for each in log] == [__file__]
 
 
 def falling():

@@ -72,6 +72,7 @@ def test_shared_frames_prove_a_quarter_of_a_decibel_and_older_points_cannot():
     both = result(rng, [4, 6, 8, 10], *[frames(rng, 300)] * 2)
     gap, ratio = both.gap_db("lossy", "ideal", exact_ber(7)), both.ratio("lossy", "ideal")[1]
     assert 0.1 < gap.low < LOSS_DB < gap.high < 0.4 and ratio.low > 1 and ratio.x == 6
+    assert repr(ratio).startswith("Ratio(x=6, value=1.")
     for point in both.points:
         point.tally = point.tally.model_copy(update={"bit_groups": None})
     wide = both.gap_db("lossy", "ideal", exact_ber(7))

@@ -218,7 +218,10 @@ def test_things_print_short():
     estimates = Estimates(np.full((4, 9, 1), 0.1), np.full((4, 9), np.nan))
     assert repr(estimates) == "<Estimates [4, 9, 1]: median RX IRR 20.00 dB at the last block>"
     mixed = invented(curve=[{"tx_iqi": "severe"}, {}])
-    assert setup_lines(mixed) == ["TX IRR: 11.62 dB or no imbalance", "RX IRR: no imbalance"]
+    assert setup_lines(mixed) == [
+        "TX IRR: 11.62 dB or no imbalance, depending on the point",
+        "RX IRR: no imbalance",
+    ]
 
 
 def test_progress_shows_in_a_terminal_and_fits_80_columns(monkeypatch):

@@ -154,6 +154,22 @@ def test_a_warm_up_too_short_to_settle_in_is_pointed_out(receiver, warmup_blocks
     assert any("still settling" in doubt for doubt in planned.settings.warnings()) == is_doubted
 
 
+@pytest.mark.parametrize(
+    ("others", "link", "warmup", "is_doubted"),
+    [
+        ([], {"blocks": 7}, 0, False),
+        (["pair"], {"blocks": 7}, 100, True),
+        (["pair"], {}, 100, False),
+        (["pair"], {"blocks": 7, "warmup_blocks": 100}, 100, False),
+    ],
+)
+def test_a_smoothers_packet_gets_no_warm_up_in_silence(others, link, warmup, is_doubted):
+    curves = [{"receiver": name} for name in ("pair-smoother", *others)]
+    study = Experiment(link={"snr_db": 20, **link}, curve=curves)
+    assert {point.settings.warmup_blocks for point in study.plan()} == {warmup}
+    assert any("For packets" in doubt for doubt in study.warnings(study.plan())) == is_doubted
+
+
 def test_a_curve_that_chooses_no_domain_is_planned_as_it_is_alone():
     def plan(*curves):
         axis = {"cfo_hz": [0, 2e4], "sync": ["none", "blind"]}
