@@ -15,17 +15,21 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(PYTEST)
 
-# In parts: XLA never frees compiled code, and one run of all the slow tests would take 20 GB.
+# XLA never frees compiled code. A process that holds much of it is slow, and can pass Linux's limit
+# on memory maps.
+define test_in_parts
+$(PYTEST) -m $(1) tests/layers tests/channels
+$(PYTEST) -m $(1) tests/links
+$(PYTEST) -m $(1) tests/simulation
+$(PYTEST) -m $(1) $(addprefix --ignore=tests/,layers channels links simulation)
+endef
+
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m 'slow and not long' tests/simulation
-	$(PYTEST) -m 'slow and not long' --ignore=tests/simulation
+	$(call test_in_parts,'slow and not long')
 	$(PYTEST) -m 'statistical and not long'
 
-# In parts too, or one process would pass Linux's limit on memory maps.
 test-long: $(VENV)/.installed-dev
-	$(PYTEST) -m long tests/layers tests/channels
-	$(PYTEST) -m long tests/links
-	$(PYTEST) -m long $(addprefix --ignore=tests/,layers channels links)
+	$(call test_in_parts,long)
 
 # The layers on Sionna 2. Some tests start the other environment, to compare the two backends.
 test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
