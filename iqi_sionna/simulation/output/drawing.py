@@ -9,6 +9,7 @@ import numpy as np
 from iqi_sionna._support.text import printable
 from iqi_sionna.simulation.output.curves import Curve
 from iqi_sionna.simulation.output.results import Result
+from iqi_sionna.simulation.output.statistics import Estimate
 from iqi_sionna.simulation.output.yields import share_meeting
 from iqi_sionna.simulation.spec.overlays import FORMULAS
 
@@ -134,25 +135,21 @@ def name_axis(axis: "Axis", setting: str, values: Sequence[float]) -> None:
         axis.set_ticks(places)
 
 
-def scale_rates(axes: "Axes", curves: Sequence[Curve], metric: str) -> None:
-    """The y axis, for all these curves."""
+def scale_rates(axes: "Axes", curves: Sequence[Curve], metric: str, target: float | None) -> None:
+    """The y axis, for all these curves and any target."""
     estimates = [getattr(point, metric) for curve in curves for point in curve.points]
     if metric == "throughput":
         axes.set_ylim(0, 1.05e-6 * max([0, *(x.high for x in estimates if x.high > 0)]) or None)
         return
-    shown = [estimate.value or estimate.high for estimate in estimates] or [0.1]
+    shown = _rates_to_show(estimates, target)
     _log_axis(axes)
     # The arrow below a bound takes a share of the height.
     room = (max(shown) / min(shown)) ** 0.08 if any(not x.value for x in estimates) else 1
     axes.set_ylim(min(shown) / 3 / room, min(3 * max(shown), 1.2))
 
 
-def draw_target(axes: "Axes", rate: float, is_on_x: bool) -> Any:
-    """A line at this rate. The axis grows if it would not show it."""
-    low, high = axes.get_xlim() if is_on_x else axes.get_ylim()
-    if not low < rate < high:
-        (axes.set_xlim if is_on_x else axes.set_ylim)(min(low, rate / 2), max(high, 1.2 * rate))
-    return (axes.axvline if is_on_x else axes.axhline)(rate, color="grey", lw=0.6)
+def _rates_to_show(rates: Sequence[Estimate], target: float | None) -> list[float]:
+    return [rate.value or rate.high for rate in rates] + ([target] if target else []) or [0.1]
 
 
 def _log_axis(axes: "Axes") -> None:
@@ -185,6 +182,7 @@ def draw_devices(
     curves: list[Curve],
     looks: Mapping[str, dict[str, Any]],
     metric: str,
+    target: float | None,
     intervals: bool,
 ) -> tuple[Legend, Legend]:
     """The share of devices at or below each rate. Gives what `draw_curves` does."""
@@ -192,12 +190,12 @@ def draw_devices(
 
     legend: Legend = {}
     rates = [[getattr(point, metric) for point in curve.points] for curve in curves]
-    shown = [rate.value or rate.high for each in rates for rate in each] or [0.1]
+    shown = _rates_to_show([rate for each in rates for rate in each], target)
     limits = min(shown) / 2, min(2 * max(shown), 1)
     for curve, each in (pair for pair in zip(curves, rates, strict=True) if pair[1]):
         look = looks[curve.label]
         x = np.unique(np.clip([*limits, *np.ravel(each)], *limits))
-        value, low, high = 100 * np.transpose([share_meeting(each, target) for target in x])
+        value, low, high = 100 * np.transpose([share_meeting(each, rate) for rate in x])
         (legend[curve.label],) = axes.step(x, value, where="post", markevery=0.2, **look)
         if intervals:
             axes.fill_between(x, low, high, step="post", color=look["color"], alpha=0.15, lw=0)

@@ -158,18 +158,20 @@ def _draw_panels(
 ) -> drawing.Legend:
     everything = [curve for curves in groups.values() for curve in curves]
     looks, legend, keys = look.looks(everything), drawing.Legend(), drawing.Legend()
+    rate = target.rate if target and target.metric == metric else None
     for panel, curves in zip(axes, groups.values(), strict=False):
         if axis == DEVICE_AXIS:
-            own, more = drawing.draw_devices(panel, curves, looks, metric, intervals)
+            own, more = drawing.draw_devices(panel, curves, looks, metric, rate, intervals)
         else:
             had_data, (bottom, top) = panel.has_data(), panel.get_ylim()
             own, more = drawing.draw_curves(panel, curves, looks, axis, metric, intervals)
-            drawing.scale_rates(panel, everything, metric)
+            drawing.scale_rates(panel, everything, metric, rate)
             if had_data and bottom > 0:
                 panel.set_ylim(min(bottom, panel.get_ylim()[0]), max(top, panel.get_ylim()[1]))
         legend, keys = legend | own, keys | more
-        if target and target.metric == metric:
-            keys[str(target)] = drawing.draw_target(panel, target.rate, axis == DEVICE_AXIS)
+        if rate:
+            line = panel.axvline if axis == DEVICE_AXIS else panel.axhline
+            keys[str(target)] = line(rate, color="grey", lw=0.6)
     return legend | keys
 
 
