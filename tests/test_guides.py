@@ -105,7 +105,7 @@ def test_measured_channel():
     np.testing.assert_allclose(saved.powers, names["profile"].powers, rtol=0.01)
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_train():
     names = follow("train")
     assert np.abs(names["learnt"] - names["true"]).max() < 0.04
@@ -128,7 +128,7 @@ def test_detector():
     assert np.mean((llrs > 0) != (bits > 0)) / stated == pytest.approx(1.5, abs=0.15)
 
 
-@pytest.mark.statistical
+@pytest.mark.long
 def test_cluster():
     names = follow("cluster")
     alone, spread = (
