@@ -62,10 +62,14 @@ def main() -> None:
     z = received(scene("three channels")).astype("<c8")
     np.tile(z, SAMPLES // len(z)).tofile("in.cf32")
     np.tile(turned(z, 1 / 64).astype("<c8"), SAMPLES // len(z)).tofile("shifted.cf32")
-    mixer = measure("in.cf32", count=len(z))
+    np.tile(z + np.complex64(0.05), SAMPLES // len(z)).tofile("dc.cf32")
+    mixer, with_dc = (measure(name, count=len(z)) for name in ("in.cf32", "dc.cf32"))
     cases = {
         "correct": lambda: timed(lambda: correct("in.cf32", "out.cf32")),
-        "correct --using": lambda: timed(lambda: correct("in.cf32", "out.cf32", using=mixer)),
+        "correct --using": lambda: timed(lambda: correct("dc.cf32", "out.cf32", using=with_dc)),
+        "correct --using, with its own DC": lambda: timed(
+            lambda: correct("in.cf32", "out.cf32", using=mixer)
+        ),
         "correct, in a shifted band": lambda: timed(lambda: correct("shifted.cf32", "out.cf32")),
     }
     if has_peer:

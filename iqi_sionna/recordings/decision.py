@@ -97,8 +97,10 @@ def decide_using(
     # A shift has a phase of its own in each recording, which turns the image and the DC offset.
     is_turned = bool(shift or stored.shift)
     needs_dc = is_turned or stored.dc_drift or not stored.dc_is_clear
-    moves = blocks and not keep_dc and find_dc_offset(blocks).moves
-    found = blocks and unless_refused(_estimate, read, blocks, shift, bool(needs_dc or moves))
+    dc = find_dc_offset(blocks) if blocks and not keep_dc else DcOffset(0)
+    # A second pass only widens an offset's doubt, so one that is unclear by now needs none.
+    is_whole = bool(is_turned or dc.moves or (needs_dc and dc.is_clear))
+    found = blocks and unless_refused(_estimate, read, blocks, shift, is_whole)
     trusted = found if found and not found.doubts() else None
     turn, ratio = _compared(trusted, stored, is_turned) if trusted else (1, 1)
     if shift and stated_shift is None and not stored.shift and ratio > 2:
@@ -121,7 +123,9 @@ def decide_using(
                 "the recording lacks the image that the measurement gives, so the correction adds "
                 "one. If the band is shifted, give --shift-hz"
             )
-    if needs_dc or (moves and trusted):
+    if needs_dc and not is_whole:
+        decision.leave_dc(UNCLEAR)
+    elif needs_dc or (dc.moves and trusted):
         decision.take_own_dc(found)
     else:
         decision.remove_dc(DcOffset(stored.mixer.dc), " that the measurement gives")

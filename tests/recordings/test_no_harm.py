@@ -9,6 +9,8 @@ from support import complex_normal
 
 from iqi_sionna import Imbalance
 from iqi_sionna.recordings import measure
+from iqi_sionna.recordings.decision import decide_using
+from iqi_sionna.recordings.stored import read_stored
 from tools.radio import channel, mixed
 from tools.radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
 
@@ -129,6 +131,31 @@ def test_a_stored_measurement_is_applied_only_as_far_as_it_showed_anything():
     x = np.sign(NOISE.real) + 0j
     y = corrected(mixed(x, MIXER) + 0.1, using=stored)[0]
     assert db(y / (MIXER.alpha * (1 - MIXER.rho)) - x) < -60
+
+
+@pytest.mark.parametrize(
+    ("dc", "keep_dc", "passes", "words"),
+    [
+        (0, False, 1, "Left the DC"),
+        (0.1, True, 1, "Left the DC"),
+        (0.1, False, 2, "Removed the DC"),
+    ],
+)
+def test_a_stored_measurement_needs_a_second_pass_only_for_a_dc_offset_that_it_lacks(
+    dc, keep_dc, passes, words
+):
+    stored = read_stored(measure(written("rx.npy", mixed(ONE_SIDED, MIXER))))
+    assert stored.image_is_clear and not stored.dc_is_clear
+    count, lengths = 2**22, []
+    z = mixed(complex_normal(np.random.default_rng(1), count), MIXER) + dc
+
+    def read(start, length):
+        lengths.append(length)
+        return z[start : start + length]
+
+    said = " ".join(decide_using(stored, read, count, 0.0, keep_dc).lines)
+    assert "Removed the image" in said and words in said
+    assert sum(lengths) // count == passes
 
 
 OFFSETS = {
