@@ -14,7 +14,8 @@ import stored_receiver
 from support import STORED
 from sweeping import assert_same_counts
 
-from iqi_sionna import ModelWarning, register_receiver
+from iqi_sionna import ModelWarning, layers, register_receiver
+from iqi_sionna.links import make_resource_grid
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sweep
 
 SAMPLES = STORED / "1bd7084"
@@ -99,3 +100,15 @@ def test_pickles_open():
 def test_every_module_without_an_underscore_stays_importable():
     for name in (SAMPLES / "modules.txt").read_text().split():
         importlib.import_module(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"), [("WLCompensator", 1), ("PBCompensator", 0.75), ("RxOnlyCompensator", 0)]
+)
+def test_a_subclass_sets_its_overfit_by_a_factor(name, factor):
+    class Cautious(getattr(layers, name)):
+        def overfit_factor(self):
+            return super().overfit_factor() + 2
+
+    layer = Cautious(make_resource_grid(2), 2, forgetting=0.9)
+    assert layer.overfit == pytest.approx(0.1 * (factor + 2))

@@ -99,9 +99,14 @@ class EstimatingCompensator(Compensator):
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.forgetting = FORGETTING.check(forgetting)
+        self.overfit = self.overfit_factor() * (1 - self.forgetting)
         self.remember(forgetting=self.forgetting)
         self.gamma_r = self.given("gamma_r", gamma_r)
         self._history = compiled(self._run_history)
+
+    def overfit_factor(self) -> float:
+        """`overfit` over `1 - forgetting`."""
+        return 0.0
 
     def given(self, name: str, value: Any) -> tuple[complex, ...] | None:
         """Check and remember a parameter. JSON has no complex numbers, so it is saved as text."""

@@ -118,7 +118,6 @@ class PBCompensator(EstimatingCompensator):
             precision=precision,
             **kwargs,
         )
-        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
         self.estimator = ESTIMATOR.check(estimator)
         self.gamma_t = self.given("gamma_t", gamma_t)
         if self.gamma_t and len(self.gamma_t) > 1:
@@ -140,6 +139,10 @@ class PBCompensator(EstimatingCompensator):
                 f"PBCompensator runs as WLCompensator for startup_blocks={self.startup_blocks}, "
                 f"and so for all {data_blocks} data blocks of this frame: lower it, or add blocks"
             )
+
+    def overfit_factor(self) -> float:
+        """`overfit` over `1 - forgetting`."""
+        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> PBState:
         zeros, for_each_antenna = block.zeros(), Complex.filled([0j], band_zeros(block))

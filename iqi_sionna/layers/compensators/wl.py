@@ -109,8 +109,12 @@ class WLCompensator(Compensator):
         if isinstance(remove_rx_image, str):
             remove_rx_image = REMOVE_RX_IMAGE.check(remove_rx_image)
         self.forgetting, self.remove_rx_image = FORGETTING.check(forgetting), remove_rx_image
-        self.overfit = OVERFIT_FACTOR * (1 - self.forgetting)
+        self.overfit = self.overfit_factor() * (1 - self.forgetting)
         self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
+
+    def overfit_factor(self) -> float:
+        """`overfit` over `1 - forgetting`."""
+        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> WLState:
         zeros = block.zeros()
