@@ -20,6 +20,11 @@ HIGHEST_RATE = 948 / 1024
 REFERENCES = IDENTITY, LOW_PEAK = "identity", "low-peak"
 
 
+def counted_blocks(grid: Grid, warmup_blocks: int) -> int:
+    """Those of a frame that follow its first block and its warm-up."""
+    return grid.num_blocks - 1 - warmup_blocks
+
+
 @dataclass(frozen=True)
 class Frame:
     """One channel draw: a first block, `warmup_blocks` that are not counted, then the rest."""
@@ -31,7 +36,7 @@ class Frame:
 
     @property
     def counted_blocks(self) -> int:
-        return self.grid.num_blocks - 1 - self.warmup_blocks
+        return counted_blocks(self.grid, self.warmup_blocks)
 
     @property
     def bits_per_block(self) -> int:

@@ -11,6 +11,7 @@ from rich.table import Table
 
 from iqi_sionna._support.text import printable
 from iqi_sionna.model.grid import Grid
+from iqi_sionna.model.payload import counted_blocks
 from iqi_sionna.simulation.output.points import Point, System, interval_text, rate_text
 
 # Users' text is printed as it is.
@@ -73,8 +74,8 @@ def system_lines(points: list[Point]) -> list[str]:
 
 
 def _frame_lines(systems: list[System]) -> list[str]:
-    frames = [(x.grid.num_blocks, x.warmup_blocks) for x in systems if x.warmup_blocks is not None]
-    counted = _span([blocks - 1 - warmup for blocks, warmup in frames], "d")
+    frames = [(x.grid, x.warmup_blocks) for x in systems if x.warmup_blocks is not None]
+    counted = _span([counted_blocks(grid, warmup) for grid, warmup in frames], "d")
     warmups = _span([warmup for _, warmup in frames], "d")
     return [f"A frame has {counted} counted blocks, after {warmups} of warm-up"] * bool(frames)
 
