@@ -40,7 +40,7 @@ def test_sync_does_no_harm(name, receivers, offsets):
     ("name", "frames"),
     [
         pytest.param("100 Hz, 64qam, 200 km/h", 60, marks=IN_CI),
-        pytest.param("100 Hz, 8PSK, static", 400, marks=IN_CI),
+        pytest.param("100 Hz, 8PSK, static", 400, marks=LONG),
         pytest.param("100 Hz, 64qam, 3 km/h", 60, marks=LONG),
         pytest.param("100 Hz, 16qam, 200 km/h", 60, marks=LONG),
         pytest.param("100 Hz, 16qam, 30 kHz grid, 145 blocks", 20, marks=LONG),
