@@ -211,7 +211,7 @@ def test_a_run_survives_ctrl_c_and_kill_9(cli):
         # Nothing but our own lines: no traceback, and nothing from TensorFlow.
         assert all(
             line.startswith(("Starting", "Interrupted")) or "%" in line for line in log.splitlines()
-        )
+        ), log
 
     arguments[arguments.index("150000")] = str(frames() + 1000)
     assert "Resuming" in cli(*arguments, "out")[1]

@@ -8,11 +8,13 @@ how many workers there were, or on which was faster.
 from collections import deque
 from collections.abc import Callable, Hashable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
 from iqi_sionna.plugins.serialisation import Packed
+from iqi_sionna.simulation.execution.interrupts import WAIT_SECONDS, deferring_ctrl_c, result_of
 from iqi_sionna.simulation.execution.memory import Budget
 from iqi_sionna.simulation.execution.merging import confirm_parts
 from iqi_sionna.simulation.execution.plan import Job, PointPlan
@@ -115,7 +117,7 @@ class Campaign:
     def confirm(self, saved: list[PointPlan]) -> None:
         """Build the custom parts of these saved points, and refuse any that has changed."""
         for number, plan in enumerate(saved, 1):
-            outcome = self._pool.submit(self._task({-number: plan})).result()
+            outcome = result_of(partial(self._pool.submit, self._task({-number: plan})))
             info = outcome.infos[-number]
             self._result.add_warnings([*outcome.warnings, *confirm_parts(plan.point, info)])
             names = "receiver_weights", "receiver_graph", "parts", "traced_with"
@@ -129,21 +131,31 @@ class Campaign:
             groups.setdefault((plan.frames_key, plan.point.batch_size), {})[number] = plan
         queues = [_Queue(x, self._task(x)._replace(required=0)) for x in groups.values()]
         try:
-            while queues := [queue for queue in queues if _is_open(queue)]:
-                if self._pool.has_stranded_tasks():
-                    for queue in queues:
-                        queue.cancel()
-                _hand_out(queues, self._result, self._pool)
-                if not any(queue.has_outcome() for queue in queues):
-                    futures = [future for queue in queues for _, future in queue.pending]
-                    wait([future for future in futures if not future.done()], 1.0, FIRST_COMPLETED)
-                if ready := [queue for queue in queues if queue.has_outcome()]:
-                    for queue in ready:
-                        queue.collect(self._result)
+            while True:
+                with deferring_ctrl_c():
+                    if not (queues := [queue for queue in queues if _is_open(queue)]):
+                        return
+                    has_advanced = self._step(queues)
+                if has_advanced:
                     advanced()
         finally:
+            with deferring_ctrl_c():
+                for queue in queues:
+                    queue.cancel()
+
+    def _step(self, queues: list[_Queue]) -> bool:
+        """Hand out tasks, wait a moment, and add what is done. Gives whether anything was."""
+        if self._pool.has_stranded_tasks():
             for queue in queues:
                 queue.cancel()
+        _hand_out(queues, self._result, self._pool)
+        if not any(queue.has_outcome() for queue in queues):
+            futures = [future for queue in queues for _, future in queue.pending]
+            wait([future for future in futures if not future.done()], WAIT_SECONDS, FIRST_COMPLETED)
+        ready = [queue for queue in queues if queue.has_outcome()]
+        for queue in ready:
+            queue.collect(self._result)
+        return bool(ready)
 
 
 def _is_open(queue: _Queue) -> bool:

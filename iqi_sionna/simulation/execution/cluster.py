@@ -3,12 +3,14 @@
 import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, wait
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 
 from distributed import Client, KilledWorker
 
 from iqi_sionna.simulation.execution.devices import inspect_machine
+from iqi_sionna.simulation.execution.interrupts import result_of
 from iqi_sionna.simulation.execution.pool import Pool
 
 CONNECT_SECONDS = 10
@@ -29,11 +31,8 @@ class ClusterPool(Pool):
         self._polled_at = self._working_at = self._unpaused_at = time.monotonic()
         self._next_notice: float = FIRST_NOTICE_SECONDS
         self.executor = client.get_executor(pure=False)
-        machine = self.executor.submit(inspect_machine, device)
-        while not wait([machine], POLL_SECONDS / 2).done:
-            if self.has_stranded_tasks():
-                machine = self.executor.submit(inspect_machine, device)
-        super().__init__([self.executor], machine.result())
+        inspect = partial(self.executor.submit, inspect_machine, device)
+        super().__init__([self.executor], result_of(inspect, self.has_stranded_tasks))
         self._poll()
 
     def size(self) -> int:

@@ -10,11 +10,14 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker as multiprocessing_tracker
+from typing import Any
 
 import psutil
+
+from iqi_sionna.simulation.execution.interrupts import deferring_ctrl_c
 
 # loky would take compiled code for a leak, and restart the process after every task.
 _KEEP_MEMORY = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
@@ -25,18 +28,33 @@ def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
     """An executor of one process, which ends on leaving the context or with its parent."""
     from loky import ProcessPoolExecutor
 
-    with _quiet_children():
-        executor = ProcessPoolExecutor(
-            1,
-            env={**_KEEP_MEMORY, **_reusing_memory(), **environment},
-            initializer=_start_worker,
-            initargs=(os.getpid(),),
-        )
-        # loky starts the process with the first call.
-        executor.submit(int)
-    try:
+    class WithoutCancelling(ProcessPoolExecutor):
+        """loky fails with a traceback if it is killed while it holds a cancelled call.
+
+        Little is lost: a run gives a worker about two calls, and loky passes those on at once.
+        """
+
+        def submit(self, *arguments: Any) -> Future[Any]:
+            future = super().submit(*arguments)
+            future.cancel = lambda: False
+            return future
+
+    with ExitStack() as stack:
+        with deferring_ctrl_c(), _quiet_children():
+            executor = WithoutCancelling(
+                1,
+                env={**_KEEP_MEMORY, **_reusing_memory(), **environment},
+                initializer=_start_worker,
+                initargs=(os.getpid(),),
+            )
+            stack.callback(_kill, executor)
+            # loky starts the process with the first call.
+            executor.submit(int)
         yield executor
-    finally:
+
+
+def _kill(executor: Any) -> None:
+    with deferring_ctrl_c():
         executor.shutdown(kill_workers=True)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from iqi_sionna._support.backends import NO_GPU
 from iqi_sionna.simulation.execution import compile_cache
 from iqi_sionna.simulation.execution.devices import inspect_machine, num_cores
+from iqi_sionna.simulation.execution.interrupts import deferring_ctrl_c, result_of
 from iqi_sionna.simulation.execution.pool import Pool
 from iqi_sionna.simulation.execution.processes import fresh_process
 from iqi_sionna.simulation.execution.tasks import forget
@@ -48,8 +49,10 @@ def open_pool(
             stack.enter_context(start(CUDA_VISIBLE_DEVICES=gpu, OMP_NUM_THREADS=threads))
             for gpu in visible_gpus(workers or gpus, gpus)
         ]
-        machines = [each.submit(inspect_machine, "gpu" if gpus else "cpu") for each in executors]
-        yield Pool(executors, machines[0].result()._replace(warnings=warnings))
+        device = "gpu" if gpus else "cpu"
+        with deferring_ctrl_c():
+            machines = [each.submit(inspect_machine, device) for each in executors]
+        yield Pool(executors, result_of(lambda: machines[0])._replace(warnings=warnings))
 
 
 @contextmanager
@@ -70,7 +73,7 @@ def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]
     """In a process that `start` gives, or else in this one."""
     if start:
         with start(**NO_GPU if device == "cpu" else {}) as process:
-            yield Pool([process], process.submit(inspect_machine, device).result())
+            yield Pool([process], result_of(partial(process.submit, inspect_machine, device)))
         return
     # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
     pool = Pool([thread := ThreadPoolExecutor(1)], inspect_machine(device), is_this_process=True)

@@ -97,6 +97,19 @@ def test_a_process_ignores_ctrl_c_and_ends_with_its_context(monkeypatch, has_mas
     assert not psutil.pid_exists(pid)
 
 
+def test_a_process_ends_without_a_word_when_its_calls_were_cancelled(caplog):
+    with fresh_process({}) as process:
+        # One call runs and three fill loky's queue, so that any further one stays with it.
+        futures, deadline = [], time.monotonic() + 60
+        while len(futures) < 5 or (not futures[3].running() and time.monotonic() < deadline):
+            futures.append(process.submit(time.sleep, 600))
+            time.sleep(0.05)
+        for future in futures:
+            future.cancel()
+    assert all(future.done() for future in futures)
+    assert caplog.text == ""
+
+
 def test_a_process_keeps_what_it_has_compiled():
     def grow():
         sys.kept = b"x" * 400_000_000
