@@ -16,10 +16,10 @@ from sionna.phy.channel import AWGN
 from timing import Case, rates
 
 from iqi_sionna import Imbalance
+from iqi_sionna.backend.devices import inspect_machine
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink, make_resource_grid
-from iqi_sionna.links.random import random_bits, unit_noise
-from iqi_sionna.simulation.execution.devices import inspect_machine
+from iqi_sionna.links.media.random import random_bits, unit_noise
 
 SEVERE = Imbalance.preset("severe")
 GRID = make_resource_grid(201)

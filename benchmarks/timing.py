@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backends import load_backend
+from iqi_sionna.backend import load_backend
 
 
 class Case(NamedTuple):

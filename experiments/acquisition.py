@@ -9,10 +9,10 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, compiled
-from iqi_sionna.links.pipeline import Pipeline
-from iqi_sionna.simulation.execution.seeding import stream_state
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.links.pipeline.pipeline import Pipeline
+from iqi_sionna.simulation.counting.seeding import stream_state
+from iqi_sionna.simulation.experiment.settings import Settings
 
 LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va", "speed_kmh": 200}
 LINK |= {"cfo_hz": -1e5, "dc_offset_db": -15, "timing_offset": 77, "sync": "blind"}

@@ -24,13 +24,13 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, compiled
+from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.links.coding import FrameCode
-from iqi_sionna.links.pipeline import Pipeline
-from iqi_sionna.model.payload import Payload
-from iqi_sionna.simulation.execution.seeding import stream_state
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.links.coding.frame_code import FrameCode
+from iqi_sionna.links.pipeline.pipeline import Pipeline
+from iqi_sionna.simulation.counting.seeding import stream_state
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.spec.payload import Payload
 
 
 class Frames(NamedTuple):

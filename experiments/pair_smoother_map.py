@@ -20,7 +20,7 @@ from sionna.phy.utils import complex_normal
 from iqi_sionna import Imbalance, layers
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import make_resource_grid
-from iqi_sionna.model.constellation import MODULATIONS
+from iqi_sionna.spec.constellation import MODULATIONS
 
 SEED, FRAMES, WARMUP_BLOCKS, BLOCKS = 11, 16, 100, 100
 GRID = make_resource_grid(1 + WARMUP_BLOCKS + BLOCKS)

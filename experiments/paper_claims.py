@@ -42,6 +42,6 @@ for label in figures[7].labels:
     print(f"figure 7: [{label}] at 30 dB: {figures[7].curve(label)[4].ber.value:.2e}")
 for channel in ("static", "200 km/h"):
     gap(8, f"{channel}, rx-only", f"{channel}, no imbalance", 1e-1, 1e-2, 2e-3)
-for course in figures[9].courses:
+for course in figures[9].learning_curves:
     medians = [course.percentiles[name][1][-1] for name in ("gamma_r", "gamma_t_squared")]
     print(f"figure 9: [{course.label}] gamma_r {medians[0]:.1%}, gamma_t^2 {medians[1]:.1%}")

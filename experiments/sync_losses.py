@@ -16,9 +16,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna.simulation.execution.counter import Counter
-from iqi_sionna.simulation.execution.plan import plan_point
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.counting.counter import Counter
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.simulation.planning.plan import plan_point
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 FAST = {"snr_db": 25, "channel": "itu-va", "speed_kmh": 200}

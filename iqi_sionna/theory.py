@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import erfc, expit
 
-from iqi_sionna.model.constellation import NO_QAM, QAM
+from iqi_sionna.spec.constellation import NO_QAM, QAM
 
 __all__ = [
     "OutOfRangeError",

@@ -8,10 +8,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 from hypothesis import settings
 
-from iqi_sionna._support.backends import TORCH, backend_name, load_backend, select_keras_backend
+from iqi_sionna.backend import TORCH, backend_name, load_backend, select_keras_backend
 from iqi_sionna.plugins.registry import registered
-from iqi_sionna.simulation.execution import compile_cache
-from iqi_sionna.simulation.execution.compile_cache import VARIABLE
+from iqi_sionna.simulation.workers import compile_cache
+from iqi_sionna.simulation.workers.compile_cache import VARIABLE
 
 select_keras_backend()
 # `make test-torch` runs these in an environment of their own.

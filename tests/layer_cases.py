@@ -9,7 +9,7 @@ from keras import ops
 from support import plain_encode, plain_receive
 
 from iqi_sionna import Imbalance, layers
-from iqi_sionna._support.backend import to_numpy
+from iqi_sionna.backend.tensors import to_numpy
 from iqi_sionna.layers.core.psk import psk_points
 from iqi_sionna.links import make_resource_grid
 

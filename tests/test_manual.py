@@ -262,7 +262,7 @@ def test_quick_mode_draws_the_figure(file):
     with pytest.raises(SystemExit, match="0"):
         main(["run", str(file), "--quick", "--out", "out"])
     result = load_result("out")
-    assert result.courses or all(point.frames for point in result.points)
+    assert result.learning_curves or all(point.frames for point in result.points)
     assert len(list(Path("out").glob("*.png"))) == 1
 
 

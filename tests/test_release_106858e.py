@@ -17,7 +17,7 @@ import iqi_sionna
 from iqi_sionna import DelayProfile, ModelWarning, register_receiver
 from iqi_sionna.recordings import receive
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
-from iqi_sionna.simulation.execution.runner import default_folder
+from iqi_sionna.simulation.runner import default_folder
 
 SAMPLES = STORED / "106858e"
 OUTPUTS = np.load(SAMPLES / "outputs.npz")
@@ -34,7 +34,7 @@ def assert_same_points(result, stored):
         if new.settings.get("sync") != "blind":
             assert_same_counts(new, old)
             assert new.ber == pytest.approx(old.ber, rel=1e-2), new.label
-        assert (new.facts.snr_db, new.facts.bit_rate) == (old.facts.snr_db, old.facts.bit_rate)
+        assert (new.info.snr_db, new.info.bit_rate) == (old.info.snr_db, old.info.bit_rate)
     assert set(result.warnings) == set(stored.warnings)
 
 
@@ -70,7 +70,9 @@ def test_a_sweep_keeps_its_counts_and_knows_its_folder(name, tmp_path):
 @pytest.mark.slow
 def test_learning_curves_keep_their_values():
     result = run(load_experiment(SAMPLES / "estimates" / "experiment.toml"))
-    for new, old in zip(result.courses, load_result(SAMPLES / "estimates").courses, strict=True):
+    for new, old in zip(
+        result.learning_curves, load_result(SAMPLES / "estimates").learning_curves, strict=True
+    ):
         assert (new.label, new.settings) == (old.label, old.settings)
         for name, values in old.percentiles.items():
             np.testing.assert_allclose(new.percentiles[name], values, rtol=1e-2, atol=1e-3)
@@ -133,4 +135,4 @@ def test_every_module_without_an_underscore_stays_importable():
         importlib.import_module(name)
     from iqi_sionna.imbalance import PRESETS
 
-    assert iqi_sionna.imbalance.PRESETS is PRESETS is iqi_sionna.model.imbalance.PRESETS
+    assert iqi_sionna.imbalance.PRESETS is PRESETS is iqi_sionna.spec.imbalance.PRESETS

@@ -13,9 +13,9 @@ from iqi_sionna import ModelWarning
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, WLCompensator
 from iqi_sionna.links import CoherentLink, DifferentialLink
-from iqi_sionna.model.revisions import latest_revision
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.spec.revisions import latest_revision
 
 SAMPLES = STORED / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")

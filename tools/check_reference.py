@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from iqi_sionna.simulation import run
-from iqi_sionna.simulation.execution import self_check
+from iqi_sionna.simulation import run, self_check
 from tools.reference_link import frame_bers
 
 FRAMES = 8000

@@ -27,10 +27,10 @@ from sionna.phy.ofdm import ResourceGrid
 from iqi_sionna import Imbalance, layers
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers.compensators import pb, pb_estimators, rls, wl
-from iqi_sionna.layers.core import soft_decisions
 from iqi_sionna.layers.pair import band, decisions, meeting, paths, smoother, tie, turns
+from iqi_sionna.layers.steps import soft_decisions
 from iqi_sionna.links import make_resource_grid
-from iqi_sionna.model.receivers import RECEIVERS
+from iqi_sionna.spec.receivers import RECEIVERS
 
 Losses = NDArray[np.float64]
 STEP = 1.25

@@ -17,13 +17,13 @@ from scipy.special import erfc
 from sionna.phy import config
 
 from iqi_sionna.channels.survey import max_doppler_hz
-from iqi_sionna.links.error_counts import count_errors
-from iqi_sionna.links.pipeline import Pipeline
-from iqi_sionna.model.delay_profile import CHANNEL_NAMES
-from iqi_sionna.simulation.execution.link_info import link_info
-from iqi_sionna.simulation.output.statistics import Errors
-from iqi_sionna.simulation.spec.settings import Settings
-from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.links.coding.error_counts import count_errors
+from iqi_sionna.links.pipeline.pipeline import Pipeline
+from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES
+from iqi_sionna.simulation.counting.link_info import link_info
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.simulation.experiment.stop import Stop
+from iqi_sionna.simulation.results.statistics import Errors
 
 FLAT = {"channel": {"delays_ns": [0], "powers_db": [0]}}
 NEARLY_FLAT = {"channel": "tdl-a", "delay_spread_ns": 30}

@@ -12,7 +12,7 @@ from sionna.phy import config
 
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
-from iqi_sionna.model.receivers import RECEIVERS
+from iqi_sionna.spec.receivers import RECEIVERS
 
 EDGES = (0, 2, 4, 6, 9, 13)
 SNRS_DB = (3, 10, 20, 30)

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqi_sionna.simulation import Experiment, Point
-from iqi_sionna.simulation.execution.counter import Counter
-from iqi_sionna.simulation.execution.plan import plan_point
-from iqi_sionna.simulation.output import paired
-from iqi_sionna.simulation.output.points import ErrorCounts
+from iqi_sionna.simulation.counting.counter import Counter
+from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.results import paired
+from iqi_sionna.simulation.results.points import ErrorCounts
 from iqi_sionna.theory import OutOfRangeError
 
 POOL, BATCH_SIZE, TRIALS = 40_000, 250, 300
@@ -55,7 +55,7 @@ def pool(link: dict[str, Any], curves: list[dict[str, Any]], snrs: str) -> Pool:
     study, counter = Experiment(link=link, curve=curves, sweep={"snr_db": snrs}), Counter()
     plans = [plan_point(each.settings, each.label, each.x) for each in study.plan()]
     for number, plan in enumerate(plans):
-        plan.point.facts = counter.prepare(number, plan.local, BATCH_SIZE)
+        plan.point.info = counter.prepare(number, plan.local, BATCH_SIZE)
     batches = range(POOL // BATCH_SIZE)
     counts = np.concatenate(
         [counter.count(1, x, BATCH_SIZE, range(len(plans))) for x in batches], 2

@@ -13,7 +13,7 @@ from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna._support.backends import TORCH, backend_name
+from iqi_sionna.backend import TORCH, backend_name
 
 ROOT = Path(__file__).resolve().parents[1]
 _ALL_GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from iqi_sionna.cli.flags import default_text, settings_of
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.experiment.settings import Settings
 
 PAGE = Path(__file__).parents[1] / "docs" / "using" / "experiments.md"
 HEADER = "| setting | default | meaning |\n|---|---|---|\n"

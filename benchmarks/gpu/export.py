@@ -15,13 +15,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from iqi_sionna._support.backend import compiled
+from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.layers import PreDistorter
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.links.pipeline import Pipeline
-from iqi_sionna.model.footprint import footprint
-from iqi_sionna.model.receivers import RECEIVERS
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.links.pipeline.pipeline import Pipeline
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.spec.footprint import footprint
+from iqi_sionna.spec.receivers import RECEIVERS
 from tools.gpu_branches import as_on_gpu
 
 FRAMES = 1024

@@ -13,8 +13,8 @@ from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import attach_recipe, channel_config
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
-from iqi_sionna.model.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
-from iqi_sionna.model.parts import ChannelSpec, Frozen
+from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.spec.parts import ChannelSpec, Frozen
 
 
 def make_channel(

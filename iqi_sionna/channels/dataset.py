@@ -12,8 +12,8 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy.channel import CIRDataset
 
-from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.generation import generation
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.channels.batch import current_batch
 from iqi_sionna.channels.internals import dataset_frames, serving
 from iqi_sionna.channels.survey import FULL_SURVEY

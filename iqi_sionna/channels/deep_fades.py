@@ -14,11 +14,11 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
 
-from iqi_sionna._support.backend import Tensor, materialize
-from iqi_sionna._support.stream import drawing_from
+from iqi_sionna.backend.tensorflow.stream import drawing_from
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
-from iqi_sionna.model.sampling import PLAIN_SHARE
+from iqi_sionna.spec.sampling import PLAIN_SHARE
 
 # Single precision holds a response of this power to 1 %.
 DEEPEST = 1e-9

@@ -1,6 +1,6 @@
 """All that the package takes from the private attributes of Sionna's channel models.
 
-`tests/_support/test_private_names.py` fails when one of them changes its name or its meaning.
+`tests/backend/test_private_names.py` fails when one of them changes its name or its meaning.
 """
 
 import copy
@@ -12,7 +12,7 @@ from keras import ops
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 
 # The only attribute of a TDL or a CDL that changes when its `delay_spread` is set.
 DELAY_SPREAD_ATTRIBUTE = "_delay_spread"

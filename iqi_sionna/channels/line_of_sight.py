@@ -6,7 +6,7 @@ import numpy as np
 from keras import ops
 from sionna.phy.channel.tr38901 import TDL
 
-from iqi_sionna._support.backend import (
+from iqi_sionna.backend.tensors import (
     DTYPES,
     Tensor,
     constant,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.channels.survey import Survey, is_later, path_powers
 
 # A smaller step reports a drifting gain sooner and more often. The mean must also be this many

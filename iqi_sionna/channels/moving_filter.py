@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, is_on_gpu, materialize, repeat
+from iqi_sionna.backend.tensors import Tensor, is_on_gpu, materialize, repeat
 from iqi_sionna.channels.response import positions
 
 # More lags in a kernel pass over the samples less often; fewer keep its taps in registers.

@@ -3,7 +3,7 @@
 from keras import ops
 from sionna.phy.channel import ChannelModel
 
-from iqi_sionna._support.backend import DTYPES, Tensor, on_device_of
+from iqi_sionna.backend.tensors import DTYPES, Tensor, on_device_of
 
 
 class NoFading(ChannelModel):

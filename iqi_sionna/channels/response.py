@@ -6,7 +6,7 @@ import numpy as np
 from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, make_complex, materialize, on_device_of, sinc
+from iqi_sionna.backend.tensors import Tensor, make_complex, materialize, on_device_of, sinc
 
 # Lagrange interpolation uses this many samples, the interval sought being the middle one.
 STENCIL = 6

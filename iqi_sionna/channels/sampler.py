@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna._support.backend import Tensor, is_compiling, materialize
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.generation import generation
 from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor, is_compiling, materialize
 from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.channels.internals import without_large_scale_fading
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL

@@ -15,8 +15,8 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna._support.backend import Tensor
-from iqi_sionna._support.stream import COUNTER_STEP
+from iqi_sionna.backend.tensorflow.stream import COUNTER_STEP
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.channels import internals
 from iqi_sionna.channels.catalog import channel_from_config
 from iqi_sionna.channels.recipe import channel_config

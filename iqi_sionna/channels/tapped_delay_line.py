@@ -8,11 +8,11 @@ from scipy.constants import speed_of_light
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from iqi_sionna._support.backend import DTYPES, Tensor, constant, materialize, on_device_of, uniform
 from iqi_sionna._support.checks import finite, positive, whole
 from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import DTYPES, Tensor, constant, materialize, on_device_of, uniform
 from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles, step_times
-from iqi_sionna.model.delay_profile import DelayProfile
+from iqi_sionna.profiles.delay_profile import DelayProfile
 
 NUM_SINUSOIDS = 32
 

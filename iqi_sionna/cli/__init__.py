@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from iqi_sionna._support.backends import DISTRIBUTIONS, backend_name
+from iqi_sionna.backend import DISTRIBUTIONS, backend_name
 from iqi_sionna.cli.analysis import theory_command
 from iqi_sionna.cli.check import check_command
 from iqi_sionna.cli.commands import (
@@ -28,11 +28,11 @@ from iqi_sionna.cli.recordings import (
     receive_command,
     transmit_command,
 )
-from iqi_sionna.simulation.execution.merging import OtherSettingsError
-from iqi_sionna.simulation.execution.workers import thread_settings
-from iqi_sionna.simulation.spec.resources import Resources
-from iqi_sionna.simulation.spec.settings import Settings
-from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.simulation.experiment.stop import Stop
+from iqi_sionna.simulation.store.merging import OtherSettingsError
+from iqi_sionna.simulation.workers.starting import thread_settings
 
 __all__ = ["main"]
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from iqi_sionna.cli.flags import default_text
 from iqi_sionna.simulation import Experiment, Result, load_result
-from iqi_sionna.simulation.execution.runner import joins
-from iqi_sionna.simulation.spec.settings import known_settings
-from iqi_sionna.simulation.spec.stop import Stop
+from iqi_sionna.simulation.experiment.settings import known_settings
+from iqi_sionna.simulation.experiment.stop import Stop
+from iqi_sionna.simulation.runner import joins
 
 Flags = dict[str, Any]
 

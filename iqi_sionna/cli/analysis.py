@@ -11,10 +11,10 @@ from rich.table import Table
 
 from iqi_sionna import theory
 from iqi_sionna.cli.display import console, say
-from iqi_sionna.simulation.spec import overlays
-from iqi_sionna.simulation.spec.schema import about
-from iqi_sionna.simulation.spec.settings import Settings
-from iqi_sionna.simulation.spec.values import parse_numbers, read_measurements
+from iqi_sionna.simulation.experiment import overlays
+from iqi_sionna.simulation.experiment.schema import about
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.simulation.experiment.values import parse_numbers, read_measurements
 
 _IQI = "none, moderate, severe or dB,degrees"
 

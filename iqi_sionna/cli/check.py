@@ -6,13 +6,13 @@ import typer
 from rich import box
 from rich.table import Table
 
-from iqi_sionna._support.backends import require_tensorflow
+from iqi_sionna.backend import require_tensorflow
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
-from iqi_sionna.simulation.execution.plan import PointPlan
-from iqi_sionna.simulation.execution.self_check import Finding, check, speeds
-from iqi_sionna.simulation.output.points import rate_text
-from iqi_sionna.simulation.spec.resources import Resources
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.planning.plan import PointPlan
+from iqi_sionna.simulation.results.points import rate_text
+from iqi_sionna.simulation.self_check import Finding, check, speeds
 
 
 def check_command(

@@ -7,27 +7,27 @@ from typing import Annotated, Any
 
 import typer
 
-from iqi_sionna._support.backends import NO_GPU, is_loaded
+from iqi_sionna.backend import NO_GPU, is_loaded
 from iqi_sionna.cli import display
 from iqi_sionna.cli.adding import command_that_adds
 from iqi_sionna.cli.flags import given
 from iqi_sionna.cli.plugins import PluginFlag
 from iqi_sionna.simulation import Experiment, Result, load_experiment, load_result, plot, run
-from iqi_sionna.simulation.execution.folder import stem
-from iqi_sionna.simulation.execution.merging import OtherSettingsError
-from iqi_sionna.simulation.execution.runner import default_folder
-from iqi_sionna.simulation.output import summary
-from iqi_sionna.simulation.output.crossings import Target
-from iqi_sionna.simulation.output.curves import on_one_axis, renamed
-from iqi_sionna.simulation.output.notes import notes
-from iqi_sionna.simulation.output.results import RUN_FILE
-from iqi_sionna.simulation.output.yields import DEVICE_AXIS
-from iqi_sionna.simulation.spec.experiment_file import read_channel
-from iqi_sionna.simulation.spec.resources import Resources
-from iqi_sionna.simulation.spec.schema import about
-from iqi_sionna.simulation.spec.settings import Settings, numeric_settings
-from iqi_sionna.simulation.spec.stop import Stop
-from iqi_sionna.simulation.spec.values import parse_numbers
+from iqi_sionna.simulation.experiment.experiment_file import read_channel
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.experiment.schema import about
+from iqi_sionna.simulation.experiment.settings import Settings, numeric_settings
+from iqi_sionna.simulation.experiment.stop import Stop
+from iqi_sionna.simulation.experiment.values import parse_numbers
+from iqi_sionna.simulation.plots.curves import on_one_axis, renamed
+from iqi_sionna.simulation.results import summary
+from iqi_sionna.simulation.results.crossings import Target
+from iqi_sionna.simulation.results.notes import notes
+from iqi_sionna.simulation.results.result import RUN_FILE
+from iqi_sionna.simulation.results.yields import DEVICE_AXIS
+from iqi_sionna.simulation.runner import default_folder
+from iqi_sionna.simulation.store.folder import stem
+from iqi_sionna.simulation.store.merging import OtherSettingsError
 
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
 _SNR_AXES = ("snr_db", "ebno_db")

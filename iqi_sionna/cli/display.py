@@ -11,12 +11,12 @@ from rich.console import Console
 from iqi_sionna import ModelWarning
 from iqi_sionna._support.text import printable
 from iqi_sionna.simulation import Point, Result
-from iqi_sionna.simulation.output import crossings, paired, summary
-from iqi_sionna.simulation.output.crossings import Target
-from iqi_sionna.simulation.output.progress import Display
-from iqi_sionna.simulation.output.statistics import Estimate
-from iqi_sionna.simulation.output.tables import irr_text
-from iqi_sionna.simulation.output.yields import DEVICE_AXIS, share_meeting
+from iqi_sionna.simulation.results import crossings, paired, summary
+from iqi_sionna.simulation.results.crossings import Target
+from iqi_sionna.simulation.results.progress import Display
+from iqi_sionna.simulation.results.statistics import Estimate
+from iqi_sionna.simulation.results.tables import irr_text
+from iqi_sionna.simulation.results.yields import DEVICE_AXIS, share_meeting
 from iqi_sionna.theory import OutOfRangeError
 
 

@@ -9,17 +9,17 @@ from typing import Annotated, Any
 
 import typer
 
-from iqi_sionna.model.impairments import impairment_settings
-from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.registry import loaded_receivers
-from iqi_sionna.simulation.spec.resources import Resources
-from iqi_sionna.simulation.spec.schema import Schema
-from iqi_sionna.simulation.spec.settings import (
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.experiment.schema import Schema
+from iqi_sionna.simulation.experiment.settings import (
     Settings,
     fields_as_settings,
     known_settings,
     option_users,
 )
+from iqi_sionna.spec.impairments import impairment_settings
+from iqi_sionna.spec.setting import Setting
 
 # The help panel that starts at each of these settings.
 _PANELS = {

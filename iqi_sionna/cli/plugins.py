@@ -8,7 +8,7 @@ import typer
 
 from iqi_sionna.plugins.modules import import_plugin, import_receiver
 from iqi_sionna.plugins.registry import load_entry_point
-from iqi_sionna.simulation.spec.schema import about
+from iqi_sionna.simulation.experiment.schema import about
 
 PluginFlag = Annotated[
     list[str] | None,

@@ -14,10 +14,10 @@ from iqi_sionna import recordings
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.cli.display import console, say, show_warning
 from iqi_sionna.cli.plugins import PluginFlag
-from iqi_sionna.model.imbalance import CONVENTIONS
-from iqi_sionna.recordings.recording import Progress
-from iqi_sionna.recordings.sigmf_files import DATA, META, stem_of
-from iqi_sionna.simulation.output.points import rate_text
+from iqi_sionna.recordings.files.recording import Progress
+from iqi_sionna.recordings.files.sigmf_files import DATA, META, stem_of
+from iqi_sionna.simulation.results.points import rate_text
+from iqi_sionna.spec.imbalance import CONVENTIONS
 
 _FILES = "SigMF, .wav, .npy, .mat, or raw samples such as .cf32, .cs16, .cs8, .cu8"
 Source = Annotated[Path, typer.Argument(help=_FILES)]

@@ -1,6 +1,6 @@
 """Keras layers for Alamouti STBC-OFDM with I/Q imbalance."""
 
-import iqi_sionna._support.backend  # noqa: F401 (it chooses Keras's backend, so it comes first)
+import iqi_sionna.backend.tensors  # noqa: F401 (it chooses Keras's backend, so it comes first)
 from iqi_sionna.layers.coherent.combiner import AlamoutiCombiner
 from iqi_sionna.layers.coherent.detector import CoherentDetector
 from iqi_sionna.layers.coherent.encoder import AlamoutiEncoder

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-import iqi_sionna._support.backend  # noqa: F401 (it chooses Keras's backend, so it comes first)
-from iqi_sionna._support.backends import TENSORFLOW, backend_name
+import iqi_sionna.backend.tensors  # noqa: F401 (it chooses Keras's backend, so it comes first)
+from iqi_sionna.backend import TENSORFLOW, backend_name
 from iqi_sionna.links.grid import make_resource_grid
 
 if TYPE_CHECKING or backend_name() == TENSORFLOW:

@@ -20,16 +20,16 @@ from iqi_sionna.layers import (
 )
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
-from iqi_sionna.links.custom_parts import layers_in
+from iqi_sionna.links.custom.parts import layers_in
 from iqi_sionna.links.grid import make_resource_grid
-from iqi_sionna.model.constellation import PSK
-from iqi_sionna.model.grid import Grid
-from iqi_sionna.model.imbalance import Imbalance
-from iqi_sionna.model.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
-from iqi_sionna.model.payload import Frame
-from iqi_sionna.model.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
-from iqi_sionna.model.resolver import resolve_receiver, resolve_warmup
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
+from iqi_sionna.spec.constellation import PSK
+from iqi_sionna.spec.grid import Grid
+from iqi_sionna.spec.imbalance import Imbalance
+from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.spec.payload import Frame
+from iqi_sionna.spec.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.spec.resolver import resolve_receiver, resolve_warmup
 
 DEFAULT_BLOCKS = 100
 

@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from iqi_sionna._support.checks import finite
-from iqi_sionna._support.stream import reserve
+from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.links.link import Link

@@ -8,21 +8,21 @@ from typing import Any
 
 import tensorflow as tf
 
-from iqi_sionna._support.backend import Tensor, fingerprint_of_call
-from iqi_sionna._support.backends.tensorflow import fingerprint
-from iqi_sionna._support.graphs import UNKNOWN, Fingerprint
-from iqi_sionna._support.stream import drawing_from
+from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensorflow.stream import drawing_from
+from iqi_sionna.backend.tensorflow.tensors import fingerprint
+from iqi_sionna.backend.tensors import Tensor, fingerprint_of_call
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.links.custom_parts import description, is_described
-from iqi_sionna.links.frequency_domain import FrequencyDomain
-from iqi_sionna.links.impairment_chain import checked_call
-from iqi_sionna.links.pipeline import Pipeline
-from iqi_sionna.links.stages import DetectStage
-from iqi_sionna.model.parts import name_of
+from iqi_sionna.links.custom.parts import description, is_described
+from iqi_sionna.links.media.frequency_domain import FrequencyDomain
+from iqi_sionna.links.media.impairment_chain import checked_call
+from iqi_sionna.links.pipeline.pipeline import Pipeline
+from iqi_sionna.links.pipeline.stages import DetectStage
+from iqi_sionna.spec.parts import name_of
 
 _RNG_STATE = tf.TensorSpec([3], tf.int64)
 

@@ -4,7 +4,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.limits import MAX_FRAME_ELEMENTS
-from iqi_sionna.model.grid import carriers
+from iqi_sionna.spec.grid import carriers
 
 
 def make_resource_grid(

@@ -13,10 +13,10 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, eagerly, has_value
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS
 from iqi_sionna._support.warnings import recorded, warn
+from iqi_sionna.backend.tensors import Tensor, eagerly, has_value
 from iqi_sionna.channels.catalog import build_channel, describe_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
@@ -26,18 +26,18 @@ from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike
 from iqi_sionna.links import describing, fingerprints
 from iqi_sionna.links.argument_names import refuse_unknown
-from iqi_sionna.links.impairment_chain import Parts
 from iqi_sionna.links.link_config import link_arguments, link_config
-from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.links.media.impairment_chain import Parts
+from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.links.training import Snrs, snr_sampler, training_data
-from iqi_sionna.model.impairments import POSITIONS, impairment_settings
-from iqi_sionna.model.link_spec import LinkSpec
-from iqi_sionna.model.link_warnings import link_warnings
-from iqi_sionna.model.parts import ChannelSpec, Frozen, name_of
-from iqi_sionna.model.payload import IDENTITY
-from iqi_sionna.model.receivers import RECEIVERS, TRACKING_PILOTS
-from iqi_sionna.model.resolver import resolve_mixer, resolve_radio
-from iqi_sionna.model.spread import SpreadLike, read_spread
+from iqi_sionna.spec.impairments import POSITIONS, impairment_settings
+from iqi_sionna.spec.link_spec import LinkSpec
+from iqi_sionna.spec.link_warnings import link_warnings
+from iqi_sionna.spec.parts import ChannelSpec, Frozen, name_of
+from iqi_sionna.spec.payload import IDENTITY
+from iqi_sionna.spec.receivers import RECEIVERS, TRACKING_PILOTS
+from iqi_sionna.spec.resolver import resolve_mixer, resolve_radio
+from iqi_sionna.spec.spread import SpreadLike, read_spread
 
 
 class Link(keras.Model):

@@ -9,9 +9,9 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
 
-from iqi_sionna._support.backend import Tensor, compiled
 from iqi_sionna._support.checks import finite
-from iqi_sionna.links.pipeline import Pipeline
+from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.links.pipeline.pipeline import Pipeline
 
 Snrs = float | range | Sequence[float]
 DrawSnrs = Callable[[np.random.Generator, int], NDArray[Any]]

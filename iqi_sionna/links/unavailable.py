@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from iqi_sionna._support.backends import require_tensorflow
+from iqi_sionna.backend import require_tensorflow
 
 
 class Link:

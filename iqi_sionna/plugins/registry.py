@@ -9,9 +9,9 @@ from typing import Any
 from iqi_sionna._support.checks import known_name, whole
 from iqi_sionna._support.limits import MAX_BLOCKS
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.model.receivers import PILOT_BLOCK_OPTIONS, RECEIVERS, Receiver
-from iqi_sionna.model.setting import Setting
 from iqi_sionna.plugins.digest import code_digest
+from iqi_sionna.spec.receivers import PILOT_BLOCK_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.spec.setting import Setting
 
 ENTRY_POINTS = "iqi_sionna.receivers"
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}

@@ -15,7 +15,7 @@ from iqi_sionna import ModelWarning
 from iqi_sionna.channels import frequency_response, make_channel, survey
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.links import CoherentLink, make_resource_grid
-from iqi_sionna.model.delay_profile import CHANNEL_NAMES
+from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES
 from iqi_sionna.simulation import sweep
 
 pytestmark = pytest.mark.filterwarnings("error::iqi_sionna.ModelWarning")

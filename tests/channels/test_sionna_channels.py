@@ -10,7 +10,7 @@ from sionna.phy.channel.tr38901 import AntennaArray, UMa
 from support import complex_normal, measure_ber
 
 from iqi_sionna import ModelWarning, theory
-from iqi_sionna._support.backend import compiled
+from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
 

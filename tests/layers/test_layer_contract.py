@@ -19,7 +19,7 @@ from layer_cases import (
 )
 
 from iqi_sionna import layers
-from iqi_sionna._support.backend import compiled, make_complex, to_numpy
+from iqi_sionna.backend.tensors import compiled, make_complex, to_numpy
 from iqi_sionna.layers.core.recurrent import RecurrentLayer
 
 RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), RecurrentLayer)]

@@ -7,8 +7,8 @@ from support import SEVERE
 
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
-from iqi_sionna.model.receivers import RECEIVERS
 from iqi_sionna.simulation import Experiment, run
+from iqi_sionna.spec.receivers import RECEIVERS
 
 QUICK = ("differential", "wl")
 
@@ -53,11 +53,11 @@ def test_a_coded_link_decodes_where_capacity_allows_and_fails_where_it_does_not(
     link = {"receiver": "wl", "coderate": 0.5, "blocks": 16, "warmup_blocks": 30, **SEVERE}
     result = run(Experiment(link=link, sweep={"snr_db": [0, 14]}, stop={"frames": 50}))
     lost, decoded = result.points
-    assert (lost.facts.blocks_per_frame, lost.facts.bits_per_frame) == (4, 16 * 248 // 2)
+    assert (lost.info.blocks_per_frame, lost.info.bits_per_frame) == (4, 16 * 248 // 2)
     assert (lost.bler.value, lost.throughput.value) == (1, 0)
     assert decoded.bit_errors == 0
     assert decoded.throughput.value == pytest.approx(124 / 32e-6 * 46 / 47)
-    assert decoded.facts.ebno_db == pytest.approx(14 + 10 * np.log10(80 / 64 * 47 / 46))
+    assert decoded.info.ebno_db == pytest.approx(14 + 10 * np.log10(80 / 64 * 47 / 46))
 
 
 @pytest.mark.slow

@@ -24,8 +24,8 @@ from iqi_sionna.layers import (
     TimingOffset,
 )
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
-from iqi_sionna.model.constellation import psk_points
 from iqi_sionna.simulation import Experiment, run
+from iqi_sionna.spec.constellation import psk_points
 
 RATE, GRID, MIXER = 5e6, make_resource_grid(60), Imbalance.preset("severe")
 SYNCHRONISER, RX_ONLY = Synchroniser(GRID), RxOnlyCompensator(GRID)
@@ -203,7 +203,7 @@ def test_the_estimates_of_pb_are_right_with_sync(cfo_hz, most):
     link = {**SEVERE, "receiver": "pb", "snr_db": 25, "sync": "blind", "startup_blocks": 300}
     link |= {"blocks": 300, "warmup_blocks": 0, "cfo_hz": cfo_hz}
     result = run(Experiment(metric="estimates", link=link, stop={"frames": 30}))
-    (curve,) = result.courses
+    (curve,) = result.learning_curves
     assert result.warnings == []
     assert all(curve.percentiles[name][2][-1] < most for name in ("gamma_r", "gamma_t_squared"))
 

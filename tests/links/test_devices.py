@@ -9,7 +9,7 @@ import pytest
 from sionna.phy import config
 
 from iqi_sionna import DelayProfile
-from iqi_sionna._support.stream import reserve
+from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
 

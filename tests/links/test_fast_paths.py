@@ -12,13 +12,13 @@ from sionna.phy.channel import ApplyTimeChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from support import complex_normal
 
-from iqi_sionna._support.backend import compiled
+from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.links import CoherentLink, make_resource_grid
-from iqi_sionna.links.decoder import EarlyStoppingDecoder
+from iqi_sionna.links.coding.decoder import EarlyStoppingDecoder
 from iqi_sionna.simulation import load_result
-from iqi_sionna.simulation.execution import compile_cache
+from iqi_sionna.simulation.workers import compile_cache
 
 
 @pytest.mark.parametrize(

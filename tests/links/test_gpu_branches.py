@@ -8,11 +8,11 @@ import tensorflow as tf
 from sionna.phy import config
 from support import ROOT, SEVERE, complex_normal, plain_encode
 
-from iqi_sionna._support.backend import compiled, scan
+from iqi_sionna.backend.tensors import compiled, scan
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import DifferentialAlamoutiEncoder, WLCompensator
 from iqi_sionna.links import DifferentialLink, make_resource_grid
-from iqi_sionna.links.coding import FrameCode
+from iqi_sionna.links.coding.frame_code import FrameCode
 from tools.gpu_branches import as_on_gpu
 
 # The last two are tested with the runner.

@@ -10,13 +10,13 @@ from sionna.phy.utils import sim_ber
 from support import SEVERE, STORED
 
 from iqi_sionna import Imbalance, ModelWarning, theory
-from iqi_sionna._support.backend import compiled
-from iqi_sionna._support.graphs import operations_in
-from iqi_sionna._support.stream import reserve
+from iqi_sionna.backend.tensorflow.graphs import operations_in
+from iqi_sionna.backend.tensorflow.stream import reserve
+from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
-from iqi_sionna.links.random import random_bits, unit_noise
+from iqi_sionna.links.media.random import random_bits, unit_noise
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation, qam
 
 from iqi_sionna import Imbalance, ModelWarning
-from iqi_sionna._support.graphs import operations_in
-from iqi_sionna._support.stream import reserve
+from iqi_sionna.backend.tensorflow.graphs import operations_in
+from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.layers import (
     DCOffset,
     DifferentialDetector,

@@ -11,8 +11,8 @@ from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning, layers, theory
 from iqi_sionna.links import DifferentialLink, make_resource_grid
-from iqi_sionna.links.coding import FrameCode
-from iqi_sionna.links.stage import Stage
+from iqi_sionna.links.coding.frame_code import FrameCode
+from iqi_sionna.links.pipeline.stage import Stage
 
 GRID = make_resource_grid(3, 8)
 FILTERED = Imbalance.preset("severe").with_filters([1, 0.3, -0.1], [0.9, -0.2])

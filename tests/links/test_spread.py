@@ -13,9 +13,9 @@ from sweeping import tallies
 from iqi_sionna import Imbalance
 from iqi_sionna.layers import RxIQI, TxIQI
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.model.spread import Spread
 from iqi_sionna.simulation import Experiment, rows, run, sweep
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.spec.spread import Spread
 
 LINK = {"blocks": 2, "warmup_blocks": 0, "fft_size": 12, "cyclic_prefix": 8, "snr_db": 30}
 

@@ -13,9 +13,9 @@ from iqi_sionna import DelayProfile, ModelWarning
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
-from iqi_sionna.model.numerology import NUMEROLOGIES
 from iqi_sionna.simulation import Experiment
-from iqi_sionna.simulation.spec.settings import Settings
+from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.spec.numerology import NUMEROLOGIES
 
 
 @pytest.mark.parametrize("name", ["A30", "B100", "C300"])

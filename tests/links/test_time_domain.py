@@ -5,7 +5,7 @@ from sionna.phy import config
 from support import SEVERE, measure_ber
 
 from iqi_sionna import DelayProfile, theory
-from iqi_sionna._support.backend import compiled
+from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
 

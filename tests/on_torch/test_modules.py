@@ -11,7 +11,7 @@ from sionna.phy.mapping import Constellation, Mapper
 from support import ROOT, STORED
 
 from iqi_sionna import layers
-from iqi_sionna._support.backends.torch import _kept_constant
+from iqi_sionna.backend.torch.tensors import _kept_constant
 from tools.run_pages import blocks
 
 # Beside the contract's cases, those whose options take other branches.

@@ -9,7 +9,7 @@ from sionna.phy.channel import cir_to_ofdm_channel
 
 from iqi_sionna import DelayProfile
 from iqi_sionna.channels import frequency_response, make_channel
-from iqi_sionna.model.delay_profile import CHANNEL_NAMES
+from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES
 
 DOPPLER_HZ = 120 / 3.6 * 2.5e9 / 299_792_458
 

@@ -14,7 +14,7 @@ from support import STORED, complex_normal
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.layers import ImageCanceller
 from iqi_sionna.recordings import correct, measure
-from iqi_sionna.recordings.formats import open_recording
+from iqi_sionna.recordings.files.formats import open_recording
 from tools.radio import RX, SCENES, channel, flat_correction, mixed, received, rejection_db, scene
 
 pytestmark = [

@@ -16,7 +16,7 @@ from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.recordings import correct, measure, transmit
-from iqi_sionna.recordings.formats import open_recording
+from iqi_sionna.recordings.files.formats import open_recording
 from tools.radio import RX, mixed
 
 pytestmark = [
@@ -235,7 +235,7 @@ def test_a_variable_is_chosen_by_its_name(capsys, monkeypatch):
     for source, message in ((name, "no variable 'c' .* a .* b "), ("b.npy", "no MAT-file")):
         with pytest.raises(ValueError, match=message):
             measure(source, variable="c")
-    monkeypatch.setattr("iqi_sionna.recordings.mat_files.MAX_VALUES", 9999)
+    monkeypatch.setattr("iqi_sionna.recordings.files.mat_files.MAX_VALUES", 9999)
     with pytest.raises(ValueError, match="limit for a MAT-file"):
         measure(name, variable="a")
 
@@ -289,7 +289,7 @@ def test_a_player_that_starts_at_byte_44_gets_i_and_q_in_step(values, has_auxi):
 
 def test_a_wav_past_4_gb_is_read_and_written_whole(monkeypatch):
     # The lengths wrap sooner, so that the files can be small.
-    monkeypatch.setattr("iqi_sionna.recordings.wav_files._WRAP", 2**16)
+    monkeypatch.setattr("iqi_sionna.recordings.files.wav_files._WRAP", 2**16)
     name = as_chunks(FMT, (*DATA[:2], INT16.nbytes % 2**16), (b"LIST", b"INFO", 4))
     with pytest.warns(ModelWarning, match="passed the 4 GB"):
         clean = correct(name, "clean.wav")

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from support import complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
-from iqi_sionna.model.imbalance import rx_mixer_db
 from iqi_sionna.recordings import measure
+from iqi_sionna.spec.imbalance import rx_mixer_db
 from tools.radio import RX, channel, mixed, received, rejection_db, scene
 
 pytestmark = [

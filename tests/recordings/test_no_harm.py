@@ -9,8 +9,8 @@ from support import complex_normal
 
 from iqi_sionna import Imbalance
 from iqi_sionna.recordings import measure
-from iqi_sionna.recordings.decision import decide_using
-from iqi_sionna.recordings.stored import read_stored
+from iqi_sionna.recordings.mixer.decision import decide_using
+from iqi_sionna.recordings.mixer.stored import read_stored
 from tools.radio import channel, mixed
 from tools.radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
 

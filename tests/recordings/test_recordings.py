@@ -16,10 +16,10 @@ from iqi_sionna import ModelWarning, register_receiver
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.links import make_resource_grid
 from iqi_sionna.recordings import receive, transmit
-from iqi_sionna.recordings.acquisition import find_start
-from iqi_sionna.recordings.burst import Burst
-from iqi_sionna.recordings.demodulation import Demodulator
-from iqi_sionna.recordings.formats import open_recording, read_metadata
+from iqi_sionna.recordings.bursts.acquisition import find_start
+from iqi_sionna.recordings.bursts.burst import Burst
+from iqi_sionna.recordings.bursts.demodulation import Demodulator
+from iqi_sionna.recordings.files.formats import open_recording, read_metadata
 from tools.radio import RX, TX, mixed, over_the_air, read_sent, received
 from tools.radio_signals import turned
 
@@ -183,7 +183,7 @@ def test_pieces_two_antennas_and_an_own_receiver_agree(burst, monkeypatch):
     np.save("rx.npy", air(antennas=2, snr_db=8))
     register_receiver("mine", DifferentialDetector)
     mine = receive("rx.npy", "tx", "mine")
-    monkeypatch.setattr("iqi_sionna.recordings.detection.PIECE_ELEMENTS", 2**15)
+    monkeypatch.setattr("iqi_sionna.recordings.bursts.detection.PIECE_ELEMENTS", 2**15)
     ours = receive("rx.npy", "tx", "differential", "out")
     assert (
         mine["bit_errors"] == pytest.approx(ours["bit_errors"], rel=0.01)

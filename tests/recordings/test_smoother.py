@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from iqi_sionna.recordings import detection, receive, transmit
+from iqi_sionna.recordings import receive, transmit
+from iqi_sionna.recordings.bursts import detection
 from tools.radio import over_the_air, read_sent
 
 pytestmark = [

@@ -3,7 +3,7 @@
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.pilots import PilotLayer, select
 from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion, off_zero
@@ -11,7 +11,7 @@ from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
 from iqi_sionna.layers.core.qam import psk_or_qam
-from iqi_sionna.layers.core.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
+from iqi_sionna.layers.steps.soft_decisions import BlockLikelihood, calibrated_llrs, fresh_track
 
 
 class CombiningDetector(FrameDetector):

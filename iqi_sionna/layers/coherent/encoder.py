@@ -6,8 +6,8 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import GridLayer, serializable

@@ -5,12 +5,12 @@ from typing import Any
 from keras import ops
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, hold
+from iqi_sionna.backend.tensors import Tensor, hold
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilots import select
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.model.receivers import INTERPOLATION
+from iqi_sionna.spec.receivers import INTERPOLATION
 
 
 @serializable

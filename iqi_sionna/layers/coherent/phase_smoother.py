@@ -9,7 +9,7 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, differentiable, flip, materialize, scan
+from iqi_sionna.backend.tensors import Tensor, differentiable, flip, materialize, scan
 from iqi_sionna.layers.coherent.combiner import combine
 from iqi_sionna.layers.coherent.pilot_estimator import Channels, PilotEstimator
 from iqi_sionna.layers.coherent.pilot_phases import PilotPhases
@@ -26,8 +26,8 @@ from iqi_sionna.layers.core.alamouti import (
 )
 from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.layers.core.qam import psk_or_qam
-from iqi_sionna.layers.core.rx_image import remove_image
-from iqi_sionna.layers.core.symbol_phase import Leak, Scatter, correlation, derotated
+from iqi_sionna.layers.steps.rx_image import remove_image
+from iqi_sionna.layers.steps.symbol_phase import Leak, Scatter, correlation, derotated
 
 # Rounds of deciding and measuring. More come closer with dense QAM, and each costs a detection.
 ROUNDS = 2

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, materialize
 from iqi_sionna.layers.coherent.pilot_filters import smoother
 from iqi_sionna.layers.coherent.pilots import PilotLayer
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
-from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
 from iqi_sionna.layers.core.qam import psk_or_qam
+from iqi_sionna.layers.steps.common_phase import CommonPhaseTracker, Fit, Track
 
 # The LMS steps of the two paths, and of the direct path's drift. Higher keeps QAM in lock in faster
 # fading; at about 1.1, 0.7 and 0.4 the loop rings, and the tracker switches itself off.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, make_complex
+from iqi_sionna.backend.tensors import Tensor, constant, make_complex
 from iqi_sionna.layers.coherent import pilot_filters
 from iqi_sionna.layers.coherent.pilots import Pilots, select
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero

@@ -9,7 +9,7 @@ from keras import ops
 from numpy.typing import NDArray
 from scipy.special import j0
 
-from iqi_sionna._support.backend import Tensor, constant
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.layout import BlockLayout
 

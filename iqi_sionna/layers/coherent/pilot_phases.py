@@ -9,11 +9,11 @@ from typing import Any
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, materialize, scan
+from iqi_sionna.backend.tensors import Tensor, constant, materialize, scan
 from iqi_sionna.layers.coherent import pilot_filters
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.alamouti import ENTRY, Quaternion, band_sum, off_zero, sum_antennas
-from iqi_sionna.layers.core.symbol_phase import Scatter, correlation
+from iqi_sionna.layers.steps.symbol_phase import Scatter, correlation
 
 # Steps of the descent, and their momentum. More reach closer to the Doppler band's edge; fewer let
 # less noise into the phases there.

@@ -10,12 +10,12 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion
 from iqi_sionna.layers.core.base import ConstellationLayer, Shape
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.model.payload import PilotBlocks
-from iqi_sionna.model.receivers import PILOT_BOOST_DB, PILOT_SPACING
+from iqi_sionna.spec.payload import PilotBlocks
+from iqi_sionna.spec.receivers import PILOT_BOOST_DB, PILOT_SPACING
 
 
 class Pilots(PilotBlocks):

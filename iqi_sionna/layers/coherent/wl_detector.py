@@ -5,13 +5,13 @@ from typing import Any
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilot_estimator import PilotEstimator
 from iqi_sionna.layers.coherent.pilots import select
-from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.steps import rx_image
 
 
 @serializable

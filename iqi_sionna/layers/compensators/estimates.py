@@ -9,15 +9,15 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, compiled, has_value, on_device_of, to_numpy
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor, compiled, has_value, on_device_of, to_numpy
 from iqi_sionna.layers.compensators import model_fit
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape
 from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.layers.core.recurrent import Compensator
 from iqi_sionna.layers.core.state import StreamCall
-from iqi_sionna.model.receivers import FORGETTING
+from iqi_sionna.spec.receivers import FORGETTING
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, materialize, scan
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor, constant, materialize, scan
 from iqi_sionna.layers.compensators.estimates import EstimatingCompensator, Parameters, band_zeros
 from iqi_sionna.layers.compensators.pb_estimators import ESTIMATORS, SubcarrierFit
 from iqi_sionna.layers.compensators.rls import REGULARISATION, Received, regress, rls_update
-from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion, compensate, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.complex_parts import Complex
-from iqi_sionna.model.receivers import ESTIMATOR, FORGETTING, STARTUP_BLOCKS
+from iqi_sionna.layers.steps import rx_image
+from iqi_sionna.spec.receivers import ESTIMATOR, FORGETTING, STARTUP_BLOCKS
 
 # The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
 # lower surer ones. `tools/fit_constants.py` checks and re-derives it.

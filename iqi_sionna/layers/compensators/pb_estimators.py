@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Protocol
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.compensators.estimates import Parameters, band_zeros
 from iqi_sionna.layers.compensators.rls import Regression
-from iqi_sionna.layers.core import rx_image
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero, sum_antennas
 from iqi_sionna.layers.core.complex_parts import Complex, entries
+from iqi_sionna.layers.steps import rx_image
 
 # `tools/fit_constants.py` checks and re-derives these two constants of `MomentEstimator`.
 # The weight of the plain sums in (20). They carry the first blocks, and channels on which the two

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
 

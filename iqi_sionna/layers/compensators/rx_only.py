@@ -10,15 +10,15 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import Tensor, materialize, scan
 from iqi_sionna.layers.compensators.estimates import EstimatingCompensator, Parameters, band_zeros
 from iqi_sionna.layers.compensators.rls import REGULARISATION, Received, regress
 from iqi_sionna.layers.core.alamouti import ENTRY, PART, Quaternion, band_sum, off_zero
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.complex_parts import Complex, entries
-from iqi_sionna.layers.core.rx_image import remove_image
-from iqi_sionna.model.receivers import FORGETTING
+from iqi_sionna.layers.steps.rx_image import remove_image
+from iqi_sionna.spec.receivers import FORGETTING
 
 # The largest `|gamma_r|^2`, an IRR of 3 dB. (3) has a pole at 1, which bad input could reach.
 _MAX_POWER = 0.5

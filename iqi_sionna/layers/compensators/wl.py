@@ -9,14 +9,14 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, materialize, scan
 from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import Tensor, materialize, scan
 from iqi_sionna.layers.compensators.rls import Received, regress, release_false_lock, rls_update
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Compensator, last
-from iqi_sionna.model.receivers import FORGETTING, REMOVE_RX_IMAGE
+from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
+from iqi_sionna.spec.receivers import FORGETTING, REMOVE_RX_IMAGE
 
 # The factor in `overfit = OVERFIT_FACTOR (1 - forgetting)`. Higher gives more cautious LLRs, and
 # lower surer ones. `tools/fit_constants.py` checks and re-derives it.

@@ -1,6 +1,6 @@
 """What the layers share, with the base classes for parts of your own."""
 
-from iqi_sionna._support.backend import scan
+from iqi_sionna.backend.tensors import scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.impairment import Impairment

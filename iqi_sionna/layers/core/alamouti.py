@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import (
+from iqi_sionna.backend.tensors import (
     Tensor,
     constant,
     constant_like,

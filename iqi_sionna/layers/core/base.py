@@ -14,8 +14,10 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import DTYPES as DTYPES
-from iqi_sionna._support.backend import (
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import DTYPES as DTYPES
+from iqi_sionna.backend.tensors import (
     Tensor,
     constant,
     has_value,
@@ -23,8 +25,6 @@ from iqi_sionna._support.backend import (
     show_weights,
     to_numpy,
 )
-from iqi_sionna._support.checks import known_name
-from iqi_sionna._support.warnings import warn
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 

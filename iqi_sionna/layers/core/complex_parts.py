@@ -7,7 +7,7 @@ import numpy as np
 from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna._support.backend import Tensor, constant, materialize, to_numpy
+from iqi_sionna.backend.tensors import Tensor, constant, materialize, to_numpy
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
 
 

@@ -6,9 +6,9 @@ In place of `ImageSums` it has the band's sums alone, without their weight. In e
 
 from typing import Any
 
-from iqi_sionna._support.backend import Tensor
-from iqi_sionna.layers.core.image_sums import LEAST_WEIGHT, ImageSums
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.state import pack, packed_size, unpack
+from iqi_sionna.layers.steps.image_sums import LEAST_WEIGHT, ImageSums
 
 
 def is_format_1(packed: Tensor, template: Any) -> bool:

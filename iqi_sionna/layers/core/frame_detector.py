@@ -5,7 +5,7 @@ from functools import cached_property
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, differentiable
+from iqi_sionna.backend.tensors import Tensor, differentiable
 from iqi_sionna.layers.core.base import BitLayer
 
 

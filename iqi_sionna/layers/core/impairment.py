@@ -1,6 +1,6 @@
 """The base of impairments."""
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 
 

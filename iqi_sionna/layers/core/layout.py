@@ -6,11 +6,11 @@ from typing import Any, Self
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.checks import positive
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.model.grid import Carriers, Grid
+from iqi_sionna.spec.grid import Carriers, Grid
 
 
 class BlockLayout(Grid):

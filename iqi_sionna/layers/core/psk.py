@@ -14,11 +14,11 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.mapping import Constellation, qam
 
-from iqi_sionna._support.backend import Tensor, constant, eagerly, flip, to_numpy
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensors import Tensor, constant, eagerly, flip, to_numpy
 from iqi_sionna.layers.core.alamouti import PART, Quaternion
-from iqi_sionna.model.constellation import MAX_BITS, MODULATIONS, NO_QAM, PSK, psk_points
+from iqi_sionna.spec.constellation import MAX_BITS, MODULATIONS, NO_QAM, PSK, psk_points
 
 
 def psk_constellation(num_bits_per_symbol: int, precision: str | None = None) -> Constellation:

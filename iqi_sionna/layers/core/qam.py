@@ -10,10 +10,10 @@ import numpy as np
 from keras import ops
 from sionna.phy.mapping import Constellation, pam, qam
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk, bit_ratios, read_constellation, same
-from iqi_sionna.model.constellation import MAX_BITS, QAM, psk_points
+from iqi_sionna.spec.constellation import MAX_BITS, QAM, psk_points
 
 _NAMES = {bits: name for name, bits in QAM.items()}
 

@@ -6,7 +6,7 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, differentiable
+from iqi_sionna.backend.tensors import Tensor, constant, differentiable
 from iqi_sionna.layers.core import format_1
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape

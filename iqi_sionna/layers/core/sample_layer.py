@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, make_complex
+from iqi_sionna.backend.tensors import Tensor, make_complex
 from iqi_sionna.layers.core.base import PhyLayer, Shape
 from iqi_sionna.layers.core.state import StreamCall
 

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.model.parts import name_of
+from iqi_sionna.spec.parts import name_of
 
 # What this process has saved and Keras could not find again, by a token that the file holds.
 _custom_parts: dict[str, Any] = {}

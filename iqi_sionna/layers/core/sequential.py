@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.base import PhyLayer
 
 

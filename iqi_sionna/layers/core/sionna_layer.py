@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, hold, other_random_stream
+from iqi_sionna.backend.tensors import Tensor, hold, other_random_stream
 from iqi_sionna.layers.core.base import PhyLayer, serializable
 from iqi_sionna.layers.core.saving import part_config, part_from_config
 

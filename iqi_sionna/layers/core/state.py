@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 
 
 class StreamCall(NamedTuple):

@@ -9,14 +9,14 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor
 from iqi_sionna._support.checks import finite
 from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.recurrent import Detector, delayed, last
-from iqi_sionna.layers.core.soft_decisions import (
+from iqi_sionna.layers.steps.soft_decisions import (
     BlockLikelihood,
     NoiseTrack,
     calibrated_llrs,

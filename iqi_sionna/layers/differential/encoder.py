@@ -10,12 +10,12 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, has_value, is_on_gpu, scan, to_numpy
 from iqi_sionna._support.checks import known_name
+from iqi_sionna.backend.tensors import Tensor, constant, has_value, is_on_gpu, scan, to_numpy
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
 from iqi_sionna.layers.core.recurrent import RecurrentLayer, delayed, last
-from iqi_sionna.model.payload import IDENTITY, REFERENCES
+from iqi_sionna.spec.payload import IDENTITY, REFERENCES
 
 
 @serializable

@@ -3,13 +3,13 @@
 import keras
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.alamouti import Quaternion, compensate
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.psk import flatten_bits
-from iqi_sionna.layers.core.soft_decisions import fresh_track
 from iqi_sionna.layers.differential.detector import compare_blocks
+from iqi_sionna.layers.steps.soft_decisions import fresh_track
 
 
 @serializable

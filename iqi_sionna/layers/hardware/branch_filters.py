@@ -8,8 +8,8 @@ from keras import ops
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
-from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex
-from iqi_sionna.model.imbalance import MAX_FILTER_TAPS, Imbalance
+from iqi_sionna.backend.tensors import Tensor, constant, fft, ifft, make_complex
+from iqi_sionna.spec.imbalance import MAX_FILTER_TAPS, Imbalance
 
 # How far a stream's skew looks ahead. More delays the stream further, and is exact closer to the
 # band's edge: this holds to -80 dB over 97 % of the band.

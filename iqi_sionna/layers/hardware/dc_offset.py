@@ -4,10 +4,10 @@ import cmath
 import math
 from typing import Any
 
-from iqi_sionna._support.backend import Tensor, constant
 from iqi_sionna._support.checks import finite, positive
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers.core import Impairment, serializable
-from iqi_sionna.model.impairments import DC_OFFSET_DB
+from iqi_sionna.spec.impairments import DC_OFFSET_DB
 
 
 @serializable

@@ -11,9 +11,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, flip, make_complex, to_numpy
 from iqi_sionna._support.generation import parts_may_have_changed
 from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import Tensor, constant, flip, make_complex, to_numpy
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
 from iqi_sionna.layers.core.complex_parts import Complex
@@ -21,8 +21,8 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import StreamingLayer
 from iqi_sionna.layers.hardware import branch_filters
 from iqi_sionna.layers.hardware.mixer_spread import drawn_mixers
-from iqi_sionna.model.imbalance import Imbalance
-from iqi_sionna.model.spread import Spread, SpreadLike, read_spread
+from iqi_sionna.spec.imbalance import Imbalance
+from iqi_sionna.spec.spread import Spread, SpreadLike, read_spread
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, make_complex, normal
-from iqi_sionna.model.spread import REACH, Spread
+from iqi_sionna.backend.tensors import Tensor, make_complex, normal
+from iqi_sionna.spec.spread import REACH, Spread
 
 
 def drawn_mixers(

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, materialize, normal
 from iqi_sionna._support.checks import finite, positive
+from iqi_sionna.backend.tensors import Tensor, constant, materialize, normal
 from iqi_sionna.layers.core import Impairment, serializable
 from iqi_sionna.layers.core.sample_layer import phasor
-from iqi_sionna.model.impairments import LINEWIDTH_HZ
+from iqi_sionna.spec.impairments import LINEWIDTH_HZ
 
 
 @serializable

@@ -4,10 +4,10 @@ from typing import Any
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core import Impairment, serializable
 from iqi_sionna.layers.core.sample_layer import as_state, from_state
-from iqi_sionna.model.impairments import TIMING_OFFSET
+from iqi_sionna.spec.impairments import TIMING_OFFSET
 
 
 @serializable

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import ENTRY, SUBCARRIER, Quaternion
 
 # Keeps products of two powers off zero, with room left for their gradients in float32.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, flip, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, flip, materialize
 from iqi_sionna.layers.core.alamouti import PART, Quaternion, mirror, sum_antennas
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.pair.band import band_mean

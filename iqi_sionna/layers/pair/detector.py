@@ -6,14 +6,14 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import band_mean
 from iqi_sionna.layers.pair.decisions import pair_llrs
 from iqi_sionna.layers.pair.tracker import IMAGE_SUMS_MEMORY, Tracker, follow
+from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
 
 
 class PairState(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.pair.band import SMALL

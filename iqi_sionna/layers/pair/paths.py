@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, mirror
 from iqi_sionna.layers.pair.band import Band, Misfit
 

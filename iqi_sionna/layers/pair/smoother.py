@@ -7,16 +7,16 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, flip, materialize
-from iqi_sionna.layers.core import rx_image
+from iqi_sionna.backend.tensors import Tensor, flip, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.base import Shape, serializable
-from iqi_sionna.layers.core.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import band_mean
 from iqi_sionna.layers.pair.decisions import pair_llrs
 from iqi_sionna.layers.pair.tracker import BACKWARDS, IMAGE_SUMS_MEMORY, Tracker, follow
 from iqi_sionna.layers.pair.turns import fit_reference, turn
+from iqi_sionna.layers.steps import rx_image
+from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
 
 # `tools/fit_constants.py` checks and re-derives these constants.
 # The first guess of the noise, over the frame's power. Higher starts more cautiously; lower reaches

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, materialize
 from iqi_sionna.layers.core.alamouti import ENTRY, Quaternion, mirror
 from iqi_sionna.layers.pair.band import MAX_MISFIT, SMALL, Band, band_means
 from iqi_sionna.layers.pair.paths import PathState

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from iqi_sionna._support.backend import Tensor, scan
+from iqi_sionna.backend.tensors import Tensor, scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.pair.band import Band, fresh_band, learn

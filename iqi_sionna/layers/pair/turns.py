@@ -2,7 +2,7 @@
 
 from keras import ops
 
-from iqi_sionna._support.backend import materialize
+from iqi_sionna.backend.tensors import materialize
 from iqi_sionna.layers.core.alamouti import PART, Quaternion
 from iqi_sionna.layers.pair.band import SMALL, band_mean
 from iqi_sionna.layers.pair.paths import PathState

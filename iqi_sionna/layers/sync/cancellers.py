@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, make_complex, materialize
-from iqi_sionna.layers.core import rx_image, serializable
+from iqi_sionna.backend.tensors import Tensor, make_complex, materialize
+from iqi_sionna.estimation import wideband
+from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.sample_layer import SampleLayer, as_state, from_state
+from iqi_sionna.layers.steps import rx_image
 from iqi_sionna.layers.sync import wideband_image
 from iqi_sionna.layers.sync.wideband_image import DELAY, HOP, SIZE, coefficients_of
-from iqi_sionna.model import wideband
 
 
 class _Canceller(SampleLayer):

@@ -2,10 +2,10 @@
 
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import Quaternion
-from iqi_sionna.layers.core.common_phase import CommonPhaseTracker, Fit, Track
+from iqi_sionna.layers.steps.common_phase import CommonPhaseTracker, Fit, Track
 
 # The LMS steps of the two paths. Higher lags less in fast fading; lower gives a quieter phase.
 DIRECT_STEP = 0.5

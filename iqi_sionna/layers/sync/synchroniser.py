@@ -6,7 +6,7 @@ import numpy as np
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.backend import Tensor, constant, fft, make_complex, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, fft, make_complex, materialize
 from iqi_sionna.layers.core import serializable
 from iqi_sionna.layers.core.alamouti import off_zero
 from iqi_sionna.layers.core.base import GridLayer, Shape

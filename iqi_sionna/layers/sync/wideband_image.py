@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from iqi_sionna._support.backend import Tensor, constant, fft, ifft, make_complex, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, fft, ifft, make_complex, materialize
+from iqi_sionna.estimation import wideband
 from iqi_sionna.layers.core.sample_layer import phasor
 from iqi_sionna.layers.sync.stretches import stretch_members
-from iqi_sionna.model import wideband
 
 SIZE, HOP, DELAY = wideband.FFT_SIZE, wideband.FFT_SIZE // 2, wideband.LOOK_AHEAD
 # From this `turning`, a TX image is kept out of the estimate. Higher leaves its bias in more short

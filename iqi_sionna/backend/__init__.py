@@ -1,0 +1,89 @@
+"""Chooses the backend that the installed Sionna runs on, without loading it.
+
+Each backend has one module here, with the same functions. `_support/backend.py` gives them.
+"""
+
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from importlib import import_module, metadata
+from typing import Any
+
+from iqi_sionna._support.warnings import warn
+
+TENSORFLOW, TORCH = "tensorflow", "torch"
+DISTRIBUTIONS = {TENSORFLOW: "iqi-sionna", TORCH: "iqi-sionna-torch"}
+# TensorFlow opens every GPU that it sees, which fails on a full or an exclusive one.
+NO_GPU = {"CUDA_VISIBLE_DEVICES": "-1"}
+
+
+@cache
+def backend_name() -> str:
+    """TensorFlow for Sionna 1, and PyTorch from Sionna 2. Keras and pip use the same names."""
+    for distribution in ("sionna", "sionna-no-rt"):
+        with suppress(metadata.PackageNotFoundError):
+            return TENSORFLOW if metadata.version(distribution).startswith(("0.", "1.")) else TORCH
+    return TENSORFLOW
+
+
+def require_tensorflow(what: str) -> None:
+    """Refuse `what` on any other backend."""
+    if backend_name() != TENSORFLOW:
+        raise ValueError(
+            f"{what} needs TensorFlow's compiler, and this environment has Sionna 2, on PyTorch. "
+            "Here, build a link from iqi_sionna.layers and give it to sweep. For the ready-made "
+            "links, install the clone with `pip install .` in another environment"
+        )
+
+
+def select_keras_backend() -> None:
+    """Keras reads its variable once, as it loads."""
+    name, chosen = backend_name(), os.environ.get("KERAS_BACKEND")
+    if "keras" in sys.modules:
+        if (loaded := sys.modules["keras"].backend.backend()) != name:
+            raise ImportError(
+                f"Keras is already loaded on {loaded}, but the installed Sionna runs on {name}. "
+                f"Start Python again, and set KERAS_BACKEND={name} or import iqi_sionna.layers "
+                "before keras"
+            )
+        return
+    if chosen and chosen != name:
+        warn(f"KERAS_BACKEND is {chosen}, but the installed Sionna runs on {name}, so Keras does")
+    os.environ["KERAS_BACKEND"] = name
+
+
+def is_loaded() -> bool:
+    """Whether this process has paid for the backend's import already."""
+    return backend_name() in sys.modules
+
+
+def share_gpu_memory() -> None:
+    """Otherwise TensorFlow takes all of a GPU's memory. It reads this when it first uses one."""
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+
+
+def load_backend() -> Any:
+    """Its module, without the lines that TensorFlow writes past its own log level as it loads."""
+    share_gpu_memory()
+    select_keras_backend()
+    is_verbose = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
+    if backend_name() == TENSORFLOW and not (is_loaded() or is_verbose or sys.stderr is None):
+        _load_tensorflow_quietly()
+    return import_module(f"{__name__}.{backend_name()}.tensors")
+
+
+def _load_tensorflow_quietly() -> None:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    sys.stderr.flush()
+    stderr = os.dup(2)
+    with tempfile.TemporaryFile() as muted:
+        os.dup2(muted.fileno(), 2)
+        try:
+            tf = import_module("tensorflow")
+            tf.config.list_physical_devices()
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+    tf.get_logger().setLevel("ERROR")

@@ -1,0 +1,74 @@
+"""Choosing what the links run on."""
+
+import platform
+from contextlib import suppress
+from ctypes.util import find_library
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from iqi_sionna.backend import DISTRIBUTIONS, backend_name, is_loaded, load_backend
+
+
+class Machine(NamedTuple):
+    """Where batches run."""
+
+    device: str
+    name: str
+    num_gpus: int
+    versions: dict[str, str]
+    # The memory of the first GPU.
+    gpu_bytes: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+def on_device(device: str) -> Any:
+    """A context that keeps a CPU run off the GPU."""
+    return load_backend().on_device(device)
+
+
+def inspect_machine(device: str) -> Machine:
+    """What `device` means in this process, or an error if it asks for a GPU and there is none."""
+    backend, name = load_backend(), backend_name()
+    versions = {"python": platform.python_version()}
+    for package in (DISTRIBUTIONS[name], "sionna", name, "keras", "numpy", "scipy"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    cpu = Machine("cpu", f"CPU ({platform.machine()})", 0, versions)
+    gpus = backend.gpu_names() if device != "cpu" else []
+    if device == "gpu" and not gpus:
+        raise ValueError(
+            f"device: 'gpu' was asked for, but {backend.NO_GPU_FOUND}; or choose 'cpu'"
+        )
+    if not gpus:
+        return cpu
+    if fault := backend.device_fault("GPU"):
+        cause = f"XLA, which all links need, does not run on the GPU ({gpus[0]}): {fault}"
+        if device == "gpu":
+            raise ValueError(f"device: {cause}. Choose 'cpu'")
+        return cpu._replace(warnings=(f"{cause}. The CPU runs them",))
+    return Machine("gpu", f"GPU ({gpus[0]})", len(gpus), versions, backend.device_bytes("GPU"))
+
+
+def may_have_gpu(device: str, is_remote: bool) -> bool:
+    """Whether `device` could turn out to be one, as far as is known without loading the backend."""
+    if device != "auto" or is_remote:
+        return device != "cpu"
+    if is_loaded():
+        return bool(load_backend().gpu_names())
+    return find_library("cuda") is not None
+
+
+def processor() -> list[str]:
+    """What tells this kind of CPU from another."""
+    described = [platform.node(), platform.processor()]
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        names = ("model name", "flags", "Features", "CPU part")
+        return sorted({line for line in lines if line.startswith(names)}) or described
+    return described
+
+
+def num_cores() -> int:
+    """The cores that this process may use, also within a container's quota."""
+    from loky import cpu_count
+
+    return cpu_count()

@@ -1,0 +1,1 @@
+"""The backend for Sionna 1: TensorFlow, with its compiler XLA."""

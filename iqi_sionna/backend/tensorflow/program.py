@@ -1,0 +1,60 @@
+"""Compiled code that follows a user's parts, which may change between two runs."""
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from iqi_sionna._support.generation import generation
+from iqi_sionna.backend.tensorflow.graphs import computation_digest
+from iqi_sionna.backend.tensorflow.tensors import (
+    call_with_local_variables,
+    compiled,
+    foreign_variables,
+)
+
+
+class Program:
+    """`compiled(function)`, which is traced again in each `generation` unless `is_described()`.
+
+    A trace holds the Python values that were read at its time. If the new one is equal, the old
+    code stays, and nothing is compiled.
+    """
+
+    def __init__(self, function: Callable[..., Any], is_described: Callable[[], bool]) -> None:
+        self._function, self._is_described = function, is_described
+        self._compiled = self._compile()
+        self._described_in: uuid.UUID | None = None
+        # By the identity of each trace.
+        self._checked_in: dict[int, uuid.UUID] = {}
+
+    def _compile(self) -> Any:
+        # TensorFlow counts traces by their code, and would take five stages for five retracings.
+        return compiled(partial(self._function))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__getattribute__("_compiled"), name)
+
+    def __call__(self, *inputs: Any, **named: Any) -> Any:
+        if self._described_in == generation() or self._is_described():
+            self._described_in = generation()
+        elif foreign_variables(traced := self.get_concrete_function(*inputs, **named)):
+            return call_with_local_variables(traced, *inputs, **named)
+        return self._compiled(*inputs, **named)
+
+    def get_concrete_function(self, *inputs: Any, **named: Any) -> Any:
+        """The trace for these inputs, of the function as it is in this generation."""
+        traces = self._compiled.experimental_get_tracing_count()
+        traced = self._compiled.get_concrete_function(*inputs, **named)
+        is_old = traces == self._compiled.experimental_get_tracing_count()
+        if is_old and self._checked_in.get(id(traced)) != generation() and not self._is_described():
+            again = (fresh := self._compile()).get_concrete_function(*inputs, **named)
+            if _meaning(again) != _meaning(traced):
+                self._compiled, self._checked_in, traced = fresh, {}, again
+        self._checked_in[id(traced)] = generation()
+        return traced
+
+
+def _meaning(traced: Any) -> tuple[str, list[int]]:
+    variables = (x for x in traced.captured_inputs if x.dtype.name == "resource")
+    return computation_digest(traced), [*map(id, variables)]

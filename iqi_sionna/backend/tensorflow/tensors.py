@@ -1,0 +1,379 @@
+"""The backend for Sionna 1: TensorFlow, with its compiler XLA.
+
+`tests/backend/test_private_names.py` guards the private names of TensorFlow and Keras used here.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any, TypeAlias, TypeVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy import Block, config
+from tensorflow.compiler.tf2xla.python import xla
+from tensorflow.python.autograph.core import config as autograph
+from tensorflow.python.client import device_lib
+from tensorflow.python.eager import context, record
+
+from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
+from iqi_sionna.backend.tensorflow.graphs import computation_digest, operations_in
+
+Tensor: TypeAlias = Any
+State = TypeVar("State")
+
+# The steps in one pass of a loop on a GPU. More launch fewer kernels, and take longer to compile.
+GPU_UNROLL = 4
+# Operations whose result comes from Python, and so is not in the graph.
+_FROM_PYTHON = ("PyFunc", "EagerPyFunc", "Iterator")
+# cuFFT's lack of memory is an `InternalError`, which only its text tells from another.
+_CUFFT_HAS_NO_ROOM = ("cuFFT batched plan", "Failed to allocate work area")
+# What the device raises when it fails.
+DeviceError = tf.errors.OpError
+NO_GPU_FOUND = (
+    "TensorFlow finds no GPU here. Install this package's extra, as in pip install '.[gpu]', and "
+    "check the driver"
+)
+
+# A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
+# switch is read when XLA compiles, which may be long after a layer was called, so it is global.
+tf.config.experimental.enable_tensor_float_32_execution(False)
+
+# A user's `tf.function` would have AutoGraph rewrite our code, which needs none of that, and
+# complain of each `:=` in it.
+autograph.CONVERSION_RULES = (autograph.DoNotConvert("iqi_sionna"), *autograph.CONVERSION_RULES)
+
+# TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
+with contextlib.suppress(KeyError):
+    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: materialize(gradient))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under XLA, traced once for each set of input shapes."""
+    return tf.function(function, jit_compile=True, autograph=False)
+
+
+def foreign_variables(traced: Any) -> list[Any]:
+    """Those of a concrete function that are on another device than a call here would run on."""
+    if not (traced.variables and tf.executing_eagerly()):
+        return []
+    here = tf.zeros([2]).device
+    return [variable for variable in traced.variables if variable.device != here]
+
+
+def call_with_local_variables(traced: Any, *inputs: Any, **named: Any) -> Any:
+    """XLA refuses a variable of another device, so this gives it copies, and then copies back."""
+    foreign = foreign_variables(traced)
+    copies = {id(x.handle): tf.Variable(x.numpy(), dtype=x.dtype) for x in foreign}
+    captured = [copies[id(x)].handle if id(x) in copies else x for x in traced.captured_inputs]
+    tensors = [x for x in tf.nest.flatten([inputs, named]) if tf.is_tensor(x)]
+    outputs = traced._call_flat(tensors, captured)
+    for variable in foreign:
+        variable.assign(copies[id(variable.handle)])
+    return outputs
+
+
+def differentiable(
+    function: Callable[..., Any], compiled: Callable[..., Any] = compiled
+) -> Callable[..., Any]:
+    """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
+
+    TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
+    program of its own, which runs `function` again.
+    """
+    forward: Any = compiled(function)
+
+    @compiled
+    def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
+        tensors = _tensors(inputs)
+        with tf.GradientTape() as tape:
+            tape.watch([x for x in tensors if not x.dtype.is_integer])
+            outputs = tf.nest.flatten(function(*inputs))
+        return tape.gradient(outputs, (tensors, variables), upstream, "zero")
+
+    def call(*inputs: Any) -> Any:
+        if is_compiling():
+            return function(*inputs)
+
+        @tf.custom_gradient
+        def with_gradient(*_: Tensor) -> Any:
+            def gradient(*upstream: Tensor, variables: Any = None) -> Any:
+                both = backward(inputs, list(variables or []), list(upstream))
+                return both if variables else both[0]
+
+            if record.could_possibly_record() or not tf.executing_eagerly():
+                # TensorFlow finds the variables by their reads, which a cached trace makes none of.
+                for variable in forward.get_concrete_function(*inputs).trainable_variables:
+                    variable.read_value()
+            with record.stop_recording():
+                return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
+
+        return with_gradient(*_tensors(inputs))
+
+    return call
+
+
+def _tensors(nest: Any) -> list[Tensor]:
+    return [x for x in tf.nest.flatten(nest) if x is not None]
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Within, operations run at once, even while a graph is being traced."""
+    return tf.init_scope()
+
+
+def is_compiling() -> bool:
+    """Whether this code is being traced for XLA."""
+    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
+
+
+def materialize(x: Tensor) -> Tensor:
+    """`x`, computed once and kept in memory.
+
+    XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
+    which makes a chain of quaternion products several times slower. On a GPU each barrier would
+    cost a launch, so there the choice is left to XLA.
+    """
+    if not is_compiling() or is_on_gpu():
+        return x
+    (kept,) = xla.optimization_barrier(x)
+    kept.set_shape(x.shape)
+    return kept
+
+
+def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> State:
+    """The last `state = step(index, state)` of so many, as a loop."""
+    # XLA knows the trip count only if nothing else can end the loop. Without it, a GPU would copy
+    # the condition to the host at every step.
+    return tf.while_loop(
+        lambda *_: True,
+        lambda index, state: (index + 1, step(index, state)),
+        (0, state),
+        maximum_iterations=count,
+    )[1]
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
+
+    Returns the last state and the stacked outputs.
+
+    >>> def running_sums(x):
+    ...     return scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1]
+    >>> tf.function(running_sums, jit_compile=True)(tf.range(4.0)).numpy().tolist()
+    [0.0, 1.0, 3.0, 6.0]
+    """
+    sequences = tf.nest.flatten(inputs)
+    length = sequences[0].shape[0]
+    sources = [
+        tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x) for x in sequences
+    ]
+    # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
+    # for a gradient, where XLA could not see through it to the constants.
+    traced = tf.function(step, autograph=False)
+    in_loop = step if record.could_possibly_record() else traced
+
+    def read(index: Tensor) -> Any:
+        return tf.nest.pack_sequence_as(inputs, [materialize(s.read(index)) for s in sources])
+
+    outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
+    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
+
+    def advance(first: Tensor, count: int, state: State, sinks: list[Any]) -> tuple[State, Any]:
+        for index in (first + i for i in range(count)):
+            new, output = in_loop(state, read(index))
+            state = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, state)
+            written = zip(sinks, tf.nest.flatten(output), strict=True)
+            sinks = [sink.write(index, x) for sink, x in written]
+        return state, sinks
+
+    steps = min(GPU_UNROLL, length) if is_on_gpu() and in_loop is traced else 1
+    passes, rest = divmod(length, steps)
+    state, sinks = repeat(passes, lambda i, both: advance(i * steps, steps, *both), (state, sinks))
+    state, sinks = advance(length - rest, rest, state, sinks)
+    stacked = [
+        tf.ensure_shape(sink.stack(), [length, *x.shape])
+        for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
+    ]
+    return state, tf.nest.pack_sequence_as(outputs, stacked)
+
+
+def make_complex(real: Tensor, imag: Tensor) -> Tensor:
+    """A complex tensor of the same precision as its parts."""
+    return tf.complex(real, imag)
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    """A Python or NumPy value as a tensor, with no detour through single precision."""
+    return tf.constant(value, dtype)
+
+
+def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
+    """A few fixed numbers in nested tuples, as an operand for `x`. Never change it in place."""
+    return tf.constant(values, x.dtype)
+
+
+def flip(x: Tensor, *axes: int) -> Tensor:
+    """`x` reversed along `axes`."""
+    return tf.reverse(x, axes)
+
+
+def fft(x: Tensor) -> Tensor:
+    """The DFT along the last axis."""
+    return tf.signal.fft(x)
+
+
+def ifft(x: Tensor) -> Tensor:
+    """The inverse of `fft`."""
+    return tf.signal.ifft(x)
+
+
+def is_on_gpu() -> bool:
+    """Whether an operation made here and now runs on a GPU."""
+    if not tf.config.get_visible_devices("GPU"):
+        return False
+    device = tf.zeros([2]).device
+    if not device:
+        # A function's graph leaves the choice to the place where it is called.
+        with tf.init_scope():
+            device = tf.zeros([2]).device
+    return "CPU" not in device
+
+
+@cache
+def device_bytes(kind: str) -> int:
+    """What TensorFlow may use of the first `CPU` or `GPU`: what was free when first asked."""
+    devices = device_lib.list_local_devices(context.context().config)
+    return next(each.memory_limit for each in devices if each.device_type == kind)
+
+
+def sublayers(layer: Any) -> list[Any]:
+    """A Keras `layer`, then every layer within it, at any depth."""
+    return layer._flatten_layers()
+
+
+def has_value(x: Tensor) -> bool:
+    """Whether `x` can be inspected now, which a traced tensor cannot."""
+    return not tf.is_symbolic_tensor(x)
+
+
+def to_numpy(x: Any) -> Any:
+    """The values of a tensor, as an array."""
+    return np.asarray(x)
+
+
+def sinc(x: Tensor) -> Tensor:
+    """`sin(pi x) / (pi x)`."""
+    return tf.experimental.numpy.sinc(x)
+
+
+def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within, new tensors go where these tensors or blocks are. TensorFlow moves them itself."""
+    return contextlib.nullcontext()
+
+
+def hold(layer: Any, name: str, block: Any) -> None:
+    """Make a Sionna block an attribute of a Keras layer, which Keras neither wraps nor saves."""
+    setattr(layer, name, block)
+
+
+def show_weights(layer: Any) -> None:
+    """Let a new Keras layer's weights show to the backend's own optimisers, before any call."""
+
+
+def working_method(part: Any) -> Any:
+    """The method that does the work of a layer or block, or else the callable itself."""
+    return part.call if isinstance(part, keras.Layer | Block) else part
+
+
+def normal(shape: Sequence[Tensor], dtype: Any, deviation: float = 1.0) -> Tensor:
+    """Gaussian numbers about 0, from Sionna's generator."""
+    return config.tf_rng.normal(shape, 0.0, deviation, dtype)
+
+
+def uniform(shape: Sequence[Tensor], dtype: Any) -> Tensor:
+    """Numbers from 0 to 1, from Sionna's generator."""
+    return config.tf_rng.uniform(shape, dtype=dtype)
+
+
+def seed_generators(words: Any) -> None:
+    """Start the backend's generators from three random 63-bit words."""
+    config.tf_rng.state.assign(words)
+
+
+@contextlib.contextmanager
+def other_random_stream() -> Iterator[None]:
+    """Within, operations run at once, and what they draw leaves Sionna's stream where it is."""
+    with eagerly():
+        generator, config._tf_rng = config.tf_rng, tf.random.Generator.from_seed(0)
+        try:
+            yield
+        finally:
+            config._tf_rng = generator
+
+
+def fingerprint(
+    function: Callable[..., Any], *inputs: Any, under_xla: bool = True, with_state: bool = False
+) -> Fingerprint:
+    """Of `function` as it is now, or `UNKNOWN` if two traces differ or leave work to Python.
+
+    Unless `with_state`, a function that changes variables is known by its trainable ones alone.
+    """
+    trace: Any = compiled if under_xla else partial(tf.function, autograph=False)
+    first, second = (trace(partial(function)).get_concrete_function(*inputs) for _ in range(2))
+    graph, operations = computation_digest(first), operations_in(first.graph)
+    if graph != computation_digest(second) or any(x.startswith(_FROM_PYTHON) for x in operations):
+        return UNKNOWN
+    has_state = any(name.startswith("Assign") for name in operations)
+    variables = first.trainable_variables if has_state and not with_state else first.variables
+    return Fingerprint(weights_digest(x for x in variables if x is not config.tf_rng.state), graph)
+
+
+def fingerprint_of_call(owner: Any, function: Callable[[Tensor], Any]) -> Fingerprint:
+    """Of a `function` of one real number that runs uncompiled, and so need not be traceable."""
+    attributes = getattr(owner, "__dict__", {})
+    before = dict(attributes)
+    try:
+        with contextlib.suppress(Exception):
+            return fingerprint(function, tf.TensorSpec((), tf.float32), under_xla=False)
+        return UNKNOWN
+    finally:
+        # What a trace leaves behind would fail in the next true call.
+        for name in [name for name, x in attributes.items() if tf.is_symbolic_tensor(x)]:
+            del attributes[name]
+            attributes.update({name: before[name]} if name in before else {})
+
+
+def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
+    """Within, a run for the `cpu` keeps off the GPU, which TensorFlow prefers by itself."""
+    return tf.device("/CPU:0" if device == "cpu" else None)
+
+
+def gpu_names() -> list[str]:
+    """The model of each GPU that links may use."""
+    details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
+    return [each.get("device_name", "unknown") for each in details]
+
+
+def device_fault(kind: str) -> str:
+    """Why XLA cannot compile there. Apple's plug-in has none, and CUDA may lack a library."""
+    try:
+        with tf.device(f"/{kind}:0"):
+            tf.function(tf.math.log, jit_compile=True)(tf.ones(2)).numpy()
+    except (tf.errors.OpError, RuntimeError) as error:
+        return " ".join(str(error).split())[-200:].rstrip(".")
+    return ""
+
+
+def is_out_of_memory(error: Any) -> bool:
+    """Whether that is the cause of a `DeviceError`."""
+    is_full = isinstance(error, tf.errors.ResourceExhaustedError)
+    return is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM)
+
+
+def wait_for_devices() -> None:
+    """Return once they have finished their work, as a clock needs."""
+    tf.test.experimental.sync_devices()

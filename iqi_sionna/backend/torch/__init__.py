@@ -1,0 +1,1 @@
+"""The backend for Sionna 2: PyTorch, run eagerly."""

@@ -1,0 +1,238 @@
+"""The backend for Sionna 2: PyTorch, run eagerly. `tensorflow.py` says what each function does."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import keras
+import numpy as np
+import torch
+from keras import ops
+from sionna.phy import Block, config
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
+
+Tensor: TypeAlias = Any
+
+DeviceError = torch.OutOfMemoryError
+NO_GPU_FOUND = "Sionna runs on the CPU here. Set sionna.phy.config.device before building the links"
+
+# Keras would otherwise round 64 bits to 32 without a word. TensorFlow has only this mode.
+keras.config.set_x64_mode("explicit_x64")
+
+
+def _unchanged(x: Any) -> Any:
+    return x
+
+
+# There is no compiler to serve, and autograd follows a Python loop.
+compiled = differentiable = materialize = _unchanged
+eagerly = contextlib.nullcontext
+fft, ifft, sinc = torch.fft.fft, torch.fft.ifft, torch.sinc
+
+
+def is_compiling() -> bool:
+    return False
+
+
+def repeat(count: int, step: Callable[[Tensor, Any], Any], state: Any) -> Any:
+    for index in range(count):
+        state = step(index, state)
+    return state
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any) -> tuple[Any, Any]:
+    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
+
+    Returns the last state and the stacked outputs.
+    """
+    outputs = []
+    for items in zip(*(x.unbind() for x in keras.tree.flatten(inputs)), strict=True):
+        state, output = step(state, keras.tree.pack_sequence_as(inputs, items))
+        outputs.append(keras.tree.flatten(output))
+    stacked = [torch.stack(each) for each in zip(*outputs, strict=True)]
+    return state, keras.tree.pack_sequence_as(output, stacked)
+
+
+def make_complex(real: Tensor, imag: Tensor) -> Tensor:
+    # The conversion brings a layer's weights to the device of its input.
+    return ops.convert_to_tensor(torch.complex(real, imag))
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    # The copy has no negative strides, which PyTorch refuses.
+    return ops.convert_to_tensor(np.array(value), dtype)
+
+
+def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
+    return _kept_constant(values, x.dtype, x.device)
+
+
+@cache
+def _kept_constant(values: tuple[Any, ...], dtype: Any, device: Any) -> Tensor:
+    """Making these anew in each step would take 40 % of a recursion's time."""
+    # A tensor from inference mode could not serve a later gradient.
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def flip(x: Tensor, *axes: int) -> Tensor:
+    return torch.flip(x, axes)
+
+
+def _device() -> torch.device:
+    """Where Keras puts a new tensor now."""
+    return ops.zeros(()).device
+
+
+def is_on_gpu() -> bool:
+    return _device().type not in ("cpu", "meta")
+
+
+def sublayers(layer: Any) -> list[Any]:
+    return layer._flatten_layers()
+
+
+def has_value(x: Tensor) -> bool:
+    return not (getattr(x, "is_meta", False) or torch.compiler.is_compiling())
+
+
+def to_numpy(x: Any) -> Any:
+    return x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x)
+
+
+def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
+    if keras.config.x64_mode() == "off":
+        raise ValueError(
+            "Keras's x64_mode has been switched off, which would round phases and double "
+            "precision to 32 bits: call keras.config.set_x64_mode('explicit_x64')"
+        )
+    placed = (x for x in parts if isinstance(x, torch.Tensor | torch.nn.Module))
+    return next((keras.device(str(x.device)) for x in placed), contextlib.nullcontext())
+
+
+def hold(layer: Any, name: str, block: Any) -> None:
+    # As PyTorch's own submodule, it still shows its parameters.
+    torch.nn.Module.__setattr__(layer, name, block)
+
+
+def show_weights(layer: Any) -> None:
+    # Keras makes this container when it is first asked for, or else at the first call.
+    _ = layer.torch_params
+
+
+def working_method(part: Any) -> Any:
+    if isinstance(part, keras.Layer) or getattr(type(part), "forward", None) is Block.forward:
+        return part.call
+    return part.forward if isinstance(part, torch.nn.Module) else part
+
+
+def _drawn(draw: Callable[..., Tensor], shape: Sequence[int], dtype: Any) -> Tensor:
+    name = str(_device())
+    device = name if name in config.available_devices else config.device
+    dtype = getattr(torch, keras.backend.standardize_dtype(dtype))
+    drawn = draw(tuple(shape), generator=config.torch_rng(device), dtype=dtype, device=device)
+    return ops.convert_to_tensor(drawn)
+
+
+def normal(shape: Sequence[int], dtype: Any, deviation: float = 1.0) -> Tensor:
+    return deviation * _drawn(torch.randn, shape, dtype)
+
+
+def uniform(shape: Sequence[int], dtype: Any) -> Tensor:
+    return _drawn(torch.rand, shape, dtype)
+
+
+def seed_generators(words: Any) -> None:
+    # Compiled Sionna code and `torch.randn` draw from PyTorch's own generators.
+    torch.manual_seed(int(words[0]))
+    for index, device in enumerate(config.available_devices):
+        config.torch_rng(device).manual_seed(int(words[1]) + index)
+
+
+@contextlib.contextmanager
+def other_random_stream() -> Iterator[None]:
+    generators = [torch.default_generator, *map(config.torch_rng, config.available_devices)]
+    states = [generator.get_state() for generator in generators]
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+
+
+class _Trace(TorchDispatchMode):
+    """A digest of the operations that run within, their wiring, and the tensors that they find."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.digest, self.weights, self._steps = hashlib.sha256(), list[Any](), 0
+        self._origins = WeakIdKeyDictionary()
+
+    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), named: Any = None) -> Any:
+        named, self._steps = named or {}, self._steps + 1
+        inputs = [*map(self._name, keras.tree.flatten([args, named]))]
+        self.digest.update(repr([str(operation), inputs]).encode())
+        outputs = operation(*args, **named)
+        for port, x in enumerate(filter(torch.is_tensor, keras.tree.flatten(outputs))):
+            self._origins[x] = f"{self._steps}:{port}"
+        return outputs
+
+    def _name(self, x: Any) -> str:
+        if not torch.is_tensor(x):
+            return "generator" if isinstance(x, torch.Generator) else repr(x)
+        if x not in self._origins:
+            if isinstance(x, torch.nn.Parameter):
+                self.weights.append(to_numpy(x).copy())
+            self._origins[x] = weights_digest([to_numpy(x)])
+        return self._origins[x]
+
+
+def fingerprint_of_call(owner: Any, function: Callable[[Tensor], Any]) -> Fingerprint:
+    found = []
+    # The first call builds the blocks. The other two are alike unless the function has a state,
+    # or leaves work to NumPy: that shows as constants which change with the seed.
+    with contextlib.suppress(Exception):
+        for seed in range(3):
+            seed_generators([seed, seed])
+            with _Trace() as trace:
+                outputs = function(constant(10.0, "float32"))
+            found.append(Fingerprint(weights_digest(trace.weights), trace.digest.hexdigest()[:16]))
+        if found[1] == found[2] and all(map(torch.is_tensor, keras.tree.flatten(outputs))):
+            return found[2]
+    return UNKNOWN
+
+
+def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
+    if device == "cpu" and config.device != "cpu":
+        raise ValueError(
+            f"device: Sionna builds its blocks on {config.device}. For the CPU, set "
+            "sionna.phy.config.device = 'cpu' before building the links"
+        )
+    return keras.device(config.device)
+
+
+def gpu_names() -> list[str]:
+    count = torch.cuda.device_count() if config.device != "cpu" else 0
+    return [torch.cuda.get_device_name(index) for index in range(count)]
+
+
+def device_fault(kind: str) -> str:
+    return ""
+
+
+def device_bytes(kind: str) -> int:
+    return torch.cuda.mem_get_info(config.device)[0]
+
+
+def is_out_of_memory(error: Any) -> bool:
+    return True
+
+
+def wait_for_devices() -> None:
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()

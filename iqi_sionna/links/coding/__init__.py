@@ -1,0 +1,1 @@
+"""The bits of a frame: their code, their symbols and their errors."""

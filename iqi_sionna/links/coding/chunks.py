@@ -1,0 +1,33 @@
+"""Runs a large batch piece by piece inside one XLA program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from iqi_sionna.backend.tensors import Tensor
+
+
+def split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:
+    """The number and the size of the equal chunks, of at most `most` frames, that hold a batch."""
+    if most is None:
+        return 1, batch_size
+    count = (batch_size + most - 1) // most
+    return count, (batch_size + count - 1) // count
+
+
+def in_chunks(
+    run: Callable[[Tensor, Tensor], Any], batch_size: Tensor, most: int | None, like: Any
+) -> Any:
+    """`run(index, size)` for each chunk, joined. `like` gives one frame's outputs."""
+    count, size = split(batch_size, most)
+    if isinstance(count, int) and count == 1:
+        return run(0, batch_size)
+    stacked = tf.map_fn(
+        lambda index: run(index, size),
+        tf.range(count),
+        fn_output_signature=tf.nest.map_structure(lambda spec: spec.dtype, like),
+    )
+    return tf.nest.map_structure(
+        lambda x, spec: tf.reshape(x, [-1, *spec.shape])[:batch_size], stacked, like
+    )

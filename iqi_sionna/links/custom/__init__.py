@@ -1,0 +1,1 @@
+"""Calling and checking the parts that a user gives to a link."""

@@ -1,0 +1,1 @@
+"""What lies between the encoder and the receiver."""

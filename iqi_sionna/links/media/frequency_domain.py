@@ -1,0 +1,116 @@
+"""What lies between encoder and receiver, with one gain for each resource element."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+
+from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.channels.response import as_sionna, frequency_response
+from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
+from iqi_sionna.links.custom.parts import takes_blocks
+from iqi_sionna.links.media.impairment_chain import Impair, checked_call
+
+
+class FrequencyDomain:
+    """The model of Sionna's `OFDMChannel`.
+
+    Signals stay real tensors `[block, batch, antenna, symbol, part, active subcarrier]`, as the
+    encoders make them and the receivers take them. Complex grids between would cost as much again.
+    """
+
+    def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
+        self.layout, self._antennas = layout, num_rx_ant
+
+    def watch_delays(self, sampler: ChannelSampler) -> None:
+        """Have its monitor warn of paths that come too late for this model."""
+        prefix = self.layout.cyclic_prefix_length / self.layout.bandwidth
+        sampler.monitor.limit_delay(
+            prefix + sampler.survey.min_delay,
+            tolerance=1e-5,
+            text=f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
+            "{:.3%} of the channel's power arrives after it. The frequency-domain model "
+            "hides that interference; use the time domain or a longer prefix",
+        )
+
+    def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
+        """The shape of the noise, with real and imaginary part on axis -2."""
+        return [self.layout.num_blocks, batch_size, self._antennas, 2, 2, self.layout.num_active]
+
+    def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
+        """The channel in the form that `transmit` takes, from `sampler.draw`."""
+        return sampler.expand(frequency_response(self.layout.frequencies, a, tau))
+
+    def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
+        """What a path of gain one gives, `[path, active subcarrier]`."""
+        return np.exp(-2j * np.pi * np.outer(delays, self.layout.frequencies))
+
+    def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        """The sampler's fine step in the middle of each of these blocks."""
+        return 2 * blocks + 0.5
+
+    def transmit(
+        self,
+        blocks: Quaternion,
+        mixers: Sequence[WidelyLinearLayer],
+        channel: Tensor,
+        at_tx: Impair,
+        at_antenna: Impair,
+    ) -> Tensor:
+        """The signal at the receiver, before noise."""
+        sent = blocks.rows().materialize()
+        for mixer in mixers:
+            sent = self._mixed(sent, mixer)
+        sent = self._impaired(sent, at_tx)
+        h = channel[: self.layout.num_ofdm_symbols]
+        per_block = min(h.shape[0], 2)
+        h = tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]])
+        # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
+        h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))
+        first, second = (
+            Quaternion(sent.parts[:, :, i : i + 1]).times_complex(
+                h[i, ..., :1, :], h[i, ..., 1:, :]
+            )
+            for i in (0, 1)
+        )
+        return self._impaired((first + second).materialize(), at_antenna).parts
+
+    def receive(
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
+    ) -> Quaternion:
+        """The received blocks."""
+        deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        return self._impaired(self._mixed(Quaternion(signal + noise * deviation), mixer), at_rx)
+
+    def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
+        """One frame, as impairments get it."""
+        return 1, antennas, self.layout.num_ofdm_symbols, self.layout.fft_size
+
+    def part_shape(self, is_sent: bool, has_sync: bool) -> tuple[int | None, ...]:
+        """`signal_shape` at one end, with all its sizes."""
+        return self.signal_shape(2 if is_sent else self._antennas)
+
+    def used(self, x: Tensor) -> Tensor:
+        """Of an impairment's output, what the link goes on with."""
+        return self.layout.active(x)
+
+    def _mixed(self, blocks: Quaternion, mixer: WidelyLinearLayer) -> Quaternion:
+        if takes_blocks(mixer):
+            return mixer.mix_blocks(blocks, self.layout)
+        return self._impaired(blocks, partial(checked_call, mixer))
+
+    def _impaired(self, blocks: Quaternion, impair: Impair) -> Quaternion:
+        layout = self.layout
+        return layout.to_blocks(impair(materialize(layout.to_grid(blocks)))) if impair else blocks
+
+    def response(self, channel: Tensor) -> Tensor:
+        """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
+        return materialize(
+            self.layout.with_nulls(as_sionna(channel[: self.layout.num_ofdm_symbols]))
+        )

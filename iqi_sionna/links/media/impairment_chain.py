@@ -1,0 +1,85 @@
+"""The impairments of a link besides its mixers: the built-in ones, then a user's."""
+
+import inspect
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from iqi_sionna._support.checks import not_finite
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensorflow.graphs import is_stateful
+from iqi_sionna.backend.tensorflow.stream import branched, drawing_from
+from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.layers.core.base import layer_class, layers_called
+from iqi_sionna.links.custom import finiteness
+from iqi_sionna.links.custom.fit import delayed_streams
+from iqi_sionna.links.custom.parts import call_part, is_ours
+from iqi_sionna.spec.impairments import IMPAIRMENTS, POSITIONS, Position
+from iqi_sionna.spec.link_spec import ImpairmentsSpec
+from iqi_sionna.spec.parts import name_of
+
+Part = Callable[[Tensor], Tensor]
+Parts = Part | Sequence[Part] | None
+Impair = Part | None
+
+
+def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
+    """The layers that its settings ask for, then the custom parts."""
+    layers, grid = [], spec.frame.grid
+    known = {"sample_rate": grid.bandwidth, "signal_power": grid.num_active / grid.fft_size}
+    for impairment in IMPAIRMENTS:
+        arguments = impairment.given(spec.settings.value)
+        if arguments and impairment.position == spec.position:
+            make = layer_class(impairment.layer)
+            arguments |= {x: known[x] for x in known.keys() & inspect.signature(make).parameters}
+            layers.append(make(**arguments, precision=spec.frame.precision))
+    return [*layers, *spec.custom.value]
+
+
+def chained(
+    parts: Sequence[Part], position: Position, rng_state: Tensor | None, used: Part
+) -> Impair:
+    """The parts in order, or `None` if there are none. `used` picks what has to be finite.
+
+    Each position draws from a branch of the batch's `rng_state`. So the bits, the channel and the
+    noise stay as they are without it, and a gradient's second run finds the same numbers.
+    """
+
+    def impair(x: Tensor) -> Tensor:
+        with drawing_from(
+            None if rng_state is None else branched(rng_state, POSITIONS.index(position))
+        ):
+            signals = [x]
+            for part in parts:
+                signals.append(materialize(checked_call(part, signals[-1], rng_state is not None)))
+        if not all(map(is_ours, parts)):
+            are_finite = [finiteness.is_finite(used(signal)) for signal in signals]
+            for part, before, after in zip(parts, are_finite, are_finite[1:], strict=False):
+                # A later part may mend it.
+                fails = before & ~after & ~are_finite[-1]
+                finiteness.check(not_finite(f"the impairment {name_of(part)}"), fails)
+        return signals[-1]
+
+    return impair if parts else None
+
+
+def checked_call(part: Part, x: Tensor, has_rng_state: bool = False) -> Tensor:
+    """`part(x)`, which has to keep the signal's shape."""
+    graph = x.graph if tf.is_symbolic_tensor(x) and has_rng_state else None
+    before = len(graph.get_operations()) if graph else 0
+    with layers_called() as called:
+        y = call_part(part, x)
+    for message in delayed_streams(called) if len(x.shape) == 4 else ():
+        warn(message)
+    if graph and is_stateful(op.type for op in graph.get_operations()[before:]):
+        warn(
+            f"the impairment {name_of(part)} keeps a state or a random generator of its own, so "
+            "the seed does not decide it, and its gradients may be wrong. Draw from "
+            "sionna.phy.config.tf_rng at each call"
+        )
+    if not tf.is_tensor(y) or not y.dtype.is_complex or not y.shape.is_compatible_with(x.shape):
+        got = f"{y.dtype.name} {y.shape}" if tf.is_tensor(y) else type(y).__name__
+        raise ValueError(
+            f"the impairment {name_of(part)} must give {x.dtype.name} {x.shape}, got {got}"
+        )
+    return tf.ensure_shape(tf.cast(y, x.dtype), x.shape)

@@ -1,0 +1,198 @@
+"""What lies between encoder and receiver, on time samples."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import NDArray
+from sionna.phy import config
+from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
+
+from iqi_sionna._support.limits import MAX_TIME_TAPS
+from iqi_sionna._support.run_time_values import value_of
+from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.channels.moving_filter import MovingFilter
+from iqi_sionna.channels.response import as_sionna, time_taps
+from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
+from iqi_sionna.links.media.impairment_chain import Impair, checked_call
+from iqi_sionna.links.media.random import unit_noise
+
+# Sionna's number of taps for the sinc pulse on each side of the paths.
+PULSE_TAPS = 6
+# The share of the power that a channel may lose to fit the limit on taps, rather than be refused.
+MOST_CUT = 1e-3
+
+
+@contextmanager
+def sionna_precision(precision: str) -> Iterator[None]:
+    """Sionna's modulator and demodulator take their FFTs in its global precision, not their own."""
+    before, config.precision = config.precision, precision
+    try:
+        yield
+    finally:
+        config.precision = before
+
+
+class TimeDomain:
+    """Sionna's modulator and demodulator, around its time channel's model.
+
+    The methods are `FrequencyDomain`'s.
+    """
+
+    def __init__(
+        self,
+        layout: BlockLayout,
+        sampler: ChannelSampler,
+        precision: str,
+        cfo_hz: float = 0.0,
+        timing_offset: int = 0,
+    ) -> None:
+        self.layout, self.sampler, self._cfo, self._late = layout, sampler, cfo_hz, timing_offset
+        survey, prefix = self.sampler.survey, layout.cyclic_prefix_length
+        lags = survey.delays[survey.shares > 0] * layout.bandwidth
+        # A path that falls on a sample has no sinc tails.
+        tails = 0 if np.allclose(lags, np.round(lags), rtol=0, atol=1e-4) else PULSE_TAPS
+        # Paths of negative delay come this many samples before the frame's nominal start.
+        lead = math.ceil(-survey.min_delay * layout.bandwidth - 1e-4)
+        spread = lead + math.ceil(survey.max_delay * layout.bandwidth - 1e-4)
+        most = min(MAX_TIME_TAPS, 8 * layout.symbol_length)
+        longest = most - 2 * tails - 1
+        if spread > longest and survey.share_beyond((longest - lead) / layout.bandwidth) > MOST_CUT:
+            raise ValueError(
+                f"the channel needs {spread + 2 * tails + 1} taps, but the time domain takes at "
+                f"most {MAX_TIME_TAPS}, and 8 symbols' worth"
+            )
+        spread = min(spread, longest)
+        self._lags = -lead - tails, spread - lead + tails
+        taps = spread + 2 * tails + 1
+        # The FFT window starts early by as much of the leading tails as the prefix has room for.
+        self._early = lead + min(max((prefix - spread + 1) // 2, 0), tails)
+        self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
+        self._length = self._num_samples + taps - 1
+        self._modulator = OFDMModulator(prefix, precision=precision)
+        self._convolve = MovingFilter(
+            self._length, self._length if self.sampler.is_static else self.sampler.factor
+        )
+        self._demodulator = OFDMDemodulator(
+            layout.fft_size, -self._early, prefix, precision=precision
+        )
+
+    def watch_delays(self, sampler: ChannelSampler) -> None:
+        last = self._lags[1] / self.layout.bandwidth
+        sampler.monitor.limit_delay(
+            last,
+            tolerance=MOST_CUT / 10,
+            text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
+            "{:.3%} of its power, and hides the interference that this would bring",
+        )
+
+    def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
+        return [batch_size, 1, self.sampler.survey.num_rx_ant, 2, self._length]
+
+    def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
+        taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)
+        return materialize(sampler.polynomials(taps))
+
+    def _carrier(self, samples: NDArray[Any], cfo_hz: float) -> NDArray[Any]:
+        return np.exp(2j * np.pi * samples * cfo_hz / self.layout.bandwidth)
+
+    def carrier_at(self, cfo_hz: float) -> NDArray[Any]:
+        """What this offset multiplies each sample by."""
+        return self._carrier(np.arange(self._length), cfo_hz)
+
+    @property
+    def carrier(self) -> NDArray[Any]:
+        return self.carrier_at(self._cfo)
+
+    def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
+        lags = np.arange(self._lags[0], self._lags[1] + 1)
+        pulses = np.sinc(lags - delays[:, None] * self.layout.bandwidth)
+        return pulses @ self._transform(self.layout.offsets)
+
+    def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        start = -self._lags[0] - self._early + self.layout.cyclic_prefix_length / 2
+        return start + (2 * blocks + 1) * self.layout.symbol_length
+
+    def transmit(
+        self,
+        blocks: Quaternion,
+        mixers: Sequence[WidelyLinearLayer],
+        channel: Tensor,
+        at_tx: Impair,
+        at_antenna: Impair,
+    ) -> Tensor:
+        with sionna_precision(self._modulator.precision):
+            x = materialize(self._modulator(self.layout.to_antennas(blocks)))
+        for mixer in mixers:
+            x = materialize(checked_call(mixer, x))
+        y = self._convolve(at_tx(x) if at_tx else x, channel)
+        y = materialize(y * value_of(self, "carrier") if self._cfo else y)
+        return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
+
+    def receive(
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
+    ) -> Quaternion:
+        y = self.samples(signal, noise, no, mixer, at_rx)[..., : self._num_samples]
+        with sionna_precision(self._demodulator.precision):
+            grid = self._demodulator(y)
+        shape = [*y.shape[:3], self.layout.num_ofdm_symbols, self.layout.fft_size]
+        return self.layout.to_blocks(materialize(tf.ensure_shape(grid, shape)))
+
+    def samples(
+        self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
+    ) -> Tensor:
+        """What the receiver records from the frame's nominal start, while `noise` lasts."""
+        noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
+        y = checked_call(mixer, materialize(y))
+        y = at_rx(materialize(y)) if at_rx else y
+        return y[..., -self._lags[0] - self._early :]
+
+    def longer(self, noise: Tensor) -> Tensor:
+        """`noise` for a receiver that listens two symbols longer, not knowing the timing."""
+        shape = [
+            noise.shape[0] or tf.shape(noise)[0],
+            *noise.shape[1:-1],
+            2 * self.layout.symbol_length,
+        ]
+        return tf.concat([noise, unit_noise(shape, noise.dtype.name)], axis=-1)
+
+    def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
+        return 1, antennas, None
+
+    def part_shape(self, is_sent: bool, has_sync: bool) -> tuple[int | None, ...]:
+        heard = self._length + 2 * self.layout.symbol_length * has_sync
+        return (1, 2, self._num_samples) if is_sent else (1, self.sampler.survey.num_rx_ant, heard)
+
+    def used(self, x: Tensor) -> Tensor:
+        return x
+
+    def response(self, channel: Tensor) -> Tensor:
+        layout = self.layout
+        if self.sampler.is_static and not self._cfo:
+            taps = as_sionna(channel[:, 0])
+        else:
+            start = layout.cyclic_prefix_length - self._lags[0] - self._early
+            symbols = np.arange(layout.num_ofdm_symbols)[:, None] * layout.symbol_length
+            windows = start + symbols + np.arange(layout.fft_size)
+            taps = self._convolve.means(channel, windows, self._carrier(windows, self._cfo))
+        offsets = np.arange(layout.fft_size) - layout.fft_size // 2
+        return taps @ tf.constant(self._transform(offsets), taps.dtype)
+
+    def _transform(self, offsets: NDArray[Any]) -> NDArray[Any]:
+        """From taps to the subcarriers at these offsets from DC."""
+        lags = np.arange(self._lags[0], self._lags[1] + 1)
+        return np.exp(-2j * np.pi * np.outer(lags, offsets) / self.layout.fft_size)
+
+
+def _padded(x: Tensor, length: int) -> Tensor:
+    """`x` cut or filled with zeros to this length."""
+    if x.shape[-1] >= length:
+        return x[..., :length]
+    return tf.pad(x, [(0, 0)] * 3 + [(0, length - x.shape[-1])])

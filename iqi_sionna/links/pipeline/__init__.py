@@ -1,0 +1,1 @@
+"""The stages of a link, and the one signal path through them."""

@@ -1,0 +1,360 @@
+"""The stages of a link: draw, transmit, receive, detect and score.
+
+Each is made from its slice of the description. `built` gives it the parts that the slice names.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from iqi_sionna._support.checks import not_finite
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.tensorflow.stream import branched, drawing_from
+from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.channels.catalog import channel_model
+from iqi_sionna.channels.deep_fades import DeepFades, Mixture
+from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.channels.tapped_delay_line import doppler_hz
+from iqi_sionna.layers import Estimates
+from iqi_sionna.layers.core import Detector
+from iqi_sionna.layers.core.alamouti import Quaternion
+from iqi_sionna.layers.core.base import DTYPES, layers_called
+from iqi_sionna.layers.core.layout import BlockLayout
+from iqi_sionna.layers.core.qam import psk_or_qam
+from iqi_sionna.links.coding.error_counts import count_errors
+from iqi_sionna.links.custom import finiteness
+from iqi_sionna.links.custom.fit import check_receiver, delayed_streams
+from iqi_sionna.links.custom.parts import layers_in
+from iqi_sionna.links.custom.receiver import CustomReceiver
+from iqi_sionna.links.media.frequency_domain import FrequencyDomain
+from iqi_sionna.links.media.impairment_chain import chained
+from iqi_sionna.links.media.random import numbers_used, random_bits, unit_noise
+from iqi_sionna.links.media.time_domain import TimeDomain
+from iqi_sionna.links.pipeline.receiver_chain import direct_and_image, run_layers
+from iqi_sionna.links.pipeline.stage import Stage, build_on, mixer_weights, values_of
+from iqi_sionna.links.pipeline.synchronisation import SyncedEstimator
+from iqi_sionna.links.pipeline.templates import is_tunable
+from iqi_sionna.spec import link_spec
+from iqi_sionna.spec.impairments import POSITIONS
+from iqi_sionna.spec.parts import MixerSpec, name_of
+
+Built = Mapping[Any, Any]
+# Sionna's `a` and `tau`, where they are drawn before the rest.
+ImpulseResponses = tuple[Tensor, Tensor] | None
+# Of a batch's random stream, past those of the impairments.
+_DEEP_FADES_BRANCH = 100
+_SPREAD_BRANCHES = {"tx_iqi": 101, "rx_iqi": 102}
+
+
+def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | TimeDomain:
+    """What lies between the encoder and the receiver."""
+    layout = BlockLayout.of(spec.frame.grid)
+    if spec.draw is None:
+        return FrequencyDomain(layout, spec.num_rx_ant)
+    sampler = built[spec.draw].sampler
+    return TimeDomain(layout, sampler, spec.frame.precision, spec.cfo_hz, spec.timing_offset)
+
+
+def _drawing_mixers(mixer: MixerSpec, rng_state: Tensor | None) -> AbstractContextManager[None]:
+    """Within, a mixer with a spread draws the same for these frames, whichever stage asks."""
+    if not mixer.spread or rng_state is None:
+        return nullcontext()
+    return drawing_from(branched(rng_state, _SPREAD_BRANCHES[mixer.name]))
+
+
+def _mixer_values(mixers: Sequence[MixerSpec], built: Built, *chains: Any) -> list[Tensor]:
+    """The weights of these mixers, then of any among the impairments."""
+    values = []
+    for mixer in mixers:
+        # A layer for each point would take longer to make than its frames to run.
+        if mixer.custom or mixer in built:
+            values += values_of(built[mixer].weights)
+        else:
+            gains = np.array([(each.alpha, each.beta) for each in mixer.imbalances]).T
+            dtype = DTYPES[mixer.precision][0]
+            values += [tf.constant(np.stack([x.real, x.imag], -1), dtype) for x in gains]
+    return values + values_of(mixer_weights([part for x in chains for part in built[x]]))
+
+
+def _refuse_delayed_streams(parts: Sequence[Any]) -> None:
+    for message in delayed_streams(layer for part in parts for layer in layers_in(part)):
+        raise ValueError(message)
+
+
+def _check_mixers(specs: Sequence[MixerSpec], output: Tensor) -> None:
+    """After the impairments' own checks, only a mixer that a user gave is left to blame."""
+    if names := [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]:
+        finiteness.check(not_finite(" or ".join(names)), ~finiteness.is_finite(output))
+
+
+class Draw(NamedTuple):
+    """All that is random in a batch of frames. Links that differ in waveform can share it."""
+
+    bits: Tensor
+    channel: Tensor
+    noise: Tensor
+
+
+class DrawStage(Stage):
+    """Bits for every block, the channel, and noise of unit variance."""
+
+    def __init__(self, spec: link_spec.DrawSpec, built: Built) -> None:
+        self._frame, layout = spec.frame, BlockLayout.of(spec.frame.grid)
+        precision, is_time = spec.frame.precision, spec.domain == "time"
+        self._dtype, self._mixtures = DTYPES[precision][0], dict[float, Mixture]()
+        self.sampler = sampler = ChannelSampler(
+            channel_model(spec.channel, layout.bandwidth, precision),
+            layout.num_ofdm_symbols,
+            layout.symbol_rate,
+            layout.symbol_length if is_time else 1,
+            spec.channel.normalization,
+            precision,
+            layout.frequencies,
+        )
+        self.medium = (
+            TimeDomain(layout, sampler, precision)
+            if is_time
+            else FrequencyDomain(layout, sampler.survey.num_rx_ant)
+        )
+        self.medium.watch_delays(sampler)
+        if spec.channel.has_profile and spec.channel.speed_kmh:
+            self.tunable = [(sampler.model, "max_doppler_hz")]
+        super().__init__(spec)
+
+    def values(self, spec: link_spec.DrawSpec, built: Built) -> list[Tensor]:
+        doppler = doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
+        return [tf.constant(doppler, tf.float64) for _ in self.tunable]
+
+    def __call__(
+        self, batch_size: Tensor, paths: ImpulseResponses, rng_state: Tensor | None = None
+    ) -> Draw:
+        with drawing_from(rng_state):
+            a, tau = paths or self.sampler.draw(batch_size)
+            batch_size = a.shape[0] or tf.shape(a)[0]
+            return Draw(
+                random_bits(batch_size, self._frame.num_drawn),
+                self.medium.realise(self.sampler, a, tau),
+                unit_noise(self.medium.noise_shape(batch_size), self._dtype),
+            )
+
+    def random_numbers(self, batch_size: Tensor) -> Tensor:
+        """How many a call takes from the stream."""
+        own = numbers_used(self.medium.noise_shape(batch_size), self._dtype)
+        return own + self.sampler.random_numbers(batch_size)
+
+    def outside_xla(self, batch_size: Tensor) -> ImpulseResponses:
+        """The paths of a channel model that XLA cannot compile, such as a dataset."""
+        return None if self.sampler.compiles else self.sampler.draw_monitored(batch_size)
+
+    def deep_fades(
+        self, batch_size: int, no: float, rng_state: Tensor
+    ) -> tuple[ImpulseResponses, Tensor]:
+        """Paths with a fade in their counted blocks that suits this noise, and their weights."""
+        fades, draw = self._fades
+        if no not in self._mixtures:
+            self._mixtures[no] = fades.mixture(no, psk_or_qam(None, self._frame.modulation).points)
+        return draw(batch_size, self._mixtures[no], rng_state)
+
+    @cached_property
+    def _fades(self) -> tuple[DeepFades, Any]:
+        counted = np.arange(1 + self._frame.warmup_blocks, self._frame.grid.num_blocks)
+        responses = self.medium.path_responses(np.array(self.sampler.model.profile.delays))
+        fades = DeepFades(self.sampler, responses, self.medium.block_middles(counted))
+
+        def draw(batch_size: int, mixture: Mixture, rng_state: Tensor) -> Any:
+            return fades.draw(batch_size, mixture, branched(rng_state, _DEEP_FADES_BRANCH))
+
+        return fades, compiled(draw)
+
+
+class TransmitStage(Stage):
+    """From the bits to the signal at the receiver, before noise."""
+
+    def __init__(self, spec: link_spec.TransmitSpec, built: Built) -> None:
+        self.medium, self.bits = make_medium(spec.medium, built), built[spec.payload]
+        self._mixers = [built[mixer] for mixer in spec.mixers]
+        self._at_tx, self._at_antenna = built[spec.at_tx], built[spec.at_antenna]
+        self.layers = [self.bits.encoder, *self._mixers, *self._at_tx, *self._at_antenna]
+        self.is_custom = bool(spec.at_tx.custom.value) or any(x.custom for x in spec.mixers)
+        self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if self.on_samples else ())
+        build_on([self.bits.encoder], (self.bits.encoder.num_symbols,), precision)
+        build_on([*self._mixers, *self._at_tx], self.medium.signal_shape(2), precision)
+        build_on(self._at_antenna, self.medium.signal_shape(spec.medium.num_rx_ant), precision)
+        self.tunable = [(self.medium, "carrier")] if spec.medium.cfo_hz else []
+        super().__init__(spec)
+
+    def values(self, spec: link_spec.TransmitSpec, built: Built) -> list[Tensor]:
+        dtype, cfo_hz = DTYPES[spec.medium.frame.precision][1], spec.medium.cfo_hz
+        carrier = [tf.constant(medium.carrier_at(cfo_hz), dtype) for medium, _ in self.tunable]
+        return _mixer_values(spec.mixers, built, spec.at_tx, spec.at_antenna) + carrier
+
+    def __call__(self, bits: Tensor, channel: Tensor, rng_state: Tensor | None = None) -> Tensor:
+        return self.send(self.bits.encode(self.bits.sent(bits)), channel, rng_state)
+
+    def send(self, blocks: Quaternion, channel: Tensor, rng_state: Tensor | None) -> Tensor:
+        """From the encoder on. `rng_state` is the one that the draw had."""
+        at_tx = chained(self._at_tx, "tx", rng_state, self.medium.used)
+        at_antenna = chained(self._at_antenna, "antenna", rng_state, self.medium.used)
+        with _drawing_mixers(self.spec.mixers[-1], rng_state):
+            signal = self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
+        _check_mixers(self.spec.mixers, signal)
+        return signal
+
+
+class ReceiveStage(Stage):
+    """From that signal to the received blocks: noise, the RX mixer, its impairments, and sync."""
+
+    def __init__(self, spec: link_spec.ReceiveSpec, built: Built) -> None:
+        self.medium: Any = make_medium(spec.medium, built)
+        self._mixer, self._at_rx = built[spec.mixer], built[spec.at_rx]
+        self.sync = spec.sync and built[spec.sync]
+        self.sync_layers = self.sync.layers if self.sync else []
+        self.layers = [self._mixer, *self._at_rx, *self.sync_layers]
+        self.is_custom = bool(spec.mixer.custom or spec.at_rx.custom.value)
+        self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if self.on_samples else ())
+        shape = self.medium.signal_shape(spec.medium.num_rx_ant)
+        build_on([self._mixer, *self._at_rx], shape, precision)
+        y = keras.Input(shape, dtype=DTYPES[precision][1])
+        for layer in self.sync_layers:
+            y = layer(y)
+        super().__init__(spec)
+
+    def values(self, spec: link_spec.ReceiveSpec, built: Built) -> list[Tensor]:
+        return _mixer_values([spec.mixer], built, spec.at_rx)
+
+    def __call__(
+        self,
+        signal: Tensor,
+        noise: Tensor,
+        no: Tensor,
+        rng_state: Tensor | None = None,
+        before_sync: bool = False,
+    ) -> Any:
+        at_rx = chained(self._at_rx, "rx", rng_state, self.medium.used)
+        if not self.sync:
+            with _drawing_mixers(self.spec.mixer, rng_state):
+                blocks = self.medium.receive(signal, noise, no, self._mixer, at_rx)
+            _check_mixers([self.spec.mixer], blocks.parts)
+            return blocks
+        # The number of samples that sync gets tells nothing of the timing.
+        with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
+            noise = self.medium.longer(noise)
+        with _drawing_mixers(self.spec.mixer, rng_state):
+            samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
+        _check_mixers([self.spec.mixer], samples)
+        return samples if before_sync else self.sync(samples, no)
+
+
+class DetectStage(Stage):
+    """From the received blocks to the LLRs or bits of the counted ones."""
+
+    overrides_call = False
+
+    def __init__(self, spec: link_spec.DetectSpec, built: Built) -> None:
+        self._payload, receiver = spec.layers.payload, spec.layers.receiver
+        self._layout = layout = BlockLayout.of(self._payload.frame.grid)
+        self._medium = spec.medium and make_medium(spec.medium, built)
+        self._mixers = [built[mixer] for mixer in spec.mixers]
+        self.chain = built[spec.layers]
+        self.layers, self.is_custom = [*self._mixers, *self.chain], bool(receiver.custom)
+        self.num_csi_inputs = bool(spec.medium) + bool(spec.mixers)
+        self.is_blind, dtype = spec.medium is None, DTYPES[self._payload.frame.precision][1]
+        shape = 1, spec.num_rx_ant, layout.num_ofdm_symbols, layout.fft_size
+        check_receiver(layers_in(self.chain[0]) if self.is_custom else (), self._payload)
+        if self.is_custom and self.is_blind:
+            custom = CustomReceiver(self.chain[0], shape, dtype)
+            output = custom.build()
+            if output is not None and tuple(output[1:]) != (self._payload.num_sent,):
+                raise self._shape_error(["batch", *output[1:]])
+            for message in custom.warnings(needs_llrs=not self._payload.hard_out):
+                warn(message)
+            self.overrides_call = custom.overrides_call
+            if self.overrides_call or not isinstance(self.chain[0], Detector):
+                self.chain = [custom]
+        else:
+            y = keras.Input(shape, dtype=dtype)
+            h = keras.Input((1, spec.num_rx_ant, 1, 2, 1, layout.fft_size), dtype=dtype)
+            for layer in self.chain:
+                y = layer(y, *[h] * self.num_csi_inputs)
+        if is_tunable(receiver):
+            self.tunable = [(self.chain[0], "forgetting"), (self.chain[1], "overfit")]
+        super().__init__(spec)
+
+    def values(self, spec: link_spec.DetectSpec, built: Built) -> list[Tensor]:
+        pairs = zip(built[spec.layers], self.tunable, strict=False)
+        tuned = [tf.constant(getattr(layer, name), layer.rdtype) for layer, (_, name) in pairs]
+        return _mixer_values(spec.mixers, built, *[spec.layers] * self.is_custom) + tuned
+
+    def __call__(
+        self, y: Quaternion, no: Tensor, channel: Tensor | None = None, rng_state: Tensor = None
+    ) -> Tensor:
+        llrs = self.from_csi(y, no, self.csi(channel, rng_state))
+        if self.is_custom:
+            name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
+            finiteness.check(not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
+            finiteness.check(finiteness.INFINITE_LLRS, ~finiteness.is_finite(llrs))
+        return llrs
+
+    def from_csi(self, y: Quaternion, no: Tensor, csi: tuple[Tensor, ...]) -> Tensor:
+        """The same, given what `csi` makes of the channel."""
+        with layers_called() as called:
+            llrs = run_layers(self.chain, self._layout, y, no, csi)
+        if tuple(llrs.shape[1:]) != (self._payload.num_sent,):
+            raise self._shape_error(llrs.shape)
+        check_receiver(called if self.is_custom else (), self._payload)
+        return llrs[:, -self._payload.num_counted :]
+
+    def csi(self, channel: Tensor | None, rng_state: Tensor = None) -> tuple[Tensor, ...]:
+        """The channel state information that the receiver gets: none, if it is blind."""
+        if not self._medium:
+            return ()
+        h = self._medium.response(channel)
+        responses = []
+        for spec, mixer in zip(self.spec.mixers, self._mixers, strict=True):
+            antennas = self.spec.num_rx_ant if spec.name == "rx_iqi" else 2
+            with _drawing_mixers(spec, rng_state):
+                responses.append(mixer.frame_response(h.shape[-1], tf.shape(h)[0], antennas))
+        return direct_and_image(h, responses) if responses else (h,)
+
+    def _shape_error(self, shape: Any) -> ValueError:
+        payload = self._payload
+        return ValueError(
+            f"the receiver must give [batch, {payload.num_sent}], got "
+            f"[{', '.join(map(str, shape))}]: LLRs for all {len(payload.data_blocks)} data blocks, "
+            f"those of the warm-up too, with {payload.bits_per_block} bits in each. The "
+            "order is block, entry, active subcarrier, bit"
+        )
+
+
+class ScoreStage(Stage):
+    """From the drawn bits and the receiver's output to each frame's bit and block errors."""
+
+    def __init__(self, spec: link_spec.ScoreSpec, built: Built) -> None:
+        self.bits, self._blocks = built[spec.payload], spec.payload.shape[0]
+        super().__init__(spec)
+
+    def __call__(self, drawn: Tensor, llrs: Tensor) -> Tensor:
+        message, estimate = self.bits.message(drawn), self.bits.estimate(llrs)
+        return count_errors(message > 0, estimate > 0, self._blocks)
+
+
+class Tracker:
+    """In place of receiving and detecting: what the receiver estimates at every block."""
+
+    def __init__(self, spec: link_spec.TrackSpec, built: Built) -> None:
+        self._receive, (compensator, *_) = built[spec.receive], built[spec.layers]
+        if not hasattr(compensator, "track"):
+            raise ValueError("only the receivers pb and rx-only estimate the imbalance")
+        self._track = lambda blocks, no: compensator.track(compensator.layout.to_grid(blocks))
+        if spec.receive.sync:
+            self._track = SyncedEstimator(self._receive.sync, compensator)
+
+    def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, rng_state: Tensor) -> Estimates:
+        return self._track(self._receive.run(signal, noise, no, rng_state, before_sync=True), no)

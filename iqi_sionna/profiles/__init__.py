@@ -1,0 +1,1 @@
+"""Power delay profiles, and the tables that they are read from."""

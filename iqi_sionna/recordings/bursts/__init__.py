@@ -1,0 +1,1 @@
+"""Sending a burst through a radio, and receiving its recording."""

@@ -1,0 +1,1 @@
+"""Measuring the mixer in a recording, and correcting it."""

@@ -1,1 +1,0 @@
-"""Running it: batches, workers and the result's folder."""

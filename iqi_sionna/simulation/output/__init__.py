@@ -1,1 +1,0 @@
-"""What comes out: results, intervals, tables and plots."""

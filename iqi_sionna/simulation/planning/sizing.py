@@ -1,0 +1,108 @@
+"""How many frames go into a batch, within a memory budget."""
+
+import math
+from collections.abc import Sequence
+
+from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.planning.plan import PointPlan
+from iqi_sionna.spec.footprint import Footprint
+
+# Python, TensorFlow and the compiler's working memory.
+BASE_BYTES = 1.1e9
+# Of a GPU's memory. More gives larger batches; less leaves room for gaps and the FFT's own buffers.
+GPU_SHARE = 0.8
+# A default batch allows at least this for each resource element. More lets heavier links keep the
+# frames of the lighter ones beside them; less gives the light ones larger batches.
+COMMON_GPU_BYTES = 200
+
+
+def spare_bytes(memory_gb: float) -> float:
+    """What the budget leaves for frames and compiled stages."""
+    return memory_gb * 1e9 - BASE_BYTES
+
+
+def check_limits(frame: Footprint, wanted: int) -> None:
+    """Refuse a frame, or a batch of `wanted`, that is too large on any device."""
+    if frame.elements > MAX_FRAME_ELEMENTS:
+        raise ValueError(
+            f"a frame has {frame.elements:,} resource elements, and the limit is "
+            f"{MAX_FRAME_ELEMENTS:,}: lower blocks, warmup_blocks or fft_size"
+        )
+    if wanted * frame.elements > MAX_BATCH_ELEMENTS:
+        raise ValueError(f"batch_size: the limit here is {MAX_BATCH_ELEMENTS // frame.elements}")
+
+
+def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
+    """How many frames fit the host's budget, or an error if `wanted` do not."""
+    check_limits(frame, wanted)
+    count = int(spare_bytes(memory_gb) / frame.bytes)
+    if count < wanted:
+        what, lower = ("one frame", "blocks") if wanted == 1 else (f"{wanted} frames", "batch_size")
+        raise ValueError(
+            f"a batch of {what} needs about {(BASE_BYTES + wanted * frame.bytes) / 1e9:.2f} GB, "
+            f"and the limit is {memory_gb:g} GB: lower {lower}, or raise memory_gb"
+        )
+    return min(count, MAX_BATCH_ELEMENTS // frame.elements)
+
+
+def cpu_batch_size(frame: Footprint, memory_gb: float) -> int:
+    """It does not depend on the machine's cores or workers, and leaves room for a second thread."""
+    return max(1, min(frame.cpu_batch_size, fitting(frame, memory_gb) // 2))
+
+
+def gpu_batch_size(frame: Footprint, gpu_bytes: float) -> int:
+    """A power of two, so that it does not follow each change in the device's free memory."""
+    allowed = max(frame.gpu_bytes, frame.elements * COMMON_GPU_BYTES)
+    limit = min(MAX_BATCH_ELEMENTS // frame.elements, MAX_BATCH_SIZE)
+    return 2 ** int(math.log2(max(min(GPU_SHARE * gpu_bytes / allowed, limit), 1)))
+
+
+def batch_size_for(
+    plan: PointPlan, saved: Sequence[PointPlan], resources: Resources, gpu_bytes: float = 0
+) -> int:
+    """That of a point. It shapes the random stream, so the run's other points have no say in it.
+
+    A point keeps the one that it began with. A new one joins the frames of the `saved` points.
+    """
+
+    def default(each: PointPlan) -> int:
+        if gpu_bytes:
+            return gpu_batch_size(each.frame, gpu_bytes)
+        return cpu_batch_size(each.batching, memory_gb)
+
+    memory_gb, kept, stated = resources.memory_gb, plan.point.batch_size, resources.batch_size
+    if kept and stated not in (None, kept):
+        raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
+    size = kept or stated
+    if not size and (alike := [each for each in saved if each.frames_key == plan.frames_key]):
+        twin = min(alike, key=lambda each: abs(each.batching.bytes - plan.batching.bytes))
+        size = twin.point.batch_size
+        # Where memory has set the twin's default, one run of both would give each its own.
+        has_default = gpu_bytes or spare_bytes(memory_gb) > twin.batching.bytes
+        if twin.batching != plan.batching and has_default and size == default(twin):
+            size = default(plan)
+    size = size or default(plan)
+    if gpu_bytes:
+        check_limits(plan.frame, size)
+    else:
+        fitting(plan.batching, memory_gb, size)
+    return size
+
+
+def halve_batches(plans: Sequence[PointPlan], resources: Resources, device: str) -> str:
+    """For points that ran out of memory. Gives a warning, or an error if they cannot change."""
+    size = plans[0].point.batch_size
+    cause = f"the {device.upper()} has no room for a batch of {size}"
+    if size == 1:
+        raise ValueError(f"{cause}: lower blocks, warmup_blocks or fft_size")
+    if any(plan.point.frames for plan in plans):
+        raise ValueError(
+            f"{cause}, which these points began with and have to keep. What was counted is saved: "
+            f"resume with more free memory, or start a new folder with batch_size {size // 2}"
+        )
+    if resources.batch_size or device == "cpu":
+        raise ValueError(f"{cause}: run again with batch_size {size // 2}")
+    for plan in plans:
+        plan.point.batch_size = size // 2
+    return f"{cause}, so some points have smaller ones, and with them other frames"

@@ -1,0 +1,1 @@
+"""What a run has measured: counts, intervals and tables."""

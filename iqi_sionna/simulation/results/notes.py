@@ -1,0 +1,60 @@
+"""What a result's table does not show."""
+
+from iqi_sionna.profiles.delay_profile import channel_family
+from iqi_sionna.simulation.results.result import Point, Result
+
+# A plain point with fewer effective frames than this is far from its precision for want of fades.
+FEW_FRAMES = 50
+
+
+def notes(result: Result) -> list[str]:
+    """For the command line."""
+    found = {
+        (point.label, formula): f"no {formula} overlay for {point.label}: {reason}"
+        for point in result.points
+        for formula, reason in point.theory.items()
+        if isinstance(reason, str)
+    }
+    lines = list(found.values())
+    if short := sum(point.stopped == "budget" for point in result.points):
+        lines.append(
+            f"{short} of {len(result.points)} points used up the budget before reaching a "
+            f"precision of {result.stop.precision:g}. Raise --max-frames to extend them"
+        )
+    lines += sampling_advice(result, "--sampling deep-fades")
+    if any(point.frames > result.stop.budget for point in result.points):
+        lines.append("some points already had more frames than were asked for, and keep them")
+    return lines
+
+
+def repeated_snapshots(result: Result) -> list[str]:
+    """What a dataset that is smaller than its run does to the intervals."""
+    most: dict[tuple[str, int], int] = {}
+    for point in result.points:
+        if point.info and (count := point.info.snapshots) and point.frames > count:
+            most[point.label, count] = max(point.frames, most.get((point.label, count), 0))
+    return [
+        f"{label!r} has more frames than its dataset's {count} snapshots, so these repeat. Its "
+        "intervals hold for the BER on these snapshots. For the channel that they are a sample "
+        f"of, they are too narrow, by up to the root of frames / {count}"
+        for label, count in most
+    ]
+
+
+def sampling_advice(result: Result, how: str) -> list[str]:
+    """A pointer to importance sampling, if it would help."""
+    if not (count := sum(map(_lacks_fades, result.points))):
+        return []
+    return [
+        f"{count} of {len(result.points)} points ended on their budget with few bad frames or "
+        f"none. On rayleigh or a delay profile, {how} draws the rare fades on purpose"
+    ]
+
+
+def _lacks_fades(point: Point) -> bool:
+    channel = point.settings.get("channel", "")
+    is_served = not channel_family(channel) and channel != "awgn"
+    is_plain = "coderate" not in point.settings and point.tally.weighted_bits is None
+    is_ours = bool(point.info and point.info.system) or "link" not in point.settings
+    has_few = point.effective_frames < min(FEW_FRAMES, point.frames / 4)
+    return is_served and is_plain and is_ours and point.stopped == "budget" and has_few

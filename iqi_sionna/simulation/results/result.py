@@ -1,0 +1,217 @@
+"""What a run has measured, as kept in `run.json`."""
+
+import json
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import (
+    BaseModel,
+    Field,
+    PositiveInt,
+    ValidationError,
+)
+
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.limits import MAX_RESULT_BYTES
+from iqi_sionna._support.text import printable, read_text
+from iqi_sionna._support.warnings import warn
+from iqi_sionna.simulation.experiment.schema import explain
+from iqi_sionna.simulation.experiment.stop import Stop
+from iqi_sionna.simulation.results import crossings, paired, summary, yields
+from iqi_sionna.simulation.results.points import Point, Stored
+from iqi_sionna.simulation.results.statistics import (
+    Estimate,
+)
+from iqi_sionna.spec.revisions import COUNTS_VERSION
+from iqi_sionna.theory import OutOfRangeError
+
+# Version 2 adds weighted counts, and 3 the groups of paired intervals. A result is written as the
+# lowest that holds it.
+FORMAT_VERSION = 3
+RUN_FILE = "run.json"
+
+
+class LearningCurve(BaseModel):
+    """Blind estimates block by block: the 10th, 50th and 90th percentile over frames."""
+
+    label: str
+    settings: dict[str, Any]
+    frames: PositiveInt
+    # `gamma_r` and `gamma_t_squared` hold relative errors; `rx_irr_db` and `tx_irr_db` estimates.
+    percentiles: dict[str, tuple[list[float], list[float], list[float]]]
+
+
+class Result(Stored):
+    """The points of a run, with all that is needed to repeat, resume or extend it.
+
+    `run`, `sweep` and `load_result` make it. `warnings` says what to know before trusting it.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> [(point.x, point.frames) for point in run(study).curve("differential")]
+    [(5.0, 8)]
+    """
+
+    format_version: int = 1
+    counts_version: int = COUNTS_VERSION
+    title: str = ""
+    metric: Literal["ber", "bler", "throughput", "estimates"] = "ber"
+    axis: str
+    seed: int
+    stop: Stop
+    device: str = ""
+    versions: dict[str, str] = Field(default_factory=dict)
+    warnings: list[str] = Field(default_factory=list)
+    points: list[Point] = Field(default_factory=list)
+    learning_curves: list[LearningCurve] = Field(default_factory=list, alias="courses")
+    # The setting that the plot is split by.
+    panels: str = ""
+
+    def __repr__(self) -> str:
+        return summary.as_text(self.title, self.cells(), self._remarks())
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self.title, self.cells(), self._remarks())
+
+    def cells(self) -> list[list[str]]:
+        """A table's header, then the measured points; of rivals, the best."""
+        best = [point for label in self.labels for point in self.curve(label)]
+        return summary.cells(best, self.points, self.axis, self.metric)
+
+    def _remarks(self) -> list[str]:
+        curves = [f"Learning curve: {printable(curve.label)}" for curve in self.learning_curves]
+        return (
+            summary.system_lines(self.points)
+            + curves
+            + [f"Warning: {printable(message)}" for message in self.warnings]
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(point.label for point in self.points))
+
+    def add_warnings(self, warnings: Iterable[str]) -> None:
+        """Keep each warning once."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+
+    def update_stop(self, point: Point) -> None:
+        """Set why the point has stopped, if it has."""
+        # An earlier release would show raw counts as a BER, or extend a point without its groups.
+        needed = 3 if point.tally.bit_groups else 2 if point.tally.weighted_bits else 1
+        self.format_version = max(self.format_version, needed)
+        # Precision is judged after whole batches only, as a run without interruption would.
+        whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
+        width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
+        point.stopped = self.stop.reason(point.frames, width)
+
+    def curve(self, label: str) -> list[Point]:
+        """A curve's measured points along the axis; of rivals in a `best_of`, the best."""
+        if label not in self.labels:
+            raise ValueError(f"there is no curve {label!r}. Known: {'; '.join(self.labels)}")
+        sign = -1 if self.metric == "throughput" else 1
+        best: dict[float, Point] = {}
+        measured = [point for point in self.points if point.label == label and point.frames]
+        for point in sorted(measured, key=lambda p: (p.x, sign * getattr(p, self.metric).value)):
+            best.setdefault(point.x, point)
+        return list(best.values())
+
+    def snr_at(self, label: str, target_ber: float, *, metric: str = "ber") -> Estimate:
+        """The SNR or Eb/N0 in dB, whichever is the axis, at which a curve falls to this BER.
+
+        With `metric="bler"`, the target is a BLER. It interpolates, and raises
+        `theory.OutOfRangeError` rather than extrapolate. An end of the interval that lies beyond
+        the measured points is infinite.
+        """
+        points, target = self.curve(label), self._target(target_ber, metric)
+        try:
+            return crossings.of_points(points, *target)
+        except OutOfRangeError as error:
+            raise OutOfRangeError(f"{label!r} has no figure for {target_ber:g}: {error}") from None
+
+    def gap_db(
+        self, label: str, reference: str, target_ber: float, *, metric: str = "ber"
+    ) -> Estimate:
+        """How much more SNR the curve `label` needs for this BER, or BLER, than `reference` does.
+
+        The interval is paired: frames that both curves have met narrow it. If either curve does
+        not cross the target, it raises `theory.OutOfRangeError`, as `snr_at` does.
+        """
+        for each in (label, reference):
+            self.snr_at(each, target_ber, metric=metric)
+        curves = self.curve(label), self.curve(reference)
+        return paired.gap(*curves, *self._target(target_ber, metric))
+
+    def ratio(self, label: str, reference: str, *, metric: str = "ber") -> list[paired.Ratio]:
+        """The BER, or BLER, of `label` over that of `reference`, with a paired interval.
+
+        There is one for each place on the axis that both have, which is its attribute `x`.
+        """
+        metric = known_name("metric", metric, crossings.RATES)
+        others = {point.x: point for point in self.curve(reference)}
+        return [paired.ratio(p, others[p.x], metric) for p in self.curve(label) if p.x in others]
+
+    def yield_at(self, label: str, ber: float, *, metric: str = "ber") -> Estimate:
+        """The share of devices whose BER, or BLER, is at most this. The axis must be `device`.
+
+        The interval counts the number of devices, and those that are too close to call.
+        """
+        metric = known_name("metric", metric, crossings.RATES)
+        crossings.Target(metric, ber).check()
+        if self.axis != yields.DEVICE_AXIS:
+            raise ValueError(f"a yield needs device as the first key of the sweep, not {self.axis}")
+        if not (points := self.curve(label)):
+            raise ValueError(f"the curve {label!r} has no frames yet")
+        if (
+            len(points) > 2
+            and len({(p.frames, p.bit_errors) for p in points}) == 1
+            and points[0].bit_errors
+        ):
+            warn(
+                f"all devices of {label!r} have the very same errors, so its link ignores their "
+                "number. Let it choose the mixers: a layer's spread draws new ones for each frame"
+            )
+        return yields.share_meeting([getattr(point, metric) for point in points], ber)
+
+    def _target(self, rate: float, metric: str) -> tuple[float, str]:
+        metric = known_name("metric", metric, crossings.RATES)
+        if self.axis == yields.DEVICE_AXIS:
+            raise ValueError("devices have no order to read an SNR off: use yield_at")
+        crossings.Target(metric, rate).check(self.axis)
+        return rate, metric
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """The result in a folder, or in its `run.json`. The file is data: nothing in it is run.
+
+    Args:
+        path: the folder or the file.
+
+    >>> from iqi_sionna.simulation import Experiment, run
+    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
+    >>> run(study, "results/small").points == load_result("results/small").points
+    True
+    """
+    file = Path(path, RUN_FILE) if Path(path).is_dir() else Path(path)
+    if file.suffix.lower() in (".csv", ".png"):
+        raise ValueError(f"a result is read from its {RUN_FILE}: give the folder, {file.parent}")
+    text = read_text(file, MAX_RESULT_BYTES)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{file} is not a run.json, or is damaged: {error}") from None
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{file} is not a result of iqi-sionna: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade iqi-sionna"
+        )
+    try:
+        return Result.model_validate(data)
+    except ValidationError as error:
+        raise ValueError(f"{file} is damaged: {explain(error)}") from None

@@ -1,0 +1,1 @@
+"""Where the batches of a run are counted, and how they are handed out."""

@@ -1,0 +1,103 @@
+"""Where tasks run: in this process, in fresh ones on this machine, or on a Dask cluster."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from iqi_sionna.backend import NO_GPU
+from iqi_sionna.backend.devices import inspect_machine, num_cores
+from iqi_sionna.simulation.experiment.resources import Resources
+from iqi_sionna.simulation.workers import compile_cache
+from iqi_sionna.simulation.workers.interrupts import deferring_ctrl_c, result_of
+from iqi_sionna.simulation.workers.pool import Pool
+from iqi_sionna.simulation.workers.processes import fresh_process
+from iqi_sionna.simulation.workers.tasks import forget
+
+
+@contextmanager
+def open_pool(
+    resources: Resources, is_portable: bool, start_here: bool, use_cache: bool = True
+) -> Iterator[Pool]:
+    """The pool that `resources` ask for.
+
+    Work that `is_portable` to other processes spreads over several GPUs without being asked. With
+    `start_here`, a single worker is this process.
+    """
+    workers, gpus, warnings = resources.workers, 0, tuple[str, ...]()
+    with ExitStack() as stack:
+        if resources.scheduler:
+            from iqi_sionna.simulation.workers.cluster import cluster_pool
+
+            yield stack.enter_context(cluster_pool(resources.scheduler, resources.device))
+            return
+        start = partial(_worker_process, use_cache)
+        if not workers or resources.device != "cpu":
+            pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
+            gpus, warnings = pool.machine.num_gpus, pool.machine.warnings
+            if not workers and (gpus <= 1 or not is_portable):
+                yield pool
+                return
+            # It has only served to count the GPUs.
+            stack.close()
+        # PyTorch would give each worker a thread for every core.
+        share = max(1, num_cores() // (workers or gpus))
+        threads = os.environ.get("OMP_NUM_THREADS", str(share))
+        executors = [
+            stack.enter_context(start(CUDA_VISIBLE_DEVICES=gpu, OMP_NUM_THREADS=threads))
+            for gpu in visible_gpus(workers or gpus, gpus)
+        ]
+        device = "gpu" if gpus else "cpu"
+        with deferring_ctrl_c():
+            machines = [each.submit(inspect_machine, device) for each in executors]
+        yield Pool(executors, result_of(lambda: machines[0])._replace(warnings=warnings))
+
+
+@contextmanager
+def _worker_process(use_cache: bool, **variables: str) -> Iterator[Executor]:
+    threads = thread_settings()
+    cache = compile_cache.environment(*threads.values()) if use_cache else {}
+    # Also beforehand, as a run that was killed has not trimmed it.
+    compile_cache.trim()
+    try:
+        with fresh_process(threads | cache | variables) as process:
+            yield process
+    finally:
+        compile_cache.trim()
+
+
+@contextmanager
+def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]:
+    """In a process that `start` gives, or else in this one."""
+    if start:
+        with start(**NO_GPU if device == "cpu" else {}) as process:
+            yield Pool([process], result_of(partial(process.submit, inspect_machine, device)))
+        return
+    # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
+    pool = Pool([thread := ThreadPoolExecutor(1)], inspect_machine(device), is_this_process=True)
+    try:
+        yield pool
+    finally:
+        thread.shutdown(cancel_futures=True)
+        forget(pool.run)
+
+
+def thread_settings() -> dict[str, str]:
+    """Batches run side by side, which is faster than splitting each kernel over all the cores."""
+    name = "TF_NUM_INTRAOP_THREADS"
+    return {name: os.environ.get(name, str(max(1, num_cores() // 4)))}
+
+
+def visible_gpus(workers: int, gpus: int) -> list[str]:
+    """`CUDA_VISIBLE_DEVICES` for each worker: one GPU of those that this process may use."""
+    if not gpus:
+        return [*NO_GPU.values()] * workers
+    if workers > gpus:
+        raise ValueError(
+            f"workers: each needs its own GPU, and there are {gpus}. For CPU workers, choose the "
+            "device 'cpu'"
+        )
+    allowed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return (allowed.split(",") if allowed else [str(gpu) for gpu in range(gpus)])[:workers]

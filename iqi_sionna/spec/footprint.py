@@ -1,0 +1,120 @@
+"""The size of a link's frame, and the batch of frames that suits a CPU."""
+
+from typing import NamedTuple
+
+from iqi_sionna.profiles.delay_profile import STANDARD_PROFILES, DelayProfile
+from iqi_sionna.spec.constellation import MODULATIONS, QAM
+from iqi_sionna.spec.link_spec import LinkSpec
+from iqi_sionna.spec.parts import ChannelSpec
+
+# Bytes on a CPU for each resource element: of any link, and more for each bit in a symbol.
+_PLAIN_BYTES, _BYTES_PER_BIT = 90, 10
+# What these add to that: channel estimates, a frame's weighted rays, samples, and sync's copies.
+_PILOT_BYTES, _MOVING_FADE_BYTES, _TIME_DOMAIN_BYTES, _SYNC_BYTES = 200, 30, 200, 200
+# The same for what a smoother keeps between its passes, on a CPU and on a GPU.
+_SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
+
+
+class Footprint(NamedTuple):
+    """The size of one frame."""
+
+    # Resource elements, over all RX antennas, and those of them in one OFDM symbol.
+    elements: int
+    width: int
+    # In the memory of the host, or of a GPU.
+    bytes: float
+    gpu_bytes: float
+
+    @property
+    def cpu_batch_size(self) -> int:
+        """The fastest: it stays in the cache, yet a block's work outweighs starting a kernel."""
+        cached = 310_000
+        wide_enough = max(cached // self.elements, -(-250 // self.width))
+        return max(1, min(wide_enough, 4 * cached // self.elements, 256))
+
+
+def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
+    """An upper estimate, from the peaks that `benchmarks/memory.py` measures.
+
+    Where memory limits a default batch, this shapes the random stream too.
+    """
+    frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
+    symbols, bits = grid.num_ofdm_symbols, MODULATIONS[frame.modulation]
+    width = grid.fft_size * channel.num_rx_ant
+    per_element = _PLAIN_BYTES + _BYTES_PER_BIT * bits
+    if spec.receiver.kind.waveform == "pilots":
+        per_element += _PILOT_BYTES
+    if spec.receiver.kind.is_smoother:
+        per_element += _SMOOTHER_BYTES
+    if has_deep_fades and channel.speed_kmh:
+        per_element += _MOVING_FADE_BYTES
+    if spec.domain == "time":
+        per_element += _TIME_DOMAIN_BYTES
+    if spec.has_sync:
+        per_element += _SYNC_BYTES
+    size = float(symbols * width * per_element)
+    if spec.coderate is not None:
+        # QAM is demapped part by part.
+        candidates = 2 ** (1 + bits // 2) if frame.modulation in QAM else 2**bits
+        size += 150 * frame.counted_blocks * frame.bits_per_block
+        size += 8 * candidates * symbols * grid.fft_size
+    size += _ray_bytes(spec)
+    if spec.domain == "time":
+        # Where the Doppler shift is not known, the taps change with each symbol.
+        steps = symbols if channel.family else _channel_steps(spec)
+        size += 500 * channel.num_rx_ant * _time_taps(channel, grid.bandwidth) * steps
+    size += 3e6 if channel.family else 0
+    scale = 2 if frame.precision == "double" else 1
+    return Footprint(symbols * width, width, scale * size, scale * _gpu_bytes(spec))
+
+
+def _gpu_bytes(spec: LinkSpec) -> float:
+    """What the stages hand on, and the most that one works in. `make gpu-compile` checks it."""
+    frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
+    antennas, is_time = channel.num_rx_ant, spec.domain == "time"
+    per_symbol = grid.symbol_length if is_time else grid.fft_size
+    samples, bits = grid.num_ofdm_symbols * per_symbol, grid.num_blocks * frame.bits_per_block
+    held = 24.0 * antennas * samples + 6 * bits
+    work = (16 + 8 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
+    if is_time:
+        held += 32 * antennas * _time_taps(channel, grid.bandwidth) * _channel_steps(spec)
+    elif channel.speed_kmh:
+        held += 16 * antennas * samples
+    if spec.receiver.kind.is_smoother:
+        work += _SMOOTHER_GPU_BYTES * antennas * grid.num_ofdm_symbols * grid.fft_size
+    if spec.coderate is not None:
+        work = max(work, 60 * frame.counted_blocks * frame.bits_per_block)
+    # XLA sums the rays of a TDL or CDL as it makes them. Other models run outside it.
+    is_fused = channel.family in ("tdl", "cdl")
+    return held + max(work, 5e4 * antennas if is_fused else _ray_bytes(spec))
+
+
+def _channel_steps(spec: LinkSpec) -> float:
+    grid, channel = spec.frame.grid, spec.channel
+    symbols = grid.num_ofdm_symbols
+    doppler = channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8
+    return 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
+
+
+def _ray_bytes(spec: LinkSpec) -> float:
+    """Channel models build every ray at each of their own time steps."""
+    rays = 1000 * spec.channel.num_rx_ant if spec.channel.family else 32
+    steps = _channel_steps(spec)
+    if spec.domain == "frequency":
+        steps = min(steps, spec.frame.grid.num_ofdm_symbols + 16)
+    return 40 * rays * steps
+
+
+def _time_taps(channel: ChannelSpec, bandwidth: float) -> int:
+    name = channel.name
+    if isinstance(name, DelayProfile):
+        delay = max(name.delays)
+    elif name in ("rayleigh", "awgn"):
+        return 8
+    elif isinstance(name, str) and name in STANDARD_PROFILES:
+        delay = max(DelayProfile.named(name).delays)
+    elif isinstance(name, str) and channel.family in ("tdl", "cdl"):
+        delay = (21 if name[-1] in "de" else 10) * channel.delay_spread
+    else:
+        delay = 2e-5
+    return int(delay * bandwidth) + 14

@@ -1,0 +1,249 @@
+"""The one description of a link, and the slices of it that its stages are built from.
+
+A stage gets its slice and nothing else. So links whose slices are equal can share the stage.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from iqi_sionna._support.checks import known_name
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.spec.constellation import NO_QAM, QAM
+from iqi_sionna.spec.impairments import Position, impairment_settings
+from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.spec.payload import IDENTITY, LOW_PEAK, REFERENCES, Frame, Payload, PilotBlocks
+from iqi_sionna.spec.receivers import NO_CUSTOM_QAM, PILOT_OPTIONS
+
+DOMAINS = ("frequency", "time")
+SYNC_MODES = ("none", "blind")
+_NO_PARTS = Frozen(())
+
+
+def needing_samples(settings: Mapping[str, Any]) -> list[str]:
+    """Those of these settings that only the time domain can show."""
+    names = [name for name in ("cfo_hz", *impairment_settings()) if settings.get(name) is not None]
+    return names + ["sync"] * (str(settings.get("sync")).strip().lower() == "blind")
+
+
+@dataclass(frozen=True)
+class ImpairmentsSpec:
+    """Those at one position: the built-in ones that have `settings`, then the `custom` ones."""
+
+    position: Position
+    frame: Frame
+    settings: Frozen
+    custom: Frozen
+
+
+@dataclass(frozen=True)
+class SyncSpec:
+    """Blind synchronisation knows the waveform, and nothing else."""
+
+    frame: Frame
+    pilots: PilotBlocks | None
+
+
+@dataclass(frozen=True)
+class ReceiverLayersSpec:
+    receiver: ReceiverSpec
+    # Without the code and the reference, and with `hard_out` as the receiver has to give it.
+    payload: Payload
+
+
+@dataclass(frozen=True)
+class DrawSpec:
+    frame: Frame
+    channel: ChannelSpec
+    domain: str
+
+
+@dataclass(frozen=True)
+class MediumSpec:
+    """Between the ends. Only the time domain has the `draw`, as the channel sets its length."""
+
+    frame: Frame
+    num_rx_ant: int
+    draw: DrawSpec | None = None
+    cfo_hz: float = 0.0
+    timing_offset: int = 0
+
+
+@dataclass(frozen=True)
+class TransmitSpec:
+    medium: MediumSpec
+    payload: Payload
+    mixers: tuple[MixerSpec, ...]
+    at_tx: ImpairmentsSpec
+    at_antenna: ImpairmentsSpec
+
+
+@dataclass(frozen=True)
+class ReceiveSpec:
+    medium: MediumSpec
+    mixer: MixerSpec
+    at_rx: ImpairmentsSpec
+    sync: SyncSpec | None
+
+
+@dataclass(frozen=True)
+class DetectSpec:
+    layers: ReceiverLayersSpec
+    num_rx_ant: int
+    # Where channel state information (CSI) comes from. A blind receiver has neither.
+    medium: MediumSpec | None
+    mixers: tuple[MixerSpec, ...]
+
+
+@dataclass(frozen=True)
+class ScoreSpec:
+    payload: Payload
+
+
+@dataclass(frozen=True)
+class TrackSpec:
+    """In place of detecting: the receiver's estimates of the imbalance."""
+
+    receive: ReceiveSpec
+    layers: ReceiverLayersSpec
+
+
+@dataclass(frozen=True)
+class LinkSpec:
+    """All that decides a link's counts, but for the SNR and the seed."""
+
+    frame: Frame
+    channel: ChannelSpec
+    receiver: ReceiverSpec
+    tx_iqi: MixerSpec
+    rx_iqi: MixerSpec
+    # Of `cfo_hz`, `sync` and the settings of the built-in impairments, those that were given.
+    radio: Frozen
+    # Empty leaves the choice to the settings, and to `parts_on_samples`.
+    domain: str = ""
+    coderate: float | None = None
+    codeword_length: int = DEFAULT_CODEWORD_LENGTH
+    hard_out: bool = True
+    predistorter: MixerSpec | None = None
+    tx_impairments: Frozen = _NO_PARTS
+    rx_impairments: Frozen = _NO_PARTS
+    # The names of those custom impairments that need time samples.
+    parts_on_samples: tuple[str, ...] = ()
+    # Those that a custom receiver's own layers expect, as the values of `PILOT_OPTIONS`.
+    receiver_pilots: tuple[int, float, int] | None = None
+    # One of `REFERENCES`, or `auto`.
+    reference: str = "auto"
+
+    def __post_init__(self) -> None:
+        grid, kind, radio = self.frame.grid, self.receiver.kind, self.radio.value
+        on_samples = [*needing_samples(radio), *self.parts_on_samples]
+        domain = known_name("domain", self.domain or DOMAINS[bool(on_samples)], DOMAINS)
+        object.__setattr__(self, "domain", domain)
+        reference = known_name("reference", self.reference, ("auto", *REFERENCES))
+        object.__setattr__(self, "reference", reference)
+        if on_samples and domain != "time":
+            raise ValueError(f"{on_samples[0]} needs domain='time'")
+        for mixer in self.mixers:
+            count = len(mixer.imbalances)
+            antennas = self.channel.num_rx_ant if mixer is self.rx_iqi else 2
+            if antennas and count not in (1, antennas):
+                raise ValueError(f"{mixer.name} has {count} values for {antennas} antennas")
+        if self.frame.modulation in QAM and (kind.waveform == "differential" or kind.build):
+            reason = NO_QAM if kind.waveform == "differential" else NO_CUSTOM_QAM
+            name, modulation = self.receiver.name, self.frame.modulation
+            raise ValueError(f"receiver {name!r} cannot take {modulation}: {reason}")
+        if abs(radio.get("cfo_hz", 0)) > grid.bandwidth / 2:
+            raise ValueError(f"cfo_hz: must be within half the bandwidth, {grid.bandwidth / 2:g}")
+        if radio.get("timing_offset", 0) > (length := grid.symbol_length):
+            raise ValueError(f"timing_offset: must be at most one symbol, {length} samples")
+        if self.has_sync and not kind.takes_sync:
+            raise ValueError(
+                "sync needs a blind or a pilot-aided receiver, not one with perfect channel "
+                "knowledge"
+            )
+        if self.has_sync and not grid.cyclic_prefix_length:
+            raise ValueError("sync: it needs a cyclic prefix")
+
+    @property
+    def has_sync(self) -> bool:
+        return self.radio.value.get("sync") == "blind"
+
+    @property
+    def mixers(self) -> tuple[MixerSpec, ...]:
+        """In the signal's order."""
+        return tuple(filter(None, (self.predistorter, self.tx_iqi, self.rx_iqi)))
+
+    @cached_property
+    def payload(self) -> Payload:
+        kind, pilots = self.receiver.kind, None
+        if kind.waveform == "pilots":
+            options = {each.name: each.default for each in (*PILOT_OPTIONS, *kind.options)}
+            options |= {name: x for name, x in self.receiver.options.value.items() if x is not None}
+            chosen = self.receiver_pilots or [options[each.name] for each in PILOT_OPTIONS]
+            pilots = PilotBlocks(self.frame.grid, *chosen)
+        code = None if self.coderate is None else (self.coderate, self.codeword_length)
+        is_differential = kind.waveform == "differential"
+        reference = self._chosen_reference() if is_differential else IDENTITY
+        return Payload(self.frame, is_differential, pilots, code, self.hard_out, reference)
+
+    def _chosen_reference(self) -> str:
+        """The identity is an impulse in time, which an amplifier would clip."""
+        if self.reference != "auto":
+            return self.reference
+        at_tx = self.impairments("tx")
+        is_distorted = self.domain == "time" and (at_tx.settings.value or at_tx.custom.value)
+        return LOW_PEAK if is_distorted else IDENTITY
+
+    def impairments(self, position: Position) -> ImpairmentsSpec:
+        """Those at this position."""
+        names = impairment_settings(position)
+        settings = {name: value for name, value in self.radio.value.items() if name in names}
+        custom = {"tx": self.tx_impairments, "rx": self.rx_impairments}.get(position, _NO_PARTS)
+        return ImpairmentsSpec(position, self.frame, Frozen(settings), custom)
+
+    @property
+    def draw(self) -> DrawSpec:
+        return DrawSpec(self.frame, self.channel, self.domain)
+
+    @property
+    def transmit(self) -> TransmitSpec:
+        chains = self.impairments("tx"), self.impairments("antenna")
+        return TransmitSpec(self._medium, self.payload, self.mixers[:-1], *chains)
+
+    @property
+    def receive(self) -> ReceiveSpec:
+        # The offsets are in the signal by now.
+        medium = replace(self._medium, cfo_hz=0.0, timing_offset=0)
+        sync = SyncSpec(self.frame, self.payload.pilots) if self.has_sync else None
+        return ReceiveSpec(medium, self.rx_iqi, self.impairments("rx"), sync)
+
+    @property
+    def detect(self) -> DetectSpec:
+        csi, hard_out = self.receiver.kind.csi, self.hard_out and self.coderate is None
+        payload = replace(self.payload, code=None, hard_out=hard_out, reference=IDENTITY)
+        return DetectSpec(
+            ReceiverLayersSpec(self.receiver, payload),
+            self.channel.num_rx_ant,
+            None if csi == "none" else self._medium,
+            self.mixers if csi == "channel and imbalance" else (),
+        )
+
+    @property
+    def score(self) -> ScoreSpec:
+        return ScoreSpec(self.payload)
+
+    @property
+    def track(self) -> TrackSpec:
+        return TrackSpec(self.receive, self.detect.layers)
+
+    @property
+    def stages(self) -> tuple[Any, ...]:
+        """The slices that errors are counted through, in order."""
+        return self.draw, self.transmit, self.receive, self.detect, self.score
+
+    @property
+    def _medium(self) -> MediumSpec:
+        draw, radio = self.draw if self.domain == "time" else None, self.radio.value
+        offsets = radio.get("cfo_hz", 0.0), radio.get("timing_offset", 0)
+        return MediumSpec(self.frame, self.channel.num_rx_ant, draw, *offsets)

@@ -1,0 +1,128 @@
+"""What a user should know before trusting a link's BER, as far as its description tells."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.spec.link_spec import LinkSpec
+from iqi_sionna.spec.payload import LOW_PEAK
+
+# Sample rates within this share of each other count as one.
+SAME_RATE = 0.05
+_TO_UNDO = {
+    "cfo_hz": "a carrier offset",
+    "linewidth_hz": "phase noise",
+    "dc_offset_db": "a DC offset",
+    "timing_offset": "a timing offset",
+}
+
+
+def link_warnings(spec: LinkSpec, counts_errors: bool = True) -> list[str]:
+    """All of them. A short warm-up only matters where errors are counted."""
+    settling = _warmup_warnings(spec) if counts_errors else ()
+    return [
+        *_receiver_warnings(spec),
+        *_mixer_warnings(spec),
+        *settling,
+        *_sync_warnings(spec),
+        *spec.frame.grid.warnings(),
+        *(f"{name} has no effect here: it needs {need}" for name, need in _inapplicable(spec)),
+    ]
+
+
+def _receiver(spec: LinkSpec) -> str:
+    return f"receiver {spec.receiver.name!r}" if spec.receiver.name else "the receiver"
+
+
+def _receiver_warnings(spec: LinkSpec) -> Iterator[str]:
+    kind, tx, reason = spec.receiver.kind, spec.tx_iqi.imbalances, None
+    if any(each.is_selective for each in (*tx, *spec.rx_iqi.imbalances)):
+        reason = "is frequency-selective"
+    elif len(set(tx)) > 1 or spec.tx_iqi.spread:
+        reason = "differs between the TX antennas"
+    if reason and kind.scalar_model:
+        yield (
+            f"the model of {_receiver(spec)} does not hold: it assumes one flat imbalance at each "
+            f"end, and this one {reason}. Use 'wl' or 'pair'"
+        )
+    has_tx_image = spec.tx_iqi.spread or (any(each.beta for each in tx) and not spec.predistorter)
+    if spec.receiver.name == "rx-only" and has_tx_image:
+        yield "receiver 'rx-only' leaves the TX image. Use 'wl', 'pb' or 'pair' to remove both"
+    if spec.receiver.custom and spec.reference == "auto" and spec.payload.reference == LOW_PEAK:
+        yield (
+            "this link has TX impairments on samples, so its reference block is not the identity. "
+            f"If {_receiver(spec)} relies on that, give reference='identity'; else 'low-peak'"
+        )
+    if spec.radio.value.get("cfo_hz") and kind.csi != "none":
+        yield (
+            f"{_receiver(spec)} is given the carrier offset, as a part of the true channel. Blind "
+            "and pilot-aided receivers are not, so a comparison with them favours it"
+        )
+
+
+def _mixer_warnings(spec: LinkSpec) -> Iterator[str]:
+    bandwidth = spec.frame.grid.bandwidth
+    for name, mixer in ((x.name, each) for x in spec.mixers for each in x.imbalances):
+        if mixer.sample_rate and abs(mixer.sample_rate / bandwidth - 1) > SAME_RATE:
+            yield (
+                f"{name} was measured at a sample rate of {mixer.sample_rate / 1e6:g} MHz, and "
+                f"this link has {bandwidth / 1e6:g} MHz. Its filters and skew are stretched to "
+                "the link's band, which a real mixer's are not: measure at the link's rate"
+            )
+        if (delay := int(np.argmax(np.abs(mixer.i_filter))) - mixer.early_taps) > 0:
+            yield (
+                f"the filters of {name} delay by {delay} samples, which uses up the cyclic prefix "
+                "and which the receiver 'coherent' is not told. If they are from a measurement, "
+                "read it again with Imbalance.from_measurement; else give early_taps"
+            )
+
+
+def _warmup_warnings(spec: LinkSpec) -> Iterator[str]:
+    kind, options, warmup = spec.receiver.kind, spec.receiver.options, spec.frame.warmup_blocks
+    startup, settling = kind.startup_blocks(options.value), kind.settling_blocks(options.value)
+    if warmup < startup:
+        yield (
+            f"{_receiver(spec)} runs as 'wl' for its first {startup} blocks, and a warm-up "
+            f"of {warmup} counts some of them. Raise warmup_blocks to measure it alone"
+        )
+    elif not startup and warmup < settling / 2:
+        yield (
+            f"{_receiver(spec)} is still settling after a warm-up of {warmup}, "
+            f"which adds errors. Raise warmup_blocks to {settling} for its steady state"
+        )
+
+
+def _sync_warnings(spec: LinkSpec) -> Iterator[str]:
+    radio, reach = spec.radio.value, spec.frame.grid.bandwidth / 4
+    # A DC offset of 0 dB is a strong one.
+    present = [
+        text
+        for name, text in _TO_UNDO.items()
+        if radio.get(name) or (name == "dc_offset_db" and name in radio)
+    ]
+    if spec.has_sync:
+        if abs(radio.get("cfo_hz", 0)) > reach:
+            yield f"sync finds a carrier offset of up to {reach:g} Hz, and this one is more"
+    elif spec.receiver.kind.takes_sync:
+        if present:
+            yield f"nothing undoes {' and '.join(present)}: choose the sync 'blind'"
+    elif untold := [text for text in present if text != _TO_UNDO["cfo_hz"]]:
+        yield (
+            f"{_receiver(spec)} is not told of {' and '.join(untold)}, and cannot synchronise. "
+            "Use 'coherent-wl' with the sync 'blind'"
+        )
+
+
+def _inapplicable(spec: LinkSpec) -> Iterator[tuple[str, str]]:
+    receiver = spec.receiver
+    if not receiver.name and receiver.options.value:
+        if receiver.kind.waveform == "coherent":
+            for name in sorted(receiver.options.value.keys() - {"pilot_spacing"}):
+                yield name, "a pilot_spacing"
+        elif receiver.kind.waveform == "differential" or spec.receiver_pilots:
+            yield "receiver_options", "a receiver by name"
+    if spec.coderate is None and spec.codeword_length != DEFAULT_CODEWORD_LENGTH:
+        yield "codeword_length", "a coderate"
+    if spec.reference != "auto" and receiver.kind.waveform != "differential":
+        yield "reference", "a differential link"

@@ -1,0 +1,105 @@
+"""The parts of a link's description: its channel, mixers and receiver."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from numbers import Number
+from typing import Any
+
+from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
+from iqi_sionna.profiles.delay_profile import DelayProfile, channel_family
+from iqi_sionna.spec.imbalance import Imbalance
+from iqi_sionna.spec.receivers import Receiver
+from iqi_sionna.spec.spread import Spread
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """Any `value` as a key. Plain data compare by value, and a layer or function by identity."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and _key(self.value) == _key(other.value)
+
+    def __hash__(self) -> int:
+        return hash(_key(self.value))
+
+
+def _key(value: Any) -> Hashable:
+    if isinstance(value, Mapping):
+        return frozenset((name, _key(each)) for name, each in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_key, value))
+    return repr(value) if isinstance(value, Number | str) else id(value)
+
+
+def name_of(part: Any) -> str:
+    """How messages and files call a custom part."""
+    return getattr(part, "__name__", type(part).__name__)
+
+
+@dataclass(frozen=True)
+class ChannelSpec:
+    """The arguments of `make_channel`, or in place of a name a custom model."""
+
+    name: str | DelayProfile | Frozen
+    speed_kmh: float = 0.0
+    carrier_frequency: float = 2.5e9
+    # A custom model has 0 until it has been surveyed.
+    num_rx_ant: int = 0
+    delay_spread: float = DEFAULT_DELAY_SPREAD_NS / 1e9
+    antenna_correlation: float = 0.0
+    k_factor_db: float | None = None
+    normalization: str = "auto"
+    # The model that these describe, if it exists already.
+    model: Any = field(default=None, compare=False)
+
+    @property
+    def family(self) -> str:
+        """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, `custom`, or nothing for ours."""
+        return "custom" if isinstance(self.name, Frozen) else channel_family(self.name)
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether it is a `TappedDelayLine`."""
+        return not self.family and self.name != "awgn"
+
+    def inapplicable(self) -> dict[str, str]:
+        """The arguments of `make_channel` that have no effect here, and what each would need."""
+        family, is_moving = self.family, bool(self.speed_kmh)
+        needs = {
+            "speed_kmh": (is_moving and self.name == "awgn", "a channel that fades"),
+            "carrier_frequency": (not (is_moving or family in ("umi", "uma")), "a speed above 0"),
+            "bandwidth": (self.name != "rayleigh", "the channel 'rayleigh'"),
+            "delay_spread": (
+                family not in ("tdl", "cdl"),
+                "a TDL or CDL channel whose name does not fix it",
+            ),
+            "antenna_correlation": (family != "tdl", "a TDL channel, tdl-a to tdl-e"),
+            "k_factor_db": (not self.has_profile, "the channel rayleigh, or a delay profile"),
+        }
+        return {name: need for name, (lacks, need) in needs.items() if lacks}
+
+
+@dataclass(frozen=True)
+class MixerSpec:
+    """`tx_iqi`, `rx_iqi` or `predistorter`, with one imbalance for all antennas or one for each."""
+
+    name: str
+    imbalances: tuple[Imbalance, ...]
+    precision: str = "single"
+    # The layer, if the user gave one.
+    custom: Frozen | None = None
+    # With this, each frame and antenna has a mixer of its own.
+    spread: Spread | None = None
+
+
+@dataclass(frozen=True)
+class ReceiverSpec:
+    """A receiver with a `name`, or else a `custom` layer or function."""
+
+    name: str
+    kind: Receiver = field(compare=False)
+    # A name may be registered anew, so the function behind it is a part of the key.
+    custom: Frozen | None
+    options: Frozen

@@ -1,0 +1,63 @@
+"""The defaults and the parsing that `Link(...)` and experiments share."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from iqi_sionna._support.checks import finite, known_name
+from iqi_sionna.spec.impairments import impairment_settings
+from iqi_sionna.spec.link_spec import SYNC_MODES
+from iqi_sionna.spec.parts import Frozen, MixerSpec, ReceiverSpec
+from iqi_sionna.spec.receivers import Receiver
+from iqi_sionna.spec.spread import Spread, device_mixers
+
+
+def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> ReceiverSpec:
+    """Of one that is built in or registered. An option that is text is read as its flag is."""
+    parsed = dict(options)
+    for option in kind.options:
+        if isinstance(parsed.get(option.name), str) and option.kind is not object:
+            # A user's function may take a word in place of a number.
+            with suppress(*[ValueError] * bool(kind.build)):
+                parsed[option.name] = option.check(parsed[option.name])
+    return ReceiverSpec(name, kind, Frozen(kind) if kind.build else None, Frozen(parsed))
+
+
+def resolve_warmup(receiver: ReceiverSpec, usual: int) -> int:
+    """The default warm-up: the `usual` one, or more if the receiver's options need it."""
+    return max(usual, receiver.kind.settling_blocks(receiver.options.value))
+
+
+def resolve_mixer(
+    mixer: MixerSpec, spread: Spread | None, device: int | None, num_rx_ant: int
+) -> MixerSpec:
+    """With a `spread`, that of a population, or with a `device` too, that of this one."""
+    if spread is None:
+        return mixer
+    name = mixer.name.replace("iqi", "spread")
+    if mixer.custom:
+        raise ValueError(f"{name} needs {mixer.name} as an Imbalance. A layer takes spread= itself")
+    spread.check_about(name, mixer.imbalances)
+    is_rx = mixer.name == "rx_iqi"
+    antennas = num_rx_ant if is_rx else 2
+    # A wrong number of values is left to `LinkSpec`, which refuses it.
+    if device is None or len(mixer.imbalances) not in (1, antennas):
+        return replace(mixer, spread=spread)
+    return replace(
+        mixer, imbalances=device_mixers(device, is_rx, mixer.imbalances, spread, antennas)
+    )
+
+
+def resolve_radio(values: Mapping[str, Any]) -> Frozen:
+    """Of `cfo_hz`, `sync` and the impairments' settings among `values`, those that are given."""
+    radio = {
+        name: setting.check(values[name])
+        for name, setting in impairment_settings().items()
+        if values.get(name) is not None
+    }
+    if values.get("cfo_hz"):
+        radio["cfo_hz"] = finite("cfo_hz", values["cfo_hz"])
+    if known_name("sync", values.get("sync") or "none", SYNC_MODES) == "blind":
+        radio["sync"] = "blind"
+    return Frozen(radio)
