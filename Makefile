@@ -1,13 +1,15 @@
-# Each target sets up its own virtual environment. PYTHON must be 3.11 or later.
+# Each target sets up its own virtual environment, with the tested versions of all dependencies.
+# PYTHON must be 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= $(VENV)-lowest
 GPU_VENV ?= $(VENV)-gpu
 TORCH_VENV ?= $(VENV)-torch
+INSTALL = $(BIN)/pip install -q -c constraints.txt
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow test-long test-torch test-lowest test-gnuradio lint settings-table docs figures benchmarks gpu-compile
+.PHONY: run test test-slow test-long test-torch test-lowest test-gnuradio lint constraints settings-table docs figures benchmarks gpu-compile
 
 run: $(VENV)/.installed
 	$(BIN)/iqi-sionna run experiments/severe-imbalance.toml --out results/severe-imbalance
@@ -37,11 +39,9 @@ test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
 		--maxprocesses 4 --dist loadfile -m '' tests/on_torch tests/layers/test_layer_contract.py \
 		tests/layers/test_manual_equations.py
 
-# Sionna alone would bring the newest PyTorch, and gigabytes of CUDA with it.
-$(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml
+$(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml packaging/torch/constraints.txt
 	$(PYTHON) -m venv $(TORCH_VENV)
-	$(TORCH_VENV)/bin/pip install -q torch==2.13.0
-	$(TORCH_VENV)/bin/pip install -q -e 'packaging/torch[dev]'
+	$(TORCH_VENV)/bin/pip install -q -c packaging/torch/constraints.txt -e 'packaging/torch[dev]'
 	touch $@
 
 # The quick tests with each direct dependency at its lower bound. The test tools have no bounds, so
@@ -62,6 +62,19 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy iqi_sionna
 	$(BIN)/lint-imports --no-cache
+
+# Pins the newest versions that pyproject.toml allows, but keeps PyTorch's. Run it with the oldest
+# supported Python, since later ones have all of its versions. Then run .ci/run.
+define pin
+$(PYTHON) -m venv --clear $(LOWEST)
+$(LOWEST)/bin/pip install -q $(2)
+sed -i.old '2,$$d' $(1) && rm $(1).old
+$(LOWEST)/bin/pip freeze --exclude-editable | sed 's/+cpu//' >> $(1)
+endef
+
+constraints:
+	$(call pin,constraints.txt,-e '.[dev]' -e '.[docs]')
+	$(call pin,packaging/torch/constraints.txt,$(shell grep ^torch= packaging/torch/constraints.txt) -e 'packaging/torch[dev]')
 
 settings-table: $(VENV)/.installed
 	$(BIN)/python tools/settings_table.py
@@ -94,14 +107,14 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e .
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[docs]'
+$(VENV)/.installed-docs: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e '.[docs]'
 	touch $(VENV)/.installed $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[dev]'
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e '.[dev]'
 	touch $(VENV)/.installed $@
