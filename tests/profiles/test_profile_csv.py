@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from iqi_sionna import DelayProfile
+from iqi_sionna._support.text import decode_text
 from iqi_sionna.simulation.experiment.experiment_file import read_channel
 
 CLEAN = "delay_ns,power_db\n0,0\n310.5,-1.5\n1090,-10\n"
@@ -33,6 +34,18 @@ def read(tmp_path_factory):
 def test_a_profile_reads_the_same_however_it_was_saved(read, encoding, end, marks, title, case):
     text = CLEAN.translate(str.maketrans({",": marks[0], ".": marks[1]}))
     assert read(case(title + text).replace("\n", end), encoding) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("title", ["\N{MINUS SIGN}3 dB", "τ", "µ/σ²", "ΔΦ→∞", "延迟"])
+def test_a_few_symbols_in_a_short_file_are_read_as_they_were_written(title, encoding):
+    text = f"# {title}\ndelay_ns;power_db\n0;0\n"
+    assert decode_text(text.encode(encoding), "room.csv") == text
+
+
+def test_a_binary_file_is_refused_as_such():
+    with pytest.raises(ValueError, match=r"room\.xls is not a text file"):
+        decode_text(b"\xd0\xcf\x11\xe0" + bytes(range(256)) + bytes(500), "room.xls")
 
 
 @pytest.mark.parametrize(

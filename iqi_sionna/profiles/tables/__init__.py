@@ -16,8 +16,8 @@ from iqi_sionna.profiles.tables.table import Table
 
 
 def read_profile(path: Path) -> tuple[tuple[float, ...], tuple[float, ...], int | None]:
-    """Delays in seconds, powers in dB, and the index of the line-of-sight path."""
-    text = read_text(path, legacy="cp1252")
+    """Return the delays in seconds, the powers in dB, and the index of the line-of-sight path."""
+    text = read_text(path)
     try:
         table = _find_table(text)
         taps, line_of_sight = with_line_of_sight(table, read_taps(table))

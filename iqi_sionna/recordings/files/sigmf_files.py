@@ -32,7 +32,7 @@ _LAYOUT = ("core:dataset", "core:header_bytes", "core:trailing_bytes")
 
 def read_metadata(path: str | PathLike[str]) -> dict[str, Any]:
     """Those of a SigMF pair, named by either file or by their stem."""
-    return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES, "cp1252"))
+    return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES))
 
 
 def stem_of(path: str | PathLike[str]) -> str:
