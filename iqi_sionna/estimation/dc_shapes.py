@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import fft, next_fast_len
+from scipy.linalg import solve_banded
 from scipy.ndimage import uniform_filter1d
 
 # The most shapes. More follow more changes of gain; fewer fit sooner.
@@ -25,17 +26,19 @@ SLOWEST_TONE, FASTEST_SWAY = 0.1, 4
 # Turns on each side of the centre over which chance is measured. More give a steadier level;
 # fewer see a narrower signal.
 NEAR = 8
+# Up to this many shapes are fitted again after each new one. More would take long for little.
+MOST_REFITTED = 4
 
 
 class Shape(NamedTuple):
-    """A "jump" at `start` that decays at `rate`; a "tone" or a "sway" of `rate` turns."""
+    """A "jump" at `start` decays at `rate`. A "tone" or a "sway" makes `rate` turns."""
 
     kind: str
     rate: float
     start: float = 0
 
     def columns(self, count: int) -> NDArray[Any]:
-        """`[count, n]`"""
+        """Return the shape at `count` times, as one column or, for a sway, two."""
         t = np.arange(count)[:, None] - self.start
         if self.kind == "jump":
             # The share of each mean's Hann window that lies after the start.
@@ -43,9 +46,8 @@ class Shape(NamedTuple):
             return np.exp(-self.rate * np.maximum(t, -1)) * (
                 x - np.sin(2 * np.pi * x) / (2 * np.pi)
             )
-        return np.exp(
-            2j * np.pi * self.rate / count * t * ([1] if self.kind == "tone" else [1, -1])
-        )
+        directions = [1] if self.kind == "tone" else [1, -1]
+        return np.exp(2j * np.pi * self.rate / count * t * directions)
 
 
 class Explained(NamedTuple):
@@ -58,7 +60,7 @@ class Explained(NamedTuple):
 
 
 class _Fit:
-    """Weighted least squares of a constant and `shapes`. Noise gives `residual` a power of 1."""
+    """A weighted fit of a constant and `shapes`, in which noise gives `residual` a power of 1."""
 
     def __init__(self, means: Any, scale: Any, shapes: Sequence[Shape]) -> None:
         self.means, self.scale, self.shapes, self.count = means, scale, list(shapes), len(means)
@@ -76,16 +78,16 @@ class _Fit:
         return x - self.basis @ (self.basis.conj().T @ x)
 
     def directions(self, shape: Shape) -> Any:
-        """Orthonormal columns for what `shape` adds."""
+        """Return orthonormal columns for what `shape` adds."""
         new = self.unexplained(shape.columns(self.count) * self.scale[:, None])
         return new / (np.linalg.norm(new) + 1e-300) if new.shape[1] == 1 else np.linalg.qr(new)[0]
 
     def gain(self, shape: Shape) -> float:
-        """The energy that `shape` would explain."""
+        """Return the energy that `shape` would explain."""
         return float(np.sum(abs(self.residual.conj() @ self.directions(shape)) ** 2))
 
     def chance(self, direction: Any) -> float:
-        """The energy that chance gives a unit vector: the residual's density where that lies."""
+        """Return the energy that chance gives a unit vector, from the residual's density there."""
         power, width = abs(fft(self.residual)) ** 2 / self.count, NEAR + len(self.shapes)
         density = uniform_filter1d(power, 2 * width + 1, mode="wrap")
         # The fit has emptied one frequency for each column.
@@ -97,7 +99,7 @@ class _Fit:
         return max(float(density @ spectrum), nearest / 2)
 
     def best(self) -> Shape:
-        """The shape that explains most of the residual."""
+        """Return the shape that explains most of the residual."""
         jump, tone = self.best_jump(), self._best_tone()
         if abs(tone.rate) < FASTEST_SWAY:
             sway = self._refined(
@@ -108,7 +110,7 @@ class _Fit:
         return tone if self.gain(tone) > self.gain(jump) + SIGNIFICANT / 4 else jump
 
     def _gains(self, correlate: Callable[[Any], Any], energy: Any) -> Any:
-        """Of many shapes at once, from their `energy` and their correlation with any rows."""
+        """Return many shapes' gains, from their `energy` and their correlation with any rows."""
         found = abs(correlate(np.vstack([self.residual, self.basis.T]) * self.scale)) ** 2
         new = energy - found[1:].sum(axis=0)
         return found[0] / np.where(new > 1e-9 * energy, new, np.inf)
@@ -155,18 +157,18 @@ class _Fit:
 
 
 def _decaying_sums(rows: Any, rate: float) -> Any:
-    """From each time on, with weights that decay at `rate`."""
-    sums, lag = rows.copy(), 1
-    while lag < rows.shape[-1] and rate * lag < 20:
-        sums[..., :-lag] += np.exp(-rate * lag) * sums[..., lag:]
-        lag *= 2
-    return sums
+    """Return the sums from each time on, with weights that decay at `rate`."""
+    # This solves `sums[t] - exp(-rate) sums[t + 1] = rows[t]`. `lfilter` would do too, but
+    # importing `scipy.signal` takes half as long as a whole `correct` of a short file.
+    diagonals = np.outer([-np.exp(-rate), 1], np.ones(rows.shape[-1]))
+    return solve_banded((0, 1), diagonals, rows.T, check_finite=False).T
 
 
 def _grown(fit: _Fit) -> _Fit:
-    """With the best shape added for as long as one is significant."""
+    """Add the best shape for as long as one is significant."""
     while len(fit.shapes) < min(MOST_SHAPES, fit.count // 6):
-        if fit.gain(shape := fit.best()) < SIGNIFICANT:
+        shape = fit.best()
+        if fit.gain(shape) < SIGNIFICANT:
             break
         # The first shapes were bent by those that were still missing: two steps pass for a decay.
         steps = [x._replace(rate=0) if x.start > 0 else x for x in fit.shapes]
@@ -174,22 +176,29 @@ def _grown(fit: _Fit) -> _Fit:
         if steps != fit.shapes:
             trials.append(fit.with_shapes([*steps, fit.with_shapes(steps).best()]))
         fit = min(trials, key=lambda trial: np.sum(abs(trial.residual) ** 2))
-        for _ in range(len(fit.shapes) * (1 < len(fit.shapes) < 5)):
-            rest = fit.without(0)
-            fit = rest.with_shapes([*rest.shapes, max(fit.shapes[0], rest.best(), key=rest.gain)])
+        if 2 <= len(fit.shapes) <= MOST_REFITTED:
+            fit = _refitted(fit)
+    return fit
+
+
+def _refitted(fit: _Fit) -> _Fit:
+    """Choose each shape anew, since it was chosen before the later ones were known."""
+    for _ in range(len(fit.shapes)):
+        oldest, rest = fit.shapes[0], fit.without(0)
+        fit = rest.with_shapes([*rest.shapes, max(oldest, rest.best(), key=rest.gain)])
     return fit
 
 
 def _pruned(fit: _Fit) -> _Fit:
-    """Without the shapes that a signal may have made."""
+    """Drop the shapes that a signal may have made."""
     while fit.shapes:
         rests = [fit.without(index) for index in range(len(fit.shapes))]
         # A signal that comes and goes near the centre offers many jumps, of which none stands out.
         rival = RIVAL * fit.gain(fit.best_jump()) / SIGNIFICANT
-        ratios = [
-            rest.gain(x) / max(fit.chance(rest.directions(x)[:, 0]), 1, rival * (x.kind != "tone"))
-            for rest, x in zip(rests, fit.shapes, strict=True)
-        ]
+        ratios = []
+        for rest, shape in zip(rests, fit.shapes, strict=True):
+            least = 1 if shape.kind == "tone" else max(rival, 1)
+            ratios.append(rest.gain(shape) / max(fit.chance(rest.directions(shape)[:, 0]), least))
         if min(ratios) > SIGNIFICANT:
             break
         fit = rests[int(np.argmin(ratios))]
@@ -197,17 +206,17 @@ def _pruned(fit: _Fit) -> _Fit:
 
 
 def explain(means: Any, variances: Any) -> Explained:
-    """From evenly spaced means, and the variance that noise gives each."""
+    """Explain evenly spaced means, given the variance that noise gives each."""
     fit = _pruned(_grown(_Fit(means, variances**-0.5, [])))
     columns, inverse = np.hstack(fit.columns), np.linalg.pinv(fit.upper) @ fit.basis.conj().T
     amplitudes = inverse @ (means * fit.scale)
     owners = [x for x, own in zip(fit.shapes, fit.columns[1:], strict=True) for _ in own.T]
     is_dc = np.array([True, *(x.kind != "tone" for x in owners)])
     # What each of the residuals adds to the offset's mean.
-    shares = (columns.mean(axis=0) * is_dc) @ inverse
+    shares = np.where(is_dc, columns.mean(axis=0), 0) @ inverse
     size = np.linalg.norm(shares)
     return Explained(
-        columns @ (amplitudes * is_dc),
+        columns @ np.where(is_dc, amplitudes, 0),
         float(size * fit.chance(shares.conj() / size) ** 0.5),
         bool(is_dc[1:].any()),
         {x.rate: abs(a) for x, a in zip(owners, amplitudes[1:], strict=True) if x.kind == "tone"},

@@ -26,7 +26,7 @@ LEAST_TURNS, LEAST_GAIN = 0.02, 1e-3
 
 
 class Slots(NamedTuple):
-    """Short parts of a stretch of `length` samples, moved back by `shift`."""
+    """Slots are short parts of a stretch of `length` samples, moved back by `shift`."""
 
     shift: float
     length: int
@@ -40,7 +40,10 @@ class Slots(NamedTuple):
 def followed(
     read: Read, blocks: Blocks, shift: float, start: int, length: int
 ) -> tuple[float, bool]:
-    """`_sharpened` over an excerpt, and then over ever more of the recording around it."""
+    """Sharpen a shift over an excerpt, and then over ever more of the recording around it.
+
+    The second result tells whether the image's line stands out.
+    """
     middle, reach = start + length // 2, 1.0
     while True:
         is_whole = length == blocks.count
@@ -56,25 +59,28 @@ def followed(
 
 
 def sharpened(read: Read, blocks: Blocks, shift: float, start: int, length: int) -> float:
-    """A shift that is right to a turn over an excerpt, made exact there."""
+    """Make exact, over an excerpt, a shift that is right to a turn there."""
     return _sharpened(_slots(read, blocks, shift, start, length), reach=2)[0]
 
 
 def _sharpened(slots: Slots, reach: float) -> tuple[float, float]:
-    """The shift that holds the image's phase still, and its line's height over any other.
+    """Return the shift that holds the image's phase still, and its line's height over any other.
 
     At the slots' own shift, the image may turn `reach` times over their stretch.
     """
+    from scipy.optimize import minimize_scalar
+
     shift, length, times, products, powers = slots
     image = products.sum(axis=1)
 
     def heights(x: Any, turns: Any) -> Any:
         return abs(np.exp(-2j * np.pi * np.multiply.outer(turns, times)) @ x) ** 2
 
-    best = 0.0
-    for width, points in ((reach, 16 * int(reach) + 17), *((8.0**-n, 17) for n in range(1, 6))):
-        turns = best + np.linspace(-width, width, points)
-        best = float(turns[heights(image, turns).argmax()])
+    # The heights have a lobe for each turn, so a grid picks the highest before the search.
+    grid, spacing = np.linspace(-reach, reach, 16 * int(reach) + 17, retstep=True)
+    near = grid[heights(image, grid).argmax()]
+    bounds = near - spacing, near + spacing
+    best = minimize_scalar(lambda x: -heights(image, x), bounds=bounds, options={"xatol": 1e-6}).x
     line = powers * np.exp(2j * np.pi * best * times)
     line *= np.vdot(line / (powers + 1e-300), image) / (powers.sum() + 1e-300)
     rival = heights(image - line, np.arange(-8, 8.1, 0.25)).max() + 1e-300
@@ -87,8 +93,9 @@ def _sharpened(slots: Slots, reach: float) -> tuple[float, float]:
         gain = heights(image, best) - heights(image, 0.0)
         is_turning = abs(best) > LEAST_TURNS and each[1] > (1 + LEAST_GAIN) * each[0]
         is_better = is_turning and gain > STANDS_OUT * rival
-    best *= bool(is_better)
-    return shift + best / (2 * length), float(heights(image, best) / rival)
+    if not is_better:
+        best = 0.0
+    return float(shift + best / (2 * length)), float(heights(image, best) / rival)
 
 
 def _slots(

@@ -24,10 +24,12 @@ TONE = 30
 SMALL_SHIFT = 1e-3
 # The bins on each side of a line that are still its own.
 LOBE = 8
+# The tones that are paired: four signals, their images and a DC offset.
+MOST_TONES = 9
 
 
 def mirror_centres(z: Samples) -> list[float]:
-    """The likeliest first."""
+    """Return the centres, the likeliest first."""
     z = z - z.mean()
     spectrum = fft((z / (abs(z).max() or 1)).astype(np.complex64) * hann(len(z)).astype(np.float32))
     power = abs(spectrum) ** 2 + 1e-20
@@ -36,7 +38,7 @@ def mirror_centres(z: Samples) -> list[float]:
 
 
 def _halved(doubled: float, power: Any) -> float:
-    """Of two centres half a band apart, that with the DC offset, the signal, or nearer to 0."""
+    """Choose between two centres half a band apart, by the DC offset, the signal, or their size."""
     near, far = _wrapped(doubled) / 2, _wrapped(_wrapped(doubled) / 2 + 0.5)
     # A converter may have a spur at half its rate.
     if abs(near) < SMALL_SHIFT or _is_tone(power, near):
@@ -48,12 +50,13 @@ def _halved(doubled: float, power: Any) -> float:
 
 
 def _lines_of_square(spectrum: Any, power: Any) -> list[float]:
-    """Twice each centre about which many bins are alike. Two tones are only one pair of bins."""
+    """Return twice each centre about which many bins are alike. Two tones are only one pair."""
     length, parts = len(power), min(FFT_SIZE, len(power) // 32)
     top = max(np.partition(power, -CUT_BINS)[-CUT_BINS], CUT_DEPTH * power.max())
     cut = np.minimum(power / top, 1)
     a = spectrum / np.sqrt(np.maximum(power, top))
-    widths = np.diff(edges := np.arange(parts + 1) * length // parts)
+    edges = np.arange(parts + 1) * length // parts
+    widths = np.diff(edges)
     density = np.add.reduceat(cut, edges[:-1]) / widths + 1e-8
     whitening = (1 / density).astype(np.float32).repeat(widths)
     heights = abs(fft(ifft(a) * ifft(a * whitening), overwrite_x=True)) ** 2
@@ -63,16 +66,16 @@ def _lines_of_square(spectrum: Any, power: Any) -> list[float]:
     heights = heights / np.roll(np.maximum(chance, 1e-12 * chance.max()).repeat(4), 1)
     # The window and bursts make neighbouring bins alike, which raises all heights.
     least = np.median(heights[:: 1 + length // 4096]) / np.log(2) * np.log(length / FALSE_ALARM)
-    return [at / length for at in _peaks(heights, MOST_LINES, LOBE, least)]
+    return [at / length for at in _peaks(heights, least, MOST_LINES)]
 
 
 def _mirrored_tones(power: Any) -> list[float]:
-    """Twice the centre of tones whose images are the next strongest, if more than one pair agree.
+    """Return twice the centre of tones whose images are the next strongest, if two pairs agree.
 
     A single tone needs a DC offset midway between it and its image.
     """
     length = len(power)
-    bins = _peaks(power, 9, LOBE, TONE * np.median(power[:: 1 + length // 4096]))
+    bins = _peaks(power, TONE * np.median(power[:: 1 + length // 4096]), MOST_TONES)
     bins = [at for at in bins if _is_tone(power, at / length)]
     strong = [at for at in bins if power[at] > power[bins[0]] / 10]
 
@@ -91,17 +94,18 @@ def _mirrored_tones(power: Any) -> list[float]:
     return []
 
 
-def _peaks(values: Any, most: int, width: int, least: float) -> list[int]:
-    """The places of the highest above `least`, each over `width` from a higher one."""
+def _peaks(values: Any, least: float, most: int) -> list[int]:
+    """Return the places of the highest values above `least`, each outside the others' lobes."""
+    # `find_peaks` does not wrap around, and so misses a line at 0. It is also slow to import.
     places, found = np.flatnonzero(values > least), list[int]()
     while len(places) and len(found) < most:
         found.append(int(places[values[places].argmax()]))
-        places = places[(places - found[-1] + width) % len(values) > 2 * width]
+        places = places[(places - found[-1] + LOBE) % len(values) > 2 * LOBE]
     return found
 
 
 def _is_tone(power: Any, frequency: float) -> bool:
-    """Whether the power at `frequency` stands out from that on each side."""
+    """Tell whether the power at `frequency` stands out from that on each side."""
     around = np.take(power, round(frequency * len(power)) + np.arange(-32, 33), mode="wrap")
     return bool(around[31:34].max() > TONE * max(np.median(around[:32]), np.median(around[33:])))
 

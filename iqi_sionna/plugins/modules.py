@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 import traceback
-from functools import reduce
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 
@@ -12,7 +12,7 @@ from iqi_sionna.plugins.registry import as_registered, registered
 
 
 def import_plugin(name: str) -> ModuleType:
-    """A module of the working folder or the environment, by its name or its file's."""
+    """Import a module of the working folder or the environment, by its name or its file's."""
     name, folder = name.strip(), os.getcwd()
     if name.endswith(".py") or "/" in name or os.sep in name:
         path = Path(name).resolve()
@@ -21,6 +21,7 @@ def import_plugin(name: str) -> ModuleType:
         sys.path.insert(0, folder)
     importlib.invalidate_caches()
     try:
+        # `pkgutil.resolve_name` would refuse a file such as `my-receiver.py`.
         return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
@@ -36,7 +37,7 @@ def import_receiver(reference: str) -> None:
     name, _, attribute = reference.strip().rpartition(":")
     module = import_plugin(name)
     try:
-        build = reduce(getattr, attribute.strip().split("."), module)
+        build = attrgetter(attribute.strip())(module)
     except AttributeError:
         raise ValueError(f"{module.__file__} has no function {attribute!r}") from None
-    registered[reference.strip().lower()] = as_registered(build)  # type: ignore[arg-type]
+    registered[reference.strip().lower()] = as_registered(build)
