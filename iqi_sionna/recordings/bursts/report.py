@@ -1,26 +1,22 @@
 """The picture of a received burst."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iqi_sionna._support.files import replacing
-from iqi_sionna._support.plots import PLAIN_TEXT
 from iqi_sionna._support.text import printable
 from iqi_sionna.recordings.bursts.burst import Burst
 from iqi_sionna.recordings.bursts.demodulation import Demodulator
+from iqi_sionna.recordings.files.figures import COLOUR, GREY, drawing
 from iqi_sionna.recordings.files.recording import Recording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 SHOWN_BLOCKS, SHOWN_POINTS, TIME_BINS = 64, 8000, 100
-COLOUR, GREY = "#0072B2", "#999999"
 
 
 class Score(NamedTuple):
@@ -32,18 +28,6 @@ class Score(NamedTuple):
     symbols: NDArray[Any]
 
 
-@contextmanager
-def drawing(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
-    """A figure that is saved afterwards, in the format of the path's suffix."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    with matplotlib.rc_context(PLAIN_TEXT):
-        yield (figure := Figure(figsize=inches, layout="constrained"))
-        with replacing(path) as file:
-            figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
-
-
 def draw_report(
     path: Path,
     report: Mapping[str, Any],
@@ -52,7 +36,7 @@ def draw_report(
     burst: Burst,
     score: Score,
 ) -> None:
-    """`report.png`."""
+    """Draw `report.png`."""
     with drawing(path, (12, 7)) as figure:
         axes = figure.subplot_mosaic("ssbbaa;tttfff")
         _spectrum(axes["s"], samples, demodulator, burst)
@@ -61,14 +45,15 @@ def draw_report(
         _constellation(axes["a"], score.symbols, f"After: {report['receiver']}")
         _errors(axes["t"], axes["f"], burst, score)
         name = printable(report["recording"][:60])
-        figure.suptitle(
+        title = (
             f"{name}: BER {report['ber']:.2g} "
             f"({report['bit_errors']:,} of {report['bits']:,} bits), "
             f"carrier offset {report['cfo_hz'] / 1e3:.2f} kHz, "
             f"RX IRR {'/'.join(f'{x:.1f}' for x in np.ravel(report['rx_irr_db']))} dB"
-            + "\nSee the warnings in report.json"
-            * bool(report["warnings"])
         )
+        if report["warnings"]:
+            title += "\nSee the warnings in report.json"
+        figure.suptitle(title)
 
 
 def _spectrum(axes: "Axes", samples: Recording, demodulator: Demodulator, burst: Burst) -> None:
@@ -88,7 +73,7 @@ def _spectrum(axes: "Axes", samples: Recording, demodulator: Demodulator, burst:
 
 
 def _products(grid: NDArray[Any], burst: Burst) -> NDArray[Any]:
-    """`Z_(k-1)^H Z_k`, summed over the antennas."""
+    """Return `Z_(k-1)^H Z_k`, summed over the antennas."""
     active = grid[..., burst.fft_size // 2 + burst.offsets]
     a, b, c, d = active[:, :-2:2], active[:, 1:-2:2], active[:, 2::2], active[:, 3::2]
     return np.stack([a.conj() * c + b * d.conj(), a.conj() * d - b * c.conj()], axis=2).sum(axis=0)

@@ -9,19 +9,20 @@ import numpy as np
 
 from iqi_sionna._support.text import printable
 from iqi_sionna.estimation.mixer_estimate import MixerEstimate
-from iqi_sionna.recordings.bursts.report import COLOUR, GREY, drawing
+from iqi_sionna.recordings.files.figures import COLOUR, GREY, drawing
 
 
 def plot_path(name: str | PathLike[str]) -> Path:
-    """Checked before the work is done."""
-    if (path := Path(name)).suffix.lower() not in (".png", ".pdf", ".svg"):
+    """Check the picture's name, before the work is done."""
+    path = Path(name)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"plot: {path} must end in .png, .pdf or .svg")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
 
 
 def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEstimate) -> None:
-    """The spectrum before and after the correction, over the IRR against frequency."""
+    """Draw the spectrum before and after the correction, above the IRR against frequency."""
     rate = report["sample_rate"]
     unit, scale = ("cycles per sample", 1) if not rate else ("MHz", rate / 1e6)
     frequencies, before, after = found.spectra()
@@ -51,5 +52,5 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
         lower.set(xlim=(-scale / 2, scale / 2))
         for axes in (upper, lower):
             axes.grid(alpha=0.3)
-        warned = "\nSee the warnings" * bool(report["warnings"])
+        warned = "\nSee the warnings" if report["warnings"] else ""
         figure.suptitle(f"{printable(name[:60])}\n{skew}{warned}")
