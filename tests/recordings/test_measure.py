@@ -156,6 +156,7 @@ SIGNALS = {
     "white burst": lambda rng: 30 * complex_normal(rng, COUNT) * (abs(TIME - 5000) < 800),
     "keyed": lambda rng: 30 * channel(rng, COUNT, -0.05, 0.3) * (rng.random(32) < 0.3).repeat(512),
 }
+SHOW_THE_SKEW = ("coloured", "one-sided", "one burst", "keyed")
 
 
 @pytest.mark.long
@@ -180,7 +181,11 @@ def test_the_intervals_cover(signal, mixer):
             skews.append(
                 abs(found["skew_samples"] - mixer["skew"]) < found["skew_samples_uncertainty"]
             )
-    assert min(np.mean(irr), np.mean(rows), np.mean(skews or 1)) >= 0.92
+    assert min(np.mean(irr), np.mean(rows)) >= 0.92
+    if signal in SHOW_THE_SKEW:
+        assert len(skews) > 360 and np.mean(skews) >= 0.92
+    else:
+        assert skews == []
 
 
 @pytest.mark.long
