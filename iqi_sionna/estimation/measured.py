@@ -16,6 +16,8 @@ FORMAT_VERSION = 1
 
 
 class Measured(NamedTuple):
+    """A measured mixer, with what its measurement says of the recording."""
+
     # Those of `wideband.gamma_r`.
     coefficients: tuple[float, ...]
     dc: complex
@@ -24,15 +26,20 @@ class Measured(NamedTuple):
     warnings: list[str]
     # What a mixer that is made from it has to assume.
     gaps: list[str]
+    # As `measure` names them. An older measurement lacks them, and was applied as it stood.
+    shift: float = 0.0
+    dc_drift: float = 0.0
+    image_is_clear: bool = True
+    dc_is_clear: bool = True
 
 
 def rounded(coefficients: Any) -> list[float]:
-    """As they are stored: 140 dB down is close enough."""
+    """Round coefficients as they are stored: 140 dB down is close enough."""
     return [round(float(value), 7) + 0.0 for value in coefficients]
 
 
 def read_measurement(source: str | PathLike[str] | Mapping[str, Any]) -> Measured:
-    """From the dictionary, or from a JSON file."""
+    """Read the dictionary that `measure` gave, or its JSON file."""
     name = "measurement" if isinstance(source, Mapping) else source
     found = source if isinstance(source, Mapping) else read_text(Path(source))
     try:
@@ -54,17 +61,22 @@ def _checked(found: Any) -> Measured:
         )
 
     def numbers(key: str, count: int, limit: float) -> list[float]:
-        if not isinstance(values := found.get(key), list | tuple) or len(values) != count:
+        values = found.get(key)
+        if not isinstance(values, list | tuple) or len(values) != count:
             raise ValueError(f"{key} must be a list of {count} numbers, got {values!r:.60}")
         return [finite(key, value, -limit, limit) for value in values]
 
+    def flag(key: str) -> bool:
+        value = found.get(key, True)
+        if not isinstance(value, bool):
+            raise ValueError(f"{key} must be true or false, got {value!r:.60}")
+        return value
+
     if version:
         coefficients = numbers("coefficients", len(PRIOR), 10)
-    elif abs(gamma_r := complex(*numbers("gamma_r", 2, 1))) < 1:
-        flat = cmath.atanh(gamma_r)
-        coefficients = rounded([flat.real, flat.imag, *[0] * (len(PRIOR) - 2)])
     else:
-        raise ValueError("gamma_r must have a modulus below 1")
+        coefficients = _flat_coefficients(complex(*numbers("gamma_r", 2, 1)))
+    shift = finite("shift", found.get("shift", 0), -0.5, 0.5)
     rate, tuning = found.get("sample_rate"), found.get("frequency_hz")
     warnings, band = found.get("warnings", []), found.get("band", [])
     if not isinstance(warnings, list) or not isinstance(band, list):
@@ -77,7 +89,7 @@ def _checked(found: Any) -> Measured:
         gaps.append("the measurement does not show the skew, so the real mixer may be worse")
     elif covered < 0.5:
         gaps.append("the measurement covers under half of the band, and the rest is extrapolated")
-    if found.get("shift"):
+    if shift:
         gaps.append(
             "the mixer was measured in a shifted band, which hides the phase of its image. Its IRR "
             "holds, but its parts in amplitude and phase may be others"
@@ -89,4 +101,15 @@ def _checked(found: Any) -> Measured:
         None if tuning is None else finite("frequency_hz", tuning),
         [f"when the mixer was measured: {warning}" for warning in warnings],
         gaps,
+        shift,
+        finite("dc_drift", found.get("dc_drift", 0), 0),
+        flag("image_is_clear"),
+        flag("dc_is_clear"),
     )
+
+
+def _flat_coefficients(gamma_r: complex) -> list[float]:
+    if abs(gamma_r) >= 1:
+        raise ValueError("gamma_r must have a modulus below 1")
+    flat = cmath.atanh(gamma_r)
+    return rounded([flat.real, flat.imag, *[0] * (len(PRIOR) - 2)])

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import complex_normal
 
 from iqi_sionna import Imbalance
+from iqi_sionna.estimation.measured import read_measurement
 from iqi_sionna.recordings import measure
 from iqi_sionna.recordings.mixer.decision import decide_using
-from iqi_sionna.recordings.mixer.stored import read_stored
 from tools.radio import channel, mixed
 from tools.radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
 
@@ -144,7 +144,7 @@ def test_a_stored_measurement_is_applied_only_as_far_as_it_showed_anything():
 def test_a_stored_measurement_needs_a_second_pass_only_for_a_dc_offset_that_it_lacks(
     dc, keep_dc, passes, words
 ):
-    stored = read_stored(measure(written("rx.npy", mixed(ONE_SIDED, MIXER))))
+    stored = read_measurement(measure(written("rx.npy", mixed(ONE_SIDED, MIXER))))
     assert stored.image_is_clear and not stored.dc_is_clear
     count, lengths = 2**22, []
     z = mixed(complex_normal(np.random.default_rng(1), count), MIXER) + dc

@@ -175,5 +175,5 @@ def test_a_stored_measurement_of_a_shifted_band_keeps_opening():
     y, _, warned = corrected(NOISE, using=path)
     assert "was not applied" in warned[0] and abs(y - NOISE).max() < 1e-6
     for key in ("shift", "dc_drift", "dc_is_clear"):
-        with pytest.raises(ValueError, match=f"measurement's {key} must be"):
+        with pytest.raises(ValueError, match=f"measurement: {key} must be"):
             corrected(z, using=json.loads(path.read_text()) | {key: "no"})

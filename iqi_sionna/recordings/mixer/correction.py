@@ -10,12 +10,12 @@ from typing import Any
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.estimation.circularity import PIECE
-from iqi_sionna.recordings.files.formats import Source, open_recording
-from iqi_sionna.recordings.files.recording import Progress, pieces
+from iqi_sionna.estimation.measured import Measured, read_measurement
+from iqi_sionna.recordings.files.formats import Source, differ, open_recording
+from iqi_sionna.recordings.files.recording import Progress, Recording, pieces
 from iqi_sionna.recordings.files.writing import files_to_write, write_recording
 from iqi_sionna.recordings.mixer.canceller import Canceller
 from iqi_sionna.recordings.mixer.decision import decide, decide_using
-from iqi_sionna.recordings.mixer.stored import read_stored
 
 
 def correct(
@@ -55,7 +55,7 @@ def correct(
     >>> bool(np.std(np.load(correct("noise.npy", "clean.npy")) - noise) < 0.03)
     True
     """
-    out, stored = Path(out), None if using is None else read_stored(using)
+    out, stored = Path(out), None if using is None else read_measurement(using)
     with open_recording(recording, raw_format, sample_rate, variable) as samples:
         shift = samples.shift(shift_hz)
         if channel is not None:
@@ -69,7 +69,7 @@ def correct(
             raise ValueError("a measurement is of one channel's mixer: give --channel")
         warnings = samples.faults(0, samples.count, progress)
         if stored:
-            warnings += stored.mixer.warnings + stored.mismatches(samples)
+            warnings += stored.warnings + _mismatches(stored, samples)
         choose = partial(decide_using, stored) if stored else decide
         decisions = [
             choose(samples.reader(each, 0, samples.count, progress), samples.count, shift, keep_dc)
@@ -86,3 +86,17 @@ def correct(
             for line in decision.lines:
                 report(f"Channel {index}: {line}" if len(decisions) > 1 else line)
     return out
+
+
+def _mismatches(stored: Measured, samples: Recording) -> list[str]:
+    """Return warnings of a recording that was made with other settings than the measured one."""
+    pairs = {
+        "sample rate": (stored.sample_rate, samples.sample_rate),
+        "frequency": (stored.frequency_hz, samples.tuning()),
+    }
+    return [
+        f"the mixer was measured at a {name} of {then:.9g} Hz, and the recording has "
+        f"{now:.9g} Hz. The correction may not fit"
+        for name, (then, now) in pairs.items()
+        if differ(then, now)
+    ]

@@ -9,11 +9,11 @@ import numpy as np
 from iqi_sionna.estimation import wideband
 from iqi_sionna.estimation.circularity import CLEAR, Blocks, Read, from_sample, read_blocks
 from iqi_sionna.estimation.dc_offset import DcOffset, find_dc_offset
+from iqi_sionna.estimation.measured import Measured
 from iqi_sionna.estimation.mixer_estimate import MixerEstimate
 from iqi_sionna.estimation.shift import estimate_about, unless_refused
 from iqi_sionna.estimation.shift_search import SHORT, find_shift, shift_doubts
 from iqi_sionna.recordings.mixer.canceller import Removal
-from iqi_sionna.recordings.mixer.stored import Stored
 
 DOUBTED = "it may not be the mixer's. To remove it all the same, give its measurement to --using"
 UNCLEAR = "none stands clear of what the signal gives by chance"
@@ -87,7 +87,7 @@ def decide(read: Read, count: int, stated_shift: float | None, keep_dc: bool) ->
 
 
 def decide_using(
-    stored: Stored, read: Read, count: int, stated_shift: float | None, keep_dc: bool
+    stored: Measured, read: Read, count: int, stated_shift: float | None, keep_dc: bool
 ) -> Decision:
     """From a stored measurement. The recording gives its own shift, and a DC offset that moves."""
     decision, blocks = Decision(keep_dc), unless_refused(read_blocks, read, count)
@@ -117,7 +117,7 @@ def decide_using(
             "both without a shift"
         )
     else:
-        decision.remove_image(stored.mixer.coefficients, turn, " that the measurement gives")
+        decision.remove_image(stored.coefficients, turn, " that the measurement gives")
         if ratio < 0.5:
             decision.warnings.append(
                 "the recording lacks the image that the measurement gives, so the correction adds "
@@ -128,7 +128,7 @@ def decide_using(
     elif needs_dc or (dc.moves and trusted):
         decision.take_own_dc(found)
     else:
-        decision.remove_dc(DcOffset(stored.mixer.dc), " that the measurement gives")
+        decision.remove_dc(DcOffset(stored.dc), " that the measurement gives")
     return decision
 
 
@@ -139,10 +139,10 @@ def _estimate(read: Read, blocks: Blocks, shift: float, is_whole: bool) -> Mixer
     return MixerEstimate(from_sample(read, start), length)
 
 
-def _compared(found: MixerEstimate, stored: Stored, is_turned: bool) -> tuple[complex, float]:
+def _compared(found: MixerEstimate, stored: Measured, is_turned: bool) -> tuple[complex, float]:
     """The stored image's turn, and the recording's image over it, as near 1 as doubt allows."""
     frequencies, shares = found.images()
-    gamma_r = wideband.gamma_r(stored.mixer.coefficients, frequencies)
+    gamma_r = wideband.gamma_r(stored.coefficients, frequencies)
     overlap = (shares * gamma_r.conj()) @ found.response(frequencies)
     turn = complex(np.exp(1j * np.angle(overlap))) if is_turned else 1
     mean = turn * (shares @ gamma_r) or 1e-100
