@@ -220,15 +220,14 @@ class Imbalance:
 
     def get_config(self) -> dict[str, Any]:
         """Plain JSON values, as stored in `.keras` files."""
-        # Omit defaults: this config is hashed for resuming.
-        optional = {name: x for name in ("early_taps", "sample_rate") if (x := getattr(self, name))}
         return {
             "alpha": [self.alpha.real, self.alpha.imag],
             "beta": [self.beta.real, self.beta.imag],
             "i_filter": list(self.i_filter),
             "q_filter": list(self.q_filter),
             "skew": self.skew,
-            **optional,
+            "early_taps": self.early_taps,
+            "sample_rate": self.sample_rate,
         }
 
     @classmethod

@@ -100,9 +100,11 @@ class PilotBlocks:
     @property
     def options(self) -> dict[str, float]:
         """As the arguments of a layer."""
-        # Omit defaults: this config is hashed for resuming.
-        tracking = {"tracking_pilots": self.tracking_pilots} if self.tracking_pilots else {}
-        return {"pilot_spacing": self.spacing, "pilot_boost_db": self.boost_db, **tracking}
+        return {
+            "pilot_spacing": self.spacing,
+            "pilot_boost_db": self.boost_db,
+            "tracking_pilots": self.tracking_pilots,
+        }
 
 
 class Codewords(NamedTuple):

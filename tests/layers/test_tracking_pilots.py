@@ -51,7 +51,6 @@ def test_they_are_charged_to_the_bit_rate_and_to_ebno():
     plain, with_pilots = (CoherentLink("coherent-ls", tracking_pilots=n) for n in (0, 4))
     assert with_pilots.bit_rate == pytest.approx(plain.bit_rate * 58 / 62)
     assert with_pilots.ebno_to_no(5.0) == pytest.approx(plain.ebno_to_no(5.0) * 62 / 58)
-    assert "tracking_pilots" not in plain.encoder.get_config()
 
 
 @pytest.mark.slow

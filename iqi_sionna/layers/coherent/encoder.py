@@ -47,7 +47,11 @@ class AlamoutiEncoder(GridLayer):
         super().__init__(resource_grid, **kwargs)
         self.pilots = None
         blocks, self._subcarriers = self.layout.num_blocks, self.layout.num_active
-        self.remember(pilot_spacing=pilot_spacing, pilot_boost_db=pilot_boost_db)
+        self.remember(
+            pilot_spacing=pilot_spacing,
+            pilot_boost_db=pilot_boost_db,
+            tracking_pilots=tracking_pilots,
+        )
         if pilot_spacing is not None:
             self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db, tracking_pilots)
             blocks = len(self.pilots.data_positions)

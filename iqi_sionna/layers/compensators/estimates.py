@@ -12,12 +12,11 @@ from sionna.phy.ofdm import ResourceGrid
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.tensors import Tensor, compiled, has_value, on_device_of, to_numpy
 from iqi_sionna.layers.compensators import model_fit
+from iqi_sionna.layers.compensators.rls import RLSCompensator
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape
 from iqi_sionna.layers.core.complex_parts import Complex
-from iqi_sionna.layers.core.recurrent import Compensator
 from iqi_sionna.layers.core.state import StreamCall
-from iqi_sionna.spec.receivers import FORGETTING
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def band_zeros(block: Quaternion) -> Tensor:
     return ops.zeros_like(block.parts[..., :1, :1, :1])
 
 
-class EstimatingCompensator(Compensator):
+class EstimatingCompensator(RLSCompensator):
     """A compensator that works from imbalance parameters, given or estimated.
 
     A subclass gives `adapt`, and a state with a `parameters` field.
@@ -93,20 +92,12 @@ class EstimatingCompensator(Compensator):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        forgetting: float = FORGETTING.default,
         gamma_r: complex | Sequence[complex] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.forgetting = FORGETTING.check(forgetting)
-        self.overfit = self.overfit_factor() * (1 - self.forgetting)
-        self.remember(forgetting=self.forgetting)
         self.gamma_r = self.given("gamma_r", gamma_r)
         self._history = compiled(self._run_history)
-
-    def overfit_factor(self) -> float:
-        """`overfit` over `1 - forgetting`."""
-        return 0.0
 
     def given(self, name: str, value: Any) -> tuple[complex, ...] | None:
         """Check and remember a parameter. JSON has no complex numbers, so it is saved as text."""

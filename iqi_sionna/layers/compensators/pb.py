@@ -91,6 +91,8 @@ class PBCompensator(EstimatingCompensator):
     (None, 4960)
     """
 
+    _overfit_scale = OVERFIT_FACTOR
+
     def __init__(
         self,
         resource_grid: ResourceGrid,
@@ -139,10 +141,6 @@ class PBCompensator(EstimatingCompensator):
                 f"PBCompensator runs as WLCompensator for startup_blocks={self.startup_blocks}, "
                 f"and so for all {data_blocks} data blocks of this frame: lower it, or add blocks"
             )
-
-    def overfit_factor(self) -> float:
-        """`overfit` over `1 - forgetting`."""
-        return OVERFIT_FACTOR
 
     def fresh_state(self, block: Quaternion) -> PBState:
         zeros, for_each_antenna = block.zeros(), Complex.filled([0j], band_zeros(block))

@@ -3,13 +3,16 @@
 Numbers in brackets are equations of the manual's "How the receivers work".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras import ops
+from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 from iqi_sionna.layers.core.psk import Psk
+from iqi_sionna.layers.core.recurrent import Compensator
+from iqi_sionna.spec.receivers import FORGETTING
 
 # The share of a block's power that is added to the divisor of (8). Without it, a block with
 # `U = bar(U)`, whose `Delta` is only noise or rounding, could throw `Gamma` anywhere.
@@ -17,6 +20,26 @@ REGULARISATION = 1e-6
 # The `|Gamma| |Gamma'|` at which (10) restarts a pair. Higher leaves false locks for longer; lower
 # restarts true pairs in fades. `tools/fit_constants.py` checks and re-derives it.
 RESTART_GAMMA_PRODUCT = 0.7
+
+
+class RLSCompensator(Compensator):
+    """A compensator that learns from its own decisions, and forgets by `forgetting` a block."""
+
+    # A subclass's `OVERFIT_FACTOR`.
+    _overfit_scale = 0.0
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int | None = None,
+        *,
+        forgetting: float = FORGETTING.default,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
+        self.forgetting = FORGETTING.check(forgetting)
+        self.overfit = self._overfit_scale * (1 - self.forgetting)
+        self.remember(forgetting=self.forgetting)
 
 
 class Received(NamedTuple):

@@ -11,10 +11,17 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.backend.tensors import Tensor, materialize, scan
-from iqi_sionna.layers.compensators.rls import Received, regress, release_false_lock, rls_update
+from iqi_sionna.layers.compensators.rls import (
+    Received,
+    RLSCompensator,
+    regress,
+    release_false_lock,
+    rls_update,
+)
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.recurrent import Compensator, last
+from iqi_sionna.layers.core.recurrent import last
+from iqi_sionna.layers.steps.format_1 import ReadsFormat1
 from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.spec.receivers import FORGETTING, REMOVE_RX_IMAGE
 
@@ -44,7 +51,7 @@ class WLState(NamedTuple):
 
 
 @serializable
-class WLCompensator(Compensator):
+class WLCompensator(RLSCompensator, ReadsFormat1):
     """Cancels the image with `Z + Gamma bar(Z)`, one `Gamma` for each subcarrier and antenna.
 
     This is the widely linear receiver. Recursive least squares (RLS) tracks `Gamma` from its own
@@ -84,6 +91,8 @@ class WLCompensator(Compensator):
     (None, 4960)
     """
 
+    _overfit_scale = OVERFIT_FACTOR
+
     def __init__(
         self,
         resource_grid: ResourceGrid,
@@ -101,6 +110,7 @@ class WLCompensator(Compensator):
             resource_grid,
             num_bits_per_symbol,
             constellation=constellation,
+            forgetting=forgetting,
             return_state=return_state,
             stateful=stateful,
             precision=precision,
@@ -108,13 +118,8 @@ class WLCompensator(Compensator):
         )
         if isinstance(remove_rx_image, str):
             remove_rx_image = REMOVE_RX_IMAGE.check(remove_rx_image)
-        self.forgetting, self.remove_rx_image = FORGETTING.check(forgetting), remove_rx_image
-        self.overfit = self.overfit_factor() * (1 - self.forgetting)
-        self.remember(forgetting=self.forgetting, remove_rx_image=remove_rx_image)
-
-    def overfit_factor(self) -> float:
-        """`overfit` over `1 - forgetting`."""
-        return OVERFIT_FACTOR
+        self.remove_rx_image = remove_rx_image
+        self.remember(remove_rx_image=remove_rx_image)
 
     def fresh_state(self, block: Quaternion) -> WLState:
         zeros = block.zeros()

@@ -139,10 +139,6 @@ class Quaternion(NamedTuple):
         """The same value, computed once; see `backend.materialize`."""
         return Quaternion(materialize(self.parts))
 
-    def stored(self) -> "Quaternion":
-        """Another name for `materialize`."""
-        return self.materialize()
-
 
 def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:
     """`Z + Gamma bar(Z)`, scaled so that white noise keeps its variance."""

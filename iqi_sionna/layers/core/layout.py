@@ -41,8 +41,8 @@ class BlockLayout(Grid):
         return layout
 
     def get_config(self) -> dict[str, Any]:
-        """Plain JSON values, as stored in `.keras` files and hashed for resuming."""
-        return {name: x for name, x in asdict(self).items() if x or name != "unpaired"}
+        """Return the layout as plain JSON values, as `.keras` files store it."""
+        return asdict(self)
 
     def resource_grid(self, **kwargs: Any) -> ResourceGrid:
         """The Sionna grid with this layout and two streams, one for each TX antenna."""

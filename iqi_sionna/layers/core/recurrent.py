@@ -7,7 +7,6 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna.backend.tensors import Tensor, constant, differentiable
-from iqi_sionna.layers.core import format_1
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape
 from iqi_sionna.layers.core.psk import flatten_bits
@@ -90,14 +89,8 @@ class RecurrentLayer(GridLayer):
         antennas = self._check(inputs.shape, call)
         no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
         state, starts = call.begin()
-        if call.given is not None:
-            state = format_1.upgraded(state, template := self._template(antennas))
         output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
-        kept = state
-        if call.given is not None:
-            state = format_1.in_format_of(call.given, state, template)
-            kept = format_1.upgraded(state, template)
-        call.keep(kept)
+        call.keep(state)
         return call.result(self.trim(output, starts), state)
 
     def compute_output_spec(
@@ -109,20 +102,12 @@ class RecurrentLayer(GridLayer):
     ) -> Any:
         call = StreamCall.of(self, initial_state, return_state)
         antennas = self._check(inputs.shape, call)
-        size = self._state_size(antennas) if call.given is None else call.given.shape[1]
-        state = keras.KerasTensor((inputs.shape[0], size), self.rdtype)
+        state = keras.KerasTensor((inputs.shape[0], self._state_size(antennas)), self.rdtype)
         return call.result(self.output_spec(inputs.shape, call.starts), state)
-
-    def load_own_variables(self, store: Any) -> None:
-        if hasattr(self, "state") and "0" in store:
-            kept = ops.convert_to_tensor(store["0"][...])
-            store = {**store, "0": format_1.upgraded(kept, self._template(self._antennas))}
-        super().load_own_variables(store)
 
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
         """The nest of tensors behind a state that this layer returned."""
-        template = self._template(antennas)
-        return unpack(format_1.upgraded(packed, template), template)
+        return unpack(packed, self._template(antennas))
 
     def _template(self, antennas: int) -> Any:
         shape = (1, antennas, 2, 2, self.layout.num_active)
@@ -134,10 +119,7 @@ class RecurrentLayer(GridLayer):
     def _check(self, shape: Shape, call: StreamCall) -> int:
         antennas, _ = self.count_inputs(tuple(shape), call.is_streaming)
         if call.given is not None:
-            template = self._template(antennas)
-            is_old = format_1.is_format_1(call.given, template)
-            size = call.given.shape[1] if is_old else packed_size(template)
-            self.check_state(call.given, shape[0], size)
+            self.check_state(call.given, shape[0], self._state_size(antennas))
         return antennas
 
     def _run_stream(

@@ -21,8 +21,7 @@ class StreamingLayer(PhyLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.return_state, self.stateful = return_state, stateful
-        # Omit defaults: this config is hashed for resuming.
-        self.remember(**{key: True for key in ("return_state", "stateful") if getattr(self, key)})
+        self.remember(return_state=return_state, stateful=stateful)
 
     def state_shape(self, shape: Shape) -> tuple[int | None, int]:
         """The batch size and the numbers that each example carries, or an error for this input."""

@@ -65,9 +65,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
             **kwargs,
         )
         self.reference = known_name("reference", reference, REFERENCES)
-        # Omit the default: this config is hashed for resuming.
-        if self.reference != IDENTITY:
-            self.remember(reference=self.reference)
+        self.remember(reference=self.reference)
 
     @property
     def num_symbols(self) -> int:

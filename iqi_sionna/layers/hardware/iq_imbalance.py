@@ -170,7 +170,7 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
         object.__setattr__(self, "spread", read_spread("spread", spread))
         if self.spread:
             self.spread.check_about("spread", given)
-            self.remember(spread=list(self.spread))
+        self.remember(spread=list(self.spread) if self.spread else None)
         self.num_antennas = len(given)
         self.alpha = self.add_complex_weight("alpha", [each.alpha for each in given])
         self.beta = self.add_complex_weight("beta", [each.beta for each in given])

@@ -13,6 +13,7 @@ from iqi_sionna.layers.core.recurrent import Detector
 from iqi_sionna.layers.pair.band import band_mean
 from iqi_sionna.layers.pair.decisions import pair_llrs
 from iqi_sionna.layers.pair.tracker import IMAGE_SUMS_MEMORY, Tracker, follow
+from iqi_sionna.layers.steps.format_1 import ReadsFormat1
 from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
 
 
@@ -24,7 +25,7 @@ class PairState(NamedTuple):
 
 
 @serializable
-class PairDetector(Detector):
+class PairDetector(Detector, ReadsFormat1):
     """Tracks the direct and the image path of each subcarrier, and decides mirror pairs together.
 
     The compensators null the image; this layer uses it as a second copy of the mirror's data. It

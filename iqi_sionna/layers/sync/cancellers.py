@@ -80,8 +80,7 @@ class ImageCanceller(_Canceller):
     def __init__(self, *, wideband: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.wideband, self.stream_delay = wideband, DELAY if wideband else 0
-        # Omit the default: this config is hashed for resuming.
-        self.remember(**{"wideband": True} if wideband else {})
+        self.remember(wideband=wideband)
 
     def state_size(self, antennas: int) -> int:
         # The last samples, then the sums of each mirror pair.
