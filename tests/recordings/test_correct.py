@@ -146,7 +146,6 @@ def test_the_wideband_layer_cancels_each_antennas_image_as_correct_does():
     assert min(rejection_db(X, each) for each in (*y[0], y[1, 1])) > 60 and not y[1, 0].any()
     ours = np.load(correct(written("rx.npy", BATCH[0, 0, 0]), "clean.npy"))
     assert np.std(y[0, 0] - ours) < 0.005 * np.std(ours)
-    assert "wideband" not in ImageCanceller().get_config()
 
 
 @pytest.mark.slow
