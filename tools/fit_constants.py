@@ -25,6 +25,7 @@ from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna import Imbalance, layers
+from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers.compensators import pb, pb_estimators, rls, wl
 from iqi_sionna.layers.pair import band, decisions, meeting, paths, smoother, tie, turns
@@ -172,12 +173,13 @@ def make_receiver(name: str, bits: int) -> Callable[[tf.Tensor, tf.Tensor, float
         return lambda y, _, no: detector(y, no)
     kind, module = COMPENSATORS[name]
     compensator = kind(grid, bits)
-    detector.overfit = tf.Variable(0.0, trainable=False)
+    overfit = tf.Variable(0.0, trainable=False)
 
     def receive(y: tf.Tensor, _: tf.Tensor, no: float) -> tf.Tensor:
         # A compensator reads this constant when it is built, not when it is compiled.
-        detector.overfit.assign(module.OVERFIT_FACTOR * (1 - compensator.forgetting))
-        return detector(compensator(y), no)
+        overfit.assign(module.OVERFIT_FACTOR * (1 - compensator.forgetting))
+        with values_as([key_of(detector, "overfit")], [overfit]):
+            return detector(compensator(y), no)
 
     return receive
 

@@ -80,10 +80,8 @@ def test_an_argument_without_effect_warns(make, name):
         make()
 
 
-def test_a_setting_changed_too_late_warns():
+def test_a_setting_of_a_link_changed_too_late_warns():
     link = DifferentialLink("wl")
-    with pytest.warns(ModelWarning, match="forgetting was changed after this WLCompensator"):
-        link.receiver_layers[0].forgetting = 0.5
     with pytest.warns(ModelWarning, match="rx_iqi was changed after this DifferentialLink"):
         link.rx_iqi = link.rx_iqi
 

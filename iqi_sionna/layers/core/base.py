@@ -1,8 +1,9 @@
 """What every layer shares: Sionna's precision, complex inputs and saving."""
 
+import functools
 import inspect
 import pkgutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -73,19 +74,44 @@ def layers_called() -> Iterator[list[Any]]:
         _called.reset(token)
 
 
-def _is_set_from_outside(layer: Any, setter: Any) -> bool:
-    """Whether the caller of the frame `setter` is neither a method of the layer nor Keras."""
-    caller = setter.f_back
-    is_keras = caller.f_globals.get("__name__", "").startswith("keras.")
-    return not is_keras and caller.f_locals.get("self") is not layer
+def _noting_its_end(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a constructor so that the layer knows when its outermost one has returned."""
+
+    @functools.wraps(constructor)
+    def construct(self: Any, *args: Any, **kwargs: Any) -> None:
+        constructor(self, *args, **kwargs)
+        if type(self).__init__ is construct:
+            self._is_made = True
+
+    # Keras reads the arguments in a way that does not follow `wraps`.
+    construct.__signature__ = inspect.signature(constructor)  # type: ignore[attr-defined]
+    return construct
+
+
+def _built_in_settings(kind: type) -> set[str]:
+    """Return the arguments of this package's constructors among the bases of `kind`."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("iqi_sionna.layers.")]
+    constructors = [vars(base)["__init__"] for base in ours if "__init__" in vars(base)]
+    return {name for each in constructors for name in inspect.signature(each).parameters}
 
 
 class PhyLayer(keras.layers.Layer):
-    """A Keras layer on complex signals. Subclasses record their arguments with `remember`."""
+    """A Keras layer on complex signals. Subclasses record their arguments with `remember`.
+
+    Once a layer is made, the arguments of this package's constructors are read-only, unless a
+    property gives them a setter.
+    """
 
     # Whether it has been changed in a way that its compiled code or its config may lack.
     is_altered = False
+    _is_made = False
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "__init__" in vars(cls):
+            cls.__init__ = _noting_its_end(cls.__init__)  # type: ignore[method-assign]
+
+    @_noting_its_end
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         precision = resolve_precision(precision)
         if "dtype" in kwargs:
@@ -111,15 +137,26 @@ class PhyLayer(keras.layers.Layer):
         self._arguments.update(arguments)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name[0] != "_" and not isinstance(getattr(type(self), name, None), property):
-            is_late = _is_set_from_outside(self, inspect.currentframe())
-            object.__setattr__(self, "is_altered", self.is_altered or is_late)
-            # A constructor may remember an argument first, and then make it an attribute.
-            if name in vars(self).get("_arguments", ()) and (is_late or name in vars(self)):
-                warn_of_late_setting(self, name)
-                if name in vars(self) and isinstance(value, int | float | str):
-                    self.remember(**{name: value})
+        is_property = isinstance(getattr(type(self), name, None), property)
+        # Keras sets `built` at the first call.
+        if not (name.startswith("_") or name == "built" or is_property):
+            self._note_change(name, value)
         super().__setattr__(name, value)
+
+    def _note_change(self, name: str, value: Any) -> None:
+        if self._is_made:
+            if name in _built_in_settings(type(self)):
+                raise AttributeError(
+                    f"{name} cannot be changed after this {type(self).__name__} was made: "
+                    f"make a new one with that {name}"
+                )
+            super().__setattr__("is_altered", True)
+        # A subclass may change an argument of its own. Its constructor may also remember one first,
+        # and then make it an attribute, which is no change.
+        if name in vars(self).get("_arguments", ()) and (self._is_made or name in vars(self)):
+            warn_of_late_setting(self, name)
+            if name in vars(self) and isinstance(value, int | float | str):
+                self.remember(**{name: value})
 
     def get_config(self) -> dict[str, Any]:
         return {"name": self.name, "trainable": self.trainable, **self._arguments}
@@ -155,17 +192,19 @@ class PhyLayer(keras.layers.Layer):
                     f"lose its imaginary part: use keras.Input(..., dtype={self.cdtype!r})"
                 )
 
-    def add_state(self, batch_size: int | None, size: int) -> keras.Variable:
-        """The weight of a `stateful` layer. All zeros stands for a stream that has not begun."""
+    def add_state(self, batch_size: int | None, size: int) -> None:
+        """Add the weight `state`, in which all zeros stand for a stream that has not begun."""
         if batch_size is None:
             raise ValueError("stateful=True needs a fixed batch size: use Input(batch_shape=...)")
-        return self.add_weight(
+        weight = self.add_weight(
             shape=(batch_size, size),
             initializer="zeros",
             dtype=self.rdtype,
             trainable=False,
             name="state",
         )
+        # Building a layer does not alter it.
+        super().__setattr__("state", weight)
 
     def reset_state(self) -> None:
         """Make the next call of a `stateful` layer start a new stream."""

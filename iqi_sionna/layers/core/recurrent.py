@@ -76,7 +76,7 @@ class RecurrentLayer(GridLayer):
     def build(self, input_shape: Shape) -> None:
         if self.stateful:
             self._antennas, _ = self.count_inputs(input_shape, streaming=True)
-            self.state = self.add_state(input_shape[0], self._state_size(self._antennas))
+            self.add_state(input_shape[0], self._state_size(self._antennas))
 
     def call(
         self,

@@ -45,7 +45,7 @@ class StreamingLayer(PhyLayer):
 
     def build(self, input_shape: Shape) -> None:
         if self.stateful:
-            self.state = self.add_state(*self.state_shape(input_shape))
+            self.add_state(*self.state_shape(input_shape))
 
     def call(
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False

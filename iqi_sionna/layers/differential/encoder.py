@@ -143,7 +143,9 @@ def _joined(first: Quaternion, rest: Quaternion) -> Quaternion:
 
 
 def _running_product(blocks: Quaternion) -> Quaternion:
-    """(6) for all `n` blocks in `2 log2(n)` steps, with twice the arithmetic, which suits a GPU."""
+    """Compute (6) for all `n` blocks in `2 log2(n)` steps, which suits a GPU."""
+    # `ops.associative_scan` does the same, but XLA cannot compile it in Keras 3.16: it puts a
+    # `tf.cond` around each interleaving, whose unused branch has shapes that do not fit.
     count, _, *shape = blocks.parts.shape
     if count == 1:
         return blocks

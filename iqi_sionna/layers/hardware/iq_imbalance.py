@@ -69,8 +69,12 @@ class WidelyLinearLayer(PhyLayer):
     """
 
     num_antennas: int
-    is_selective = False
     spread: Spread | None = None
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether the gains differ over the band."""
+        return False
 
     def mixer(self) -> tuple[Tensor, Tensor]:
         """`alpha` and `beta`, complex, one for each antenna or one for all."""
@@ -206,10 +210,17 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
             self.is_altered = True
             parts_may_have_changed()
 
+    @property
+    def is_selective(self) -> bool:
+        return any(each.is_selective for each in self._initial)
+
+    @property
+    def stream_delay(self) -> int:
+        """The number of samples by which a stream in pieces comes out late."""
+        return branch_filters.stream_delay(self._initial)
+
     def _describe(self, mixers: tuple[Imbalance, ...]) -> None:
         self._initial, self._taps = mixers, branch_filters.stream_taps(mixers)
-        self.is_selective = any(each.is_selective for each in mixers)
-        self.stream_delay = branch_filters.stream_delay(mixers)
         self.remember(imbalance=[each.get_config() for each in mixers])
 
     def mixer(self) -> tuple[Tensor, Tensor]:
