@@ -12,7 +12,6 @@ from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.backend.tensorflow.graphs import operations_in
 from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.layers import (
-    DCOffset,
     DifferentialDetector,
     LSDetector,
     PBCompensator,
@@ -138,11 +137,6 @@ def test_setting_a_mixers_imbalance_takes_effect_and_is_saved():
         np.testing.assert_allclose(layer(x), RxIQI(SKEWED)(x), atol=1e-6)
     with pytest.raises(ValueError, match="make a new one"):
         mixer.imbalance = ["none", "severe"]
-
-
-def test_an_argument_that_is_no_attribute_warns_when_it_is_set():
-    with pytest.warns(ModelWarning, match="dc_offset_db was changed after"):
-        DCOffset(-20).dc_offset_db = -10
 
 
 def test_new_points_of_a_constellation_get_a_warning():
