@@ -191,6 +191,42 @@ def test_hard_decisions_are_the_signs_of_the_llrs(name):
     assert np.mean(bits != (llrs > 0)) < 0.02
 
 
+def spoilt(x, frame, subcarriers, value):
+    x = to_numpy(x).copy()
+    x[frame, ..., -1, subcarriers] = value
+    return ops.convert_to_tensor(x)
+
+
+@pytest.mark.parametrize("name", slow_if_heavy(DETECTORS))
+def test_hard_decisions_are_nan_in_a_frame_whose_input_is_not_finite(name):
+    layer, (*grids, _) = built(name, hard_out=True), inputs_of(name)
+    clean = to_numpy(layer(*grids, 0.01))
+    for place, grid in enumerate(grids):
+        # The guards and DC are empty, and do not count.
+        grid = spoilt(grid, 0, [0, 1, 8, 15], np.nan)
+        grid = spoilt(spoilt(grid, 1, 2, np.nan), 2, 14, complex(0, np.inf))
+        bits = to_numpy(layer(*grids[:place], grid, *grids[place + 1 :], 0.01))
+        np.testing.assert_array_equal(bits[0], clean[0])
+        assert np.isfinite(bits[0]).all() and np.isnan(bits[1:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["DifferentialDetector", "CoherentDetector"])
+def test_hard_decisions_are_nan_in_a_model_and_when_compiled_too(name):
+    layer, (y, *others) = built(name, hard_out=True), inputs_of(name)
+    inputs = [spoilt(y, 1, 2, np.nan), *others]
+    model = functional_model(layer, inputs)
+    for bits in (model(inputs), model.predict_on_batch(inputs), compiled(model.call)(inputs)):
+        assert np.isnan(to_numpy(bits)).mean(axis=1).tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize("name", slow_if_heavy(["DifferentialDetector", "PairDetector"]))
+def test_hard_decisions_are_nan_while_a_stream_remembers_nan(name):
+    layer, (y, _) = built(name, hard_out=True), inputs_of(name)
+    _, state = layer(spoilt(y, 1, 2, np.nan), return_state=True)
+    assert np.isnan(to_numpy(layer(y, initial_state=state))).mean(axis=1).tolist() == [0, 1, 0]
+
+
 def joined(outputs):
     return ops.concatenate(outputs, axis=3 if len(outputs[0].shape) == 5 else 1)
 

@@ -312,6 +312,20 @@ class BitLayer(ConstellationLayer):
         self.remember(hard_out=hard_out)
         self._bits_per_block = 2 * self.layout.num_active * self.psk.num_bits
 
+    def with_nan_of(self, bits: Tensor, grids: Sequence[Tensor], other: Tensor | None) -> Tensor:
+        """Return `bits`, with NaN for each frame whose inputs hold NaN or infinity.
+
+        A decision is a comparison, which would turn those into plausible bits. Of the complex
+        `grids`, only the active subcarriers count. `other` is real. All have the batch first.
+        """
+        active = [self.layout.active(grid) for grid in grids]
+        inputs = [part(x) for x in active for part in (ops.real, ops.imag)]
+        bits = ops.cast(bits, self.rdtype)
+        for x in inputs if other is None else [*inputs, other]:
+            is_finite = ops.all(ops.isfinite(x), axis=tuple(range(1, len(x.shape))))
+            bits = ops.where(is_finite[:, None], bits, np.nan)
+        return bits
+
     def bits_spec(self, batch_size: int | None, blocks: int | None) -> keras.KerasTensor:
         """The output for this many data blocks; `None` if only run time tells."""
         length = None if blocks is None else blocks * self._bits_per_block

@@ -1,6 +1,6 @@
 """The base of detectors that take a whole frame at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from keras import ops
@@ -14,13 +14,27 @@ class FrameDetector(BitLayer):
 
     @cached_property
     def detect(self) -> Callable[..., Tensor]:
-        """`_detect`, compiled."""
+        """`_detect`, compiled, with NaN for the bits of a frame whose input is not finite."""
+        return differentiable(self._detect_with_nan)
+
+    def run_grids(self, y: Tensor, channels: Sequence[Tensor], no: Tensor) -> Tensor:
+        """Return what `call` does, without its search for NaN. Links check their own signals."""
+        grids = [ops.cast(x, self.cdtype) for x in (y, *channels)]
+        return self._unchecked(*grids, self.noise_variance(no, None, y.shape[2]))
+
+    @cached_property
+    def _unchecked(self) -> Callable[..., Tensor]:
         return differentiable(self._detect)
+
+    def _detect_with_nan(self, *inputs: Tensor) -> Tensor:
+        *grids, no = inputs
+        output = self._detect(*inputs)
+        return self.with_nan_of(output, grids, no) if self.hard_out else output
 
     def _detect(self, *inputs: Tensor) -> Tensor:
         raise NotImplementedError
 
     def noise_or_default(self, no: Tensor | None, y: Tensor, default: float) -> Tensor:
-        """Hard decisions can do without `no`."""
+        """Return `no` as a real factor. Hard decisions take `default` if it is not given."""
         no = ops.array(default) if no is None and self.hard_out else no
         return self.noise_variance(no, None, y.shape[2])

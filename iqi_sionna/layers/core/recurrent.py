@@ -217,6 +217,14 @@ class Detector(BitLayer, RecurrentLayer):
     def write(self, outputs: Tensor) -> Tensor:
         return flatten_bits(outputs)
 
+    def _run_stream(
+        self, inputs: Tensor, no: Tensor | None, packed: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        output, after = super()._run_stream(inputs, no, packed)
+        if self.hard_out:
+            output = self.with_nan_of(output, [inputs], packed)
+        return output, after
+
     def trim(self, output: Tensor, starts: Tensor) -> Tensor:
         return output[:, starts * self._bits_per_block :]
 
