@@ -10,10 +10,12 @@ import tensorflow as tf
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, layer_class
+from iqi_sionna.layers.core.frame_detector import FrameDetector
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.layers.core.recurrent import Compensator, Detector
 from iqi_sionna.layers.hardware.iq_imbalance import mirror_grid
+from iqi_sionna.links.custom.parts import takes_blocks
 from iqi_sionna.spec.payload import Frame
 from iqi_sionna.spec.receivers import Receiver
 
@@ -50,7 +52,10 @@ def run_layers(
         blocks = layer.run_blocks(blocks, no)
     if isinstance(detector, Detector):
         return detector.trim(detector.write(detector.run_blocks(blocks, no)), 1)
-    return detector(materialize(layout.to_grid(blocks)), *csi, no)
+    y = materialize(layout.to_grid(blocks))
+    if isinstance(detector, FrameDetector) and takes_blocks(detector):
+        return detector.run_grids(y, csi, no)
+    return detector(y, *csi, no)
 
 
 def direct_and_image(h: Tensor, responses: Sequence[Any]) -> tuple[Tensor, Tensor]:
