@@ -26,7 +26,7 @@ def as_receiver(kind, layer):
 
 def before_detector(layer):
     return DifferentialLink, {
-        "receiver": keras.Sequential([layer, layers.DifferentialDetector(GRID)])
+        "receiver": keras.Sequential([layer, layers.DifferentialDetector(GRID, hard_out=True)])
     }
 
 
@@ -91,6 +91,8 @@ ON_SAMPLES = [
     "ImageCanceller",
 ]
 ON_BLOCKS = ["TxIQI", "RxIQI", "PreDistorter", "DifferentialDetector"]
+# A receiver gets a grid in either domain, so one blind and one told receiver stand for all.
+IN_BOTH_DOMAINS = [*ON_BLOCKS, "CoherentDetector", "SionnaLayer"]
 
 
 class Reached(Exception):
@@ -101,7 +103,8 @@ def scaled(base, gain):
     class Scaled(base):
         @functools.wraps(base.call)
         def call(self, *inputs, **named):
-            return gain * super().call(*inputs, **named)
+            output = super().call(*inputs, **named)
+            return tf.cast(gain, output.dtype) * output
 
     return Scaled
 
@@ -122,14 +125,20 @@ def test_every_public_layer_has_a_use():
     assert public == USES.keys()
 
 
-@pytest.mark.parametrize(
-    ("name", "domain"),
-    [
-        pytest.param(name, domain, marks=[pytest.mark.slow] * (name not in ON_BLOCKS))
-        for name in USES
-        for domain in ["frequency", "time"][name in ON_SAMPLES :]
-    ],
-)
+def zeros_for(spec, batch_size):
+    return tf.zeros([batch_size, *spec.shape[1:]], spec.dtype)
+
+
+def cases():
+    for name in USES:
+        marks = () if name in ON_BLOCKS else pytest.mark.slow
+        if name not in ON_SAMPLES:
+            yield pytest.param(name, "frequency", marks=marks)
+        if name in ON_SAMPLES + IN_BOTH_DOMAINS:
+            yield pytest.param(name, "time", marks=marks)
+
+
+@pytest.mark.parametrize(("name", "domain"), list(cases()))
 def test_the_call_of_a_subclass_is_reached(name, domain):
     base, is_armed = getattr(layers, name), []
 
@@ -138,7 +147,9 @@ def test_the_call_of_a_subclass_is_reached(name, domain):
         def call(self, *inputs, **named):
             if is_armed:
                 raise Reached
-            return super().call(*inputs, **named)
+            # A link tries its parts when it is made. Zeros spare it the trace of the real work.
+            specs = self.compute_output_spec(*inputs, **named)
+            return keras.tree.map_structure(lambda x: zeros_for(x, tf.shape(inputs[0])[0]), specs)
 
     link = link_with(name, Subclass, domain)
     is_armed.append(True)
@@ -150,11 +161,13 @@ def test_the_call_of_a_subclass_is_reached(name, domain):
 def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
     @holds(count, st.sampled_from(ON_BLOCKS), st.sampled_from(["frequency", "time"]))
     def check(name, domain):
-        base = getattr(layers, name)
+        # As the gain is a variable, one program serves both of its values.
+        base, gain = getattr(layers, name), tf.Variable(1.0)
         plain = llrs(link_with(name, base, domain))
-        same, changed = (llrs(link_with(name, scaled(base, x), domain)) for x in (1, 0.5))
-        np.testing.assert_allclose(same, plain, rtol=5e-3, atol=5e-3)
-        assert not np.allclose(changed, plain, rtol=0.05, atol=0.05)
+        link = link_with(name, scaled(base, gain), domain)
+        np.testing.assert_allclose(llrs(link), plain, rtol=5e-3, atol=5e-3)
+        gain.assign(0.5)
+        assert not np.allclose(llrs(link), plain, rtol=0.05, atol=0.05)
 
 
 @pytest.mark.slow
