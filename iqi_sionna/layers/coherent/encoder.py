@@ -68,7 +68,7 @@ class AlamoutiEncoder(GridLayer):
         return self.layout.to_antennas(self.encode(ops.cast(inputs, self.cdtype)))
 
     def encode(self, symbols: Tensor) -> Quaternion:
-        """The blocks of a whole frame."""
+        """Return the blocks of a whole frame."""
         blocks = self.layout.symbol_blocks(symbols, self._subcarriers)
         return self.pilots.insert(self.pilots.with_tracking(blocks)) if self.pilots else blocks
 

@@ -43,12 +43,12 @@ class Estimates:
             end: x[:, -1] if is_tracked else x for end, x in irrs.items() if not np.isnan(x).all()
         }
         medians = ", ".join(f"{end} IRR {np.median(x):.2f} dB" for end, x in known.items())
-        when = " at the last block" * is_tracked
+        when = " at the last block" if is_tracked else ""
         return f"<Estimates {list(np.shape(self.gamma_r))}: median {medians}{when}>"
 
     @property
     def gamma_t(self) -> NDArray[Any]:
-        """One of the two roots. No blind receiver can tell `gamma_t` from `-gamma_t`."""
+        """Return one of the two roots. No blind receiver can tell `gamma_t` from `-gamma_t`."""
         return np.sqrt(self.gamma_t_squared)
 
     @property
@@ -70,14 +70,14 @@ class Parameters(NamedTuple):
     gamma_t_squared: Complex | tuple[()] = ()
 
     def estimates(self) -> Estimates:
-        """As NumPy values."""
+        """Return the parameters as NumPy values."""
         gamma_r, square = self.gamma_r.numpy(), self.gamma_t_squared
         unknown = np.full(gamma_r.shape[:-1], complex(np.nan))
         return Estimates(gamma_r, square.numpy()[..., 0] if square else unknown)
 
 
 def band_zeros(block: Quaternion) -> Tensor:
-    """A zero for each antenna, as a real factor."""
+    """Return a zero for each antenna, as a real factor."""
     return ops.zeros_like(block.parts[..., :1, :1, :1])
 
 
@@ -115,7 +115,7 @@ class EstimatingCompensator(RLSCompensator):
     def adapt(
         self, blocks: Quaternion, index: Tensor, state: Any
     ) -> tuple[Any, tuple[Quaternion, Parameters]]:
-        """The state after `blocks`, then each compensated block with the parameters it used."""
+        """Return the state after `blocks`, then each compensated block with its parameters."""
         raise NotImplementedError
 
     def advance(
@@ -161,7 +161,7 @@ class EstimatingCompensator(RLSCompensator):
             )
 
     def estimates(self, state: Tensor | None = None) -> Estimates:
-        """The parameters in a state from `return_state=True`, or in a `stateful` layer now."""
+        """Return the parameters in a state from `return_state=True`, or in a `stateful` layer."""
         if state is None:
             if not (self.stateful and self.built):
                 raise ValueError(
@@ -181,7 +181,7 @@ class EstimatingCompensator(RLSCompensator):
         return self.unpack_state(state, antennas).parameters.estimates()
 
     def track(self, y: Tensor) -> Estimates:
-        """The parameters at every block of a received grid that starts with its reference block."""
+        """Return the parameters at every block of a grid that starts with its reference block."""
         self.count_inputs(tuple(y.shape), streaming=False)
         with on_device_of(y):
             output, parameters = self._history(ops.cast(y, self.cdtype))

@@ -187,7 +187,7 @@ class PBCompensator(EstimatingCompensator):
     def _update_pairs(
         self, rls: Side, z: Quaternion, k: Tensor, gamma_t_squared: Any
     ) -> tuple[Side, list[SubcarrierFit]]:
-        """The RLS after block `k`, and the fits of the weaker and the stronger subcarriers."""
+        """Return the RLS after block `k`, and the fits of the weaker and stronger subcarriers."""
         half, power = self.layout.half, materialize(z.norm2())
         total = sum_antennas(power)
         swap = materialize(total[..., :half] > mirror(total)[..., :half])
@@ -197,7 +197,7 @@ class PBCompensator(EstimatingCompensator):
         forgetting = value_of(self, "forgetting")
 
         def update(side: Side, now: Received, power: Tensor, other: Side) -> tuple[Any, Any, Any]:
-            """(5) to (8): the new `Gamma` and `Phi`, and the fit."""
+            """Apply (5) to (8), and return the new `Gamma` and `Phi` with the fit."""
             before = Received(side.previous, other.previous.conj())
             fit = regress(self.psk, side.gamma, now, before.compensated(side.gamma), before.z_bar)
             fit = fit._replace(error=fit.error * has_data)
@@ -222,7 +222,7 @@ class PBCompensator(EstimatingCompensator):
 
 
 def mirror_gamma(gamma: Quaternion, gamma_t_squared: Complex) -> Quaternion:
-    """(12): `Gamma'` from `Gamma`, for a signal without RX image."""
+    """Return `Gamma'` of (12) from `Gamma`, for a signal without RX image."""
     rho_squared = off_zero(gamma_t_squared.abs2())
     first = constant([[[1.0]], [[0.0]]], gamma.parts.dtype)
     second = 1 - first
@@ -238,7 +238,7 @@ def _choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
 
 
 def _split(swap: Tensor, band: Any) -> tuple[Any, Any]:
-    """The lower and the upper subcarrier of each pair, exchanged where `swap` holds."""
+    """Return the lower and the upper subcarrier of each pair, exchanged where `swap` holds."""
     half = swap.shape[-1]
     lower = keras.tree.map_structure(lambda x: x[..., :half], band)
     upper = keras.tree.map_structure(lambda x: mirror(x[..., half:]), band)
@@ -246,7 +246,7 @@ def _split(swap: Tensor, band: Any) -> tuple[Any, Any]:
 
 
 def _join(swap: Tensor, first: Any, second: Any) -> Any:
-    """The inverse of `_split`."""
+    """Undo `_split`."""
     return keras.tree.map_structure(
         lambda lower, upper: materialize(ops.concatenate([lower, mirror(upper)], axis=-1)),
         _choose(swap, second, first),

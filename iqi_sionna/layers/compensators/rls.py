@@ -53,7 +53,7 @@ class Received(NamedTuple):
         return cls(z, z.bar().materialize())
 
     def compensated(self, gamma: Quaternion) -> Quaternion:
-        """(5): `C` if this is the current block, and `B` if it is the one before."""
+        """Apply (5), which gives `C` for the current block and `B` for the one before."""
         return (self.z + gamma @ self.z_bar).materialize()
 
 
@@ -86,13 +86,13 @@ def rls_update(
     power: Tensor,
     adapts: Tensor,
 ) -> tuple[Quaternion, Tensor]:
-    """(8): the new `Gamma` and `Phi`, given `|Z|^2`. Where `adapts` is 0, `Gamma` stays."""
+    """Return `Gamma` and `Phi` after (8), given `|Z|^2`. Where `adapts` is 0, `Gamma` stays."""
     energy = materialize(forgetting * energy + fit.delta.norm2())
     step = materialize(adapts / off_zero(energy + REGULARISATION * power))
     return (gamma - (fit.error @ fit.delta.H) * step).materialize(), energy
 
 
 def release_false_lock(gamma: Quaternion) -> Quaternion:
-    """(10): `gamma`, or zero where both subcarriers of a pair put out the same data."""
+    """Apply (10): set `gamma` to zero where both subcarriers of a pair put out the same data."""
     is_true = gamma.norm2() * gamma.mirrored().norm2() < RESTART_GAMMA_PRODUCT**2
     return (gamma * materialize(ops.cast(is_true, gamma.parts.dtype))).materialize()

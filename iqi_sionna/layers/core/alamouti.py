@@ -45,11 +45,11 @@ class Quaternion(NamedTuple):
 
     @classmethod
     def from_pairs(cls, pairs: Tensor) -> "Quaternion":
-        """From complex `[..., 2, subcarrier]`."""
+        """Make it from complex `[..., 2, subcarrier]`."""
         return cls(ops.stack([ops.real(pairs), ops.imag(pairs)], axis=PART))
 
     def pairs(self) -> Tensor:
-        """As complex `[..., 2, subcarrier]`."""
+        """Return it as complex `[..., 2, subcarrier]`."""
         return make_complex(self.parts[..., 0, :], self.parts[..., 1, :])
 
     def __add__(self, other: "Quaternion") -> "Quaternion":  # type: ignore[override]
@@ -65,7 +65,7 @@ class Quaternion(NamedTuple):
         return Quaternion(self.parts * factor)
 
     def __matmul__(self, other: "Quaternion") -> "Quaternion":
-        """`(a, b)(c, d) = (ac - b d*, ad + b c*)`."""
+        """Return the product `(a, b)(c, d) = (ac - b d*, ad + b c*)`."""
         a_real, a_imag, b_real, b_imag = _components(self.parts)
         return Quaternion(
             other.times_complex(a_real, a_imag).parts
@@ -74,74 +74,74 @@ class Quaternion(NamedTuple):
         )
 
     def times_complex(self, real: Tensor, imag: Tensor) -> "Quaternion":
-        """Both entries times `real + j imag`."""
+        """Return both entries times `real + j imag`."""
         return Quaternion(real * self.parts + imag * _signed(flip(self.parts, PART), -1, 1, -1, 1))
 
     def lower_row(self) -> "Quaternion":
-        """`(-b*, a*)`, the second row of the matrix."""
+        """Return `(-b*, a*)`, the second row of the matrix."""
         return Quaternion(_signed(flip(self.parts, ENTRY), -1, 1, 1, -1))
 
     def rows(self) -> "Quaternion":
-        """Both rows of the matrix along the antenna axis: what each TX antenna sends."""
+        """Return both rows of the matrix along the antenna axis: what each TX antenna sends."""
         # Unlike a concatenation, this sum is vectorised.
         first = constant(np.reshape([1, 0], (2, 1, 1, 1)), self.parts.dtype)
         return self * first + self.lower_row() * (1 - first)
 
     @property
     def H(self) -> "Quaternion":
-        """The conjugate transpose, `(a*, -b)`."""
+        """Return the conjugate transpose, `(a*, -b)`."""
         return Quaternion(_signed(self.parts, 1, -1, -1, -1))
 
     def conj(self) -> "Quaternion":
-        """`(a*, b*)`."""
+        """Return `(a*, b*)`."""
         return Quaternion(_signed(self.parts, 1, -1, 1, -1))
 
     def mirrored(self) -> "Quaternion":
-        """The value on the mirror subcarrier."""
+        """Return the value on the mirror subcarrier."""
         return Quaternion(mirror(self.parts))
 
     def bar(self) -> "Quaternion":
-        """The image: the conjugate of the value on the mirror subcarrier."""
+        """Return the image: the conjugate of the value on the mirror subcarrier."""
         return self.mirrored().conj()
 
     def components(self) -> list[Tensor]:
-        """`Re a, Im a, Re b, Im b`, each shaped as a real factor."""
+        """Return `Re a, Im a, Re b, Im b`, each shaped as a real factor."""
         return _components(self.parts)
 
     def dot(self, other: "Quaternion") -> Tensor:
-        """`Re(a c* + b d*)`."""
+        """Return `Re(a c* + b d*)`."""
         first, second, third, fourth = (
             x * y for x, y in zip(self.components(), other.components(), strict=True)
         )
         return first + second + third + fourth
 
     def norm2(self) -> Tensor:
-        """`|a|^2 + |b|^2`."""
+        """Return `|a|^2 + |b|^2`."""
         return self.dot(self)
 
     def inverse(self) -> "Quaternion":
-        """The matrix inverse, and zero for zero."""
+        """Return the matrix inverse, and zero for zero."""
         return self.H * (1 / off_zero(self.norm2()))
 
     def zeros(self) -> "Quaternion":
-        """Zeros of the same shape."""
+        """Return zeros of the same shape."""
         return Quaternion(ops.zeros_like(self.parts))
 
     def identity(self) -> "Quaternion":
-        """`(1, 0)` in the same shape."""
+        """Return `(1, 0)` in the same shape."""
         return Quaternion(_signed(ops.ones_like(self.parts), 1, 0, 0, 0))
 
     def sum_antennas(self) -> "Quaternion":
-        """The sum over the antenna axis, which is kept."""
+        """Return the sum over the antenna axis, which is kept."""
         return Quaternion(sum_antennas(self.parts))
 
     def materialize(self) -> "Quaternion":
-        """The same value, computed once; see `backend.materialize`."""
+        """Return the same value, computed once; see `backend.materialize`."""
         return Quaternion(materialize(self.parts))
 
 
 def compensate(gamma: Quaternion, block: Quaternion, image: Quaternion) -> Quaternion:
-    """`Z + Gamma bar(Z)`, scaled so that white noise keeps its variance."""
+    """Return `Z + Gamma bar(Z)`, scaled so that white noise keeps its variance."""
     return (block + gamma @ image) * materialize(ops.rsqrt(1 + gamma.norm2()))
 
 
@@ -150,7 +150,7 @@ TINY = 1e-30
 
 
 def off_zero(x: Tensor) -> Tensor:
-    """A divisor that is not negative, made safe to divide by and to differentiate.
+    """Make a divisor that is not negative safe to divide by and to differentiate.
 
     The gradient divides by the square, so it is dropped where that would overflow.
     """
@@ -158,16 +158,16 @@ def off_zero(x: Tensor) -> Tensor:
 
 
 def mirror(x: Tensor) -> Tensor:
-    """`x` on the mirror subcarriers. The active ones are symmetric, so this is a reversal."""
+    """Return `x` on the mirror subcarriers. As the active ones are symmetric, this reverses it."""
     return flip(x, SUBCARRIER)
 
 
 def band_sum(x: Tensor) -> Tensor:
-    """The sum over the subcarrier axis, which is kept."""
+    """Return the sum over the subcarrier axis, which is kept."""
     return ops.sum(x, axis=-1, keepdims=True)
 
 
 def sum_antennas(x: Tensor) -> Tensor:
-    """The sum of `[..., antenna, :, :, subcarrier]` over its antenna axis, which is kept."""
+    """Sum `[..., antenna, :, :, subcarrier]` over its antenna axis, which is kept."""
     first, *others = (x[..., i : i + 1, :, :, :] for i in range(x.shape[-4]))
     return sum(others, first)

@@ -36,7 +36,7 @@ _called: ContextVar[list[Any] | None] = ContextVar("called", default=None)
 
 
 def serializable(cls: Class) -> Class:
-    """Lets `.keras` files name the class `cls`, whichever module it is in.
+    """Let `.keras` files name the class `cls`, whichever module it is in.
 
     >>> @serializable
     ... class Idle(PhyLayer):
@@ -48,24 +48,24 @@ def serializable(cls: Class) -> Class:
 
 
 def resolve_precision(precision: str | None) -> str:
-    """`single` or `double`; `None` stands for Sionna's global setting."""
+    """Return `single` or `double`. `None` stands for Sionna's global setting."""
     return known_name("precision", precision or config.precision, DTYPES)
 
 
 def layer_class(reference: str) -> Any:
-    """The class that a table names as `folder.file:Class`."""
+    """Return the class that a table names as `folder.file:Class`."""
     return pkgutil.resolve_name(f"iqi_sionna.layers.{reference}")
 
 
 def warn_of_late_setting(owner: object, name: str) -> None:
-    """Code that is compiled already, and whatever was derived from a setting, keep the old one."""
+    """Warn that compiled code, and whatever was derived from a setting, keep its old value."""
     kind = type(owner).__name__
     warn(f"{name} was changed after this {kind} was made, which may have no effect: make a new one")
 
 
 @contextmanager
 def layers_called() -> Iterator[list[Any]]:
-    """Each `PhyLayer` that is called within, which finds those inside a user's function."""
+    """Collect each `PhyLayer` that is called within, even inside a user's function."""
     layers: list[Any] = []
     token = _called.set(layers)
     try:
@@ -162,7 +162,7 @@ class PhyLayer(keras.layers.Layer):
         return {"name": self.name, "trainable": self.trainable, **self._arguments}
 
     def build(self, input_shape: Shape) -> None:
-        """Most layers have no weights."""
+        """Do nothing, as most layers have no weights."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # Keras refuses Python numbers by position, and would round NumPy doubles.
@@ -172,7 +172,8 @@ class PhyLayer(keras.layers.Layer):
                 return constant(x, self.cdtype if np.iscomplexobj(x) else self.rdtype)
             return x
 
-        if (called := _called.get()) is not None:
+        called = _called.get()
+        if called is not None:
             called.append(self)
         self._check_symbolic_signals(args, kwargs)
         with on_device_of(*args, *kwargs.values()):
@@ -180,7 +181,7 @@ class PhyLayer(keras.layers.Layer):
             return super().__call__(*map(as_tensor, args), **tensors)
 
     def _check_symbolic_signals(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
-        """A model casts its input to the dtype of its `Input`, which is real by default."""
+        """Warn of a real `Input`, which is the default, since a model casts its input to that."""
         if not any(map(keras.backend.is_keras_tensor, [*args, *kwargs.values()])):
             return
         named = dict(zip(inspect.signature(self.call).parameters, args, strict=False)) | kwargs
@@ -220,7 +221,7 @@ class PhyLayer(keras.layers.Layer):
             raise self.shape_error(f"a state [{batch_size}, {size}] for this input", state.shape)
 
     def shape_error(self, expected: str, shape: Sequence[int | None]) -> ValueError:
-        """The error for an input of the wrong shape."""
+        """Return the error for an input of the wrong shape."""
         return ValueError(f"{type(self).__name__} expects {expected}, got shape {list(shape)}")
 
 
@@ -237,7 +238,7 @@ class GridLayer(PhyLayer):
         return cls(**{**config, "resource_grid": BlockLayout(**config["resource_grid"])})
 
     def check_received(self, shape: Shape) -> tuple[int, int]:
-        """The numbers of RX antennas and blocks in a received grid of this shape."""
+        """Return the numbers of RX antennas and blocks in a received grid of this shape."""
         size = self.layout.fft_size
         if len(shape) == 5 and None in shape[2:4]:
             raise self.shape_error("known numbers of RX antennas and OFDM symbols", shape)
@@ -256,7 +257,7 @@ class GridLayer(PhyLayer):
             raise self.shape_error(expected, shape)
 
     def noise_variance(self, no: Tensor | None, batch_size: int | None, antennas: int) -> Tensor:
-        """`no`, given as in Sionna up to `[batch, 1, num_rx_ant]`, as a real factor of blocks."""
+        """Turn `no`, given as in Sionna up to `[batch, 1, num_rx_ant]`, into a factor of blocks."""
         if no is None:
             raise ValueError(f"{type(self).__name__} needs the noise variance: call layer(y, no)")
         no = ops.cast(no, self.rdtype)
@@ -267,8 +268,10 @@ class GridLayer(PhyLayer):
             batch = batch_size or "batch"
             expected = f"no as a scalar, [{batch}] or [{batch}, 1, {antennas}]"
             raise self.shape_error(expected, no.shape)
-        if has_value(no) and not np.all(np.isfinite(values := to_numpy(no)) & (values >= 0)):
-            raise ValueError("no must be finite and not negative")
+        if has_value(no):
+            values = to_numpy(no)
+            if not np.all(np.isfinite(values) & (values >= 0)):
+                raise ValueError("no must be finite and not negative")
         return ops.reshape(no, (-1, shape[2], 1, 1, 1))
 
 
@@ -327,6 +330,6 @@ class BitLayer(ConstellationLayer):
         return bits
 
     def bits_spec(self, batch_size: int | None, blocks: int | None) -> keras.KerasTensor:
-        """The output for this many data blocks; `None` if only run time tells."""
+        """Describe the output for this many data blocks, which is `None` if only run time tells."""
         length = None if blocks is None else blocks * self._bits_per_block
         return keras.KerasTensor((batch_size, length), self.rdtype)

@@ -14,7 +14,7 @@ class FrameDetector(BitLayer):
 
     @cached_property
     def detect(self) -> Callable[..., Tensor]:
-        """`_detect`, compiled, with NaN for the bits of a frame whose input is not finite."""
+        """Return `_detect` compiled, which gives NaN bits for a frame that is not finite."""
         return differentiable(self._detect_with_nan)
 
     def run_grids(self, y: Tensor, channels: Sequence[Tensor], no: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ class BlockLayout(Grid):
 
     @classmethod
     def of(cls, grid: ResourceGrid | Grid) -> Self:
-        """The part of `grid` that Alamouti blocks fit, with a warning about the rest."""
+        """Return the part of `grid` that Alamouti blocks fit, with a warning about the rest."""
         if isinstance(grid, Grid):
             return cls(**asdict(grid))
         if not isinstance(grid, ResourceGrid):
@@ -45,7 +45,7 @@ class BlockLayout(Grid):
         return asdict(self)
 
     def resource_grid(self, **kwargs: Any) -> ResourceGrid:
-        """The Sionna grid with this layout and two streams, one for each TX antenna."""
+        """Return the Sionna grid with this layout and two streams, one for each TX antenna."""
         return ResourceGrid(
             self.num_ofdm_symbols,
             self.fft_size,
@@ -63,43 +63,43 @@ class BlockLayout(Grid):
         return dc - self.half, self.fft_size - dc - self.half - 1
 
     def active(self, grid: Tensor) -> Tensor:
-        """The active subcarriers of `[..., fft_size]`."""
+        """Return the active subcarriers of `[..., fft_size]`."""
         dc = self.fft_size // 2
         sides = grid[..., dc - self.half : dc], grid[..., dc + 1 : dc + 1 + self.half]
         return ops.concatenate(sides, axis=-1)
 
     def with_nulls(self, active: Tensor) -> Tensor:
-        """The inverse of `active`, with zeros on DC and the guards."""
+        """Undo `active`, with zeros on DC and the guards."""
         left, right = self._guards
-        leading = [(0, 0)] * (len(active.shape) - 1)
+        leading = [(0, 0) for _ in active.shape[:-1]]
         below = ops.pad(active[..., : self.half], [*leading, (left, 1)])
         above = ops.pad(active[..., self.half :], [*leading, (0, right)])
         return ops.concatenate([below, above], axis=-1)
 
     def to_blocks(self, grid: Tensor) -> Quaternion:
-        """`[batch, 1, antenna, symbol, fft_size]` as blocks `[block, batch, antenna, ...]`."""
+        """Turn `[batch, 1, antenna, symbol, fft_size]` into `[block, batch, antenna, ...]`."""
         _, _, antennas, symbols, _ = grid.shape
         pairs = ops.reshape(self.active(grid), (-1, antennas, symbols // 2, 2, self.num_active))
         return Quaternion.from_pairs(ops.transpose(pairs, (2, 0, 1, 3, 4))).materialize()
 
     def to_grid(self, blocks: Quaternion) -> Tensor:
-        """The inverse of `to_blocks`."""
+        """Undo `to_blocks`."""
         count, _, antennas, *_ = blocks.parts.shape
         pairs = ops.transpose(blocks.pairs(), (1, 2, 0, 3, 4))
         return self.with_nulls(ops.reshape(pairs, (-1, 1, antennas, 2 * count, self.num_active)))
 
     def symbol_blocks(self, symbols: Tensor, subcarriers: int = 0) -> Quaternion:
-        """Unit-power symbols `[batch, n]` as blocks of unit norm, filled symbol by symbol."""
+        """Fill blocks of unit norm, symbol by symbol, with unit-power symbols `[batch, n]`."""
         width = subcarriers or self.num_active
         pairs = ops.reshape(symbols, (-1, symbols.shape[1] // (2 * width), 1, 2, width))
         return Quaternion.from_pairs(ops.transpose(pairs, (1, 0, 2, 3, 4))) * 0.5**0.5
 
     def to_antennas(self, blocks: Quaternion) -> Tensor:
-        """The sent grid of these blocks."""
+        """Return the sent grid of these blocks."""
         return self.to_grid(blocks.rows())
 
     def channel_blocks(self, h: Tensor) -> Quaternion:
-        """Sionna's frequency response as `(h1, h2)`, averaged over the two symbols of a block."""
+        """Return Sionna's frequency response as `(h1, h2)`, averaged over a block's symbols."""
         h = self.active(h[:, 0, :, 0])
         if h.shape[3] > 1:
             h = (h[:, :, :, 0::2] + h[:, :, :, 1::2]) * 0.5

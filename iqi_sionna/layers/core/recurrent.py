@@ -35,13 +35,13 @@ class RecurrentLayer(GridLayer):
         self._run = differentiable(self._run_stream)
 
     def fresh_state(self, block: Quaternion) -> Any:
-        """The state before a stream, given zeros `[batch, antenna, 2, 2, subcarrier]`."""
+        """Return the state before a stream, given zeros `[batch, antenna, 2, 2, subcarrier]`."""
         raise NotImplementedError
 
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Any
     ) -> tuple[Any, Any]:
-        """The outputs for `blocks`, and the state after them.
+        """Return the outputs for `blocks`, and the state after them.
 
         `blocks` is `[block, batch, antenna, 2, 2, subcarrier]`. `index` is each block's position
         in its stream, where 0 is the reference; it and `no` are real factors.
@@ -49,19 +49,19 @@ class RecurrentLayer(GridLayer):
         raise NotImplementedError
 
     def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:
-        """The antennas and blocks in an input of this shape, or an error."""
+        """Return the numbers of antennas and blocks in an input of this shape, or refuse it."""
         return self.check_received(shape)
 
     def read(self, inputs: Tensor) -> Quaternion:
-        """The input as blocks."""
+        """Return the input as blocks."""
         return self.layout.to_blocks(inputs)
 
     def write(self, outputs: Any) -> Tensor:
-        """What `advance` gave, as the layer's output."""
+        """Turn what `advance` gave into the layer's output."""
         return self.layout.to_grid(outputs)
 
     def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
-        """The output for an input of this shape; `starts` is `None` if only run time tells."""
+        """Describe the output for this input shape. `starts` is `None` if only run time tells."""
         return keras.KerasTensor(shape, self.cdtype)
 
     def trim(self, output: Tensor, starts: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class RecurrentLayer(GridLayer):
 
     @property
     def needs_no(self) -> bool:
-        """Whether calls must give the noise variance."""
+        """Tell whether calls must give the noise variance."""
         return False
 
     def build(self, input_shape: Shape) -> None:
@@ -106,7 +106,7 @@ class RecurrentLayer(GridLayer):
         return call.result(self.output_spec(inputs.shape, call.starts), state)
 
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
-        """The nest of tensors behind a state that this layer returned."""
+        """Return the nest of tensors behind a state that this layer returned."""
         return unpack(packed, self._template(antennas))
 
     def _template(self, antennas: int) -> Any:
@@ -129,12 +129,12 @@ class RecurrentLayer(GridLayer):
         return self.write(outputs), packed
 
     def run_blocks(self, blocks: Quaternion, no: Tensor | None = None) -> Any:
-        """What `advance` gives for a whole stream. Links chain this, to spare the grids between."""
+        """Run `advance` on a whole stream. Links chain this, to spare the grids between."""
         no = self.noise_variance(no, *blocks.parts.shape[1:3]) if self.needs_no else None
         return self._advance_stream(blocks, no, None)[0]
 
     def _start_stream(self, blocks: Quaternion) -> tuple[Any, Tensor]:
-        """The state before `blocks` and each one's index, for a stream that starts with them."""
+        """Return the first state and each block's index, for a stream that starts with `blocks`."""
         index = ops.arange(blocks.parts.shape[0], dtype=self.rdtype)
         state = self.fresh_state(Quaternion(blocks.parts[0]).zeros())
         return state, ops.reshape(index, (-1, 1, 1, 1, 1, 1))
@@ -230,14 +230,14 @@ class Detector(BitLayer, RecurrentLayer):
 
     def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
         _, blocks = self.check_received(shape)
-        return self.bits_spec(shape[0], None if starts is None else blocks - starts)
+        return self.bits_spec(shape[0], None if starts is None else blocks - int(starts))
 
 
 def delayed(sequence: Quaternion, before: Quaternion) -> Quaternion:
-    """Each block's predecessor, `before` being that of the first."""
+    """Return each block's predecessor, `before` being that of the first."""
     return Quaternion(ops.concatenate([before.parts[None], sequence.parts[:-1]], axis=0))
 
 
 def last(sequence: Quaternion) -> Quaternion:
-    """The last block of a sequence."""
+    """Return the last block of a sequence."""
     return Quaternion(sequence.parts[-1])

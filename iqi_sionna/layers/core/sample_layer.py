@@ -24,15 +24,15 @@ class StreamingLayer(PhyLayer):
         self.remember(return_state=return_state, stateful=stateful)
 
     def state_shape(self, shape: Shape) -> tuple[int | None, int]:
-        """The batch size and the numbers that each example carries, or an error for this input."""
+        """Return the batch size and how many numbers each example carries, or refuse the input."""
         raise NotImplementedError
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The output for the next piece `x` of a stream, and the state after it."""
+        """Return the output for the next piece `x` of a stream, and the state after it."""
         raise NotImplementedError
 
     def whole(self, x: Tensor, state: Tensor) -> Tensor:
-        """The output for a signal that has no sequel."""
+        """Return the output for a signal that has no sequel."""
         return self.advance(x, state)[0]
 
     def trim(self, output: Tensor, starts: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class StreamingLayer(PhyLayer):
         return output
 
     def output_shape_for(self, shape: Shape, streaming: bool, starts: bool | None) -> Shape:
-        """`starts` is `None` if only run time tells."""
+        """Return the output's shape. `starts` is `None` if only run time tells."""
         return shape
 
     def build(self, input_shape: Shape) -> None:
@@ -66,7 +66,8 @@ class StreamingLayer(PhyLayer):
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Any:
         shape, call = tuple(inputs.shape), StreamCall.of(self, initial_state, return_state)
-        self.check_state(call.given, *(state_shape := self.state_shape(shape)))
+        state_shape = self.state_shape(shape)
+        self.check_state(call.given, *state_shape)
         output_shape = self.output_shape_for(shape, call.is_streaming, call.starts)
         output = keras.KerasTensor(output_shape, self.cdtype)
         return call.result(output, keras.KerasTensor(state_shape, self.rdtype))
@@ -76,7 +77,7 @@ class SampleLayer(StreamingLayer):
     """A layer that takes time samples only, so a link that has one runs in the time domain."""
 
     def state_size(self, antennas: int) -> int:
-        """How many numbers each example carries."""
+        """Return how many numbers each example carries."""
         return 0
 
     def state_shape(self, shape: Shape) -> tuple[int | None, int]:
@@ -86,17 +87,17 @@ class SampleLayer(StreamingLayer):
 
 
 def as_state(x: Tensor) -> Tensor:
-    """Complex `[batch, 1, antenna, n]` as a real `[batch, 2 antenna n]`."""
+    """Turn complex `[batch, 1, antenna, n]` into a real `[batch, 2 antenna n]`."""
     parts = ops.stack([ops.real(x), ops.imag(x)], axis=1)
     return ops.reshape(parts, (-1, 2 * x.shape[2] * x.shape[3]))
 
 
 def from_state(state: Tensor, antennas: int) -> Tensor:
-    """The inverse of `as_state`."""
+    """Undo `as_state`."""
     parts = ops.reshape(state, (-1, 2, 1, antennas, state.shape[1] // (2 * antennas)))
     return make_complex(parts[:, 0], parts[:, 1])
 
 
 def phasor(angle: Tensor) -> Tensor:
-    """`exp(j angle)`, for an angle in radians."""
+    """Return `exp(j angle)`, for an angle in radians."""
     return make_complex(ops.cos(angle), ops.sin(angle))

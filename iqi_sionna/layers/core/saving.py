@@ -19,7 +19,8 @@ def parts_config(parts: Sequence[Any]) -> list[Any]:
     configs = {}
     for index, part in enumerate(distinct):
         earlier = sum(name_of(each) == name_of(part) for each in distinct[:index])
-        configs[id(part)] = part_config(part, name_of(part) + f"_{earlier + 1}" * bool(earlier))
+        suffix = f"_{earlier + 1}" if earlier else ""
+        configs[id(part)] = part_config(part, name_of(part) + suffix)
     return [configs[id(part)] for part in parts]
 
 

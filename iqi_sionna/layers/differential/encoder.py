@@ -69,7 +69,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
 
     @property
     def num_symbols(self) -> int:
-        """How many symbols fill the resource grid."""
+        """Return how many symbols fill the resource grid."""
         return (self.layout.num_blocks - 1) * 2 * self.layout.num_active
 
     def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:
@@ -96,11 +96,11 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         return self.layout.symbol_blocks(inputs)  # `U_k` of (6)
 
     def encode(self, symbols: Tensor) -> Quaternion:
-        """The blocks of a whole frame."""
+        """Return the blocks of a whole frame."""
         return self.run_blocks(self.read(symbols).materialize())
 
     def fresh_state(self, block: Quaternion) -> Quaternion:
-        """`S_0` of (6). The state is always the latest block that was sent."""
+        """Return `S_0` of (6). The state is always the latest block that was sent."""
         if self.reference == IDENTITY:
             return block.identity()
         # Both entries are the chirp, so that both antennas send in both symbols, as with data.
@@ -129,7 +129,7 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
 
     def output_spec(self, shape: Shape, starts: bool | None) -> keras.KerasTensor:
         _, blocks = self.count_inputs(shape, streaming=True)
-        symbols = None if starts is None else 2 * (blocks + starts)
+        symbols = None if starts is None else 2 * (blocks + int(starts))
         return keras.KerasTensor((shape[0], 1, 2, symbols, self.layout.fft_size), self.cdtype)
 
 

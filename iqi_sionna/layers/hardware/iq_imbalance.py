@@ -33,7 +33,8 @@ def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
 
 
 def _assign(weight: keras.Variable, values: Sequence[complex]) -> None:
-    if len(values) not in (1, antennas := weight.shape[0]):
+    antennas = weight.shape[0]
+    if len(values) not in (1, antennas):
         raise ValueError(
             f"this layer holds {antennas} values, one for each antenna: make a new one"
         )
@@ -42,7 +43,7 @@ def _assign(weight: keras.Variable, values: Sequence[complex]) -> None:
 
 
 def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
-    """One imbalance for all antennas or one for each, from objects, preset names or `None`."""
+    """Return one imbalance for all antennas or one for each, from objects, names or `None`."""
     is_list = isinstance(imbalance, list | tuple)
     items: Any = imbalance if is_list else [imbalance or Imbalance()]
     if not items or not all(isinstance(item, Imbalance | str) for item in items):
@@ -54,7 +55,7 @@ def as_imbalances(imbalance: ImbalanceLike) -> tuple[Imbalance, ...]:
 
 
 def mirror_grid(x: Tensor) -> Tensor:
-    """`X(-n)` on a centred grid."""
+    """Return `X(-n)` on a centred grid."""
     if x.shape[-1] % 2:
         return flip(x, -1)
     return ops.concatenate([x[..., :1], flip(x[..., 1:], -1)], axis=-1)
@@ -73,33 +74,33 @@ class WidelyLinearLayer(PhyLayer):
 
     @property
     def is_selective(self) -> bool:
-        """Whether the gains differ over the band."""
+        """Tell whether the gains differ over the band."""
         return False
 
     def mixer(self) -> tuple[Tensor, Tensor]:
-        """`alpha` and `beta`, complex, one for each antenna or one for all."""
+        """Return `alpha` and `beta`, complex, one for each antenna or one for all."""
         raise NotImplementedError
 
     def response(self, fft_size: int) -> tuple[Tensor, Tensor]:
-        """`alpha(n)` and `beta(n)` on a centred grid, `[antenna or 1, fft_size]`."""
+        """Return `alpha(n)` and `beta(n)` on a centred grid, `[antenna or 1, fft_size]`."""
         alpha, beta = (ops.repeat(gain[:, None], fft_size, axis=1) for gain in self.mixer())
         return alpha, beta
 
     def frame_response(
         self, fft_size: int, batch_size: Tensor, antennas: int
     ) -> tuple[Tensor, Tensor]:
-        """`response`, or with a spread a draw of it: `[batch, antenna, fft_size]`."""
+        """Return `response`, or with a spread a draw of it: `[batch, antenna, fft_size]`."""
         return self.response(fft_size)
 
     def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
-        """What `call` does to a grid, on the blocks of each antenna."""
+        """Do to the blocks of each antenna what `call` does to a grid."""
         response = self.frame_response(layout.fft_size, *ops.shape(blocks.parts)[1:3])
         gains = (layout.active(gain)[..., None, None, :] for gain in response)
         alpha, beta = (Complex(ops.real(gain), ops.imag(gain)).materialize() for gain in gains)
         return (alpha * blocks + beta * blocks.bar()).materialize()  # (2)
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
-        """A weight `[antenna, 2]`: Keras's optimisers only take real ones."""
+        """Add a real weight `[antenna, 2]`, since Keras's optimisers take no complex ones."""
         weight = self.add_weight(
             shape=(len(values), 2), initializer="zeros", dtype=self.rdtype, name=name
         )
@@ -187,13 +188,13 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
 
     @property
     def imbalances(self) -> tuple[Imbalance, ...]:
-        """What the weights hold now, for each antenna or one for all."""
+        """Return what the weights hold now, for each antenna or one for all."""
         mixers = zip(*(to_numpy(gain) for gain in self.mixer()), self._initial, strict=True)
         return tuple(replace(initial, alpha=a, beta=b) for a, b, initial in mixers)
 
     @property
     def imbalance(self) -> Imbalance | tuple[Imbalance, ...]:
-        """The same as an argument. Setting it sets the weights and the filters."""
+        """Return the same in the form of the argument. Setting it sets weights and filters."""
         return self.imbalances if self.num_antennas > 1 else self.imbalances[0]
 
     @imbalance.setter
@@ -216,7 +217,7 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
 
     @property
     def stream_delay(self) -> int:
-        """The number of samples by which a stream in pieces comes out late."""
+        """Return the number of samples by which a stream in pieces comes out late."""
         return branch_filters.stream_delay(self._initial)
 
     def _describe(self, mixers: tuple[Imbalance, ...]) -> None:
@@ -355,7 +356,7 @@ class PreDistorter(WidelyLinearLayer):
 
     @property
     def gamma_t(self) -> Any:
-        """The coefficients now, as a NumPy array. Setting them does not recompile a link."""
+        """Return the coefficients as a NumPy array. Setting them does not recompile a link."""
         return to_numpy(_complex(self.gamma))
 
     @gamma_t.setter

@@ -37,7 +37,8 @@ class TimingOffset(Impairment):
         return 2 * antennas * self.timing_offset
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        if not (delay := self.timing_offset):
+        delay = self.timing_offset
+        if not delay:
             return x, state
         joined = ops.concatenate([from_state(state, x.shape[2]), x], axis=-1)
         return joined[..., :-delay], as_state(joined[..., -delay:])

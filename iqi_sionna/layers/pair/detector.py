@@ -89,7 +89,7 @@ class PairDetector(Detector, ReadsFormat1):
     def metric(
         self, blocks: Quaternion, index: Tensor, state: PairState
     ) -> tuple[Quaternion, PairState]:
-        """The soft symbols that hard decisions are taken on, and the state after them."""
+        """Return the soft symbols that hard decisions are taken on, and the state after them."""
         _, metric, _, state = self._follow(blocks, index, state)
         return metric, state
 
@@ -112,7 +112,7 @@ class PairDetector(Detector, ReadsFormat1):
 
 
 def _first_power(blocks: Quaternion) -> Tensor:
-    """That of the first block that is not silent, or zero."""
+    """Return the power of the first block that is not silent, or zero."""
     powers = band_mean(blocks.norm2())
     is_heard = ops.cast(powers > 0, powers.dtype)
     return ops.sum(ops.where(ops.cumsum(is_heard, axis=0) < 1.5, powers, 0), axis=0)

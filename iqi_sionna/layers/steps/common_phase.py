@@ -142,7 +142,8 @@ class CommonPhaseTracker(Compensator):
                 amplitude = ops.sqrt(off_zero(total**2 + band_sum(imag) ** 2)) / off_zero(expected)
                 jitter = track.jitter.plus(_jump(measured), _jump(ops.minimum(amplitude, 2)))
                 track = track._replace(jitter=jitter)
-            if is_last := number == ROUNDS - 1:
+            is_last = number == ROUNDS - 1
+            if is_last:
                 # Earlier decisions have the TX image in them, which would pass for error.
                 error = half_difference(self.layout, imag - real * tangent) / off_zero(
                     ops.abs(total)

@@ -87,7 +87,7 @@ class ImageCanceller(_Canceller):
         return antennas * (2 * SIZE + 5 * HOP) if self.wideband else super().state_size(antennas)
 
     def gamma_r(self, state: Tensor) -> Tensor:
-        """The estimate in a state, complex `[batch, num_rx_ant]`.
+        """Return the estimate in a state, complex `[batch, num_rx_ant]`.
 
         With `wideband`, a last axis holds 256 frequencies from -0.5 cycles per sample up.
         """
@@ -123,7 +123,7 @@ class ImageCanceller(_Canceller):
         return from_state(samples, antennas), ops.reshape(sums, (-1, 1, antennas, 5, HOP))
 
     def _taken_in(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The last samples followed by `x`, and the sums with those of `x`."""
+        """Return the last samples followed by `x`, and the sums with those of `x`."""
         before, sums = self._split(state)
         joined, count = ops.concatenate([before, x], axis=-1), -(-x.shape[-1] // HOP)
         added = wideband.pair_sums(wideband_image.short_spectra(joined, count), ops)

@@ -90,11 +90,12 @@ class Synchroniser(GridLayer, SampleLayer):
     def output_shape_for(self, shape: Shape, streaming: bool, starts: bool | None) -> Shape:
         count, block = shape[3], 2 * self._length
         symbols: int | None = self.layout.num_ofdm_symbols
+        least = self.layout.num_ofdm_symbols * self._length
         if streaming:
             if not count or count % block or (starts and count < 2 * block):
                 raise self.shape_error(f"whole blocks of {block} samples, two at first", shape)
             symbols = None if starts is None else count // self._length - LAG * starts
-        elif count is not None and count < (least := self.layout.num_ofdm_symbols * self._length):
+        elif count is not None and count < least:
             raise self.shape_error(f"a frame of at least {least} samples", shape)
         return *shape[:3], symbols, self._size
 
