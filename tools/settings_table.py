@@ -3,19 +3,21 @@
 import re
 from pathlib import Path
 
-from iqi_sionna.cli.flags import default_text, settings_of
-from iqi_sionna.simulation.experiment.settings import Settings
+from iqi_sionna.cli.flags import default_text
+from iqi_sionna.simulation.experiment.settings import known_needs, known_settings
 
 PAGE = Path(__file__).parents[1] / "docs" / "using" / "experiments.md"
-HEADER = "| setting | default | meaning |\n|---|---|---|\n"
+HEADER = "| setting | default | meaning | needs |\n|---|---|---|---|\n"
 
 
 def with_table(page: str) -> str:
-    """The page's text with the table as it should be."""
-    lines = []
-    for name, setting in settings_of(Settings).items():
+    """Return the page's text with the table as it should be."""
+    lines, needs = [], known_needs()
+    for name, setting in known_settings().items():
         text, stated = re.fullmatch(r"(.*?)(?: \(([^()]*)\))?", setting.description).groups()
-        lines.append(f"| `{name}` | {stated or default_text(setting.default)} | {text} |\n")
+        default = stated or default_text(setting.default)
+        needed = " and ".join(need.text for need in needs.get(name, ()))
+        lines.append(f"| `{name}` | {default} | {text} | {needed} |\n")
     return re.sub(rf"{re.escape(HEADER)}(\|.*\n)*", lambda _: HEADER + "".join(lines), page)
 
 

@@ -14,7 +14,9 @@ from iqi_sionna.channels.recipe import attach_recipe, channel_config
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
 from iqi_sionna.channels.urban import UrbanChannel
 from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen
+from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 
 
 def make_channel(
@@ -69,9 +71,9 @@ def make_channel(
         **given,
     )
     name = name if isinstance(name, DelayProfile) else name.strip().lower()
-    for key, need in ChannelSpec(name, speed_kmh).inapplicable().items():
-        if key in (*given, "speed_kmh"):
-            warn(f"{key} has no effect here: it needs {need}")
+    values = {"channel": name, "speed_kmh": speed_kmh, **given}
+    for key, need in unmet_needs(values, ARGUMENT_NEEDS).items():
+        warn(need.message(key))
     return model
 
 
@@ -87,7 +89,7 @@ def build_channel(
     k_factor_db: float | None = None,
     precision: str | None = None,
 ) -> ChannelModel:
-    """`make_channel` without its warnings, for callers that pass on every argument."""
+    """Make a channel without `make_channel`'s warnings, for callers that pass every argument."""
     recipe = {
         key: value for key, value in locals().items() if key not in ("precision", "k_factor_db")
     }
@@ -96,14 +98,14 @@ def build_channel(
     positive("delay_spread", delay_spread)
     if not isinstance(name, DelayProfile):
         name = known_name("channel", name, CHANNEL_NAMES)
-    family, inapplicable = channel_family(name), ChannelSpec(name).inapplicable()
-    is_correlated = finite("antenna_correlation", antenna_correlation, 0, 0.999)
-    if is_correlated and "antenna_correlation" in inapplicable:
-        raise ValueError("antenna_correlation applies to the channels tdl-a to tdl-e only")
-    if k_factor_db is not None and "k_factor_db" in inapplicable:
-        raise ValueError("k_factor_db applies to rayleigh and the delay profiles only")
+    family = channel_family(name)
+    correlated = finite("antenna_correlation", antenna_correlation, 0, 0.999) or None
+    values = {"channel": name, "antenna_correlation": correlated, "k_factor_db": k_factor_db}
+    for key, need in unmet_needs(values, ARGUMENT_NEEDS).items():
+        raise ValueError(need.message(key))
     if name == "awgn":
-        attach_recipe(model := NoFading(num_rx_ant, precision), recipe)
+        model = NoFading(num_rx_ant, precision)
+        attach_recipe(model, recipe)
         return model
     if isinstance(name, DelayProfile) or not family:
         profile = DelayProfile.equal_taps(8, bandwidth) if name == "rayleigh" else name
@@ -148,14 +150,14 @@ def build_channel(
 
 
 def channel_from_config(config: dict[str, Any], precision: str) -> ChannelModel:
-    """The inverse of `channel_config`."""
+    """Make the channel whose `channel_config` this is."""
     name = config["name"]
     profile = name if isinstance(name, str) else DelayProfile(**name)
     return build_channel(**{**config, "name": profile}, precision=precision)
 
 
 def describe_channel(model: ChannelModel, normalization: str) -> ChannelSpec:
-    """`model` as it is now."""
+    """Describe `model` as it is now."""
     arguments = dict(channel_config(model) or {"name": Frozen(model)})
     arguments.pop("bandwidth", None)
     name = arguments.pop("name")
@@ -165,7 +167,7 @@ def describe_channel(model: ChannelModel, normalization: str) -> ChannelSpec:
 
 
 def channel_model(spec: ChannelSpec, bandwidth: float, precision: str) -> ChannelModel:
-    """The inverse of `describe_channel`."""
+    """Return the model that `spec` describes."""
     if spec.model is not None:
         return spec.model
     arguments = {k: x for k, x in vars(spec).items() if k not in ("normalization", "model")}

@@ -11,6 +11,7 @@ from iqi_sionna.simulation import Experiment, Result, load_result
 from iqi_sionna.simulation.experiment.settings import known_settings
 from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.runner import joins
+from iqi_sionna.spec.mixers import MIXER_SETTINGS
 
 Flags = dict[str, Any]
 
@@ -18,13 +19,19 @@ Flags = dict[str, Any]
 def command_that_adds(
     folder: Path, link: Flags, others: Flags, build: Callable[[Flags, int], Experiment]
 ) -> str:
-    """Advice with a command that has been checked against the folder, or "" if there is none.
+    """Return advice with a command that is checked against the folder, or "" if there is none.
 
     It keeps the user's values on the axis and receivers from `link`, and all `others` flags.
     If those have no rule for stopping, it takes the saved one.
     """
     saved = load_result(folder)
-    chosen = {name: link[name] for name in ("receiver", saved.axis) if name in link}
+    # A result holds a measured mixer's values and not its file, so only the user can name that.
+    measured = [
+        name
+        for name in MIXER_SETTINGS
+        if any(isinstance(point.settings.get(name), dict | list) for point in saved.points)
+    ]
+    chosen = {name: link[name] for name in ("receiver", saved.axis, *measured) if name in link}
     flags = _saved_flags(saved) | chosen
 
     def fits(flags: Flags) -> bool:
@@ -49,7 +56,7 @@ def command_that_adds(
 
 
 def _saved_flags(saved: Result) -> Flags:
-    """The text of each setting that some point does not have at its default."""
+    """Return the text of each setting that some point does not have at its default."""
     flags = {}
     for name, setting in known_settings().items():
         values = [point.settings[name] for point in saved.points if name in point.settings]

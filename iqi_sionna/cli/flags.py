@@ -15,6 +15,7 @@ from iqi_sionna.simulation.experiment.schema import Schema
 from iqi_sionna.simulation.experiment.settings import (
     Settings,
     fields_as_settings,
+    known_needs,
     known_settings,
     option_users,
 )
@@ -33,24 +34,28 @@ _PANELS = {
 
 
 def settings_of(*models: type[Schema]) -> dict[str, Setting]:
-    """What these models take, with the options of the receivers that are known by now."""
+    """Return what these models take, with the options of the receivers that are known by now."""
     found: dict[str, Setting] = {}
     for model in models:
-        own = known_settings() if model is Settings else fields_as_settings(model)
+        own = _link_settings() if model is Settings else fields_as_settings(model)
         if model is Resources and "device" in found:
             text = "auto, cpu or gpu; or numbers, for each of which the spreads give fixed mixers"
             own["device"] = replace(own["device"], description=f"{text}. Give it twice for both")
             del found["device"]
         found |= own
-    if Settings in models:
-        for name, receivers in option_users().items():
-            text = f"{found[name].description}; for {', '.join(receivers)}"
-            found[name] = replace(found[name], description=text)
     return found
 
 
+def _link_settings() -> dict[str, Setting]:
+    settings = known_settings()
+    for name, needs in known_needs().items():
+        text = f"{settings[name].description}; needs {' and '.join(x.text for x in needs)}"
+        settings[name] = replace(settings[name], description=text)
+    return settings
+
+
 def blind_options() -> dict[str, Setting]:
-    """The options of the receivers that can run on a recording."""
+    """Return the options of the receivers that can run on a recording."""
     settings, kinds = settings_of(Settings), loaded_receivers()
     return {
         name: settings[name]
@@ -60,7 +65,7 @@ def blind_options() -> dict[str, Setting]:
 
 
 def default_text(value: Any) -> str:
-    """A default as a user would write it."""
+    """Return a default as a user would write it."""
     if isinstance(value, bool | float):
         return str(value).lower() if isinstance(value, bool) else f"{value:g}"
     return "" if value is None else str(value)
@@ -69,7 +74,7 @@ def default_text(value: Any) -> str:
 def with_flags(
     command: Callable[..., None], settings: Mapping[str, Setting], **defaults: str
 ) -> Callable[..., None]:
-    """The command with an option for each setting. Its `**flags` get them as text, or `None`."""
+    """Give the command an option for each setting. Its `**flags` get them as text, or `None`."""
     *parameters, _ = inspect.signature(command).parameters.values()
     panels = _PANELS | dict.fromkeys(impairment_settings(), "Other impairments")
     panels |= {"cfo_hz": "Other impairments", "coderate": "Waveform and code"}
@@ -100,17 +105,19 @@ def with_flags(
 
 
 def given(flags: dict[str, Any], model: type[Schema]) -> dict[str, Any]:
-    """The flags of this model that were set."""
-    if values := flags.get("device"):
+    """Return the flags of this model that were set."""
+    values = flags.get("device")
+    if values:
         # A word is a processor, and a number a set of mixers.
         words = [x for x in values if x.strip()[:1].isalpha() or "snr_db" not in flags]
         numbers = ",".join(x for x in values if x not in words)
-        flags = flags | {"device": (numbers if model is Settings else [None, *words][-1]) or None}
+        last_word = words[-1] if words else None
+        flags = flags | {"device": (numbers if model is Settings else last_word) or None}
     return {name: flags[name] for name in model.known_keys() if flags.get(name) is not None}
 
 
 def as_flags(message: str, names: Iterable[str]) -> str:
-    """`message` with the names of settings spelt as flags, where they cannot be plain words."""
+    """Spell the names of settings in `message` as flags, where they cannot be plain words."""
     for name in names:
         plain_word = rf"^{name}(?=:| has no)|(?<=[:;] its ){name}(?= is )"
         pattern = rf"(?<![\w'/-]){name}(?![\w'/])" if "_" in name else plain_word

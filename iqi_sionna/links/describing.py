@@ -2,13 +2,13 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna._support.checks import whole
+from iqi_sionna._support.checks import suggestion, whole
 from iqi_sionna.channels.survey import survey
 from iqi_sionna.layers import (
     CoherentDetector,
@@ -22,7 +22,7 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
 from iqi_sionna.links.custom.parts import layers_in
 from iqi_sionna.links.grid import make_resource_grid
-from iqi_sionna.plugins.registry import find_receiver, receiver_name
+from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.spec.constellation import PSK
 from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.imbalance import Imbalance
@@ -30,17 +30,29 @@ from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import Frame
 from iqi_sionna.spec.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
 from iqi_sionna.spec.resolver import resolve_receiver, resolve_warmup
+from iqi_sionna.spec.settings import LINK_ADVICE
 
 DEFAULT_BLOCKS = 100
+
+
+def refuse_unknown(owner: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not `known`, and say what a link takes in its place."""
+    options = {each.name for kind in loaded_receivers().values() for each in kind.options}
+    advice = {name: f"receiver_options={{{name!r}: ...}}" for name in options} | LINK_ADVICE
+    for name in names:
+        if name not in known:
+            hint = f" Give {advice[name]}" if name in advice else suggestion(name, known)
+            raise ValueError(f"{owner} has no argument {name!r}.{hint}")
 
 
 def describe_receiver(
     receiver: Any, options: Mapping[str, Any], is_differential: bool
 ) -> ReceiverSpec:
-    """Of a name, or of a layer or function."""
+    """Describe a receiver that is given by its name, or as a layer or function."""
     if isinstance(receiver, str):
         name = receiver_name(receiver)
-        if ((kind := find_receiver(name)).waveform == "differential") != is_differential:
+        kind = find_receiver(name)
+        if (kind.waveform == "differential") != is_differential:
             other = "CoherentLink" if is_differential else "DifferentialLink"
             raise ValueError(f"receiver {name!r} belongs in a {other}")
         if "tracking_pilots" in options and kind.layers and kind.waveform != "pilots":
@@ -63,7 +75,7 @@ def describe_receiver(
 
 
 def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
-    """The settings of the pilots that a detector expects, also from within a model."""
+    """Return the settings of the pilots that a detector expects, also from within a model."""
     trackers = PilotPhaseTracker, PilotPhaseSmoother
     layers = (x for x in layers_in(receiver) or [receiver] if not isinstance(x, trackers))
     found = (getattr(layer, "pilots", None) for layer in layers)
@@ -71,7 +83,7 @@ def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
 
 
 def default_warmup(receiver: ReceiverSpec, grid: ResourceGrid | None, blocks: int | None) -> int:
-    """What the receiver needs, unless a given grid has no room for more than its usual one."""
+    """Return the warm-up that the receiver needs, or its usual one if the grid is too short."""
     usual = receiver.kind.warmup_blocks
     needed = resolve_warmup(receiver, usual)
     symbols = getattr(grid, "num_ofdm_symbols", math.inf)
@@ -81,7 +93,7 @@ def default_warmup(receiver: ReceiverSpec, grid: ResourceGrid | None, blocks: in
 def describe_frame(
     grid: ResourceGrid | None, blocks: int | None, warmup: int, alphabet: Any, precision: str
 ) -> Frame:
-    """Of a `Psk` or `Qam` on this grid, or else on the default one."""
+    """Describe the frame of a `Psk` or `Qam` on this grid, or else on the default one."""
     warmup = whole("warmup_blocks", warmup)
     if blocks is not None:
         whole("num_blocks", blocks, 1)
@@ -98,7 +110,7 @@ def describe_frame(
 
 
 def describe_mixer(name: str, given: Any, precision: str) -> MixerSpec:
-    """Of the argument `name`: imbalances, or a layer as its weights are now."""
+    """Describe the argument `name`, which is imbalances, or a layer as its weights are now."""
     kind = {"tx_iqi": TxIQI, "rx_iqi": RxIQI}.get(name, WidelyLinearLayer)
     if not isinstance(given, kind):
         if name == "predistorter":
@@ -112,13 +124,15 @@ def describe_mixer(name: str, given: Any, precision: str) -> MixerSpec:
 
 
 def rx_antennas(channel: ChannelSpec, precision: str) -> int:
-    """A custom model shows them only in a draw."""
+    """Return the number of RX antennas, which a custom model shows only in a draw."""
     return channel.num_rx_ant or survey(channel.model, 1.0, 1, precision, None).num_rx_ant
 
 
 def custom_impairments(name: str, parts: Any) -> tuple[Any, ...]:
-    """The argument `name` as a tuple."""
-    listed = tuple(parts) if isinstance(parts, list | tuple) else () if parts is None else (parts,)
+    """Return the argument `name` as a tuple of parts."""
+    if parts is None:
+        return ()
+    listed = tuple(parts) if isinstance(parts, list | tuple) else (parts,)
     for part in listed:
         if not callable(part) or inspect.isclass(part):
             raise ValueError(

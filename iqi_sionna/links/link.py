@@ -19,13 +19,12 @@ from iqi_sionna._support.warnings import recorded, warn
 from iqi_sionna.backend.tensors import Tensor, eagerly, has_value
 from iqi_sionna.channels.catalog import build_channel, describe_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
-from iqi_sionna.layers.core.base import DTYPES, resolve_precision, warn_of_late_setting
+from iqi_sionna.layers.core.base import DTYPES, resolve_precision
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.psk import GivenConstellation, Psk
 from iqi_sionna.layers.core.sample_layer import SampleLayer
 from iqi_sionna.layers.hardware.iq_imbalance import ImbalanceLike
 from iqi_sionna.links import describing, fingerprints
-from iqi_sionna.links.argument_names import refuse_unknown
 from iqi_sionna.links.link_config import link_arguments, link_config
 from iqi_sionna.links.media.impairment_chain import Parts
 from iqi_sionna.links.pipeline.pipeline import Pipeline
@@ -33,10 +32,13 @@ from iqi_sionna.links.training import Snrs, snr_sampler, training_data
 from iqi_sionna.spec.impairments import POSITIONS, impairment_settings
 from iqi_sionna.spec.link_spec import LinkSpec
 from iqi_sionna.spec.link_warnings import link_warnings
+from iqi_sionna.spec.mixers import MIXER_SETTINGS
+from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, name_of
 from iqi_sionna.spec.payload import IDENTITY
 from iqi_sionna.spec.receivers import RECEIVERS, TRACKING_PILOTS
 from iqi_sionna.spec.resolver import resolve_mixer, resolve_radio
+from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 from iqi_sionna.spec.spread import SpreadLike, read_spread
 
 
@@ -48,6 +50,8 @@ class Link(keras.Model):
 
     The signal's way is: encoder, `predistorter`, `tx_iqi`, `tx_impairments`, channel,
     oscillator, noise, `rx_iqi`, DC offset, `rx_impairments`, `sync`, receiver.
+
+    Of its settings, only `channel_model` can be assigned after the link is made.
 
     Args:
         receiver: a name, or a layer, model or function from `(y, no)`, `[y, no]` or `y` alone to
@@ -122,7 +126,8 @@ class Link(keras.Model):
     ) -> None:
         precision = resolve_precision(precision)
         declared = {name: kwargs.pop(name, None) for name in impairment_settings()}
-        refuse_unknown(type(self).__name__, kwargs, [*_ARGUMENTS, *declared, *_KERAS_ARGUMENTS])
+        known = [*_ARGUMENTS, *declared, *_KERAS_ARGUMENTS]
+        describing.refuse_unknown(type(self).__name__, kwargs, known)
         radio = resolve_radio({**declared, "cfo_hz": cfo_hz, "sync": sync})
         super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
         receiver = self.default_receiver if receiver is None else receiver
@@ -150,8 +155,9 @@ class Link(keras.Model):
             if name != "predistorter" or mixer is not None
         }
         channel = self._describe_channel(channel_model, normalization)
-        if device is not None and tx_spread is None and rx_spread is None:
-            raise ValueError("device has no effect here: it needs tx_spread or rx_spread")
+        population = {"device": device, "tx_spread": tx_spread, "rx_spread": rx_spread}
+        for name, need in unmet_needs(population, ARGUMENT_NEEDS).items():
+            raise ValueError(need.message(name))
         antennas = 0 if device is None else describing.rx_antennas(channel, precision)
         for end, spread in (("tx", tx_spread), ("rx", rx_spread)):
             spread, name = read_spread(f"{end}_spread", spread), f"{end}_iqi"
@@ -188,11 +194,9 @@ class Link(keras.Model):
             **radio.value,
             "cfo_hz": cfo_hz,
             "normalization": normalization,
+            "reference": spec.payload.reference if is_differential else "auto",
             **alphabet.arguments,
         }
-        # Omit the default: this config is hashed for resuming.
-        if spec.payload.reference != IDENTITY:
-            self._arguments["reference"] = spec.payload.reference
         self.receiver_layers = built[spec.detect.layers]
         self.encoder = self.pipeline.transmit.bits.encoder
         self.sync_layers = self.pipeline.receive.sync_layers
@@ -208,7 +212,9 @@ class Link(keras.Model):
     def __setattr__(self, name: str, value: Any) -> None:
         is_setting = name in _SETTINGS or name in impairment_settings()
         if is_setting and vars(self).get("built"):
-            warn_of_late_setting(self, name)
+            raise AttributeError(
+                f"{name} cannot be changed after this {type(self).__name__} is made: make a new one"
+            )
         super().__setattr__(name, value)
 
     @property
@@ -221,13 +227,14 @@ class Link(keras.Model):
         spec = self.pipeline.spec
         # The mixers' weights may have been set or trained since.
         now: Any = {
-            x: describing.describe_mixer(x, getattr(self, x), self.precision) for x in _MIXERS
+            x: describing.describe_mixer(x, getattr(self, x), self.precision)
+            for x in MIXER_SETTINGS
         }
         found = [*self._grid_warnings, *self.pipeline.warnings]
         return list(dict.fromkeys([*found, *link_warnings(replace(spec, **now))]))
 
     def follow_channel(self) -> Pipeline:
-        """The pipeline, which is made anew if the channel model has been changed or replaced."""
+        """Return the pipeline, made anew if the channel model has been changed or replaced."""
         old = self.pipeline
         self._constellation.warn_if_changed(self)
         if not old.draw.sampler.describes(self.channel_model):
@@ -249,7 +256,7 @@ class Link(keras.Model):
         return whole("batch_size", batch_size, 1, most)
 
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
-        """The noise variance, with prefix, reference block and pilots charged to the data."""
+        """Return the noise variance, with prefix, reference and pilots charged to the data."""
         return self.pipeline.spec.payload.no_at_0_db * 10 ** (-ebno_db / 10)
 
     def __call__(
@@ -285,7 +292,7 @@ class Link(keras.Model):
     def training_data(
         self, batch_size: int, *, snr_db: Snrs | None = None, ebno_db: Snrs | None = None
     ) -> Any:
-        """An endless `tf.data.Dataset` of `((y, no), bits)`, to `fit` a receiver on.
+        """Return an endless `tf.data.Dataset` of `((y, no), bits)`, to `fit` a receiver on.
 
         Args:
             batch_size: frames in each batch.
@@ -310,7 +317,13 @@ class Link(keras.Model):
         return training_data(pipeline, size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
 
     def get_config(self) -> dict[str, Any]:
-        held = (*_MIXERS, "predistorter", "tx_impairments", "rx_impairments", "channel_model")
+        held = (
+            *MIXER_SETTINGS,
+            "predistorter",
+            "tx_impairments",
+            "rx_impairments",
+            "channel_model",
+        )
         plain = ("name", "warmup_blocks", "hard_out", "precision")
         arguments = {name: getattr(self, name) for name in (*held, *plain)}
         return link_config({**self._arguments, **arguments, "resource_grid": self.layout})
@@ -318,14 +331,12 @@ class Link(keras.Model):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Any:
         arguments = link_arguments(config)
-        is_differential = RECEIVERS[cls.default_receiver].waveform == "differential"
-        # A config without a reference has the identity, whatever its impairments.
-        if is_differential and arguments["tx_impairments"]:
+        # An older config without a reference has the identity, whatever its impairments.
+        if RECEIVERS[cls.default_receiver].waveform == "differential":
             arguments.setdefault("reference", IDENTITY)
         return cls(**arguments)
 
 
-_MIXERS = ("tx_iqi", "rx_iqi")
 _ARGUMENTS = list(inspect.signature(Link.__init__).parameters)[1:-1]
 _KERAS_ARGUMENTS = ("name", "trainable", "activity_regularizer", "input_shape", "input_dim")
 # The channel is followed when it changes.
@@ -334,7 +345,7 @@ _SETTINGS |= {"encoder", "impairments", "receiver_layers", "sync_layers"}
 
 
 def _one_or_one_each(db: Tensor, batch_size: Tensor) -> Tensor:
-    """`db`, if it is one for all frames or one for each."""
+    """Return `db` if it is one value for all frames or one for each, and else refuse it."""
     shape = db.shape.as_list()
     if None not in shape and math.prod(shape) == 1:
         return db

@@ -1,7 +1,4 @@
-"""A link's arguments as JSON values, and back.
-
-The config is hashed for resuming, so a link that a release took must keep the config it had.
-"""
+"""A link's arguments as JSON values, and back."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,21 +17,22 @@ _COMPLEX = "real_and_imaginary"
 
 
 def link_config(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a link with these arguments. Its `resource_grid` is a `BlockLayout`."""
+    """Return the config of a link with these arguments. Its `resource_grid` is a `BlockLayout`."""
     others = dict(arguments)
-    if (channel := channel_config(others.pop("channel_model"))) is None:
+    channel = channel_config(others.pop("channel_model"))
+    if channel is None:
         raise ValueError(
             "a link can only be saved whole with a TappedDelayLine, or a channel as "
             "make_channel() gave it, since Sionna's models cannot be stored: use save_weights()"
         )
     at_tx, at_rx = map(others.pop, _CHAINS)
     receiver, *parts = parts_config([others.pop("receiver"), *at_tx, *at_rx])
-    chains = zip(_CHAINS, (parts[: len(at_tx)], parts[len(at_tx) :]), strict=True)
     options = {name: _option_config(x) for name, x in others.pop("receiver_options").items()}
     others["resource_grid"] = others["resource_grid"].get_config()
     return {
         **keras.saving.serialize_keras_object(others),
-        **{name: configs for name, configs in chains if configs},
+        "tx_impairments": parts[: len(at_tx)],
+        "rx_impairments": parts[len(at_tx) :],
         "receiver": receiver,
         "receiver_options": options,
         "channel_model": _plain(channel),
@@ -42,7 +40,7 @@ def link_config(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def link_arguments(config: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `link_config`."""
+    """Return the arguments of the link that has this config. Older configs omit empty chains."""
     own: dict[str, Any] = {name: [*map(part_from_config, config.get(name, []))] for name in _CHAINS}
     own["receiver"] = part_from_config(config["receiver"])
     own["receiver_options"] = {k: _option(x) for k, x in config["receiver_options"].items()}

@@ -33,7 +33,7 @@ def carriers(
     subcarriers: int | None = None,
     numerology: str | None = None,
 ) -> Carriers:
-    """From the arguments of `make_resource_grid`, with its defaults for those that are `None`."""
+    """Return the symbol for these arguments of `make_resource_grid`. `None` means its default."""
     dc_null = True
     if numerology is not None:
         named = NUMEROLOGIES[known_name("numerology", numerology, NUMEROLOGIES)]
@@ -51,7 +51,8 @@ def carriers(
     size = whole("fft_size", roomy if fft_size is None else fft_size, 3, MAX_FFT_SIZE)
     half = (size - 1) // 2
     filled = subcarriers or 2 * (half - whole("guard_carriers", guard_carriers, 0, half - 1))
-    if (span := filled + dc_null) > size:
+    span = filled + dc_null
+    if span > size:
         raise ValueError(f"subcarriers: an FFT of {size} has room for at most {size - dc_null}")
     if span < 3:
         raise ValueError("subcarriers: must be at least 3 without a DC null")
@@ -79,7 +80,7 @@ class Grid:
 
     @classmethod
     def within(cls, symbol: Carriers, num_blocks: int) -> Self:
-        """Of the subcarriers of `symbol` that have a mirror."""
+        """Return the grid of those subcarriers of `symbol` that have a mirror."""
         size, spacing, prefix, (below, above), _ = symbol
         half = min(size // 2 - below, (size - 1) // 2 - above)
         if half < 1:
@@ -114,13 +115,15 @@ class Grid:
 
     @property
     def frequencies(self) -> NDArray[np.floating]:
-        """The same in Hz."""
+        """The distance of each active subcarrier from DC, in Hz."""
         return self.offsets * self.subcarrier_spacing
 
     def warnings(self) -> list[str]:
-        """What a user should know of it."""
+        """Return what a user should know of the grid."""
+        if not self.unpaired:
+            return []
         return [
             f"{self.unpaired} of the grid's {self.unpaired + self.num_active} subcarriers stay "
             "empty, for want of a mirror. The bit rate is that of the rest, and Eb/N0 is charged "
             "for all"
-        ] * bool(self.unpaired)
+        ]

@@ -77,13 +77,12 @@ class Imbalance:
             return "<Imbalance: none>"
         amplitude, phase = (round(x, 2) + 0.0 for x in self.to_db())
         mixer = f"{amplitude:g} dB and {phase:g} degrees (datasheet)"
-        return (
-            f"<Imbalance: IRR {self.irr_db:.2f} dB, {mixer}{', with filters' * self.is_selective}>"
-        )
+        filters = ", with filters" if self.is_selective else ""
+        return f"<Imbalance: IRR {self.irr_db:.2f} dB, {mixer}{filters}>"
 
     @classmethod
     def from_db(cls, amplitude_db: float, phase_deg: float, convention: str = "datasheet") -> Self:
-        """From an amplitude and a phase imbalance, in the `datasheet` or `paper` convention."""
+        """Make it from an amplitude and a phase error, in the `datasheet` or `paper` convention."""
         amplitude_db = finite("amplitude_db", amplitude_db, -100, 100)
         half_phase = math.radians(finite("phase_deg", phase_deg, -180, 180)) / 2
         if known_name("convention", convention, CONVENTIONS) == "datasheet":
@@ -95,7 +94,7 @@ class Imbalance:
 
     @classmethod
     def from_irr(cls, irr_db: float, angle_deg: float = 0.0) -> Self:
-        """With unit power gain, from an image rejection ratio and the angle of `beta / alpha`."""
+        """Make it from an IRR and the angle of `beta / alpha`, with unit power gain."""
         if irr_db == math.inf:
             return cls()
         ratio = 10 ** (-positive("irr_db", irr_db) / 20)
@@ -104,7 +103,7 @@ class Imbalance:
 
     @classmethod
     def preset(cls, name: str) -> Self:
-        """`none`, `moderate` (IRR 18.08 dB) or `severe` (11.62 dB)."""
+        """Return the preset `none`, `moderate` (IRR 18.08 dB) or `severe` (11.62 dB)."""
         return cls.from_db(*PRESETS[known_name("imbalance preset", name, PRESETS)], "paper")
 
     @classmethod
@@ -125,7 +124,8 @@ class Imbalance:
                 f"samples must be one row of complex I/Q, got {values.dtype} {list(values.shape)}. "
                 "A real signal is not circular"
             )
-        if not (is_finite := np.isfinite(values)).all():
+        is_finite = np.isfinite(values)
+        if not is_finite.all():
             warn(f"{np.sum(~is_finite)} samples are NaN or infinite, and were left out")
             values = values[is_finite]
 
@@ -238,20 +238,15 @@ class Imbalance:
 
 
 def read_for_simulation(measurement: str | PathLike[str] | Mapping[str, Any]) -> Measured:
-    """A measurement, with a warning of whatever a simulation should know."""
+    """Read a measurement, and warn of whatever a simulation should know."""
     found = read_measurement(measurement)
     for message in found.warnings + found.gaps:
         warn(message)
     return found
 
 
-def measured_coefficients(measurement: str | PathLike[str] | Mapping[str, Any]) -> Sequence[float]:
-    """Those of `wideband.gamma_r`."""
-    return read_for_simulation(measurement).coefficients
-
-
 def measured_mixer(coefficients: Sequence[float], sample_rate: float | None = None) -> Imbalance:
-    """The RX mixer that `wideband.gamma_r` corrects. Only the ratio of its branches is known."""
+    """Return the RX mixer that `wideband.gamma_r` corrects. Only its branches' ratio is known."""
     f = np.linspace(0, 0.5, 129)
     up, down = wideband.gamma_r(coefficients, f), wideband.gamma_r(coefficients, -f)
     mixer = Imbalance.from_db(*rx_mixer_db(up[0], "datasheet"))

@@ -3,7 +3,6 @@
 A stage gets its slice and nothing else. So links whose slices are equal can share the stage.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,21 +14,14 @@ from iqi_sionna.spec.impairments import Position, impairment_settings
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import IDENTITY, LOW_PEAK, REFERENCES, Frame, Payload, PilotBlocks
 from iqi_sionna.spec.receivers import NO_CUSTOM_QAM, PILOT_OPTIONS
+from iqi_sionna.spec.settings import DOMAINS, needing_samples
 
-DOMAINS = ("frequency", "time")
-SYNC_MODES = ("none", "blind")
 _NO_PARTS = Frozen(())
-
-
-def needing_samples(settings: Mapping[str, Any]) -> list[str]:
-    """Those of these settings that only the time domain can show."""
-    names = [name for name in ("cfo_hz", *impairment_settings()) if settings.get(name) is not None]
-    return names + ["sync"] * (str(settings.get("sync")).strip().lower() == "blind")
 
 
 @dataclass(frozen=True)
 class ImpairmentsSpec:
-    """Those at one position: the built-in ones that have `settings`, then the `custom` ones."""
+    """The impairments at one position: the built-in ones with `settings`, then the `custom`."""
 
     position: Position
     frame: Frame
@@ -61,7 +53,7 @@ class DrawSpec:
 
 @dataclass(frozen=True)
 class MediumSpec:
-    """Between the ends. Only the time domain has the `draw`, as the channel sets its length."""
+    """What lies between the ends. The time domain has the `draw`, which sets its length."""
 
     frame: Frame
     num_rx_ant: int
@@ -103,7 +95,7 @@ class ScoreSpec:
 
 @dataclass(frozen=True)
 class TrackSpec:
-    """In place of detecting: the receiver's estimates of the imbalance."""
+    """The stage that gives the receiver's estimates of the imbalance, in place of its bits."""
 
     receive: ReceiveSpec
     layers: ReceiverLayersSpec
@@ -138,7 +130,8 @@ class LinkSpec:
     def __post_init__(self) -> None:
         grid, kind, radio = self.frame.grid, self.receiver.kind, self.radio.value
         on_samples = [*needing_samples(radio), *self.parts_on_samples]
-        domain = known_name("domain", self.domain or DOMAINS[bool(on_samples)], DOMAINS)
+        implied = "time" if on_samples else "frequency"
+        domain = known_name("domain", self.domain or implied, DOMAINS)
         object.__setattr__(self, "domain", domain)
         reference = known_name("reference", self.reference, ("auto", *REFERENCES))
         object.__setattr__(self, "reference", reference)
@@ -155,8 +148,10 @@ class LinkSpec:
             raise ValueError(f"receiver {name!r} cannot take {modulation}: {reason}")
         if abs(radio.get("cfo_hz", 0)) > grid.bandwidth / 2:
             raise ValueError(f"cfo_hz: must be within half the bandwidth, {grid.bandwidth / 2:g}")
-        if radio.get("timing_offset", 0) > (length := grid.symbol_length):
-            raise ValueError(f"timing_offset: must be at most one symbol, {length} samples")
+        if radio.get("timing_offset", 0) > grid.symbol_length:
+            raise ValueError(
+                f"timing_offset: must be at most one symbol, {grid.symbol_length} samples"
+            )
         if self.has_sync and not kind.takes_sync:
             raise ValueError(
                 "sync needs a blind or a pilot-aided receiver, not one with perfect channel "
@@ -171,7 +166,7 @@ class LinkSpec:
 
     @property
     def mixers(self) -> tuple[MixerSpec, ...]:
-        """In the signal's order."""
+        """The predistorter, if there is one, and the two mixers, in the signal's order."""
         return tuple(filter(None, (self.predistorter, self.tx_iqi, self.rx_iqi)))
 
     @cached_property
@@ -188,7 +183,7 @@ class LinkSpec:
         return Payload(self.frame, is_differential, pilots, code, self.hard_out, reference)
 
     def _chosen_reference(self) -> str:
-        """The identity is an impulse in time, which an amplifier would clip."""
+        """Choose the first block. The identity is an impulse, which an amplifier would clip."""
         if self.reference != "auto":
             return self.reference
         at_tx = self.impairments("tx")
@@ -196,7 +191,7 @@ class LinkSpec:
         return LOW_PEAK if is_distorted else IDENTITY
 
     def impairments(self, position: Position) -> ImpairmentsSpec:
-        """Those at this position."""
+        """Return the impairments at this position."""
         names = impairment_settings(position)
         settings = {name: value for name, value in self.radio.value.items() if name in names}
         custom = {"tx": self.tx_impairments, "rx": self.rx_impairments}.get(position, _NO_PARTS)

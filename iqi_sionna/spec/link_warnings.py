@@ -6,7 +6,9 @@ import numpy as np
 
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.spec.link_spec import LinkSpec
+from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.payload import LOW_PEAK
+from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 
 # Sample rates within this share of each other count as one.
 SAME_RATE = 0.05
@@ -19,7 +21,7 @@ _TO_UNDO = {
 
 
 def link_warnings(spec: LinkSpec, counts_errors: bool = True) -> list[str]:
-    """All of them. A short warm-up only matters where errors are counted."""
+    """Return all the warnings. A short warm-up only matters where errors are counted."""
     settling = _warmup_warnings(spec) if counts_errors else ()
     return [
         *_receiver_warnings(spec),
@@ -27,7 +29,7 @@ def link_warnings(spec: LinkSpec, counts_errors: bool = True) -> list[str]:
         *settling,
         *_sync_warnings(spec),
         *spec.frame.grid.warnings(),
-        *(f"{name} has no effect here: it needs {need}" for name, need in _inapplicable(spec)),
+        *_idle_arguments(spec),
     ]
 
 
@@ -70,7 +72,8 @@ def _mixer_warnings(spec: LinkSpec) -> Iterator[str]:
                 f"this link has {bandwidth / 1e6:g} MHz. Its filters and skew are stretched to "
                 "the link's band, which a real mixer's are not: measure at the link's rate"
             )
-        if (delay := int(np.argmax(np.abs(mixer.i_filter))) - mixer.early_taps) > 0:
+        delay = int(np.argmax(np.abs(mixer.i_filter))) - mixer.early_taps
+        if delay > 0:
             yield (
                 f"the filters of {name} delay by {delay} samples, which uses up the cyclic prefix "
                 "and which the receiver 'coherent' is not told. If they are from a measurement, "
@@ -101,28 +104,32 @@ def _sync_warnings(spec: LinkSpec) -> Iterator[str]:
         for name, text in _TO_UNDO.items()
         if radio.get(name) or (name == "dc_offset_db" and name in radio)
     ]
+    untold = [text for text in present if text != _TO_UNDO["cfo_hz"]]
     if spec.has_sync:
         if abs(radio.get("cfo_hz", 0)) > reach:
             yield f"sync finds a carrier offset of up to {reach:g} Hz, and this one is more"
     elif spec.receiver.kind.takes_sync:
         if present:
             yield f"nothing undoes {' and '.join(present)}: choose the sync 'blind'"
-    elif untold := [text for text in present if text != _TO_UNDO["cfo_hz"]]:
+    elif untold:
         yield (
             f"{_receiver(spec)} is not told of {' and '.join(untold)}, and cannot synchronise. "
             "Use 'coherent-wl' with the sync 'blind'"
         )
 
 
-def _inapplicable(spec: LinkSpec) -> Iterator[tuple[str, str]]:
+def _idle_arguments(spec: LinkSpec) -> list[str]:
+    """Return a message for each argument of a `Link` that has no effect."""
     receiver = spec.receiver
-    if not receiver.name and receiver.options.value:
+    values = {"kind": receiver.kind, "coderate": spec.coderate, "reference": spec.reference}
+    values["receiver"] = receiver.name
+    if spec.codeword_length != DEFAULT_CODEWORD_LENGTH:
+        values["codeword_length"] = spec.codeword_length
+    # A receiver that is given as a layer is made already, so only its link's pilots take options.
+    if not receiver.name:
+        options = receiver.options.value
         if receiver.kind.waveform == "coherent":
-            for name in sorted(receiver.options.value.keys() - {"pilot_spacing"}):
-                yield name, "a pilot_spacing"
-        elif receiver.kind.waveform == "differential" or spec.receiver_pilots:
-            yield "receiver_options", "a receiver by name"
-    if spec.coderate is None and spec.codeword_length != DEFAULT_CODEWORD_LENGTH:
-        yield "codeword_length", "a coderate"
-    if spec.reference != "auto" and receiver.kind.waveform != "differential":
-        yield "reference", "a differential link"
+            values |= options
+        elif options and (receiver.kind.waveform == "differential" or spec.receiver_pilots):
+            values["receiver_options"] = options
+    return [need.message(name) for name, need in unmet_needs(values, ARGUMENT_NEEDS).items()]

@@ -34,7 +34,7 @@ def _key(value: Any) -> Hashable:
 
 
 def name_of(part: Any) -> str:
-    """How messages and files call a custom part."""
+    """Return the name by which messages and files call a custom part."""
     return getattr(part, "__name__", type(part).__name__)
 
 
@@ -63,22 +63,6 @@ class ChannelSpec:
     def has_profile(self) -> bool:
         """Whether it is a `TappedDelayLine`."""
         return not self.family and self.name != "awgn"
-
-    def inapplicable(self) -> dict[str, str]:
-        """The arguments of `make_channel` that have no effect here, and what each would need."""
-        family, is_moving = self.family, bool(self.speed_kmh)
-        needs = {
-            "speed_kmh": (is_moving and self.name == "awgn", "a channel that fades"),
-            "carrier_frequency": (not (is_moving or family in ("umi", "uma")), "a speed above 0"),
-            "bandwidth": (self.name != "rayleigh", "the channel 'rayleigh'"),
-            "delay_spread": (
-                family not in ("tdl", "cdl"),
-                "a TDL or CDL channel whose name does not fix it",
-            ),
-            "antenna_correlation": (family != "tdl", "a TDL channel, tdl-a to tdl-e"),
-            "k_factor_db": (not self.has_profile, "the channel rayleigh, or a delay profile"),
-        }
-        return {name: need for name, (lacks, need) in needs.items() if lacks}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ REFERENCES = IDENTITY, LOW_PEAK = "identity", "low-peak"
 
 
 def counted_blocks(grid: Grid, warmup_blocks: int) -> int:
-    """Those of a frame that follow its first block and its warm-up."""
+    """Return the number of a frame's blocks that follow its first block and its warm-up."""
     return grid.num_blocks - 1 - warmup_blocks
 
 
@@ -82,14 +82,14 @@ class PilotBlocks:
 
     @cached_property
     def tracking_subcarriers(self) -> NDArray[np.int64]:
-        """Their places among the active ones, evenly spread over each side."""
+        """The tracking pilots' places among the active ones, evenly spread over each side."""
         half, pairs = self.layout.half, self.tracking_pilots // 2
         upper = half + (2 * np.arange(pairs) + 1) * half // max(2 * pairs, 1)
         return np.union1d(2 * half - 1 - upper, upper)
 
     @cached_property
     def data_subcarriers(self) -> NDArray[np.int64]:
-        """The places of the others."""
+        """The places of the other active subcarriers."""
         return np.setdiff1d(np.arange(self.layout.num_active), self.tracking_subcarriers)
 
     @property
@@ -116,7 +116,7 @@ class Codewords(NamedTuple):
 
     @classmethod
     def fit(cls, capacity: int, coderate: float, longest: int) -> "Codewords":
-        """As few as fill `capacity` bits."""
+        """Return as few codewords as fill `capacity` bits."""
         finite("coderate", coderate, *CODERATES)
         number = math.ceil(capacity / whole("codeword_length", longest, *CODEWORD_LENGTHS))
         n = capacity // number
@@ -149,7 +149,7 @@ class Payload:
 
     @property
     def data_subcarriers(self) -> int:
-        """How many carry data in those."""
+        """The number of subcarriers that carry data in a data block."""
         return self.frame.grid.num_active - (self.pilots.tracking_pilots if self.pilots else 0)
 
     @property
@@ -163,7 +163,8 @@ class Payload:
     @cached_property
     def num_counted(self) -> int:
         """The bits after the warm-up, with those of a code."""
-        if not (blocks := int(np.sum(self.data_blocks > self.frame.warmup_blocks))):
+        blocks = int(np.sum(self.data_blocks > self.frame.warmup_blocks))
+        if not blocks:
             raise ValueError("pilots fill all the counted blocks: add blocks")
         return blocks * self.bits_per_block
 
@@ -173,14 +174,15 @@ class Payload:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the message: codewords, or else Alamouti blocks, and the bits in each."""
-        if codewords := self.codewords:
+        """The message's number of codewords, or else of Alamouti blocks, and the bits in each."""
+        codewords = self.codewords
+        if codewords:
             return codewords.number, codewords.k
         return self.num_counted // self.bits_per_block, self.bits_per_block
 
     @cached_property
     def coderate(self) -> float:
-        """After rounding."""
+        """The code rate after the rounding to whole bits."""
         return math.prod(self.shape) / self.num_counted
 
     @property

@@ -42,7 +42,7 @@ class Receiver:
         return self.waveform != "coherent" and self.csi == "none"
 
     def startup_blocks(self, options: Mapping[str, Any]) -> int:
-        """The blocks over which it estimates the imbalance, with these options."""
+        """Return the blocks over which it estimates the imbalance, with these options."""
         if STARTUP_BLOCKS not in self.options:
             return 0
         given = options.get(STARTUP_BLOCKS.name)
@@ -50,8 +50,9 @@ class Receiver:
         return default if given is None else given
 
     def settling_blocks(self, options: Mapping[str, Any]) -> int:
-        """The warm-up that it needs, with these options."""
-        if startup := self.startup_blocks(options):
+        """Return the warm-up that it needs, with these options."""
+        startup = self.startup_blocks(options)
+        if startup:
             return startup + AFTER_STARTUP_BLOCKS
         return self.calibrated_warmup_blocks if self._is_calibrated(options) else self.warmup_blocks
 

@@ -1,38 +1,40 @@
 """The defaults and the parsing that `Link(...)` and experiments share."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from iqi_sionna._support.checks import finite, known_name
 from iqi_sionna.spec.impairments import impairment_settings
-from iqi_sionna.spec.link_spec import SYNC_MODES
 from iqi_sionna.spec.parts import Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.receivers import Receiver
+from iqi_sionna.spec.settings import SYNC_MODES
 from iqi_sionna.spec.spread import Spread, device_mixers
 
 
 def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> ReceiverSpec:
-    """Of one that is built in or registered. An option that is text is read as its flag is."""
+    """Describe a built-in or registered receiver. An option in text is read as its flag is."""
     parsed = dict(options)
     for option in kind.options:
         if isinstance(parsed.get(option.name), str) and option.kind is not object:
-            # A user's function may take a word in place of a number.
-            with suppress(*[ValueError] * bool(kind.build)):
+            try:
                 parsed[option.name] = option.check(parsed[option.name])
+            except ValueError:
+                # A user's function may take a word in place of a number.
+                if kind.build is None:
+                    raise
     return ReceiverSpec(name, kind, Frozen(kind) if kind.build else None, Frozen(parsed))
 
 
 def resolve_warmup(receiver: ReceiverSpec, usual: int) -> int:
-    """The default warm-up: the `usual` one, or more if the receiver's options need it."""
+    """Return the `usual` warm-up, or a longer one if the receiver's options need it."""
     return max(usual, receiver.kind.settling_blocks(receiver.options.value))
 
 
 def resolve_mixer(
     mixer: MixerSpec, spread: Spread | None, device: int | None, num_rx_ant: int
 ) -> MixerSpec:
-    """With a `spread`, that of a population, or with a `device` too, that of this one."""
+    """Return the mixer with its `spread`, or the fixed mixers that a `device` draws from it."""
     if spread is None:
         return mixer
     name = mixer.name.replace("iqi", "spread")
@@ -50,7 +52,7 @@ def resolve_mixer(
 
 
 def resolve_radio(values: Mapping[str, Any]) -> Frozen:
-    """Of `cfo_hz`, `sync` and the impairments' settings among `values`, those that are given."""
+    """Return those of `cfo_hz`, `sync` and the impairments' settings that `values` gives."""
     radio = {
         name: setting.check(values[name])
         for name, setting in impairment_settings().items()

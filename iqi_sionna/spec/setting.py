@@ -4,12 +4,13 @@ Its flag, its key in experiment files, its check and its line in the manual foll
 """
 
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 from iqi_sionna._support.checks import explain, known_name
 
@@ -37,7 +38,7 @@ class Setting:
         return self.kind in _NUMERIC
 
     def check(self, value: Any) -> Any:
-        """`value`, which may be a flag's text, as this setting's kind; or an error."""
+        """Return `value`, which may be a flag's text, as this setting's kind, or refuse it."""
         if self.choices:
             return known_name(self.name, value, self.choices)
         if self.kind is object:
@@ -51,6 +52,11 @@ class Setting:
         except ValidationError as error:
             raise ValueError(f"{self.name}: {explain(error)}") from None
         return int(value) if self.kind == int | float and value.is_integer() else value
+
+
+def one_of(kind: str, names: Iterable[str]) -> BeforeValidator:
+    """Return a validator that accepts these names in any letter case."""
+    return BeforeValidator(lambda name: known_name(kind, name, names))
 
 
 @cache

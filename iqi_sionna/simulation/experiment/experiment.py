@@ -11,21 +11,24 @@ from pydantic import BeforeValidator, Field, model_validator
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import MAX_POINTS
 from iqi_sionna.plugins.registry import find_receiver, load_entry_point
-from iqi_sionna.simulation.experiment.labels import describe
+from iqi_sionna.simulation.experiment.labels import Coordinate, describe
 from iqi_sionna.simulation.experiment.overlays import FORMULAS
-from iqi_sionna.simulation.experiment.schema import Schema, about, check_keys, one_of
+from iqi_sionna.simulation.experiment.schema import Schema, about, check_keys
 from iqi_sionna.simulation.experiment.settings import (
     CURVE_KEYS,
     Settings,
+    is_optional,
+    known_needs,
     known_settings,
     numeric_settings,
-    option_users,
 )
 from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.experiment.values import parse_numbers, read_measurements
 from iqi_sionna.spec.constellation import NO_QAM, QAM
-from iqi_sionna.spec.link_spec import needing_samples
+from iqi_sionna.spec.needs import Need
 from iqi_sionna.spec.resolver import resolve_warmup
+from iqi_sionna.spec.setting import one_of
+from iqi_sionna.spec.settings import needing_samples
 
 FORMAT_VERSION = 1
 METRICS = ("ber", "bler", "throughput", "estimates")
@@ -47,10 +50,19 @@ class Planned(NamedTuple):
     x: float
     settings: Settings
     theory: list[str]
-    # What the sweep's further keys add to the end of the label.
-    variant: str
+    # The sweep's further keys that repeat its curve, in order.
+    coordinates: dict[str, Coordinate]
     # The settings that were given for it but do not apply to it, each with what it would need.
-    dropped: tuple[tuple[str, str], ...] = ()
+    dropped: tuple[tuple[str, Need], ...] = ()
+
+    @property
+    def variant(self) -> str:
+        """The end of the label, which the `coordinates` add."""
+        return _variant(self.coordinates)
+
+
+def _variant(coordinates: Mapping[str, Coordinate]) -> str:
+    return "".join(f", {each.text}" for each in coordinates.values())
 
 
 class Experiment(Schema):
@@ -62,7 +74,8 @@ class Experiment(Schema):
         seed: decides all bits, channels and noise.
         theory: overlays, of `exact`, `integral`, `closed-form` and `floor`.
         link: settings for all curves.
-        sweep: values by setting. The first is the x axis, and the others repeat each curve.
+        sweep: values by setting. The first is the x axis, and the others repeat each curve that
+            they apply to.
         curve: a table of settings for each, which may have a `label`, `theory` and `best_of`.
         stop: `frames`, or `precision` and `max_frames`.
         panels: a setting, each of whose values gets a panel of the plot.
@@ -115,7 +128,7 @@ class Experiment(Schema):
         return next(iter(self.sweep), "ebno_db" if "ebno_db" in self.link else "snr_db")
 
     def quick(self) -> "Experiment":
-        """A smoke test of the same curves: a few frames, at the two ends of the axis."""
+        """Return a smoke test of the same curves: a few frames, at the two ends of the axis."""
         whole = {k: _ends(x) if k == self.axis else x for k, x in _choices(self.sweep).items()}
         first = {key: x if key == self.axis else x[:1] for key, x in whole.items()}
         first_rivals = [
@@ -131,7 +144,7 @@ class Experiment(Schema):
         return Experiment(**quick | {"sweep": whole})
 
     def plan(self, warmup_blocks: int | None = None) -> list[Planned]:
-        """Every point, curve by curve.
+        """Return every point, curve by curve.
 
         Points that set no warm-up share the longest that any of them needs. With `warmup_blocks`
         they have that, and only those that need more have their own.
@@ -145,33 +158,29 @@ class Experiment(Schema):
             raise ValueError(f"the sweep's first key is its axis, so {self.axis} cannot lead it")
         for key in sweep.keys() & self.link.keys():
             raise ValueError(f"{key} is both under [link] and under [sweep]: keep one")
+        asked: list[Planned] = []
         points: list[Planned] = []
         for number, curve in enumerate(self.curve, 1):
             with about(f"curve {number}") if curve.keys() - {"receiver"} else nullcontext():
-                planned = self._plan_curve(curve, sweep, MAX_POINTS - len(points))
+                planned = self._plan_curve(curve, sweep, MAX_POINTS - len(asked))
+                asked += planned
+                # The order of declaration has the speed before the carrier, which needs one.
+                for key in known_needs():
+                    if key in sweep and key != self.axis:
+                        planned = _without_repeats(planned, key)
                 # Points of one label compete, which only those of a `best_of` may.
                 for label in {x.label for x in planned} & {x.label for x in points}:
                     raise ValueError(f"there is more than one curve {label!r}")
             points += planned
-        _refuse_inapplicable([*self.link, *sweep], points)
+        _refuse_idle([*self.link, *sweep], asked)
         return _settled(points, warmup_blocks)
 
     def warnings(self, plan: list[Planned]) -> list[str]:
-        """What a user should know before trusting the points of `plan`."""
+        """Return what a user should know before trusting the points of `plan`."""
         counts_errors = self.metric != "estimates"
         found = [message for point in plan for message in point.settings.warnings(counts_errors)]
         tables = [self.link, self.sweep, *self.curve, *(r for c in self.curve for r in _rivals(c))]
-        unused = [point.settings.unused() for point in plan]
-        for key in dict.fromkeys(key for table in tables for key in table):
-            if all(key in needs for needs in unused):
-                found.append(f"{key} has no effect here: it needs {unused[0][key]}")
-        curves: dict[tuple[str, str], dict[str, None]] = {}
-        for point in plan:
-            for dropped in point.dropped:
-                curves.setdefault(dropped, {})[repr(point.label)] = None
-        for (key, need), labels in curves.items():
-            listed = ", ".join(list(labels)[:3]) + " and others" * (len(labels) > 3)
-            found.append(f"{key} has no effect on {listed}: it needs {need}")
+        found += _idle_warnings([key for table in tables for key in table], plan)
         if not any("warmup_blocks" in table for table in tables):
             found += _padded_packets(plan)
         if not counts_errors and any(point.theory for point in plan):
@@ -193,21 +202,27 @@ class Experiment(Schema):
         theory = list(dict.fromkeys(self.theory + _formulas(curve.get("theory", []))))
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
+        numeric = numeric_settings()
         points, shared = [], self._implied_domain(curve) | self.link
         for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
             values = {**shared, **own, **family, **step, **rival}
             if _is_qam(family.get("modulation")) and self._skips_qam(values, sweep):
                 continue
             settings = Settings(**values)
-            if (x := getattr(settings, self.axis)) is None:
+            x = getattr(settings, self.axis)
+            if x is None:
                 raise ValueError(f"it needs {self.axis}, which is on the axis")
             # A swept receiver starts the label, unless the curve has one of its own.
-            leading = {k: x for k, x in family.items() if k == "receiver" and "label" not in curve}
-            name = self._name(leading | curve)
-            swept = (describe(k, x, further[k]) for k, x in family.items() if k not in leading)
-            variant = "".join(f", {each}" for each in swept)
-            points.append(Planned(name + variant, x, settings, theory, variant))
-        _refuse_inapplicable([*own, *contested], points)
+            leading = {k: v for k, v in family.items() if k == "receiver" and "label" not in curve}
+            coordinates = {}
+            for key in family:
+                if key not in leading:
+                    text = describe(key, family[key], further[key])
+                    value = getattr(settings, key) if key in numeric else text
+                    coordinates[key] = Coordinate(value, text)
+            label = self._name(leading | curve) + _variant(coordinates)
+            points.append(Planned(label, x, settings, theory, coordinates))
+        _refuse_idle([*own, *contested], points)
         return points
 
     def _skips_qam(self, values: Table, sweep: dict[str, list[Any]]) -> bool:
@@ -246,7 +261,7 @@ class Experiment(Schema):
         )
 
     def _alike(self, curve: Table, key: str) -> list[Table]:
-        """The curves that have no label, and that only `key` could tell from this one."""
+        """Return the curves that have no label, and that only `key` could tell from this one."""
         ignored = key, *CURVE_KEYS, *self.sweep
 
         def others(table: Table) -> list[str]:
@@ -262,7 +277,7 @@ class Experiment(Schema):
 
 
 def _values_of(key: str, tables: Any) -> list[Any]:
-    """Every value that `key` has, in nested tables and lists."""
+    """Return every value that `key` has, in nested tables and lists."""
     if isinstance(tables, list | tuple):
         return [value for table in tables for value in _values_of(key, table)]
     if not isinstance(tables, Mapping):
@@ -277,7 +292,7 @@ def _is_qam(modulation: Any) -> bool:
 
 
 def _choices(table: Any) -> dict[str, list[Any]]:
-    """The values that a sweep or a `best_of` gives each of its settings."""
+    """Return the values that a sweep or a `best_of` gives each of its settings."""
     if not isinstance(table, Mapping):
         raise ValueError("best_of must be a table, such as { pilot_spacing = [4, 8] }")
     check_keys(table, known_settings())
@@ -292,7 +307,7 @@ def _choices(table: Any) -> dict[str, list[Any]]:
 
 
 def _rivals(curve: Table) -> list[Table]:
-    """Every combination of a curve's `best_of`, which is a table or a list of them."""
+    """Return every combination of a curve's `best_of`, which is a table or a list of them."""
     tables = curve.get("best_of") or {}
     grids = [_choices(table) for table in (tables if isinstance(tables, list) else [tables])]
     _check_count(sum(math.prod(map(len, grid.values())) for grid in grids), MAX_POINTS)
@@ -305,7 +320,7 @@ def _check_count(points: int, room: int) -> None:
 
 
 def _ends(values: list[Any]) -> list[Any]:
-    return [values[0], *values[1:][-1:]]
+    return values if len(values) < 2 else [values[0], values[-1]]
 
 
 def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
@@ -314,7 +329,7 @@ def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
 
 
 def _padded_packets(points: list[Planned]) -> list[str]:
-    """For a smoother that has been given more blocks of warm-up than it counts."""
+    """Return a warning for each smoother that has more blocks of warm-up than it counts."""
     frames = ((x.settings, x.settings.link().frame) for x in points if x.settings.kind.is_smoother)
     return [
         f"{settings.receiver} shares the other curves' warm-up of {frame.warmup_blocks} blocks and "
@@ -324,12 +339,66 @@ def _padded_packets(points: list[Planned]) -> list[str]:
     ]
 
 
-def _refuse_inapplicable(keys: list[str], points: list[Planned]) -> None:
-    """A setting that changes nothing is a mistake that would look like a result."""
-    inapplicable = [point.settings.inapplicable() for point in points]
+def _idle_everywhere(points: list[Planned]) -> dict[str, Need]:
+    """Return the settings that have an effect on none of these points, each with its need."""
+    first, *others = (point.settings.unmet_needs() for point in points)
+    return {key: need for key, need in first.items() if all(key in each for each in others)}
+
+
+def _refuse_idle(keys: list[str], points: list[Planned]) -> None:
+    """Refuse an optional setting that changes nothing, as the mistake would look like a result."""
+    idle = _idle_everywhere(points)
     for key in keys:
-        if all(key in needs for needs in inapplicable):
-            raise ValueError(f"{key} has no effect here: it needs {inapplicable[0][key]}")
+        if key in idle and is_optional(key):
+            raise ValueError(idle[key].message(key))
+
+
+def _idle_warnings(keys: list[str], points: list[Planned]) -> list[str]:
+    """Return a warning for each of the given `keys` that some or all of the curves ignore."""
+    idle = _idle_everywhere(points)
+    found = [idle[key].message(key) for key in keys if key in idle]
+    curves: dict[tuple[str, Need], dict[str, None]] = {}
+    for point in points:
+        for key, need in point.dropped:
+            if key not in idle and not need.is_evident:
+                curves.setdefault((key, need), {})[repr(point.label)] = None
+    for (key, need), labels in curves.items():
+        others = " and others" if len(labels) > 3 else ""
+        found.append(need.message(key, f"on {', '.join(list(labels)[:3])}{others}"))
+    return found
+
+
+def _without_repeats(points: list[Planned], key: str) -> list[Planned]:
+    """Merge the curves that differ only in a swept `key` which has no effect on them.
+
+    One point that the key changes, at any `x` or among its rivals, keeps the curves apart.
+    """
+    curves: dict[str, list[Planned]] = {}
+    for point in points:
+        curves.setdefault(point.label, []).append(point)
+    # One value shows whether the key applies. Another may ask for nothing, as a speed of 0 does.
+    merged: dict[str, list[Planned]] = {}
+    for curve in curves.values():
+        label = _without_coordinate(curve[0], key).label
+        need = None if label in merged else _idle_everywhere(curve).get(key)
+        if need:
+            merged[label] = [
+                _without_coordinate(point, key)._replace(
+                    settings=point.settings.without(key), dropped=(*point.dropped, (key, need))
+                )
+                for point in curve
+            ]
+    kept: dict[str, list[Planned]] = {}
+    for curve in curves.values():
+        chosen = merged.get(_without_coordinate(curve[0], key).label, curve)
+        kept[chosen[0].label] = chosen
+    return [point for curve in kept.values() for point in curve]
+
+
+def _without_coordinate(point: Planned, key: str) -> Planned:
+    others = {name: each for name, each in point.coordinates.items() if name != key}
+    label = point.label.removesuffix(point.variant) + _variant(others)
+    return point._replace(label=label, coordinates=others)
 
 
 def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
@@ -338,17 +407,13 @@ def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
     # A smoother learns from a warm-up too, which would flatter a packet. It only joins another's.
     needed = (resolve_warmup(x, DEFAULT_WARMUP) for x in unset if not x.kind.is_smoother)
     shared = usual or max(needed, default=0)
-    # That a receiver's option or a code's length is for that receiver or code needs no saying.
-    evident = {*option_users(), "codeword_length"}
 
     def settled(point: Planned) -> Planned:
-        settings, needs = point.settings.applicable(), point.settings.inapplicable()
+        dropped = {k: need for k, need in point.settings.unmet_needs().items() if is_optional(k)}
+        settings = point.settings.without(*dropped)
         if settings.warmup_blocks is None:
             warmup = resolve_warmup(settings.receiver_spec, shared)
             settings = settings.model_copy(update={"warmup_blocks": warmup})
-        dropped = tuple(
-            (key, needs[key]) for key in point.settings.given(*needs) if key not in evident
-        )
-        return point._replace(settings=settings, dropped=dropped)
+        return point._replace(settings=settings, dropped=(*point.dropped, *dropped.items()))
 
     return [*map(settled, points)]

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from iqi_sionna._support.checks import explain, known_name, suggestion
+from iqi_sionna._support.checks import explain, suggestion
 
 
 class Schema(BaseModel):
@@ -43,11 +43,6 @@ def check_keys(keys: Iterable[str], known: Iterable[str]) -> None:
             longer = [name for name in known if name.startswith(f"{key}_")]
             hint = f" Did you mean {longer[0]!r}?" if longer else suggestion(str(key), known)
             raise ValueError(f"unknown key {key!r}." + (hint or f" Known: {', '.join(known)}"))
-
-
-def one_of(kind: str, names: Iterable[str]) -> BeforeValidator:
-    """Accept these names in any letter case."""
-    return BeforeValidator(lambda name: known_name(kind, name, names))
 
 
 @contextmanager

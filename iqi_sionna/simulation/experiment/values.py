@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +14,17 @@ import numpy as np
 from iqi_sionna._support.checks import suggestion
 from iqi_sionna._support.limits import MAX_SWEEP_VALUES
 from iqi_sionna._support.text import plain_number
-from iqi_sionna.estimation.wideband import PRIOR
-from iqi_sionna.spec.imbalance import PRESETS, Imbalance, measured_mixer, read_for_simulation
+from iqi_sionna.simulation.experiment.schema import about, check_keys
+from iqi_sionna.spec.imbalance import PRESETS, Imbalance, read_for_simulation
+from iqi_sionna.spec.mixers import MIXER_SETTINGS, MeasuredMixer, Mixer, Mixers
 from iqi_sionna.spec.spread import read_spread
 
-# It starts the text of a measured mixer, and `measure`'s coefficients follow, without last zeros.
-MEASURED = "measured"
-# Then comes its sample rate, if it has filters. That changes no count, so results leave it out.
-_RATE = r" at ([\d.e+]+) Hz"
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.:+-]*\s*([^\W\d_]{2,}|[^\W\d_]+/[^\W\d_]+|[%°])")
-# Among the antennas' values, a path runs from what is no other value to its suffix.
-_MEASUREMENT = re.compile(
-    rf"((?:^|/)(?:\s*(?:{'|'.join(PRESETS)}|[-+\d. ]+,[-+\d. ]+)\s*/)*)(.+?\.json)\s*(?=/|$)", re.I
-)
+_TWO_NUMBERS = re.compile(r"[-+\d. ]+,[-+\d. ]+")
 
 
 def parse_numbers(value: Any) -> list[float]:
-    """From a number, a list, `20,30`, or the inclusive range `0:5:40`.
+    """Read a number, a list, `20,30`, or the inclusive range `0:5:40`.
 
     >>> parse_numbers("0:0.1:0.3,7")
     [0.0, 0.1, 0.2, 0.3, 7.0]
@@ -60,7 +53,8 @@ def _expand(item: str) -> list[float]:
     except InvalidOperation:
         parts = []
     if len(parts) not in (1, 3) or not all(p.is_finite() and math.isfinite(p) for p in parts):
-        if found := _WITH_UNIT.fullmatch(item.strip()):
+        found = _WITH_UNIT.fullmatch(item.strip())
+        if found:
             raise ValueError(
                 f"give a bare number, without {found[1]!r}: the unit is the one in the setting's "
                 f"name, or in its help. Got {item!r}"
@@ -74,8 +68,9 @@ def _expand(item: str) -> list[float]:
     if len(parts) == 1:
         return [float(parts[0])]
     start, step, stop = parts
-    if not float(step) or (steps := (stop - start) / step) < 0:
+    if not float(step) or (stop - start) / step < 0:
         raise ValueError(f"the range {item!r} never reaches its end: write start:step:stop")
+    steps = (stop - start) / step
     if 0 < steps < 1:
         raise ValueError(
             f"the range {item!r} steps past its end: the order is start:step:stop. "
@@ -86,40 +81,67 @@ def _expand(item: str) -> list[float]:
 
 
 def read_measurements(value: Any, folder: Path = Path(), key: str = "") -> Any:
-    """Tables of settings, with each measured mixer's values in place of its `.json` file."""
-
-    def values(found: re.Match[str]) -> str:
-        mixer = read_for_simulation(folder / found[2].strip())
-        coefficients = np.trim_zeros(mixer.coefficients, "b")
-        has_rate = mixer.sample_rate and len(coefficients) > 2
-        rate = f" at {mixer.sample_rate:.10g} Hz" if has_rate else ""
-        return found[1] + " ".join([MEASURED, *map(str, coefficients)]) + rate
-
-    if isinstance(value, Mapping):
-        return {name: read_measurements(item, folder, name) for name, item in value.items()}
+    """Return tables of settings with each measured mixer in place of its `.json` file."""
     if isinstance(value, list):
         return [read_measurements(item, folder, key) for item in value]
-    if key in ("tx_iqi", "rx_iqi") and isinstance(value, str | Path) and len(str(value)) < 10_000:
-        return _MEASUREMENT.sub(values, str(value))
+    if key not in MIXER_SETTINGS and isinstance(value, Mapping):
+        return {name: read_measurements(item, folder, name) for name, item in value.items()}
+    if key in MIXER_SETTINGS and isinstance(value, str | Path) and ".json" in str(value).lower():
+        items = [_read_if_file(item, folder) for item in _by_antenna(str(value))]
+        with about(key):
+            return read_mixers(items)
     return value
 
 
-def imbalance_text(value: Any) -> str:
-    """One spelling of a preset, `dB,degrees` or measured values, with `/` between antennas.
+def _by_antenna(text: str) -> list[str]:
+    """Split the text at each `/` that is not within a path.
 
-    >>> imbalance_text(["Severe", [1, 5.0]])
-    'severe/1,5'
+    >>> _by_antenna("severe/lab/rx.json/1,5")
+    ['severe', 'lab/rx.json', '1,5']
     """
-    if isinstance(value, list | tuple) and any(isinstance(v, str | list | tuple) for v in value):
-        return "/".join(map(imbalance_text, value))
+    items: list[str] = []
+    path: list[str] = []
+    for part in text.split("/"):
+        word = part.strip().lower()
+        is_value = not path and (word in PRESETS or _TWO_NUMBERS.fullmatch(word))
+        path.append(part)
+        if is_value or word.endswith(".json"):
+            items.append("/".join(path).strip())
+            path = []
+    return items + path
+
+
+def _read_if_file(item: str, folder: Path) -> str | MeasuredMixer:
+    if not item.lower().endswith(".json"):
+        return item
+    found = read_for_simulation(folder / item)
+    return MeasuredMixer(found.coefficients, found.sample_rate)
+
+
+def read_mixers(value: Any) -> Mixers:
+    """Read a preset, `dB,degrees` or a measured mixer, or several in a list or with `/` between.
+
+    >>> print(read_mixers(["Severe", [1, 5.0]]))
+    severe/1,5
+    """
+    if isinstance(value, Mixers):
+        return value
     if isinstance(value, str) and "/" in value:
-        return imbalance_text(value.split("/"))
+        value = value.split("/")
+    kinds = (str, list, tuple, Mapping, MeasuredMixer, Mixers)
+    if isinstance(value, list | tuple) and any(isinstance(item, kinds) for item in value):
+        return Mixers(tuple(mixer for item in value for mixer in read_mixers(item).root))
+    return Mixers((_read_mixer(value),))
+
+
+def _read_mixer(value: Any) -> Mixer:
+    if isinstance(value, MeasuredMixer):
+        return value
+    if isinstance(value, Mapping) and "measured" in value:
+        check_keys(value, ("measured", "sample_rate"))
+        return MeasuredMixer(**value)
     if isinstance(value, str) and value.strip().lower() in PRESETS:
         return value.strip().lower()
-    if isinstance(value, str) and re.fullmatch(
-        rf"{MEASURED}( -?[\d.]+(e-\d+)?){{,{len(PRIOR)}}}({_RATE})?", value
-    ):
-        return value
     try:
         amplitude_db, phase_deg = parse_numbers(value)
     except ValueError:
@@ -130,11 +152,12 @@ def imbalance_text(value: Any) -> str:
             f"expected {', '.join(PRESETS)}, a .json file from measure, or two finite numbers "
             f"dB,degrees such as 0.8,4, got {value!r}.{hint}"
         ) from None
-    return f"{amplitude_db:.15g},{phase_deg:.15g}"
+    # Results store these digits, which must give the same mixer again.
+    return float(f"{amplitude_db:.15g}"), float(f"{phase_deg:.15g}")
 
 
 def spread_text(value: Any) -> str | None:
-    """One spelling of `dB,degrees`.
+    """Return the one spelling of a spread's `dB,degrees`.
 
     >>> spread_text([0.20, 1])
     '0.2,1'
@@ -144,32 +167,6 @@ def spread_text(value: Any) -> str | None:
     return spread and f"{spread.amplitude_db:.15g},{spread.phase_deg:.15g}"
 
 
-def parse_imbalances(text: str, convention: str) -> tuple[Imbalance, ...]:
-    """The imbalance of each antenna in an `imbalance_text`. Presets ignore the convention."""
-
-    def parsed(item: str) -> Imbalance:
-        if item in PRESETS:
-            return Imbalance.preset(item)
-        if item.startswith(MEASURED):
-            return _measured(item)
-        amplitude_db, phase_deg = map(float, item.split(","))
-        return Imbalance.from_db(amplitude_db, phase_deg, convention)
-
-    return tuple(map(parsed, text.split("/")))
-
-
-@cache
-def _measured(text: str) -> Imbalance:
-    given = [float(number) for number in without_rates(text).removeprefix(MEASURED).split()]
-    rate = float(found[1]) if (found := re.search(_RATE, text)) else None
-    return measured_mixer(np.pad(given, (0, len(PRIOR) - len(given))).tolist(), rate)
-
-
-def without_rates(text: str) -> str:
-    """An `imbalance_text` as results and labels have it."""
-    return re.sub(_RATE, "", text)
-
-
 def irrs_db(mixers: Sequence[Imbalance]) -> list[float | None]:
-    """The IRR of each mixer. JSON has no infinity, so a perfect one has `None`."""
+    """Return the IRR of each mixer. JSON has no infinity, so a perfect one has `None`."""
     return [None if mixer.irr_db == math.inf else mixer.irr_db for mixer in mixers]

@@ -194,7 +194,7 @@ def test_a_shared_setting_that_one_curve_cannot_take_is_pointed_out(shared, curv
     link = {"snr_db": 9, "receiver": "wl", **shared}
     study = Experiment(link=link, curve=[{"label": "a"}, {"label": "b", **curve}])
     found = [text.partition(":")[0] for text in study.warnings(study.plan()) if "no effect" in text]
-    assert found == [message] * bool(message)
+    assert found == ([message] if message else [])
 
 
 @pytest.mark.parametrize(
