@@ -128,7 +128,7 @@ def test_a_delay_spread_beyond_the_prefix_warns():
     [
         (lambda: make_channel("itu-vc"), "unknown channel.*Known: rayleigh, awgn, itu-pa"),
         (lambda: make_channel("itu-va", np.nan), "speed_kmh must be a finite number"),
-        (lambda: make_channel("itu-va", antenna_correlation=0.5), "tdl-a to tdl-e only"),
+        (lambda: make_channel("itu-va", antenna_correlation=0.5), "needs a TDL channel"),
         (lambda: DelayProfile([0, 310], [0, -1]), "in seconds"),
         (lambda: DelayProfile([0, 1e-6], [0]), "2 delays but 1 powers"),
         (lambda: DifferentialLink(channel_model=TappedDelayLine("epa", num_tx_ant=1)), "two ant"),

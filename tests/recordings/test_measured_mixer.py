@@ -78,7 +78,7 @@ def test_another_sample_rate_gets_a_warning_and_is_not_stored():
     def said(**grid):
         study = Experiment(link={"snr_db": 9, **grid}, curve=[{"rx_iqi": str(RIPPLED)}])
         (point,) = plan = study.plan()
-        assert "Hz" not in point.label + point.settings.values()["rx_iqi"]
+        assert "Hz" not in point.label and list(point.settings.values()["rx_iqi"]) == ["measured"]
         return " ".join(study.warnings(plan))
 
     assert "measured at a sample rate of 1.25 MHz, and this link has 5 MHz" in said()

@@ -6,7 +6,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from iqi_sionna._support.limits import MAX_BATCH_SIZE, MAX_LOCAL_WORKERS
-from iqi_sionna.simulation.experiment.schema import Schema, one_of
+from iqi_sionna.simulation.experiment.schema import Schema
+from iqi_sionna.spec.setting import one_of
 
 DEVICES = ("auto", "cpu", "gpu")
 DEFAULT_MEMORY_GB = 2.0
