@@ -78,7 +78,7 @@ def of_settings(pipeline: Pipeline) -> Fingerprint:
     is_custom = spec.channel.family == "custom"
     channel = replace(spec.channel, name="" if is_custom else spec.channel.name, model=None)
     layers = [description(x) for stage in pipeline.stages for x in stage.layers if is_described(x)]
-    settings = spec.payload, channel, spec.domain, sorted(spec.radio.value.items()), layers
+    settings = spec.payload, channel, spec.domain, sorted(spec.front_end.value.items()), layers
     return Fingerprint(None, hashlib.sha256(repr(settings).encode()).hexdigest()[:16])
 
 

@@ -37,7 +37,7 @@ from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, name_of
 from iqi_sionna.spec.payload import IDENTITY
 from iqi_sionna.spec.receivers import RECEIVERS, TRACKING_PILOTS
-from iqi_sionna.spec.resolver import resolve_mixer, resolve_radio
+from iqi_sionna.spec.resolver import resolve_front_end, resolve_mixer
 from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 from iqi_sionna.spec.spread import SpreadLike, read_spread
 
@@ -128,7 +128,7 @@ class Link(keras.Model):
         declared = {name: kwargs.pop(name, None) for name in impairment_settings()}
         known = [*_ARGUMENTS, *declared, *_KERAS_ARGUMENTS]
         describing.refuse_unknown(type(self).__name__, kwargs, known)
-        radio = resolve_radio({**declared, "cfo_hz": cfo_hz, "sync": sync})
+        front_end = resolve_front_end({**declared, "cfo_hz": cfo_hz, "sync": sync})
         super().__init__(dtype=DTYPES[precision][0], autocast=False, **kwargs)
         receiver = self.default_receiver if receiver is None else receiver
         options, tracking = dict(receiver_options or {}), TRACKING_PILOTS.check(tracking_pilots)
@@ -166,7 +166,7 @@ class Link(keras.Model):
             frame=frame,
             channel=channel,
             receiver=described,
-            radio=radio,
+            front_end=front_end,
             domain=domain or "",
             coderate=coderate,
             codeword_length=codeword_length,
@@ -191,7 +191,7 @@ class Link(keras.Model):
             "coderate": coderate,
             "codeword_length": codeword_length,
             "domain": domain or spec.domain,
-            **radio.value,
+            **front_end.value,
             "cfo_hz": cfo_hz,
             "normalization": normalization,
             "reference": spec.payload.reference if is_differential else "auto",

@@ -110,8 +110,8 @@ class LinkSpec:
     receiver: ReceiverSpec
     tx_iqi: MixerSpec
     rx_iqi: MixerSpec
-    # Of `cfo_hz`, `sync` and the settings of the built-in impairments, those that were given.
-    radio: Frozen
+    # The given ones of `cfo_hz`, `sync` and the settings of the built-in impairments.
+    front_end: Frozen
     # Empty leaves the choice to the settings, and to `parts_on_samples`.
     domain: str = ""
     coderate: float | None = None
@@ -128,8 +128,8 @@ class LinkSpec:
     reference: str = "auto"
 
     def __post_init__(self) -> None:
-        grid, kind, radio = self.frame.grid, self.receiver.kind, self.radio.value
-        on_samples = [*needing_samples(radio), *self.parts_on_samples]
+        grid, kind, front_end = self.frame.grid, self.receiver.kind, self.front_end.value
+        on_samples = [*needing_samples(front_end), *self.parts_on_samples]
         implied = "time" if on_samples else "frequency"
         domain = known_name("domain", self.domain or implied, DOMAINS)
         object.__setattr__(self, "domain", domain)
@@ -146,9 +146,9 @@ class LinkSpec:
             reason = NO_QAM if kind.waveform == "differential" else NO_CUSTOM_QAM
             name, modulation = self.receiver.name, self.frame.modulation
             raise ValueError(f"receiver {name!r} cannot take {modulation}: {reason}")
-        if abs(radio.get("cfo_hz", 0)) > grid.bandwidth / 2:
+        if abs(front_end.get("cfo_hz", 0)) > grid.bandwidth / 2:
             raise ValueError(f"cfo_hz: must be within half the bandwidth, {grid.bandwidth / 2:g}")
-        if radio.get("timing_offset", 0) > grid.symbol_length:
+        if front_end.get("timing_offset", 0) > grid.symbol_length:
             raise ValueError(
                 f"timing_offset: must be at most one symbol, {grid.symbol_length} samples"
             )
@@ -162,7 +162,7 @@ class LinkSpec:
 
     @property
     def has_sync(self) -> bool:
-        return self.radio.value.get("sync") == "blind"
+        return self.front_end.value.get("sync") == "blind"
 
     @property
     def mixers(self) -> tuple[MixerSpec, ...]:
@@ -193,7 +193,7 @@ class LinkSpec:
     def impairments(self, position: Position) -> ImpairmentsSpec:
         """Return the impairments at this position."""
         names = impairment_settings(position)
-        settings = {name: value for name, value in self.radio.value.items() if name in names}
+        settings = {name: value for name, value in self.front_end.value.items() if name in names}
         custom = {"tx": self.tx_impairments, "rx": self.rx_impairments}.get(position, _NO_PARTS)
         return ImpairmentsSpec(position, self.frame, Frozen(settings), custom)
 
@@ -239,6 +239,6 @@ class LinkSpec:
 
     @property
     def _medium(self) -> MediumSpec:
-        draw, radio = self.draw if self.domain == "time" else None, self.radio.value
-        offsets = radio.get("cfo_hz", 0.0), radio.get("timing_offset", 0)
+        draw, front_end = self.draw if self.domain == "time" else None, self.front_end.value
+        offsets = front_end.get("cfo_hz", 0.0), front_end.get("timing_offset", 0)
         return MediumSpec(self.frame, self.channel.num_rx_ant, draw, *offsets)

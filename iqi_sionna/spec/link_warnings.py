@@ -56,7 +56,7 @@ def _receiver_warnings(spec: LinkSpec) -> Iterator[str]:
             "this link has TX impairments on samples, so its reference block is not the identity. "
             f"If {_receiver(spec)} relies on that, give reference='identity'; else 'low-peak'"
         )
-    if spec.radio.value.get("cfo_hz") and kind.csi != "none":
+    if spec.front_end.value.get("cfo_hz") and kind.csi != "none":
         yield (
             f"{_receiver(spec)} is given the carrier offset, as a part of the true channel. Blind "
             "and pilot-aided receivers are not, so a comparison with them favours it"
@@ -97,16 +97,16 @@ def _warmup_warnings(spec: LinkSpec) -> Iterator[str]:
 
 
 def _sync_warnings(spec: LinkSpec) -> Iterator[str]:
-    radio, reach = spec.radio.value, spec.frame.grid.bandwidth / 4
+    front_end, reach = spec.front_end.value, spec.frame.grid.bandwidth / 4
     # A DC offset of 0 dB is a strong one.
     present = [
         text
         for name, text in _TO_UNDO.items()
-        if radio.get(name) or (name == "dc_offset_db" and name in radio)
+        if front_end.get(name) or (name == "dc_offset_db" and name in front_end)
     ]
     untold = [text for text in present if text != _TO_UNDO["cfo_hz"]]
     if spec.has_sync:
-        if abs(radio.get("cfo_hz", 0)) > reach:
+        if abs(front_end.get("cfo_hz", 0)) > reach:
             yield f"sync finds a carrier offset of up to {reach:g} Hz, and this one is more"
     elif spec.receiver.kind.takes_sync:
         if present:

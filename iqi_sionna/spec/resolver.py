@@ -51,15 +51,15 @@ def resolve_mixer(
     )
 
 
-def resolve_radio(values: Mapping[str, Any]) -> Frozen:
+def resolve_front_end(values: Mapping[str, Any]) -> Frozen:
     """Return those of `cfo_hz`, `sync` and the impairments' settings that `values` gives."""
-    radio = {
+    front_end = {
         name: setting.check(values[name])
         for name, setting in impairment_settings().items()
         if values.get(name) is not None
     }
     if values.get("cfo_hz"):
-        radio["cfo_hz"] = finite("cfo_hz", values["cfo_hz"])
+        front_end["cfo_hz"] = finite("cfo_hz", values["cfo_hz"])
     if known_name("sync", values.get("sync") or "none", SYNC_MODES) == "blind":
-        radio["sync"] = "blind"
-    return Frozen(radio)
+        front_end["sync"] = "blind"
+    return Frozen(front_end)

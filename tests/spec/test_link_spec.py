@@ -29,7 +29,7 @@ def within(value):
 def test_settings_and_arguments_make_the_same_description(values):
     (point,) = Experiment(link={"snr_db": 0, **values}).plan()
     planned, built = point.settings.link(), python_link(values).pipeline.spec
-    for name in ("frame", "receiver", "mixers", "radio", "domain", "payload"):
+    for name in ("frame", "receiver", "mixers", "front_end", "domain", "payload"):
         assert getattr(planned, name) == getattr(built, name)
     assert link_warnings(planned) == link_warnings(built)
 

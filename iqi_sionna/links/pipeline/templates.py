@@ -29,15 +29,15 @@ class Templates:
     def of(self, spec: LinkSpec, has_deep_fades: bool) -> LinkSpec:
         """The link whose stages serve this one, given its `values`."""
         changes = {x.name: self._mixer(x) for x in (spec.tx_iqi, spec.rx_iqi) if not x.custom}
-        receiver, channel, radio = spec.receiver, spec.channel, spec.radio.value
+        receiver, channel, front_end = spec.receiver, spec.channel, spec.front_end.value
         first: Any = self._first.setdefault
         if is_tunable(receiver):
             others = {k: x for k, x in receiver.options.value.items() if k != FORGETTING.name}
             changes["receiver"] = first(replace(receiver, options=Frozen(others)), receiver)
         # A receiver that knows the channel has the offset in its code, and deep fades the speed.
-        if radio.get("cfo_hz") and receiver.kind.csi == "none":
-            cfo_hz = first(("cfo_hz", spec.frame.grid), radio["cfo_hz"])
-            changes["radio"] = Frozen(radio | {"cfo_hz": cfo_hz})
+        if front_end.get("cfo_hz") and receiver.kind.csi == "none":
+            cfo_hz = first(("cfo_hz", spec.frame.grid), front_end["cfo_hz"])
+            changes["front_end"] = Frozen(front_end | {"cfo_hz": cfo_hz})
         if channel.has_profile and channel.speed_kmh and not has_deep_fades:
             grid = spec.frame.grid
             doppler = doppler_hz(channel.speed_kmh, channel.carrier_frequency)

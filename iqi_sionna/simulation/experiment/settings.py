@@ -24,7 +24,7 @@ from iqi_sionna.spec.needs import Need, one_receiver_of, unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import Frame
 from iqi_sionna.spec.receivers import Receiver
-from iqi_sionna.spec.resolver import resolve_mixer, resolve_radio, resolve_receiver
+from iqi_sionna.spec.resolver import resolve_front_end, resolve_mixer, resolve_receiver
 from iqi_sionna.spec.sampling import NEEDS_GAUSSIAN
 from iqi_sionna.spec.setting import Setting
 from iqi_sionna.spec.settings import LinkSettings, needing_samples, setting_needs
@@ -186,7 +186,7 @@ class Settings(LinkSettings, Schema):
             self.receiver_spec,
             mixers[0],
             mixers[1],
-            resolve_radio(dict(used)),
+            resolve_front_end(dict(used)),
             self.domain,
             self.coderate,
             used.codeword_length or limits.DEFAULT_CODEWORD_LENGTH,
