@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from iqi_sionna.cli.flags import default_text
-from iqi_sionna.simulation.experiment.settings import known_needs, known_settings
+from iqi_sionna.cli.flags import default_text, needs_text
+from iqi_sionna.simulation.experiment.settings import known_settings
 
 PAGE = Path(__file__).parents[1] / "docs" / "using" / "experiments.md"
 HEADER = "| setting | default | meaning | needs |\n|---|---|---|---|\n"
@@ -12,12 +12,11 @@ HEADER = "| setting | default | meaning | needs |\n|---|---|---|---|\n"
 
 def with_table(page: str) -> str:
     """Return the page's text with the table as it should be."""
-    lines, needs = [], known_needs()
+    lines = []
     for name, setting in known_settings().items():
         text, stated = re.fullmatch(r"(.*?)(?: \(([^()]*)\))?", setting.description).groups()
         default = stated or default_text(setting.default)
-        needed = " and ".join(need.text for need in needs.get(name, ()))
-        lines.append(f"| `{name}` | {default} | {text} | {needed} |\n")
+        lines.append(f"| `{name}` | {default} | {text} | {needs_text(name)} |\n")
     return re.sub(rf"{re.escape(HEADER)}(\|.*\n)*", lambda _: HEADER + "".join(lines), page)
 
 

@@ -37,7 +37,7 @@ def settings_of(*models: type[Schema]) -> dict[str, Setting]:
     """Return what these models take, with the options of the receivers that are known by now."""
     found: dict[str, Setting] = {}
     for model in models:
-        own = _link_settings() if model is Settings else fields_as_settings(model)
+        own = known_settings() if model is Settings else fields_as_settings(model)
         if model is Resources and "device" in found:
             text = "auto, cpu or gpu; or numbers, for each of which the spreads give fixed mixers"
             own["device"] = replace(own["device"], description=f"{text}. Give it twice for both")
@@ -46,12 +46,9 @@ def settings_of(*models: type[Schema]) -> dict[str, Setting]:
     return found
 
 
-def _link_settings() -> dict[str, Setting]:
-    settings = known_settings()
-    for name, needs in known_needs().items():
-        text = f"{settings[name].description}; needs {' and '.join(x.text for x in needs)}"
-        settings[name] = replace(settings[name], description=text)
-    return settings
+def needs_text(name: str) -> str:
+    """Return what a link's setting needs to have an effect, or "" if it always has one."""
+    return " and ".join(need.text for need in known_needs().get(name, ()))
 
 
 def blind_options() -> dict[str, Setting]:
@@ -83,8 +80,12 @@ def with_flags(
     for name, setting in settings.items():
         panel = panels.get(name, panel)
         default = default_text(defaults.get(name, setting.default))
+        # `device` is also a processor, which needs nothing.
+        needs = "" if name == "device" else needs_text(name)
         option = typer.Option(
-            help=setting.description + (f" ({default})" if default else ""),
+            help=setting.description
+            + (f" ({default})" if default else "")
+            + (f"; needs {needs}" if needs else ""),
             metavar="N" if setting.is_numeric else "TEXT",
             show_default=False,
             rich_help_panel=panel,
