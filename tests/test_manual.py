@@ -157,7 +157,7 @@ def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
     )
     python("tools/settings_table.py")
     assert (
-        "| `image` | 0 | the RX image's known amplitude; for fixed |"
+        "| `image` | 0 | the RX image's known amplitude | receiver fixed |"
         in PAGE_OF_SETTINGS.read_text()
     )
 
