@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
+from iqi_sionna.backend.stream import batch_key
 from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.links.pipeline.pipeline import Pipeline
-from iqi_sionna.simulation.counting.seeding import stream_state
 from iqi_sionna.simulation.experiment.settings import Settings
 
 LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va", "speed_kmh": 200}
@@ -35,7 +35,7 @@ def missed(receiver: str, snrs_db: Sequence[float], batches: range, seed: int) -
 
     counts = np.zeros(len(snrs_db), int)
     for batch in batches:
-        stream = tf.constant(stream_state(seed, batch))
+        stream = batch_key(seed, batch)
         draw = link.draw.run(BATCH_SIZE, None, stream)
         signal = link.transmit.run(draw.bits, draw.channel, stream)
         for index, snr_db in enumerate(snrs_db):

@@ -24,11 +24,11 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from iqi_sionna.backend.stream import batch_key
 from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.links.coding.frame_code import FrameCode
 from iqi_sionna.links.pipeline.pipeline import Pipeline
-from iqi_sionna.simulation.counting.seeding import stream_state
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.spec.payload import Payload
 
@@ -163,7 +163,7 @@ def zero_word_llrs(cell: Cell, choice: Choice, batches: range) -> NDArray[Any]:
         rng = np.random.default_rng([SEED, batch])
         bits = rng.integers(2, size=(SYSTEMS[cell.system].batch_size, payload.num_sent))
         send = medium(cell.system, cell.oscillator, cell.speed_kmh)
-        y = send(encode(tf.constant(bits, tf.int8)), no, tf.constant(stream_state(SEED, batch)))
+        y = send(encode(tf.constant(bits, tf.int8)), no, batch_key(SEED, batch))
         llrs = detect(track(y, no)[0] if cell.oscillator == "real" else y, no).numpy()
         llrs = llrs * (1 - 2 * bits[:, -llrs.shape[1] :])
         count = min(frames.codewords, llrs.shape[1] // frames.length)

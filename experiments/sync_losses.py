@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from iqi_sionna.simulation.counting.counter import Counter
 from iqi_sionna.simulation.experiment.settings import Settings
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_point
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 FAST = {"snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
@@ -87,10 +87,9 @@ class Loss(NamedTuple):
 def frame_bers(links: list[Settings], frames: int, seed: int, counter: Counter) -> NDArray[Any]:
     """Each frame's BER and its weight, `[2, link, frame]`."""
     numbers = [next(_NUMBERS) for _ in links]
-    bits = [
-        counter.prepare(number, plan_point(link).local, BATCH_SIZE).bits_per_frame
-        for number, link in zip(numbers, links, strict=True)
-    ]
+    for number, link in zip(numbers, links, strict=True):
+        counter.prepare(number, plan_point(link).job, BATCH_SIZE)
+    bits = [counter.info(number).bits_per_frame for number in numbers]
     batches = (counter.count(seed, n, BATCH_SIZE, numbers) for n in range(frames // BATCH_SIZE))
     counts = np.concatenate([*batches], axis=2)
     bers = counts[:, 0] / np.array(bits)[:, None]
@@ -120,9 +119,13 @@ def reference_counter(link: Settings, counter: Counter) -> Counter:
     if not link.given("linewidth_hz"):
         return counter
     oracle, spec = Counter(), link.link()
-    at_antenna, medium = spec.impairments("antenna"), counter.built[spec.draw].medium
-    oracle.built.update({key: counter.built[key] for key in (spec.draw, spec.receive)})
-    oracle.built[at_antenna] = [without_common_phase(counter.built[at_antenna][0], medium)]
+    at_antenna, medium = spec.impairments("antenna"), counter.stages.built[spec.draw].medium
+    oracle.stages.built.update(
+        {key: counter.stages.built[key] for key in (spec.draw, spec.receive)}
+    )
+    oracle.stages.built[at_antenna] = [
+        without_common_phase(counter.stages.built[at_antenna][0], medium)
+    ]
     return oracle
 
 

@@ -6,7 +6,7 @@ import tensorflow as tf
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from sionna.phy import config
-from stored_parts import RIPPLED
+from support import RIPPLED
 
 from iqi_sionna import Imbalance
 from iqi_sionna.channels import TappedDelayLine, make_channel

@@ -9,6 +9,7 @@ from tools.radio import complex_normal as complex_normal
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
+RIPPLED = STORED / "1bd7084" / "counts" / "rippled.json"
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 
 

@@ -1,7 +1,6 @@
 """For tests of the runner: a link that needs no compiling, and comparisons of counts."""
 
 import numpy as np
-import pytest
 from sionna.phy import config
 
 from iqi_sionna.simulation import sweep
@@ -19,10 +18,3 @@ def measure(out=None, link=bpsk, **options):
 
 def tallies(result):
     return [point.tally for point in result.points]
-
-
-def assert_same_counts(new, old):
-    """Another processor may round a few decisions differently; another stream would differ more."""
-    assert new.frames == old.frames
-    assert new.bit_errors == pytest.approx(old.bit_errors, rel=3e-4, abs=2), new.label
-    assert new.tally.bits.squares == pytest.approx(old.tally.bits.squares, rel=1e-3), new.label

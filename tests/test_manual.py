@@ -157,7 +157,7 @@ def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
     )
     python("tools/settings_table.py")
     assert (
-        "| `image` | 0 | the RX image's known amplitude | receiver fixed |"
+        "| `image` | 0 | the RX image's known amplitude; for fixed |"
         in PAGE_OF_SETTINGS.read_text()
     )
 
@@ -166,7 +166,18 @@ class Planned(Exception):
     pass
 
 
-@pytest.mark.parametrize("page", PAGES, ids=by_name)
+def commands_in(page):
+    commands = "\n".join(blocks(page, "sh")).replace("\\\n", " ")
+    return re.findall(r"^iqi-sionna ((?:ber|run) [^*\n]*)$", commands, re.MULTILINE)
+
+
+def links_in(page):
+    return re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands_in(page) or blocks(page, "toml")], ids=by_name
+)
 def test_commands_and_files_in_the_manual(page, monkeypatch):
     def plan_only(experiment, *_):
         assert isinstance(experiment, Experiment)
@@ -180,15 +191,14 @@ def test_commands_and_files_in_the_manual(page, monkeypatch):
     for block in blocks(page, "toml"):
         Path("study.toml").write_text(block)
         assert load_experiment("study.toml").plan()
-    commands = "\n".join(blocks(page, "sh")).replace("\\\n", " ")
-    for line in re.findall(r"^iqi-sionna ((?:ber|run) [^*\n]*)$", commands, re.MULTILINE):
+    for line in commands_in(page):
         with pytest.raises(Planned):
             main(shlex.split(line, comments=True))
 
 
-@pytest.mark.parametrize("page", PAGES + GUIDES, ids=by_name)
+@pytest.mark.parametrize("page", list(filter(links_in, PAGES + GUIDES)), ids=by_name)
 def test_links_lead_to_a_file_and_a_heading(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in links_in(page):
         file = page.parent / target if target else page
         assert file.exists(), target
         headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else []
@@ -259,7 +269,7 @@ def test_docstring_examples(source):
     ids=by_name,
 )
 def test_quick_mode_draws_the_figure(file):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["run", str(file), "--quick", "--out", "out"])
     result = load_result("out")
     assert result.learning_curves or all(point.frames for point in result.points)

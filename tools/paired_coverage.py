@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from iqi_sionna.simulation import Experiment, Point
 from iqi_sionna.simulation.counting.counter import Counter
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_point
 from iqi_sionna.simulation.results import paired
 from iqi_sionna.simulation.results.points import ErrorCounts
 from iqi_sionna.theory import OutOfRangeError
@@ -55,7 +55,8 @@ def pool(link: dict[str, Any], curves: list[dict[str, Any]], snrs: str) -> Pool:
     study, counter = Experiment(link=link, curve=curves, sweep={"snr_db": snrs}), Counter()
     plans = [plan_point(each.settings, each.label, each.x) for each in study.plan()]
     for number, plan in enumerate(plans):
-        plan.point.info = counter.prepare(number, plan.local, BATCH_SIZE)
+        counter.prepare(number, plan.job, BATCH_SIZE)
+        plan.point.info = counter.info(number)
     batches = range(POOL // BATCH_SIZE)
     counts = np.concatenate(
         [counter.count(1, x, BATCH_SIZE, range(len(plans))) for x in batches], 2

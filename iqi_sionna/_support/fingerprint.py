@@ -1,7 +1,7 @@
 """What tells one version of a user's part from another."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,13 @@ class Fingerprint(NamedTuple):
 
 
 UNKNOWN = Fingerprint(None, "")
+
+
+def repeatable(trace: Callable[[], Fingerprint]) -> Fingerprint:
+    """Return the fingerprint that two traces in a row give, or else `UNKNOWN`."""
+    first, second = trace(), trace()
+    # A part may build itself in its first call.
+    return second if second == first or second == trace() else UNKNOWN
 
 
 def weights_digest(variables: Iterable[Any]) -> str:

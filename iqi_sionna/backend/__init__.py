@@ -1,6 +1,7 @@
 """Chooses the backend that the installed Sionna runs on, without loading it.
 
-Each backend has one module here, with the same functions. `_support/backend.py` gives them.
+Each backend has a folder here, with the same modules. `tensors.py` and `stream.py` give the chosen
+one's functions, and `load_backend` gives its devices.
 """
 
 import os
@@ -21,7 +22,7 @@ NO_GPU = {"CUDA_VISIBLE_DEVICES": "-1"}
 
 @cache
 def backend_name() -> str:
-    """TensorFlow for Sionna 1, and PyTorch from Sionna 2. Keras and pip use the same names."""
+    """Return TensorFlow's name for Sionna 1, and PyTorch's for Sionna 2, as Keras spells them."""
     for distribution in ("sionna", "sionna-no-rt"):
         with suppress(metadata.PackageNotFoundError):
             return TENSORFLOW if metadata.version(distribution).startswith(("0.", "1.")) else TORCH
@@ -42,7 +43,8 @@ def select_keras_backend() -> None:
     """Keras reads its variable once, as it loads."""
     name, chosen = backend_name(), os.environ.get("KERAS_BACKEND")
     if "keras" in sys.modules:
-        if (loaded := sys.modules["keras"].backend.backend()) != name:
+        loaded = sys.modules["keras"].backend.backend()
+        if loaded != name:
             raise ImportError(
                 f"Keras is already loaded on {loaded}, but the installed Sionna runs on {name}. "
                 f"Start Python again, and set KERAS_BACKEND={name} or import iqi_sionna.layers "
@@ -55,7 +57,7 @@ def select_keras_backend() -> None:
 
 
 def is_loaded() -> bool:
-    """Whether this process has paid for the backend's import already."""
+    """Tell whether this process has paid for the backend's import already."""
     return backend_name() in sys.modules
 
 
@@ -65,13 +67,14 @@ def share_gpu_memory() -> None:
 
 
 def load_backend() -> Any:
-    """Its module, without the lines that TensorFlow writes past its own log level as it loads."""
+    """Load it without TensorFlow's start-up lines, and return its module `devices`."""
     share_gpu_memory()
     select_keras_backend()
     is_verbose = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
     if backend_name() == TENSORFLOW and not (is_loaded() or is_verbose or sys.stderr is None):
         _load_tensorflow_quietly()
-    return import_module(f"{__name__}.{backend_name()}.tensors")
+    import_module(f"{__name__}.tensors")
+    return import_module(f"{__name__}.{backend_name()}.devices")
 
 
 def _load_tensorflow_quietly() -> None:

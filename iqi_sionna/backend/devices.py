@@ -1,6 +1,7 @@
 """Choosing what the links run on."""
 
 import platform
+import sys
 from contextlib import suppress
 from ctypes.util import find_library
 from importlib import metadata
@@ -22,12 +23,12 @@ class Machine(NamedTuple):
 
 
 def on_device(device: str) -> Any:
-    """A context that keeps a CPU run off the GPU."""
+    """Return a context that keeps a CPU run off the GPU."""
     return load_backend().on_device(device)
 
 
 def inspect_machine(device: str) -> Machine:
-    """What `device` means in this process, or an error if it asks for a GPU and there is none."""
+    """Return what `device` means in this process, and refuse a GPU that is not there."""
     backend, name = load_backend(), backend_name()
     versions = {"python": platform.python_version()}
     for package in (DISTRIBUTIONS[name], "sionna", name, "keras", "numpy", "scipy"):
@@ -41,7 +42,8 @@ def inspect_machine(device: str) -> Machine:
         )
     if not gpus:
         return cpu
-    if fault := backend.device_fault("GPU"):
+    fault = backend.device_fault("GPU")
+    if fault:
         cause = f"XLA, which all links need, does not run on the GPU ({gpus[0]}): {fault}"
         if device == "gpu":
             raise ValueError(f"device: {cause}. Choose 'cpu'")
@@ -50,7 +52,7 @@ def inspect_machine(device: str) -> Machine:
 
 
 def may_have_gpu(device: str, is_remote: bool) -> bool:
-    """Whether `device` could turn out to be one, as far as is known without loading the backend."""
+    """Tell whether `device` could turn out to be a GPU, without loading the backend."""
     if device != "auto" or is_remote:
         return device != "cpu"
     if is_loaded():
@@ -58,8 +60,13 @@ def may_have_gpu(device: str, is_remote: bool) -> bool:
     return find_library("cuda") is not None
 
 
+def sionna_precision() -> str:
+    """Return Sionna's setting in this process, without loading it."""
+    return sys.modules["sionna.phy"].config.precision if "sionna.phy" in sys.modules else "single"
+
+
 def processor() -> list[str]:
-    """What tells this kind of CPU from another."""
+    """Return what tells this kind of CPU from another."""
     described = [platform.node(), platform.processor()]
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         names = ("model name", "flags", "Features", "CPU part")
@@ -68,7 +75,7 @@ def processor() -> list[str]:
 
 
 def num_cores() -> int:
-    """The cores that this process may use, also within a container's quota."""
+    """Count the cores that this process may use, also within a container's quota."""
     from loky import cpu_count
 
     return cpu_count()

@@ -1,6 +1,6 @@
 """All that the layers and channels need beyond `keras.ops`, from the backend in use.
 
-`backends/tensorflow.py` says what each function does.
+`tensorflow/tensors.py` says what each function does.
 """
 
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,8 +10,12 @@ from iqi_sionna.backend import TENSORFLOW, backend_name, select_keras_backend
 select_keras_backend()
 
 if TYPE_CHECKING or backend_name() == TENSORFLOW:
+    from iqi_sionna.backend.tensorflow import fingerprints as _fingerprints
+    from iqi_sionna.backend.tensorflow import stream as _stream
     from iqi_sionna.backend.tensorflow import tensors as _chosen
 else:
+    from iqi_sionna.backend.torch import fingerprints as _fingerprints
+    from iqi_sionna.backend.torch import stream as _stream
     from iqi_sionna.backend.torch import tensors as _chosen
 
 # The real and the complex type for each of Sionna's precisions.
@@ -24,7 +28,7 @@ constant_like = _chosen.constant_like
 differentiable = _chosen.differentiable
 eagerly = _chosen.eagerly
 fft = _chosen.fft
-fingerprint_of_call = _chosen.fingerprint_of_call
+fingerprint_of_call = _fingerprints.fingerprint_of_call
 flip = _chosen.flip
 has_value = _chosen.has_value
 hold = _chosen.hold
@@ -35,10 +39,9 @@ make_complex = _chosen.make_complex
 materialize = _chosen.materialize
 normal = _chosen.normal
 on_device_of = _chosen.on_device_of
-other_random_stream = _chosen.other_random_stream
+other_random_stream = _stream.other_random_stream
 repeat = _chosen.repeat
 scan = _chosen.scan
-seed_generators = _chosen.seed_generators
 show_weights = _chosen.show_weights
 sinc = _chosen.sinc
 sublayers = _chosen.sublayers

@@ -14,7 +14,7 @@ import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy import config
 
-from iqi_sionna.backend.tensorflow.stream import drawing_from
+from iqi_sionna.backend.stream import Key, Role, drawing_from
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
@@ -95,10 +95,10 @@ class DeepFades:
         return Mixture(*map(tf.constant, (shares, tilts, shrink, shift, log_scale)))
 
     def draw(
-        self, batch_size: int, mixture: Mixture, rng_state: Tensor
+        self, batch_size: int, mixture: Mixture, key: Key
     ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The paths, as `sampler.draw` gives them, and each frame's weight."""
-        with drawing_from(rng_state):
+        with drawing_from(key, Role.DEEP_FADES):
             rays = self._faded(self._model.draw_rays(batch_size), mixture)
         a = self._sampler.normalised(self._model.path_gains(rays, self._sampler.times))
         return (a, self._model.path_delays(batch_size)), self._weights(rays, mixture)

@@ -21,7 +21,7 @@ from iqi_sionna.channels.monitor import GAIN_STEP_DB, ChannelMonitor
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
-from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, random_numbers_used, survey
+from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
 
@@ -96,8 +96,6 @@ class ChannelSampler:
             getattr(model, "max_doppler_hz", None),
             generation(),
         )
-        one, two = (random_numbers_used(model, size) if self.compiles else 0 for size in (1, 2))
-        self._numbers_per_frame, self._numbers_per_call = two - one, 2 * one - two
 
         doppler, fixed = max_doppler_hz(model), self.survey.fixed_steps
         if fixed is not None and 1 < fixed < num_symbols:
@@ -142,10 +140,6 @@ class ChannelSampler:
                 f"the channel's mean gain is {gain_db:+.1f} dB from what it was, and the link "
                 "scales it to 1 again. To keep that change, pass normalization='none'"
             )
-
-    def random_numbers(self, batch_size: Tensor) -> Tensor:
-        """How many a compiled `draw` takes from Sionna's generator."""
-        return self._numbers_per_call + self._numbers_per_frame * batch_size
 
     def _calibrate(self, normalization: str) -> tuple[str, float]:
         gains = self.survey.frame_gains

@@ -15,7 +15,6 @@ from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna.backend.tensorflow.stream import COUNTER_STEP
 from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.channels import internals
 from iqi_sionna.channels.catalog import channel_from_config
@@ -49,13 +48,6 @@ def _temporary_seed() -> Iterator[None]:
         yield
     finally:
         config.tf_rng.reset(state)
-
-
-def random_numbers_used(model: ChannelModel, batch_size: int) -> int:
-    """How far a call advances Sionna's generator, in the units of its `skip`."""
-    with _temporary_seed():
-        model(batch_size, 1, 1.0)
-        return int(config.tf_rng.state.numpy()[0]) // COUNTER_STEP
 
 
 @dataclass(frozen=True)

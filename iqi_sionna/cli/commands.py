@@ -23,14 +23,14 @@ from iqi_sionna.simulation.plots.curves import on_one_axis, renamed
 from iqi_sionna.simulation.results import summary
 from iqi_sionna.simulation.results.crossings import Target
 from iqi_sionna.simulation.results.notes import notes
-from iqi_sionna.simulation.results.result import RUN_FILE
+from iqi_sionna.simulation.results.points import SNR_AXES
+from iqi_sionna.simulation.results.run_file import RUN_FILE
 from iqi_sionna.simulation.results.yields import DEVICE_AXIS
 from iqi_sionna.simulation.runner import default_folder
 from iqi_sionna.simulation.store.folder import stem
 from iqi_sionna.simulation.store.merging import OtherSettingsError
 
 DEFAULT_RECEIVERS, DEFAULT_SNRS = "differential,wl", "0:5:40"
-_SNR_AXES = ("snr_db", "ebno_db")
 TargetFlag = Annotated[
     float | None,
     typer.Option(help="show the SNR at which each curve has this BER and the gaps, or the yield"),
@@ -88,7 +88,7 @@ def _experiment(
     """What `ber` runs, from the text of the link's flags."""
     link = dict(link)
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
-    if not link.keys() & set(_SNR_AXES):
+    if not link.keys() & set(SNR_AXES):
         link["snr_db"] = DEFAULT_SNRS
     flags = dict(link)
     if "channel" in link:
@@ -172,10 +172,11 @@ def run_command(
         changes: dict[str, Any] = {} if seed is None else {"seed": seed}
         if sampling is not None:
             changes["link"] = {**experiment.link, "sampling": sampling}
-        if stop := given(flags, Stop):
+        stop = given(flags, Stop)
+        if stop:
             kept = experiment.stop.model_dump(exclude={"frames"})
             changes["stop"] = Stop(**(stop if "frames" in stop else kept | stop))
-        name = file.stem + "-quick" * quick
+        name = f"{file.stem}-quick" if quick else file.stem
         folder = out if out and len(files) == 1 else (out or Path("results")) / name
         if folder in jobs:
             raise ValueError(f"two files are named {file.stem}, and would share {folder}")
@@ -261,20 +262,22 @@ def plot_command(
         out = (out or (Path() if len(loaded) > 1 else folders[0])) / f"{name}.{file_format.lower()}"
     if not out.parent.is_dir():
         raise ValueError(f"the folder {out.parent} does not exist")
+    labels = _new_labels(label or [], loaded)
     options: dict[str, Any] = {
         "style": style,
         "panels": panels,
         "axis": axis,
         "target_ber": target_ber,
         "target_bler": target_bler,
-        "labels": (labels := _new_labels(label or [], loaded)),
+        "labels": labels,
         "intervals": intervals,
         "map": as_map,
     }
     plot(loaded, out, metric=metric, title=title, **options)
     for line in summary.system_lines([point for x in loaded.values() for point in x.points]):
         display.say(line)
-    if (target := Target.of(target_ber, target_bler)) and not as_map:
+    target = Target.of(target_ber, target_bler)
+    if target and not as_map:
         display.show_target(renamed(on_one_axis(loaded, axis), labels), target)
     display.say(f"Saved {out}")
 

@@ -46,19 +46,20 @@ def setup_lines(result: Result) -> list[str]:
         if len(shown) > 4:
             known = [irr for each in found for irr in each if irr is not None]
             shown = [f"from {min(known):.2f} to {max(known):.2f} dB"]
-        shown += ["no imbalance"] * ("inf" in irrs)
+        if "inf" in irrs:
+            shown.append("no imbalance")
         if shown:
             listed = " or ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
             given = (point.settings for point in result.points if not point.mixers)
-            spread = ", before the spread" * any(f"{end}_spread" in each for each in given)
-            varies = ", depending on the point" * (len(shown) > 1)
+            spread = ", before the spread" if any(f"{end}_spread" in x for x in given) else ""
+            varies = ", depending on the point" if len(shown) > 1 else ""
             lines.append(f"{end.upper()} IRR: {listed}{varies}{spread}")
     return lines
 
 
 def show_target(results: Mapping[str, Result], target: Target) -> None:
     """What the target means for each curve: its yield, or its SNR and its gap to the best."""
-    curves = {label: x.curve(label) for x in results.values() for label in x.labels}
+    curves = {label: points for x in results.values() for label, points in x.curves().items()}
     axis, heading = (
         next(iter(results.values())).axis,
         f"at a {target.metric.upper()} of {target.rate:g}",

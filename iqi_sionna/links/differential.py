@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from iqi_sionna._support.checks import finite
-from iqi_sionna.backend.tensorflow.stream import reserve
+from iqi_sionna.backend.stream import next_key
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.links.link import Link
@@ -24,15 +24,13 @@ class DifferentialLink(Link):
     default_receiver = "differential"
 
     def track(self, batch_size: int, *, snr_db: float) -> Estimates:
-        """What `pb` or `rx-only` estimates at every block of new frames, also behind `sync`.
+        """Return what `pb` or `rx-only` estimates at every block of new frames, also behind `sync`.
 
         With `sync`, `gamma_r` rests on the whole frame from its first block on.
         """
         pipeline = self.follow_channel()
-        tracker, draw_stage = pipeline.built[pipeline.spec.track], pipeline.draw
-        paths = draw_stage.outside_xla(self._checked_batch_size(batch_size))
-        rng_state = reserve(draw_stage.random_numbers(batch_size))
+        size, key = self._checked_batch_size(batch_size), next_key()
         no = tf.constant(10 ** (-finite("snr_db", snr_db) / 10), self.rdtype)
-        draw = draw_stage.run(batch_size, paths, rng_state)
-        signal = pipeline.transmit.run(draw.bits, draw.channel, rng_state)
-        return tracker(signal, draw.noise, no, rng_state)
+        tracker = pipeline.built[pipeline.spec.track]
+        path = pipeline.path._replace(transmit=pipeline.transmit.run, receive=tracker)
+        return path.received(pipeline.draw.run(size, pipeline.draw.outside_xla(size), key), no, key)

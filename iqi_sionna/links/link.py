@@ -280,14 +280,14 @@ class Link(keras.Model):
             self._warn_of_frozen_draws(batch_size)
         db = _one_or_one_each(db, batch_size)
         no = 10 ** (-db / 10) if ebno_db is None else self.ebno_to_no(db)
-        return pipeline.run(batch_size, no, pipeline.draw.outside_xla(batch_size))
+        return pipeline.run(batch_size, no)
 
     def _warn_of_frozen_draws(self, batch_size: int) -> None:
         """At the first call. `run` and `sweep` look each time, and at the receiver too."""
         if not self._has_been_called:
             self._has_been_called = True
             with eagerly():
-                dict(fingerprints.of_hardware(self.pipeline, batch_size))
+                fingerprints.of_parts(fingerprints.hardware(self.pipeline, batch_size))
 
     def training_data(
         self, batch_size: int, *, snr_db: Snrs | None = None, ebno_db: Snrs | None = None

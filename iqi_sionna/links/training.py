@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sionna.phy import config
 
 from iqi_sionna._support.checks import finite
+from iqi_sionna.backend.stream import Key
 from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.links.pipeline.pipeline import Pipeline
 
@@ -35,15 +36,15 @@ def training_data(
     """Batches `((y, no), bits)`. Each pass over the dataset has frames of its own."""
 
     @compiled
-    def make(no: Tensor, paths: Any, rng_state: Tensor, values: list[Tensor]) -> Any:
-        draw = pipeline.draw(batch_size, paths, rng_state)
-        y = pipeline.draw.medium.layout.to_grid(pipeline.received(draw, no, values, rng_state))
+    def make(no: Tensor, paths: Any, key: Key, values: list[Tensor]) -> Any:
+        draw = pipeline.draw(batch_size, paths, key)
+        y = pipeline.draw.medium.layout.to_grid(pipeline.received(draw, no, values, key))
         return (y, no), tf.cast(pipeline.transmit.bits.sent(draw.bits), pipeline.dtype)
 
     def batch(rng: np.random.Generator) -> Any:
         no = tf.constant(draw_no(rng, batch_size), pipeline.dtype)
-        rng_state = tf.constant(rng.integers(2**63, size=3))
-        return make(no, pipeline.draw.outside_xla(batch_size), rng_state, pipeline.mixer_values())
+        own_key = tf.constant(rng.integers(2**63, size=3))
+        return make(no, pipeline.draw.outside_xla(batch_size), own_key, pipeline.mixer_values())
 
     # The dataset runs in a thread of its own. So it takes a key from Sionna's generator once, and
     # is traced here, where errors show too.

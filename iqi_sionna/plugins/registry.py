@@ -9,7 +9,7 @@ from typing import Any
 from iqi_sionna._support.checks import known_name, whole
 from iqi_sionna._support.limits import MAX_BLOCKS
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.plugins.digest import code_digest
+from iqi_sionna.plugins.sources import sources_of
 from iqi_sionna.spec.receivers import PILOT_BLOCK_OPTIONS, RECEIVERS, Receiver
 from iqi_sionna.spec.setting import Setting
 
@@ -96,7 +96,7 @@ def describe(
         warmup_blocks=whole("warmup_blocks", warmup_blocks, 0, MAX_BLOCKS),
         options=tuple(settings.values()),
         build=build,
-        code=code_digest(build, {name: each.default for name, each in settings.items()}),
+        sources=sources_of(build),
     )
 
 

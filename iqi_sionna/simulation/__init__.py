@@ -5,7 +5,8 @@ from iqi_sionna.simulation.experiment.experiment_file import load_experiment
 from iqi_sionna.simulation.link_sweep import sweep
 from iqi_sionna.simulation.plots.plots import plot
 from iqi_sionna.simulation.results.points import Point
-from iqi_sionna.simulation.results.result import Result, load_result
+from iqi_sionna.simulation.results.result import Result
+from iqi_sionna.simulation.results.run_file import load_result
 from iqi_sionna.simulation.results.tables import rows
 from iqi_sionna.simulation.runner import run
 

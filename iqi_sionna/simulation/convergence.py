@@ -19,7 +19,7 @@ MAX_VALUES = 2_000_000
 def planned_learning_curves(
     plans: list[PointPlan], stop: Stop, resources: Resources
 ) -> list[LearningCurve]:
-    """Empty curves for these points, or an error if they have none."""
+    """Return empty curves for these points, and refuse those that can have none."""
     if stop.frames is None:
         raise ValueError("the metric 'estimates' needs a number of frames under [stop]")
     if resources.workers or resources.scheduler:
@@ -46,15 +46,17 @@ def measure_learning_curves(
     result: Result, plans: list[PointPlan], resources: Resources, device: str
 ) -> None:
     """Fill in the percentiles, of the first RX antenna."""
-    with on_device(device), recorded(mute=True) as log:
-        from iqi_sionna.simulation.counting.counter import Counter
+    # These load the backend.
+    from iqi_sionna.backend.stream import keeping_generators
+    from iqi_sionna.simulation.counting.counter import Counter
 
+    with keeping_generators(), on_device(device), recorded(mute=True) as log:
         counter, measured = Counter(), []
-        for number, (plan, curve) in enumerate(zip(plans, result.learning_curves, strict=True)):
+        for plan, curve in zip(plans, result.learning_curves, strict=True):
             size = sizing.batch_size_for(plan, (), resources)
-            counter.describe(number, plan.local, size)
+            counter.describe(plan.number, plan.job, size)
             batches = range(-(-curve.frames // size))
-            found = [counter.track(result.seed, batch, size, number) for batch in batches]
+            found = [counter.track(result.seed, batch, size, plan.number) for batch in batches]
             percentiles = _percentiles(found, curve.frames, plan.spec)
             measured.append(curve.model_copy(update={"percentiles": percentiles}))
     result.add_warnings(log)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from iqi_sionna._support.checks import known_name, whole
-from iqi_sionna._support.generation import parts_may_have_changed
+from iqi_sionna._support.digest import canonical
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.backend.devices import inspect_machine, on_device
 from iqi_sionna.simulation.experiment.resources import Resources
@@ -14,11 +15,11 @@ from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.planning.link_axes import Axes, LinkToBuild
 from iqi_sionna.simulation.planning.plan import PointPlan
 from iqi_sionna.simulation.plots.drawing import PLOT_METRICS
-from iqi_sionna.simulation.results.points import Point
+from iqi_sionna.simulation.results.points import SNR_AXES, Point
 from iqi_sionna.simulation.results.result import Result
-from iqi_sionna.simulation.runner import Progress, fill
+from iqi_sionna.simulation.rounds import Progress, count_points
+from iqi_sionna.simulation.store.comparing import ELSEWHERE
 from iqi_sionna.simulation.store.folder import Folder, RunFolder
-from iqi_sionna.simulation.store.merging import ELSEWHERE
 from iqi_sionna.spec.sampling import read_sampling
 
 Decibels = float | str | Sequence[float] | None
@@ -32,7 +33,7 @@ def sweep(
     ebno_db: Decibels = None,
     sampling: str = "plain",
     metric: str = "ber",
-    seed: int = 1,
+    seed: int | None = None,
     title: str = "",
     out: Folder = None,
     progress: Progress = None,
@@ -53,7 +54,9 @@ def sweep(
         snr_db, ebno_db: one of them: a number, a list, or a range as in `"0:5:40"`.
         sampling: `deep-fades` reaches low BERs with this package's links on a delay profile.
         metric: what is plotted and stopped on: `ber`, `bler` or `throughput`.
-        seed, title: as in an `Experiment`.
+        seed: decides all frames, and what the links' functions draw. The default is Sionna's
+            `config.seed` if that is set, and else 1. Sionna's generators are left as they were.
+        title: of the plot.
         out, progress: as in `run`.
         options: `frames`, `precision` and `max_frames`, and the resources of `run`.
 
@@ -65,60 +68,80 @@ def sweep(
     check_keys(options, [*Stop.model_fields, *Resources.model_fields])
     stop = Stop(**{key: options.pop(key) for key in Stop.model_fields if key in options})
     resources, method = Resources(**options), read_sampling(sampling)
-    axes, seed = Axes(over, snr_db, ebno_db), whole("seed", seed, 0, 2**63 - 1)
+    axes = Axes(over, snr_db, ebno_db)
     chosen: Any = known_name("metric", metric, PLOT_METRICS)
-    result = Result(title=title, metric=chosen, axis=axes.axis, seed=seed, stop=stop)
     named = links if isinstance(links, Mapping) else {"link": links}
-    if not (sources := {str(label): source for label, source in named.items()}):
+    sources = {str(label): source for label, source in named.items()}
+    if not sources:
         raise ValueError("give at least one link")
     if len(sources) < len(named):
         raise ValueError("two links have the same label, once it is text")
     wanted, folder = axes.links(sources), RunFolder(out)
-    saved = folder.saved_points()
+    witnesses = _witnesses(axes, sources, wanted, folder.saved_points())
     machine = inspect_machine("auto" if resources.scheduler else resources.device)
+    # These load the backend.
+    from sionna.phy import config
+
+    from iqi_sionna.backend.stream import keeping_generators
+    from iqi_sionna.simulation.planning.building import build_links
     from iqi_sionna.simulation.planning.link_plans import link_plans, sweep_warnings
 
-    parts_may_have_changed()
+    default_seed = 1 if config.seed is None else config.seed % 2**63
+    seed = whole("seed", default_seed if seed is None else seed, 0, 2**63 - 1)
+    with keeping_generators(), on_device(machine.device), recorded(mute=True) as log:
+        everything = [*wanted, *(link for _, link in witnesses)]
+        built = build_links(everything, axes.snr_axis, seed, resources, machine.gpu_bytes)
+        planned = [link_plans(each, axes.snr_axis, method) for each in built]
+    built, of_witnesses = built[: len(wanted)], built[len(wanted) :]
+    for (point, _), each in zip(witnesses, of_witnesses, strict=True):
+        if each.digest != point.settings.get("link"):
+            raise ValueError(
+                f"{each.wanted.name!r} has changed since its earlier frames. {ELSEWHERE}"
+            )
+    for each in built:
+        if chosen == "throughput" and each.info and not each.info.bit_rate:
+            raise ValueError(f"metric: {each.wanted.label!r} has no bit_rate, so no throughput")
+        if not each.make_elsewhere and (resources.workers or resources.scheduler):
+            raise ValueError(
+                "workers build their own copy of a link: pass a function without arguments that "
+                "returns it, in place of the link itself"
+            )
+    result = Result(title=title, metric=chosen, axis=axes.axis, seed=seed, stop=stop)
+    result.add_warnings([*log, *sweep_warnings(built)])
+    plans = [plan for of_link in planned[: len(wanted)] for plan in of_link]
+    by_link = {_link_of(first.point): first for first, *_ in planned}
+    return count_points(result, plans, folder, resources, progress, partial(_replan, by_link))
 
-    def planned(links: Sequence[LinkToBuild]) -> list[PointPlan]:
-        shared = axes.snr_axis, method, resources, folder, saved
-        return [plan for link in links for plan in link_plans(link, *shared)]
 
-    with on_device(machine.device), recorded(mute=True) as log:
-        plans, witnesses = planned(wanted), planned(_witnesses(axes, sources, wanted, saved))
-    digests = {point.settings.get("link") for point in saved}
-    for plan in (plan for plan in witnesses if plan.point.settings["link"] not in digests):
-        raise ValueError(f"{plan.local.name!r} has changed since its earlier frames. {ELSEWHERE}")
-    for plan in plans if result.metric == "throughput" else ():
-        if plan.local.info and not plan.local.info.bit_rate:
-            raise ValueError(f"metric: {plan.point.label!r} has no bit_rate, so no throughput")
-    result.add_warnings([*log, *sweep_warnings(plans)])
+def _link_of(point: Point) -> str:
+    """Return what the points of one link have in common: their settings but for the SNR."""
+    return canonical({key: x for key, x in point.settings.items() if key not in SNR_AXES})
 
-    def key(point: Point, by_label: bool) -> Any:
-        own = (point.settings.get(name) for name in ("link", *wanted[0].values))
-        return *own, point.label if by_label else None
 
-    known = {key(plan.point, bool(plan.point.probe)): plan for plan in witnesses + plans}
-
-    def replan(point: Point) -> PointPlan | None:
-        plan = known.get(key(point, True)) or known.get(key(point, False))
-        return plan and replace(plan, point=point)
-
-    return fill(result, plans, folder, resources, progress, replan)
+def _replan(by_link: Mapping[str, PointPlan], point: Point) -> PointPlan | None:
+    """Plan a saved point again, if this sweep has built its link."""
+    plan = by_link.get(_link_of(point))
+    if plan is None or plan.job.axis not in point.settings:
+        return None
+    return replace(plan, point=point, job=plan.job._replace(db=point.settings[plan.job.axis]))
 
 
 def _witnesses(
     axes: Axes, sources: Mapping[str, Any], wanted: list[LinkToBuild], saved: Sequence[Point]
-) -> list[LinkToBuild]:
-    """A saved link of each curve that this run only adds to, to see if its function changed."""
-    if axes.axis not in wanted[0].values:
+) -> list[tuple[Point, LinkToBuild]]:
+    """Return a saved point of each curve that this run only adds to, with its link to build.
+
+    That shows whether the curve's function has changed.
+    """
+    keys = wanted[0].values.keys()
+    if axes.axis not in keys:
         return []
-    found = {}
-    named = {(place.label, place.x) for link in wanted for place in link.places}
-    labels = {label for label, _ in named} - {p.label for p in saved if (p.label, p.x) in named}
-    for point in saved:
-        source = point.label.removesuffix(point.variant)
-        if point.label in labels and wanted[0].values.keys() <= point.settings.keys():
-            values = {key: point.settings[key] for key in wanted[0].values}
-            found[point.label] = axes.link(source, sources[source], values)
-    return list(found.values())
+    curves = {each.label: link.label for link in wanted for each in link.positions}
+    named = {(each.label, each.x) for link in wanted for each in link.positions}
+    added_to = curves.keys() - {point.label for point in saved if (point.label, point.x) in named}
+    last = {p.label: p for p in saved if p.label in added_to and keys <= p.settings.keys()}
+    found = []
+    for label, point in last.items():
+        values = {key: point.settings[key] for key in keys}
+        found.append((point, axes.link(curves[label], sources[curves[label]], values)))
+    return found

@@ -11,9 +11,10 @@ from iqi_sionna._support.warnings import recorded
 from iqi_sionna.simulation.experiment.experiment import Experiment
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.experiment.stop import Stop
-from iqi_sionna.simulation.planning.plan import PointPlan, plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_all
+from iqi_sionna.simulation.planning.plan import PointPlan
 from iqi_sionna.simulation.results.result import Result
-from iqi_sionna.simulation.runner import Progress, fill
+from iqi_sionna.simulation.rounds import Progress, count_points
 from iqi_sionna.simulation.store.folder import RunFolder
 
 REFERENCE_FILE = "self_check.csv"
@@ -68,22 +69,22 @@ class Finding(NamedTuple):
 
 
 def references() -> dict[str, dict[str, str]]:
-    """For each case, its `ber`, and over that its `standard_error` and one frame's `spread`."""
+    """Return each case's `ber`, and over that its `standard_error` and one frame's `spread`."""
     text = package_files.files(__package__).joinpath(REFERENCE_FILE).read_text()
     return {row["case"]: row for row in csv.DictReader(text.splitlines())}
 
 
 def experiment(frames: int, seed: int, **more: dict[str, Any]) -> Experiment:
-    """All cases, and any `more`."""
+    """Return the experiment of all cases, and of any `more`."""
     curves = [{"label": name, **settings} for name, settings in (CASES | more).items()]
     return Experiment(link=LINK, curve=curves, stop=Stop(frames=frames), seed=seed)
 
 
 def _plans(study: Experiment, copies: int = 1) -> list[PointPlan]:
-    plans = [plan_point(each.settings, each.label, each.x) for each in study.plan() * copies]
+    plans = plan_all(study.plan() * copies)
     # A group of its own gives each case its own timing, and each repeat its own tasks.
-    for number, plan in enumerate(plans):
-        plan.frames_key = number
+    for plan in plans:
+        plan.frames_key = plan.number
     return plans
 
 
@@ -92,13 +93,14 @@ def _run(
 ) -> Result:
     result = Result(axis=study.axis, seed=study.seed, stop=study.stop)
     with recorded(mute=True):
-        return fill(result, plans, RunFolder(None), resources, progress)
+        return count_points(result, plans, RunFolder(None), resources, progress)
 
 
 def check(resources: Resources, progress: Progress = None) -> tuple[list[Finding], Result]:
     """Run each case twice from one seed."""
     study = experiment(FRAMES, seed=1)
-    result = _run(study, plans := _plans(study, copies=2), resources, progress)
+    plans = _plans(study, copies=2)
+    result = _run(study, plans, resources, progress)
     table, findings, is_gpu = references(), [], str(result.device).startswith("GPU")
     for plan, repeat in zip(plans, plans[len(plans) // 2 :], strict=False):
         point = plan.point

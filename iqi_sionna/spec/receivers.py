@@ -25,9 +25,9 @@ class Receiver:
     csi: Literal["none", "channel", "channel and imbalance"] = "none"
     # Whether its model is one number for each end, the same at every frequency and TX antenna.
     scalar_model: bool = False
-    # A user's receiver has these in place of `layers`: its function, and a digest of its code.
+    # A user's receiver has these in place of `layers`: its function, and its modules' digests.
     build: Callable[..., Any] | None = None
-    code: str | None = None
+    sources: tuple[tuple[str, str], ...] = ()
     # The options that spare it estimating the imbalance, and its warm-up once it has them all.
     calibration: tuple[str, ...] = ()
     calibrated_warmup_blocks: int = 0

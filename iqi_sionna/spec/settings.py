@@ -13,11 +13,28 @@ from pydantic import BaseModel, BeforeValidator, Field
 
 from iqi_sionna._support import limits
 from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile
-from iqi_sionna.spec import needs
 from iqi_sionna.spec.constellation import MODULATIONS
 from iqi_sionna.spec.imbalance import CONVENTIONS
 from iqi_sionna.spec.impairments import impairment_settings
 from iqi_sionna.spec.mixers import Mixers
+from iqi_sionna.spec.needs import (
+    CODE,
+    DECIBELS,
+    DIFFERENTIAL,
+    FADING,
+    MOTION,
+    NAMED_RECEIVER,
+    OWN_CHANNEL_ESTIMATE,
+    PILOTS,
+    PROFILE,
+    RAYLEIGH,
+    SPREAD,
+    TDL,
+    TDL_OR_CDL,
+    TIME_DOMAIN,
+    Need,
+    Values,
+)
 from iqi_sionna.spec.numerology import NUMEROLOGIES
 from iqi_sionna.spec.receivers import RECEIVERS
 from iqi_sionna.spec.sampling import read_sampling
@@ -92,8 +109,8 @@ class LinkSettings(BaseModel):
 
     tx_iqi: Mixers = _field("none", _IQI, validate_default=True)
     rx_iqi: Mixers = _field("none", _IQI, validate_default=True)
-    iqi_convention: Annotated[str, one_of("convention", CONVENTIONS), _FROM_DB, needs.DECIBELS] = (
-        _field("datasheet", "what dB,degrees mean: datasheet or paper")
+    iqi_convention: Annotated[str, one_of("convention", CONVENTIONS), _FROM_DB, DECIBELS] = _field(
+        "datasheet", "what dB,degrees mean: datasheet or paper"
     )
     irr_db: _Irr = _field(None, "amplitude imbalance at both ends, as an IRR")
     tx_irr_db: _Irr = _field(None, "the same at the TX alone")
@@ -114,7 +131,7 @@ class LinkSettings(BaseModel):
         None, "dB,degrees: standard deviations about the TX mixer, for each frame and antenna"
     )
     rx_spread: str | None = _field(None, "the same about the RX mixer")
-    device: Annotated[int | None, needs.SPREAD] = _field(
+    device: Annotated[int | None, SPREAD] = _field(
         None, "a number, for which the spreads give fixed mixers", ge=0, le=limits.MAX_DEVICE
     )
     tx_skew: _Skew = _field(None, "samples by which Q lags I at the TX, up to 0.5")
@@ -127,19 +144,19 @@ class LinkSettings(BaseModel):
     channel: Annotated[str | DelayProfile, Via("channel_model=...")] = _field(
         "rayleigh", f"{', '.join(CHANNEL_NAMES)}, or a CSV file"
     )
-    speed_kmh: Annotated[float, _channel("speed_kmh"), needs.FADING] = _field(
+    speed_kmh: Annotated[float, _channel("speed_kmh"), FADING] = _field(
         0.0, "speed of the receiver", ge=0, le=30_000
     )
-    carrier_ghz: Annotated[float, _channel("carrier_frequency"), needs.MOTION] = _field(
+    carrier_ghz: Annotated[float, _channel("carrier_frequency"), MOTION] = _field(
         2.5, "carrier frequency, for the Doppler shift", gt=0, le=1000
     )
-    delay_spread_ns: Annotated[float | None, _channel("delay_spread"), needs.TDL_OR_CDL] = _field(
+    delay_spread_ns: Annotated[float | None, _channel("delay_spread"), TDL_OR_CDL] = _field(
         None, f"RMS delay spread ({limits.DEFAULT_DELAY_SPREAD_NS})", gt=0, le=1e5
     )
-    antenna_correlation: Annotated[float | None, _channel("antenna_correlation"), needs.TDL] = (
-        _field(None, "between neighbours at both ends (0)", ge=0, le=0.999)
+    antenna_correlation: Annotated[float | None, _channel("antenna_correlation"), TDL] = _field(
+        None, "between neighbours at both ends (0)", ge=0, le=0.999
     )
-    k_factor_db: Annotated[float | None, _channel("k_factor_db"), needs.PROFILE] = _field(
+    k_factor_db: Annotated[float | None, _channel("k_factor_db"), PROFILE] = _field(
         None, "a line of sight, over all of a profile's scattered power (none)", ge=-100, le=100
     )
     rx_antennas: Annotated[int, _channel("num_rx_ant")] = _field(
@@ -168,16 +185,14 @@ class LinkSettings(BaseModel):
         "frequency",
         "frequency, or time to show ICI and a short prefix; sync and what it undoes imply time",
     )
-    cfo_hz: Annotated[float | None, needs.TIME_DOMAIN] = _field(
-        None, "carrier frequency offset (0)"
-    )
-    sync: Annotated[_Sync | None, needs.OWN_CHANNEL_ESTIMATE, needs.TIME_DOMAIN] = _field(
+    cfo_hz: Annotated[float | None, TIME_DOMAIN] = _field(None, "carrier frequency offset (0)")
+    sync: Annotated[_Sync | None, OWN_CHANNEL_ESTIMATE, TIME_DOMAIN] = _field(
         None, "blind undoes offsets of carrier, DC and timing, and phase noise (none)"
     )
     coderate: float | None = _field(
         None, "of a 5G LDPC code (uncoded)", ge=limits.CODERATES[0], le=limits.CODERATES[1]
     )
-    codeword_length: Annotated[int | None, needs.CODE] = _field(
+    codeword_length: Annotated[int | None, CODE] = _field(
         None,
         f"most bits in a codeword ({limits.DEFAULT_CODEWORD_LENGTH})",
         ge=limits.CODEWORD_LENGTHS[0],
@@ -195,31 +210,31 @@ def _declared(kind: type) -> dict[str, list[Any]]:
     return found
 
 
-_NEEDS = _declared(needs.Need)
+_NEEDS = _declared(Need)
 _VIAS = {name: via for name, (via,) in _declared(Via).items()}
 _ARGUMENTS = {name: via.argument for name, via in _VIAS.items() if via.argument}
 
 # What to give a `Link` in place of a setting, or of an argument of its channel or grid.
 LINK_ADVICE = {key: via.text for name, via in _VIAS.items() for key in (name, via.argument) if key}
 # The needs by the names of arguments in Python, with those that only Python can miss.
-ARGUMENT_NEEDS = {_ARGUMENTS.get(name, name): own for name, own in _NEEDS.items()}
+ARGUMENT_NEEDS = {_ARGUMENTS.get(name, name): needs for name, needs in _NEEDS.items()}
 ARGUMENT_NEEDS |= {
-    "bandwidth": [needs.RAYLEIGH],
-    "reference": [needs.DIFFERENTIAL],
-    "receiver_options": [needs.NAMED_RECEIVER],
-    "pilot_boost_db": [needs.PILOTS],
-    "tracking_pilots": [needs.PILOTS],
+    "bandwidth": [RAYLEIGH],
+    "reference": [DIFFERENTIAL],
+    "receiver_options": [NAMED_RECEIVER],
+    "pilot_boost_db": [PILOTS],
+    "tracking_pilots": [PILOTS],
 }
 
 
-def setting_needs() -> dict[str, list[needs.Need]]:
+def setting_needs() -> dict[str, list[Need]]:
     """Return the needs of the link's own settings and of the impairments' settings."""
-    return _NEEDS | {name: [needs.TIME_DOMAIN] for name in impairment_settings()}
+    return _NEEDS | {name: [TIME_DOMAIN] for name in impairment_settings()}
 
 
-def needing_samples(values: needs.Values) -> list[str]:
+def needing_samples(values: Values) -> list[str]:
     """Return the settings among `values` that only the time domain can show."""
-    names = [name for name, own in setting_needs().items() if needs.TIME_DOMAIN in own]
+    names = [name for name, needs in setting_needs().items() if TIME_DOMAIN in needs]
     given = {name: values[name] for name in names if values.get(name) is not None}
     # The values may still be as the user has written them.
-    return [name for name, x in given.items() if needs.TIME_DOMAIN.concerns(str(x).strip().lower())]
+    return [name for name, x in given.items() if TIME_DOMAIN.concerns(str(x).strip().lower())]

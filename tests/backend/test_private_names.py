@@ -45,20 +45,17 @@ def moving(request):
     return CDL("A", 1e-7, CARRIER, antenna(), antenna(), "downlink", **speeds)
 
 
-def test_blocks_draw_from_a_reserved_state_what_the_generator_would_have_given():
+def test_blocks_draw_from_a_key_what_the_generator_would_have_given_from_that_state():
     def draws():
         return [config.tf_rng.normal([5]).numpy(), config.tf_rng.uniform([3]).numpy()]
 
-    with relying_on("Sionna's config._tf_rng, or TensorFlow's Generator._state_var or ._alg"):
+    with relying_on("Sionna's config._tf_rng, or TensorFlow's Generator._state_var, ._alg or step"):
         config.seed = 3
+        key = config.tf_rng.state.numpy()
         expected, after = draws(), config.tf_rng.state.numpy()
-        config.seed = 3
-        state = stream.reserve(8)
-        with stream.drawing_from(state):
+        with stream.drawing_with_key(key):
             np.testing.assert_equal(draws(), expected)
         np.testing.assert_equal(config.tf_rng.state.numpy(), after)
-    with relying_on("The step of the counter in TensorFlow's Generator"):
-        np.testing.assert_equal(stream.skipped(state, 8).numpy(), after)
 
 
 def test_only_a_trace_for_xla_counts_as_compiling():

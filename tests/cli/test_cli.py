@@ -62,7 +62,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         assert float(row["ber"]) == pytest.approx(int(row["bit_errors"]) / int(row["bits"]))
         assert float(row["ber_low"]) < float(row["ber"]) < float(row["ber_high"])
     saved = json.loads(Path("out/run.json").read_text())
-    assert (saved["format_version"], saved["seed"]) == (3, 1)
+    assert (saved["format_version"], saved["seed"]) == (4, 1)
     assert {"sionna", "tensorflow", "iqi-sionna"} <= saved["versions"].keys()
     assert Path("out/ber.png").read_bytes().startswith(b"\x89PNG")
 

@@ -10,8 +10,8 @@ from sionna.phy.utils import sim_ber
 from support import SEVERE, STORED
 
 from iqi_sionna import Imbalance, ModelWarning, theory
+from iqi_sionna.backend.stream import next_key
 from iqi_sionna.backend.tensorflow.graphs import operations_in
-from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
@@ -45,7 +45,7 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     np.testing.assert_array_equal(link(3, 10), first)
     program = link.pipeline.compiled
     assert program.experimental_get_tracing_count() == 1
-    arguments = 3, tf.constant(0.1), None, reserve(0), [], None
+    arguments = 3, tf.constant(0.1), None, next_key(), [], None
     hlo = program.experimental_get_compiler_ir(*arguments)(stage="hlo")
     assert "while" in hlo
     assert not any(word in hlo for word in ("outfeed", "infeed", "host_compute", "py_func"))

@@ -9,8 +9,8 @@ from sionna.phy import config
 from sionna.phy.mapping import Constellation, qam
 
 from iqi_sionna import Imbalance, ModelWarning
+from iqi_sionna.backend.stream import next_key
 from iqi_sionna.backend.tensorflow.graphs import operations_in
-from iqi_sionna.backend.tensorflow.stream import reserve
 from iqi_sionna.layers import (
     DifferentialDetector,
     LSDetector,
@@ -96,7 +96,7 @@ def test_what_does_no_harm_is_not_refused():
 
 def test_a_built_in_link_has_no_check():
     program = link(linewidth_hz=0, receiver="differential").pipeline.compiled
-    traced = program.get_concrete_function(2, tf.constant(0.1), None, reserve(0), [], None)
+    traced = program.get_concrete_function(2, tf.constant(0.1), None, next_key(), [], None)
     assert len(traced.outputs) == 2 and "IsFinite" not in operations_in(traced.graph)
 
 

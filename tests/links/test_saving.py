@@ -111,7 +111,7 @@ def test_unusual_arguments_come_back_as_they_were_and_can_be_swept(name, monkeyp
         assert back is value or np.array_equal(back, value)
     if link.pipeline.spec.receiver.kind.layers:
         # The plan holds a link's identity, and takes no compiling.
-        monkeypatch.setattr("iqi_sionna.simulation.link_sweep.fill", lambda _, x, *__: x)
+        monkeypatch.setattr("iqi_sionna.simulation.link_sweep.count_points", lambda _, x, *__: x)
         (saved,), (known,) = (sweep(each, snr_db=5) for each in (link, loaded))
         assert saved.point.settings == known.point.settings
 

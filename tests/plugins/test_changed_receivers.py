@@ -81,42 +81,38 @@ def test_a_value_that_it_reads_counts_as_its_code_does(source, monkeypatch):
 
 
 @pytest.mark.long
-def test_another_process_knows_it_again_and_says_what_it_was_not_given():
+def test_another_process_knows_it_again_and_gets_the_values_that_this_one_set():
     register_receiver("mine", reads_arguments)
+    ARGUMENTS.bias = 0.1
     measure()
     assert measure(frames=8, workers=1).points[0].frames == 8
-    ARGUMENTS.bias = 0.1
-    with pytest.warns(ModelWarning, match="does not have the value .* its module's ARGUMENTS"):
-        measure(frames=8, workers=1)
-
-
-@pytest.mark.slow
-def test_frames_from_other_software_get_a_warning_that_says_why():
-    register_receiver("mine", reads_arguments)
-    measure()
-    data = json.loads(Path("out/run.json").read_text())
-    data["points"][0]["facts"] |= {"traced_with": "other", "receiver_graph": "other"}
-    Path("out/run.json").write_text(json.dumps(data))
-    with pytest.warns(ModelWarning, match="no telling whether .* another version of a library"):
-        measure()
-    ARGUMENTS.bias = 0.1
+    ARGUMENTS.bias = 0.2
     with pytest.raises(ValueError, match="has changed since"):
-        measure()
+        measure(frames=12, workers=1)
 
 
 @pytest.mark.slow
-def test_frames_for_which_a_release_skipped_its_call_are_not_extended():
-    class Negated(DifferentialDetector):
-        def call(self, y, no=None):
-            return -super().call(y, no)
+def test_frames_from_other_software_are_known_by_their_probe_at_any_snr():
+    def from_other_software():
+        data = json.loads(Path("out/run.json").read_text())
+        info = data["points"][0]["facts"]
+        info["traced_with"], info["parts"]["receiver"][1] = "other", "other"
+        Path("out/run.json").write_text(json.dumps(data))
 
-    register_receiver("mine", lambda grid, bits: Negated(grid, bits))
-    measure()
-    data = json.loads(Path("out/run.json").read_text())
-    data["points"][0]["facts"] |= {"traced_with": None, "receiver_graph": None}
-    Path("out/run.json").write_text(json.dumps(data))
-    with pytest.raises(ValueError, match="an earlier release skipped the call"):
-        measure(frames=8)
+    def with_erasures(grid, bits):
+        # It differs from the plain detector only where that is unsure.
+        detector, least = DifferentialDetector(grid, bits), ARGUMENTS.bias
+        return lambda y, no: detector(y, no) - least
+
+    register_receiver("mine", with_erasures)
+    assert measure([90]).points[0].bit_errors == 0
+    from_other_software()
+    with pytest.warns(ModelWarning, match="from another version of a library"):
+        assert measure([90], frames=8).points[0].frames == 8
+    from_other_software()
+    ARGUMENTS.bias = 0.5
+    with pytest.raises(ValueError, match="the same frames now give other errors"):
+        measure([90], frames=12)
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Users' receivers by name: on the command line, in files, on workers, and after they change."""
 
 import json
-import subprocess
 import sys
 from pathlib import Path
 
@@ -16,20 +15,24 @@ from iqi_sionna.links import DifferentialLink
 from iqi_sionna.plugins import serialisation
 from iqi_sionna.plugins.registry import find_receiver, registered
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
+from iqi_sionna.simulation.runner import default_folder
 
 SMALL = {"blocks": 4, "warmup_blocks": 0, "fft_size": 16, "snr_db": 8}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in SMALL.items()]
 MODULE = """
 import helper_of_mine
+import numpy
 from iqi_sionna import register_receiver
 
 def build(resource_grid, num_bits_per_symbol, sign=1, note=None):
     from iqi_sionna.layers import DifferentialDetector
     detector = DifferentialDetector(resource_grid, num_bits_per_symbol, hard_out=True)
-    return lambda y: sign * helper_of_mine.SIGN * (detector(y) - 0.5)
+    weight = float(numpy.load(helper_of_mine.WEIGHTS)[0])
+    return lambda y: sign * weight * helper_of_mine.SIGN * (detector(y) - 0.5)
 
 register_receiver("Mine", build, warmup_blocks=150)
 """
+NEGATED = "SIGN = -1\nWEIGHTS = 'weights.npy'\n"
 
 
 def forget_modules():
@@ -68,12 +71,12 @@ def test_an_own_receiver_shares_frames_resumes_and_never_mixes_versions(cli):
     Path("My_Module.py").write_text("# A comment changes nothing.\n" + MODULE)
     assert "Resuming" in cli(*command, "--frames", "20", "--out", "out")[1]
     result = load_result("out")
-    (plain, _), (negated, same) = (result.curve(label) for label in result.labels)
+    (plain, *_), (negated, same) = (result.curve(label) for label in result.labels)
     assert same.tally == plain.tally and negated.bit_errors == plain.bits - plain.bit_errors > 0
     saved = Path("out/run.json").read_bytes()
     for change in (
         lambda: np.save("weights.npy", [2.0]),
-        lambda: (np.save("weights.npy", [1.0]), Path("helper_of_mine.py").write_text("SIGN = -1")),
+        lambda: (np.save("weights.npy", [1.0]), Path("helper_of_mine.py").write_text(NEGATED)),
     ):
         change()
         code, text = cli(*command, "--frames", "20", "--out", "out")
@@ -190,17 +193,16 @@ def test_a_worker_refuses_a_module_that_is_missing_or_has_changed(cli):
         serialisation.unpack(packed)
 
 
-def test_of_a_script_only_what_the_receiver_uses_counts():
-    def code(step=0.1, frames=10, body="STEP"):
-        Path("script.py").write_text(
-            f"from iqi_sionna.plugins.registry import describe\nSTEP, FRAMES = {step}, {frames}\n"
-            f"def helper(): return {body}\ndef build(grid, bits): return helper()\n"
-            "print(describe(build).code)"
-        )
-        return subprocess.check_output([sys.executable, "script.py"])
+def test_an_edit_to_its_code_but_not_to_a_comment_leads_to_another_default_folder(cli):
+    def folder():
+        cli("ber", "--plugin", "My_Module", "--help")
+        return default_folder(Experiment(link={"receiver": "mine", "snr_db": 5}))
 
-    assert code() == code(frames=20) != code(step=0.2)
-    assert code() != code(body="-STEP")
+    first = folder()
+    Path("My_Module.py").write_text("# A comment.\n" + MODULE)
+    assert folder() == first
+    Path("helper_of_mine.py").write_text(NEGATED)
+    assert folder() != first
 
 
 @pytest.mark.long

@@ -1,17 +1,19 @@
 """`sweep` along a user's own parameter, links built by hand, and the BLER as the target."""
 
+import csv
 from functools import partial
 
 import numpy as np
 import pytest
 from random_links import SMALL
 from scipy.special import erfc, erfcinv
+from sionna.phy import config
 from sweeping import bpsk, tallies
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.links.pipeline.stage import Stage
-from iqi_sionna.simulation import Experiment, load_result, rows, run, sweep
+from iqi_sionna.simulation import Experiment, load_result, plot, rows, run, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:the code of .* cannot be traced")
 
@@ -99,6 +101,52 @@ def test_a_link_built_by_hand_has_an_snr_a_throughput_and_a_block():
         sweep(bpsk, ebno_db=7, metric="throughput")
     with pytest.warns(ModelWarning, match="gets Eb/N0 as its argument snr_db"):
         sweep(lambda size, snr_db: bpsk(size, snr_db), ebno_db=7, frames=1)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [lambda batch_size=8, ebno_db=None: bpsk(batch_size, ebno_db), lambda n=8, db=9: bpsk(n, db)],
+)
+def test_a_link_whose_arguments_have_defaults_is_a_link(link):
+    options = {"ebno_db": 0, "frames": 20}
+    assert tallies(sweep(link, **options)) == tallies(sweep(bpsk, **options))
+
+
+def test_a_frame_may_grow_with_the_snr_but_not_from_batch_to_batch():
+    def one_error_in(count, batch_size):
+        return np.zeros((batch_size, count)), np.tile(np.arange(count) == 0, (batch_size, 1))
+
+    result = sweep(lambda size, db: one_error_in(int(db), size), ebno_db=[10, 20], frames=4)
+    assert [point.ber.value for point in result.points] == [1 / 10, 1 / 20]
+    with pytest.raises(ValueError, match="change their size from batch to batch"):
+        sweep(
+            lambda size, db: one_error_in(config.np_rng.integers(5, 99), size),
+            ebno_db=0,
+            frames=40,
+            batch_size=4,
+        )
+
+
+def test_a_finer_range_extends_the_points_that_a_range_of_whole_numbers_saved(tmp_path):
+    for gains, frames in (("1:1:2", 4), ("1:0.5:2", 8)):
+        result = sweep(build, over={"gain": gains}, ebno_db=0, frames=frames, out=tmp_path)
+    assert [(point.x, point.frames) for point in result.points] == [(1, 8), (1.5, 8), (2, 8)]
+
+
+def test_a_map_takes_its_axes_from_the_values_and_not_from_the_labels():
+    links = dict.fromkeys(["a, bits known", "a, bits 1"], build)
+    over = {"gain": [1, 2], "bits": [1_000_000, 0.1234567, 0.1234568]}
+    axes = plot(sweep(links, over=over, ebno_db=0, frames=2), map=True).axes
+    assert [each.get_title() for each in axes[:2]] == list(links)
+    assert (axes[0].get_ylabel(), axes[0].collections[0].get_array().shape) == ("bits", (3, 2))
+
+
+def test_the_csv_has_a_column_for_each_name_and_no_formula_in_its_header(tmp_path):
+    over = {"rx_irr_db": [10, 20], "=A1": [3, 4]}
+    sweep(lambda **_: bpsk, over=over, ebno_db=0, frames=2, out=tmp_path)
+    lines = list(csv.DictReader((tmp_path / "ber.csv").read_text().splitlines()))
+    values = [(line["setting_rx_irr_db"], line["'=A1"]) for line in lines]
+    assert values == [("10", "3"), ("10", "4"), ("20", "3"), ("20", "4")]
 
 
 def test_the_bler_can_be_the_target():

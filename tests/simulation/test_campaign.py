@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import shutil
 import subprocess
 import sys
 
@@ -15,12 +14,12 @@ from sweeping import bpsk, measure, tallies
 
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
-from iqi_sionna.simulation import Experiment, load_experiment, load_result, rows, run, sweep
+from iqi_sionna.simulation import Experiment, load_result, rows, run, sweep
 from iqi_sionna.simulation.counting.counter import Counter
 from iqi_sionna.simulation.counting.memory import MemoryMeter
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.planning import sizing
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_point
 from iqi_sionna.spec.footprint import footprint
 
 
@@ -90,7 +89,7 @@ def test_a_full_disk_keeps_the_last_whole_save(tmp_path, monkeypatch):
     ("change", "message"),
     [
         ({"seed": 2}, "its seed is 1, not 2"),
-        ({"link": lambda size, ebno_db: bpsk(size, ebno_db, 0.9)}, "its link is"),
+        ({"link": lambda size, ebno_db: bpsk(size, ebno_db, 0.9)}, "now give other errors"),
     ],
 )
 def test_other_settings_never_touch_a_result(tmp_path, change, message):
@@ -193,23 +192,26 @@ def test_the_batch_follows_the_memory_budget():
         batch(500_000)
 
 
-@pytest.mark.slow
-def test_stored_files_of_format_1_open_and_extend(tmp_path):
-    stored = load_result(STORED / "format-1")
-    assert [point.frames for point in stored.curve("differential")] == [40, 40]
-    experiment = load_experiment(STORED / "format-1" / "experiment.toml")
-    longer = Experiment(**{**dict(experiment), "stop": {"frames": 300}})
-    shutil.copy(STORED / "format-1" / "run.json", tmp_path)
-    # Another processor may round a few decisions differently; another stream would differ more.
-    for extended, fresh in zip(run(longer, tmp_path).points, run(longer).points, strict=True):
-        assert extended.frames == 300
-        assert abs(extended.bit_errors - fresh.bit_errors) <= 2
+@pytest.mark.parametrize("version", [5, 99])
+def test_a_result_of_another_release_is_set_aside_whole_and_simulated_anew(tmp_path, version):
+    old = STORED / "a361d01" / "over"
+    data = json.loads((old / "run.json").read_text()) | {"counts_version": version}
+    files = {"run.json": json.dumps(data), "ber.csv": "its table", "map.pdf": "its map"}
+    for subfolder in (f"counts-{version}", f"counts-{version}-2"):
+        for name, text in {**files, "notes.txt": "mine"}.items():
+            (tmp_path / name).write_text(text)
+        with pytest.warns(RuntimeWarning, match=f"is now in .*{subfolder}, and this run simulates"):
+            result = measure(tmp_path, frames=16)
+        assert {x.name: x.read_text() for x in (tmp_path / subfolder).iterdir()} == files
+        assert load_result(tmp_path / subfolder).points == load_result(old).points
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert tallies(load_result(tmp_path)) == tallies(result) == tallies(measure(frames=16))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "Upgrade iqi-sionna"),
+        ({"format_version": 5}, "Upgrade iqi-sionna"),
         ({"format_version": None}, "not a result of iqi-sionna"),
         ({"points": [{"label": "x"}]}, "is damaged: points 1 x: it is missing"),
     ],
@@ -227,8 +229,8 @@ def test_learning_curves_compile_their_receiver_once():
     counter, compensators = Counter(), []
     for number, (snr_db, irr_db) in enumerate([(10, 15), (20, 15), (20, 25)]):
         plan = plan_point(Settings(**link, snr_db=snr_db, rx_irr_db=irr_db))
-        counter.describe(number, plan.local, 2)
+        counter.describe(number, plan.job, 2)
         counter.track(1, 0, 2, number)
-        compensators.append(counter.built[plan.spec.detect.layers][0])
+        compensators.append(counter.stages.built[plan.spec.detect.layers][0])
     assert all(each is compensators[0] for each in compensators)
     assert compensators[0]._history.experimental_get_tracing_count() == 1

@@ -66,7 +66,7 @@ def test_links_that_differ_in_rare_frames_or_by_a_hair_are_told_apart(tmp_path):
     options = {"snr_db": 60, "frames": 2000, "out": tmp_path}
     sweep({"rare": blocked(0.001)}, **options)
     for other in (blocked(0.0011), blocked(0.001, rx_iqi=Imbalance.from_irr(120))):
-        with pytest.raises(ValueError, match="of 'rare' has changed since"):
+        with pytest.raises(ValueError, match="has changed since its earlier frames"):
             sweep({"rare": other}, **options)
     result = sweep({"often": blocked(0.05)}, **options)
     assert result.labels == ["rare", "often"]

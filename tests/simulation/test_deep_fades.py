@@ -4,21 +4,20 @@ import shutil
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ncx2
 from support import SEVERE, STORED
 
 from iqi_sionna import DelayProfile, ModelWarning, theory
+from iqi_sionna.backend.stream import batch_key
 from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.cli import main
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
-from iqi_sionna.simulation import Experiment, load_experiment, load_result, run, sweep
+from iqi_sionna.simulation import Experiment, load_experiment, run, sweep
 from iqi_sionna.simulation.counting.counter import Counter
-from iqi_sionna.simulation.counting.seeding import stream_state
-from iqi_sionna.simulation.planning.plan import Job
+from iqi_sionna.simulation.counting.job import Job
 from iqi_sionna.simulation.results.points import ErrorCounts, Point
 from iqi_sionna.simulation.results.statistics import WeightedErrors
 
@@ -45,7 +44,7 @@ def test_weighted_fades_and_peaks_are_as_likely_as_theory_says(
     grid = make_resource_grid(13, 16, cyclic_prefix_length=8)
     link = CoherentLink(channel_model=channel, resource_grid=grid, warmup_blocks=9, domain=domain)
     stage = link.pipeline.draw
-    paths, weights = stage.deep_fades(20_000, 1e-3, tf.constant(stream_state(1, 0)))
+    paths, weights = stage.deep_fades(20_000, 1e-3, batch_key(1, 0))
     medium = stage.medium
     h = compiled(lambda a, tau: medium.response(medium.realise(stage.sampler, a, tau)))(*paths)
     power = np.sum(np.abs(link.layout.active(h)[..., -6:, :]) ** 2, axis=(1, 2, 3, 4))
@@ -102,7 +101,8 @@ def test_coherent_and_differential_have_their_exact_ber_from_1e_3_to_1e_10(link,
 )
 def test_intervals_cover_the_exact_ber_92_percent_of_the_time(link, snr_db):
     counter = Counter()
-    info = counter.prepare(0, Job(lambda: DifferentialLink(**link), "snr_db", snr_db, True), 250)
+    counter.prepare(0, Job(lambda: DifferentialLink(**link), "snr_db", snr_db, True, "link"), 250)
+    info = counter.info(0)
     exact, held = theory.exact_ber(snr_db, 2), {10: [], 50: [], 250: []}
     for seed in range(300):
         counts = counter.count(seed, 0, 250, [0])[0]
@@ -189,7 +189,6 @@ def test_a_stored_run_is_extended_to_what_one_run_gives_and_tabled(tmp_path):
     for one, other in zip(extended.points, run(longer).points, strict=True):
         # The stored sums may be from another processor.
         assert one.ber == pytest.approx(other.ber, rel=1e-3)
-    assert load_result(tmp_path).format_version == 2
     with open(tmp_path / "ber.csv") as file:
         _, weighted, _, plain = csv.DictReader(file)
     # One such run is good to 25 %. The intervals' coverage has its own test.
@@ -242,7 +241,7 @@ def test_asking_for_plain_is_the_default():
 @pytest.mark.slow
 def test_a_plain_run_that_lacks_fades_points_to_the_flag(tmp_path, capsys):
     flags = "ber --receiver differential --blocks 2 --warmup-blocks 0 --snr-db 5,40"
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main([*flags.split(), "--max-frames", "40", "--out", str(tmp_path)])
     assert "1 of 2 points ended on their budget with few bad" in capsys.readouterr().out
     link = {"blocks": 2, "warmup_blocks": 0}

@@ -1,6 +1,5 @@
 """The runner on a make-believe GPU: its batches, a lack of memory, and rounding that varies."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -12,18 +11,16 @@ import tensorflow as tf
 from iqi_sionna import ModelWarning
 from iqi_sionna.backend import devices
 from iqi_sionna.backend.devices import Machine
-from iqi_sionna.backend.tensorflow.tensors import device_fault
+from iqi_sionna.backend.tensorflow.devices import device_fault
 from iqi_sionna.cli import main
-from iqi_sionna.simulation import Experiment, load_result, run, runner, self_check, sweep
-from iqi_sionna.simulation.counting import link_identity
+from iqi_sionna.simulation import Experiment, load_result, rounds, run, self_check, sweep
 from iqi_sionna.simulation.counting.counter import Counter
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.planning import sizing
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_point
 from iqi_sionna.simulation.workers import starting as workers
 from iqi_sionna.simulation.workers import tasks
-from tools.gpu_branches import as_on_gpu
 
 LINK = {"blocks": 2, "warmup_blocks": 0, "fft_size": 8, "channel": "awgn", "snr_db": 3}
 
@@ -35,7 +32,7 @@ def gpu(monkeypatch):
     machine = Machine("gpu", "GPU (make-believe)", 1, {}, 6_000_000)
     monkeypatch.setattr(workers, "inspect_machine", lambda _: machine)
     monkeypatch.setattr("iqi_sionna.simulation.workers.tasks.inspect_machine", lambda _: machine)
-    monkeypatch.setattr(runner, "may_have_gpu", lambda *_: True)
+    monkeypatch.setattr(rounds, "may_have_gpu", lambda *_: True)
 
     def count_within(self, seed, batch, batch_size, numbers):
         if batch_size > card.room:
@@ -106,19 +103,17 @@ def test_auto_passes_over_a_gpu_without_xla_and_says_so(monkeypatch):
         devices.inspect_machine("gpu")
 
 
-def test_a_link_whose_rounding_varies_is_resumed_on_a_gpu_with_a_word_of_doubt(scratch_folder):
-    calls = itertools.count()
+@pytest.mark.filterwarnings("ignore:the code of .* cannot be traced")
+def test_a_link_may_round_a_rare_decision_differently_and_still_resume(scratch_folder):
+    def link(wrong):
+        bits = np.zeros((4, 5000))
+        return lambda batch_size, ebno_db: (bits, bits + (np.arange(5000) < wrong))
 
-    def link(batch_size, ebno_db):
-        bits = np.zeros((batch_size, 500))
-        return bits, bits + (np.arange(500) == next(calls))
-
-    sweep(link, ebno_db=0, frames=4, batch_size=4, out="out")
-    assert not link_identity.is_on_gpu()
-    with pytest.raises(ValueError, match="other settings"):
-        sweep(link, ebno_db=0, frames=8, out="out")
-    with as_on_gpu(), pytest.warns(ModelWarning, match="does not repeat its output on this GPU"):
-        assert sweep(link, ebno_db=0, frames=8, out="out").points[0].frames == 8
+    options = {"ebno_db": 0, "batch_size": 4, "out": "out"}
+    sweep(link(2000), frames=4, **options)
+    assert sweep(link(2001), frames=8, **options).points[0].frames == 8
+    with pytest.raises(ValueError, match="the same frames now give other errors"):
+        sweep(link(2004), frames=12, **options)
 
 
 @pytest.mark.parametrize(("more_errors", "repeats"), [(1, True), (2000, False)])
@@ -132,7 +127,7 @@ def test_check_allows_a_gpu_its_rounding_but_not_other_frames(
 
     def with_other_rounding(self, seed, batch, batch_size, numbers):
         counts = count(self, seed, batch, batch_size, numbers)
-        counts[0, 0, 0] += more_errors * numbers[0]
+        counts[0, 0, 0] += more_errors * (numbers[0] % 2)
         return counts
 
     monkeypatch.setattr(Counter, "count", with_other_rounding)
@@ -144,7 +139,7 @@ def test_check_speed_prints_rates_batch_sizes_and_versions(monkeypatch, capsys):
     monkeypatch.setattr(self_check, "CASES", {})
     monkeypatch.setattr(self_check, "_SYNC", LINK | {"speed_kmh": 0})
     monkeypatch.setattr(self_check, "SECONDS", 0.2)
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["check", "--speed", "--batch-size", "37"])
     text = capsys.readouterr().out
     _, size, frames, rate = next(x for x in text.splitlines() if "sync" in x).split()

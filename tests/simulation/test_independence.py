@@ -14,7 +14,7 @@ from iqi_sionna.simulation import Experiment, load_result, run, sweep
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.experiment.values import read_measurements
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_point
 from iqi_sionna.simulation.planning.sizing import batch_size_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
@@ -56,13 +56,20 @@ def test_a_link_built_in_python_agrees_with_the_same_settings_in_an_experiment(c
     def check(values, axis):
         study = Experiment(link=values, sweep={axis: SNRS}, stop={"frames": 30})
         link = {values["receiver"]: python_link(values)}
-        swept, planned = (
-            sweep(link, frames=30, batch_size=16, **{axis: SNRS}),
-            run(study, batch_size=16),
-        )
+        swept, planned = sweep(link, frames=30, **{axis: SNRS}), run(study)
+        assert [p.batch_size for p in swept.points] == [p.batch_size for p in planned.points]
         assert figures(swept) == figures(planned)
         assert [p.info for p in swept.points] == [p.info for p in planned.points]
         assert set(swept.warnings) <= set(planned.warnings)
+
+
+@pytest.mark.slow
+def test_they_agree_on_a_batch_that_a_direct_call_would_cut_into_pieces():
+    link = DifferentialLink(resource_grid=make_resource_grid(3, 16, cyclic_prefix_length=8))
+    swept = sweep({"differential": link}, snr_db=6, frames=600, batch_size=600)
+    study = Experiment(link={**SHORT, "snr_db": 6}, stop={"frames": 600})
+    assert link.pipeline.piece_size(False) < 600
+    assert figures(swept) == figures(run(study, batch_size=600))
 
 
 @given(STUDIES, st.sampled_from([None, 7]))

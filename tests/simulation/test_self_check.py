@@ -6,7 +6,7 @@ import pytest
 
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import self_check
-from iqi_sionna.simulation.counting import counter
+from iqi_sionna.simulation.counting import staged_link
 from iqi_sionna.spec.receivers import RECEIVERS
 
 
@@ -30,7 +30,7 @@ def test_a_loss_of_half_a_db_and_a_seed_that_does_not_repeat_are_found(capsys, m
     assert max(len(line.rstrip()) for line in text.splitlines() if "%" in line) <= 80
 
     monkeypatch.setattr(self_check, "CASES", {"differential": {}})
-    stream_state, calls = counter.stream_state, itertools.count()
-    monkeypatch.setattr(counter, "stream_state", lambda seed, _: stream_state(seed, next(calls)))
+    batch_key, calls = staged_link.batch_key, itertools.count()
+    monkeypatch.setattr(staged_link, "batch_key", lambda seed, _: batch_key(seed, next(calls)))
     code, text = check(capsys)
     assert (code, text.count(" NO ")) == (1, 1)

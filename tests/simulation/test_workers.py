@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+from concurrent.futures import Future
 
 import pytest
 from distributed import Client, LocalCluster, Status
@@ -38,7 +39,9 @@ def test_a_cluster_counts_the_same_though_a_worker_is_killed(serial):
     def compilations():
         from iqi_sionna.simulation.workers import tasks
 
-        parts = [part for each in tasks._runs.values() for part in each.counter.built.values()]
+        parts = [
+            part for each in tasks._runs.values() for part in each.counter.stages.built.values()
+        ]
         programs = [part.compiled for part in parts if hasattr(part, "compiled")]
         return [program.experimental_get_tracing_count() for program in programs]
 
@@ -120,3 +123,24 @@ def test_a_paused_worker_loses_its_tasks_and_the_last_one_ends_the_run(impatient
             pytest.raises(ChildProcessError, match="--memory-limit 0"),
         ):
             flip_coins(local, progress=pausing(second))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the code of .* cannot be traced")
+def test_the_check_of_saved_parts_goes_to_another_worker_if_its_own_is_paused(
+    impatient, tmp_path, monkeypatch
+):
+    flip_coins(out=tmp_path)
+    submit, lost = cluster.ClusterPool.submit, []
+    with small_cluster(2) as local:
+
+        def losing_the_first(pool, task):
+            if lost:
+                return submit(pool, task)
+            lost.append(task)
+            pause(next(iter(local.workers.values())))
+            return Future()
+
+        monkeypatch.setattr(cluster.ClusterPool, "submit", losing_the_first)
+        assert tallies(flip_coins(local, out=tmp_path)) == tallies(flip_coins())
+    assert not lost[0].batches

@@ -13,19 +13,19 @@ _INCIDENTAL = ("config_proto", "executor_type", "seed", "seed2", "shared_name", 
 
 
 def is_stateful(operations: Iterable[str]) -> bool:
-    """Whether any of these types of operation draws from a generator, or changes a variable."""
+    """Tell whether any of these types of operation draws from a generator or sets a variable."""
     return any(name.startswith(_STATEFUL) for name in operations)
 
 
 def operations_in(graph: Any) -> set[str]:
-    """The types of its operations, with those in its loops and in the functions that it calls."""
+    """Return the types of its operations, with those in its loops and its nested functions."""
     definition = graph.as_graph_def()
     bodies = [definition.node, *(each.node_def for each in definition.library.function)]
     return {node.op for body in bodies for node in body}
 
 
 def computation_digest(function: Any) -> str:
-    """Of what a concrete function computes: its operations, their wiring and its constants.
+    """Return a digest of a concrete function's operations, their wiring and its constants.
 
     Whatever Python read while it was traced is in there. Names and variables' values are not.
     """
@@ -40,7 +40,8 @@ def computation_digest(function: Any) -> str:
         return of_nodes(body.node_def, inputs, outputs)
 
     def of_attribute(value: Any) -> Any:
-        if called := [each.name for each in (value.func, *value.list.func) if each.name]:
+        called = [each.name for each in (value.func, *value.list.func) if each.name]
+        if called:
             return [*map(of_function, called)]
         # A string is a message, with the names of tensors in it.
         return None if value.tensor.string_val else value.SerializeToString(deterministic=True)

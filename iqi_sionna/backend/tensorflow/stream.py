@@ -1,24 +1,41 @@
-"""A stretch of Sionna's random stream, as a plain tensor.
+"""Keys and Sionna's generator, on TensorFlow.
 
-Sionna's generator is a variable on one device, and XLA refuses it on any other. So a link reserves
-the numbers that it needs outside XLA and draws them inside, as the generator itself would have.
-That takes private names of both, which `tests/backend/test_private_names.py` guards.
+Sionna's generator is a variable on one device, and XLA refuses it on any other. So a link takes a
+key outside XLA, and within it Sionna's blocks draw from that plain tensor. This takes private names
+of both libraries, which `tests/backend/test_private_names.py` guards.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import tensorflow as tf
 from sionna.phy import config
 
-from iqi_sionna.backend.tensors import Tensor, is_compiling
+from iqi_sionna.backend.tensorflow.tensors import Tensor, eagerly, is_compiling
 
 # TensorFlow's generators move their counter by this much for each number.
-COUNTER_STEP = 256
+_COUNTER_STEP = 256
 
 
-def reserve(count: Tensor) -> Tensor:
-    """The state from which to draw the next `count` numbers. Each replica has a key of its own."""
+class _TensorGenerator(tf.random.Generator):
+    def __init__(self, state: Tensor) -> None:
+        self._state_var, self._alg = tf.convert_to_tensor(state), config.tf_rng.algorithm
+        self._distribution_strategy = None
+
+    def skip(self, delta: Tensor) -> Tensor:
+        before = self._state_var
+        self._state_var = before + tf.cast(delta, tf.int64) * [_COUNTER_STEP, 0, 0]
+        return before
+
+
+def first_key(words: Any) -> Tensor:
+    """Return what `next_key` gives after `seed_generators(words)`, and touch no generator."""
+    return _TensorGenerator(words).uniform_full_int([3], tf.int64)
+
+
+def next_key() -> Tensor:
+    """Draw a key from Sionna's generator. Each replica of a distributed link gets its own."""
     replicas = tf.distribute.get_replica_context()
     is_replica = replicas is not None and replicas.num_replicas_in_sync > 1
     is_mirrored = isinstance(config.tf_rng.state, tf.distribute.DistributedValues)
@@ -27,42 +44,45 @@ def reserve(count: Tensor) -> Tensor:
             "XLA cannot share Sionna's generator between devices. Leave out graph_mode='xla' or "
             "jit_compile=True around a distributed link: it compiles itself on each device"
         )
-    state = config.tf_rng.skip(count)
+    state = config.tf_rng.skip(3)
     if isinstance(state, tf.distribute.DistributedValues):
         state = state.values[0]
-    if not is_replica:
-        return state
-    return state + tf.cast(replicas.replica_id_in_sync_group, tf.int64) * [0, 0, 1]
-
-
-def skipped(state: Tensor, count: Tensor) -> Tensor:
-    """`state` after `count` numbers."""
-    return state + tf.cast(count, tf.int64) * [COUNTER_STEP, 0, 0]
-
-
-class _TensorGenerator(tf.random.Generator):
-    def __init__(self, state: Tensor) -> None:
-        self._state_var, self._alg = state, config.tf_rng.algorithm
-        self._distribution_strategy = None
-
-    def skip(self, delta: Tensor) -> Tensor:
-        before, self._state_var = self._state_var, skipped(self._state_var, delta)
-        return before
-
-
-def branched(state: Tensor, number: int) -> Tensor:
-    """The state of a stream that is independent of `state`'s, and of its other branches."""
-    return _TensorGenerator(state + tf.constant([0, 1 + number, 0], tf.int64)).uniform_full_int(
-        [3], tf.int64
-    )
+    if is_replica:
+        state = state + tf.cast(replicas.replica_id_in_sync_group, tf.int64) * [0, 0, 1]
+    return first_key(state)
 
 
 @contextmanager
-def drawing_from(state: Tensor | None) -> Iterator[None]:
-    """Within, Sionna's blocks draw from `state`, if there is one."""
-    generator = config.tf_rng
-    config._tf_rng = generator if state is None else _TensorGenerator(state)
+def _drawing_with(generator: Any) -> Iterator[None]:
+    before, config._tf_rng = config.tf_rng, generator
     try:
         yield
     finally:
-        config._tf_rng = generator
+        config._tf_rng = before
+
+
+def drawing_with_key(key: Tensor) -> Any:
+    """Return a context in which Sionna's blocks draw from `key`."""
+    return _drawing_with(_TensorGenerator(key))
+
+
+@contextmanager
+def other_random_stream() -> Iterator[None]:
+    """Within, operations run at once, and what they draw leaves Sionna's stream where it is."""
+    with eagerly(), _drawing_with(tf.random.Generator.from_seed(0)):
+        yield
+
+
+def seed_generators(words: Any) -> None:
+    """Start the backend's generators from three random 63-bit words."""
+    config.tf_rng.state.assign(words)
+
+
+@contextmanager
+def keeping_generators() -> Iterator[None]:
+    """On leaving, the backend's generators are where they were."""
+    state = config.tf_rng.state.numpy()
+    try:
+        yield
+    finally:
+        config.tf_rng.state.assign(state)

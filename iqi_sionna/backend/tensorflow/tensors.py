@@ -1,11 +1,10 @@
-"""The backend for Sionna 1: TensorFlow, with its compiler XLA.
+"""Tensors, loops and compiled functions on TensorFlow.
 
 `tests/backend/test_private_names.py` guards the private names of TensorFlow and Keras used here.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import keras
@@ -14,27 +13,13 @@ import tensorflow as tf
 from sionna.phy import Block, config
 from tensorflow.compiler.tf2xla.python import xla
 from tensorflow.python.autograph.core import config as autograph
-from tensorflow.python.client import device_lib
-from tensorflow.python.eager import context, record
-
-from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
-from iqi_sionna.backend.tensorflow.graphs import computation_digest, operations_in
+from tensorflow.python.eager import record
 
 Tensor: TypeAlias = Any
 State = TypeVar("State")
 
 # The steps in one pass of a loop on a GPU. More launch fewer kernels, and take longer to compile.
 GPU_UNROLL = 4
-# Operations whose result comes from Python, and so is not in the graph.
-_FROM_PYTHON = ("PyFunc", "EagerPyFunc", "Iterator")
-# cuFFT's lack of memory is an `InternalError`, which only its text tells from another.
-_CUFFT_HAS_NO_ROOM = ("cuFFT batched plan", "Failed to allocate work area")
-# What the device raises when it fails.
-DeviceError = tf.errors.OpError
-NO_GPU_FOUND = (
-    "TensorFlow finds no GPU here. Install this package's extra, as in pip install '.[gpu]', and "
-    "check the driver"
-)
 
 # A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
 # switch is read when XLA compiles, which may be long after a layer was called, so it is global.
@@ -52,26 +37,6 @@ with contextlib.suppress(KeyError):
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under XLA, traced once for each set of input shapes."""
     return tf.function(function, jit_compile=True, autograph=False)
-
-
-def foreign_variables(traced: Any) -> list[Any]:
-    """Those of a concrete function that are on another device than a call here would run on."""
-    if not (traced.variables and tf.executing_eagerly()):
-        return []
-    here = tf.zeros([2]).device
-    return [variable for variable in traced.variables if variable.device != here]
-
-
-def call_with_local_variables(traced: Any, *inputs: Any, **named: Any) -> Any:
-    """XLA refuses a variable of another device, so this gives it copies, and then copies back."""
-    foreign = foreign_variables(traced)
-    copies = {id(x.handle): tf.Variable(x.numpy(), dtype=x.dtype) for x in foreign}
-    captured = [copies[id(x)].handle if id(x) in copies else x for x in traced.captured_inputs]
-    tensors = [x for x in tf.nest.flatten([inputs, named]) if tf.is_tensor(x)]
-    outputs = traced._call_flat(tensors, captured)
-    for variable in foreign:
-        variable.assign(copies[id(variable.handle)])
-    return outputs
 
 
 def differentiable(
@@ -243,13 +208,6 @@ def is_on_gpu() -> bool:
     return "CPU" not in device
 
 
-@cache
-def device_bytes(kind: str) -> int:
-    """What TensorFlow may use of the first `CPU` or `GPU`: what was free when first asked."""
-    devices = device_lib.list_local_devices(context.context().config)
-    return next(each.memory_limit for each in devices if each.device_type == kind)
-
-
 def sublayers(layer: Any) -> list[Any]:
     """A Keras `layer`, then every layer within it, at any depth."""
     return layer._flatten_layers()
@@ -297,83 +255,3 @@ def normal(shape: Sequence[Tensor], dtype: Any, deviation: float = 1.0) -> Tenso
 def uniform(shape: Sequence[Tensor], dtype: Any) -> Tensor:
     """Numbers from 0 to 1, from Sionna's generator."""
     return config.tf_rng.uniform(shape, dtype=dtype)
-
-
-def seed_generators(words: Any) -> None:
-    """Start the backend's generators from three random 63-bit words."""
-    config.tf_rng.state.assign(words)
-
-
-@contextlib.contextmanager
-def other_random_stream() -> Iterator[None]:
-    """Within, operations run at once, and what they draw leaves Sionna's stream where it is."""
-    with eagerly():
-        generator, config._tf_rng = config.tf_rng, tf.random.Generator.from_seed(0)
-        try:
-            yield
-        finally:
-            config._tf_rng = generator
-
-
-def fingerprint(
-    function: Callable[..., Any], *inputs: Any, under_xla: bool = True, with_state: bool = False
-) -> Fingerprint:
-    """Of `function` as it is now, or `UNKNOWN` if two traces differ or leave work to Python.
-
-    Unless `with_state`, a function that changes variables is known by its trainable ones alone.
-    """
-    trace: Any = compiled if under_xla else partial(tf.function, autograph=False)
-    first, second = (trace(partial(function)).get_concrete_function(*inputs) for _ in range(2))
-    graph, operations = computation_digest(first), operations_in(first.graph)
-    if graph != computation_digest(second) or any(x.startswith(_FROM_PYTHON) for x in operations):
-        return UNKNOWN
-    has_state = any(name.startswith("Assign") for name in operations)
-    variables = first.trainable_variables if has_state and not with_state else first.variables
-    return Fingerprint(weights_digest(x for x in variables if x is not config.tf_rng.state), graph)
-
-
-def fingerprint_of_call(owner: Any, function: Callable[[Tensor], Any]) -> Fingerprint:
-    """Of a `function` of one real number that runs uncompiled, and so need not be traceable."""
-    attributes = getattr(owner, "__dict__", {})
-    before = dict(attributes)
-    try:
-        with contextlib.suppress(Exception):
-            return fingerprint(function, tf.TensorSpec((), tf.float32), under_xla=False)
-        return UNKNOWN
-    finally:
-        # What a trace leaves behind would fail in the next true call.
-        for name in [name for name, x in attributes.items() if tf.is_symbolic_tensor(x)]:
-            del attributes[name]
-            attributes.update({name: before[name]} if name in before else {})
-
-
-def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
-    """Within, a run for the `cpu` keeps off the GPU, which TensorFlow prefers by itself."""
-    return tf.device("/CPU:0" if device == "cpu" else None)
-
-
-def gpu_names() -> list[str]:
-    """The model of each GPU that links may use."""
-    details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
-    return [each.get("device_name", "unknown") for each in details]
-
-
-def device_fault(kind: str) -> str:
-    """Why XLA cannot compile there. Apple's plug-in has none, and CUDA may lack a library."""
-    try:
-        with tf.device(f"/{kind}:0"):
-            tf.function(tf.math.log, jit_compile=True)(tf.ones(2)).numpy()
-    except (tf.errors.OpError, RuntimeError) as error:
-        return " ".join(str(error).split())[-200:].rstrip(".")
-    return ""
-
-
-def is_out_of_memory(error: Any) -> bool:
-    """Whether that is the cause of a `DeviceError`."""
-    is_full = isinstance(error, tf.errors.ResourceExhaustedError)
-    return is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM)
-
-
-def wait_for_devices() -> None:
-    """Return once they have finished their work, as a clock needs."""
-    tf.test.experimental.sync_devices()

@@ -1,8 +1,7 @@
-"""The backend for Sionna 2: PyTorch, run eagerly. `tensorflow.py` says what each function does."""
+"""Tensors on PyTorch. TensorFlow's module of this name says what each function does."""
 
 import contextlib
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -11,15 +10,8 @@ import numpy as np
 import torch
 from keras import ops
 from sionna.phy import Block, config
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.weak import WeakIdKeyDictionary
-
-from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
 
 Tensor: TypeAlias = Any
-
-DeviceError = torch.OutOfMemoryError
-NO_GPU_FOUND = "Sionna runs on the CPU here. Set sionna.phy.config.device before building the links"
 
 # Keras would otherwise round 64 bits to 32 without a word. TensorFlow has only this mode.
 keras.config.set_x64_mode("explicit_x64")
@@ -145,94 +137,3 @@ def normal(shape: Sequence[int], dtype: Any, deviation: float = 1.0) -> Tensor:
 
 def uniform(shape: Sequence[int], dtype: Any) -> Tensor:
     return _drawn(torch.rand, shape, dtype)
-
-
-def seed_generators(words: Any) -> None:
-    # Compiled Sionna code and `torch.randn` draw from PyTorch's own generators.
-    torch.manual_seed(int(words[0]))
-    for index, device in enumerate(config.available_devices):
-        config.torch_rng(device).manual_seed(int(words[1]) + index)
-
-
-@contextlib.contextmanager
-def other_random_stream() -> Iterator[None]:
-    generators = [torch.default_generator, *map(config.torch_rng, config.available_devices)]
-    states = [generator.get_state() for generator in generators]
-    try:
-        yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
-
-
-class _Trace(TorchDispatchMode):
-    """A digest of the operations that run within, their wiring, and the tensors that they find."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.digest, self.weights, self._steps = hashlib.sha256(), list[Any](), 0
-        self._origins = WeakIdKeyDictionary()
-
-    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), named: Any = None) -> Any:
-        named, self._steps = named or {}, self._steps + 1
-        inputs = [*map(self._name, keras.tree.flatten([args, named]))]
-        self.digest.update(repr([str(operation), inputs]).encode())
-        outputs = operation(*args, **named)
-        for port, x in enumerate(filter(torch.is_tensor, keras.tree.flatten(outputs))):
-            self._origins[x] = f"{self._steps}:{port}"
-        return outputs
-
-    def _name(self, x: Any) -> str:
-        if not torch.is_tensor(x):
-            return "generator" if isinstance(x, torch.Generator) else repr(x)
-        if x not in self._origins:
-            if isinstance(x, torch.nn.Parameter):
-                self.weights.append(to_numpy(x).copy())
-            self._origins[x] = weights_digest([to_numpy(x)])
-        return self._origins[x]
-
-
-def fingerprint_of_call(owner: Any, function: Callable[[Tensor], Any]) -> Fingerprint:
-    found = []
-    # The first call builds the blocks. The other two are alike unless the function has a state,
-    # or leaves work to NumPy: that shows as constants which change with the seed.
-    with contextlib.suppress(Exception):
-        for seed in range(3):
-            seed_generators([seed, seed])
-            with _Trace() as trace:
-                outputs = function(constant(10.0, "float32"))
-            found.append(Fingerprint(weights_digest(trace.weights), trace.digest.hexdigest()[:16]))
-        if found[1] == found[2] and all(map(torch.is_tensor, keras.tree.flatten(outputs))):
-            return found[2]
-    return UNKNOWN
-
-
-def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
-    if device == "cpu" and config.device != "cpu":
-        raise ValueError(
-            f"device: Sionna builds its blocks on {config.device}. For the CPU, set "
-            "sionna.phy.config.device = 'cpu' before building the links"
-        )
-    return keras.device(config.device)
-
-
-def gpu_names() -> list[str]:
-    count = torch.cuda.device_count() if config.device != "cpu" else 0
-    return [torch.cuda.get_device_name(index) for index in range(count)]
-
-
-def device_fault(kind: str) -> str:
-    return ""
-
-
-def device_bytes(kind: str) -> int:
-    return torch.cuda.mem_get_info(config.device)[0]
-
-
-def is_out_of_memory(error: Any) -> bool:
-    return True
-
-
-def wait_for_devices() -> None:
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()

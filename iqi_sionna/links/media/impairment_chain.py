@@ -7,14 +7,14 @@ import tensorflow as tf
 
 from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.stream import Key, Role, drawing_from
 from iqi_sionna.backend.tensorflow.graphs import is_stateful
-from iqi_sionna.backend.tensorflow.stream import branched, drawing_from
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.base import layer_class, layers_called
 from iqi_sionna.links.custom import finiteness
 from iqi_sionna.links.custom.fit import delayed_streams
 from iqi_sionna.links.custom.parts import call_part, is_ours
-from iqi_sionna.spec.impairments import IMPAIRMENTS, POSITIONS, Position
+from iqi_sionna.spec.impairments import IMPAIRMENTS, Position
 from iqi_sionna.spec.link_spec import ImpairmentsSpec
 from iqi_sionna.spec.parts import name_of
 
@@ -24,7 +24,7 @@ Impair = Part | None
 
 
 def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
-    """The layers that its settings ask for, then the custom parts."""
+    """Return the layers that its settings ask for, then the custom parts."""
     layers, grid = [], spec.frame.grid
     known = {"sample_rate": grid.bandwidth, "signal_power": grid.num_active / grid.fft_size}
     for impairment in IMPAIRMENTS:
@@ -36,22 +36,18 @@ def impairment_layers(spec: ImpairmentsSpec) -> list[Part]:
     return [*layers, *spec.custom.value]
 
 
-def chained(
-    parts: Sequence[Part], position: Position, rng_state: Tensor | None, used: Part
-) -> Impair:
-    """The parts in order, or `None` if there are none. `used` picks what has to be finite.
+def chained(parts: Sequence[Part], position: Position, key: Key | None, used: Part) -> Impair:
+    """Chain the parts, or return `None` if there are none. `used` picks what has to be finite.
 
-    Each position draws from a branch of the batch's `rng_state`. So the bits, the channel and the
+    Each position draws from a branch of the batch's `key`. So the bits, the channel and the
     noise stay as they are without it, and a gradient's second run finds the same numbers.
     """
 
     def impair(x: Tensor) -> Tensor:
-        with drawing_from(
-            None if rng_state is None else branched(rng_state, POSITIONS.index(position))
-        ):
+        with drawing_from(key, Role[f"{position.upper()}_IMPAIRMENTS"]):
             signals = [x]
             for part in parts:
-                signals.append(materialize(checked_call(part, signals[-1], rng_state is not None)))
+                signals.append(materialize(checked_call(part, signals[-1], key is not None)))
         if not all(map(is_ours, parts)):
             are_finite = [finiteness.is_finite(used(signal)) for signal in signals]
             for part, before, after in zip(parts, are_finite, are_finite[1:], strict=False):
@@ -63,9 +59,9 @@ def chained(
     return impair if parts else None
 
 
-def checked_call(part: Part, x: Tensor, has_rng_state: bool = False) -> Tensor:
-    """`part(x)`, which has to keep the signal's shape."""
-    graph = x.graph if tf.is_symbolic_tensor(x) and has_rng_state else None
+def checked_call(part: Part, x: Tensor, has_key: bool = False) -> Tensor:
+    """Return `part(x)`, which has to keep the signal's shape."""
+    graph = x.graph if tf.is_symbolic_tensor(x) and has_key else None
     before = len(graph.get_operations()) if graph else 0
     with layers_called() as called:
         y = call_part(part, x)

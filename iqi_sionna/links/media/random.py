@@ -21,11 +21,6 @@ def _random_words(count: Tensor) -> Tensor:
     return materialize(words)
 
 
-def numbers_used(noise_shape: Sequence[Tensor], dtype: str) -> Tensor:
-    """How many numbers `random_bits` and `unit_noise` together take from Sionna's generator."""
-    return 2 + (2 if dtype == "float32" else math.prod(noise_shape))
-
-
 def random_bits(batch_size: Tensor, count: int) -> Tensor:
     """Fair bits `[batch_size, count]`, as `int8`."""
     per_frame = math.ceil(count / 64)

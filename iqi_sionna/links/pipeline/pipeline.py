@@ -9,18 +9,19 @@ import tensorflow as tf
 
 from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna._support.warnings import recorded
+from iqi_sionna.backend.stream import Key, next_key, piece_key
 from iqi_sionna.backend.tensorflow.program import Program
-from iqi_sionna.backend.tensorflow.stream import reserve, skipped
 from iqi_sionna.backend.tensors import Tensor, differentiable, eagerly, is_on_gpu
 from iqi_sionna.layers import RxIQI, TxIQI
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES
-from iqi_sionna.links.coding.chunks import in_chunks, split
+from iqi_sionna.links.coding.chunks import in_chunks
 from iqi_sionna.links.coding.frame_bits import FrameBits
 from iqi_sionna.links.custom.finiteness import Checks
 from iqi_sionna.links.media.impairment_chain import impairment_layers
 from iqi_sionna.links.pipeline import stages
 from iqi_sionna.links.pipeline.receiver_chain import build_layers
+from iqi_sionna.links.pipeline.signal_path import SignalPath
 from iqi_sionna.links.pipeline.stage import Stage, mixer_weights, values_of
 from iqi_sionna.links.pipeline.stages import Draw, ImpulseResponses
 from iqi_sionna.links.pipeline.synchronisation import BlindSync
@@ -73,7 +74,7 @@ class Builder(dict[Any, Any]):
         return self[spec]
 
     def parts_only(self) -> "Builder":
-        """With the same layers, for stages that are made anew."""
+        """Return a builder with the same layers, for stages that are made anew."""
         return Builder({spec: part for spec, part in self.items() if type(spec) in _PARTS})
 
 
@@ -91,6 +92,7 @@ class Pipeline:
             self.receive: stages.ReceiveStage = built[spec.receive]
             self.detect: stages.DetectStage = built[spec.detect]
             self.score: stages.ScoreStage = built[spec.score]
+        self.path = SignalPath(self.transmit, self.receive, self.detect, self.detect.is_blind)
         self.dtype, self.frame_size = DTYPES[spec.frame.precision][0], footprint(spec)
         self._weights = mixer_weights([built[mixer] for mixer in spec.mixers])
         self._checks = Checks() if any(stage.is_custom for stage in self.stages) else None
@@ -103,60 +105,50 @@ class Pipeline:
         return self.draw, self.transmit, self.receive, self.detect, self.score
 
     def is_described(self) -> bool:
-        """Whether its layers' configs and weights say all that they do."""
+        """Tell whether its layers' configs and weights say all that they do."""
         return all(stage.is_described() for stage in self.stages)
 
     def piece_size(self, has_paths: bool) -> int | None:
-        """The most frames that a `Link` runs at once. A CPU is twice as fast within its cache."""
-        is_whole = has_paths or not self.spec.hard_out or is_on_gpu()
-        return None if is_whole else self.frame_size.cpu_batch_size
+        """Return the most frames that a `Link` runs at once. A CPU is faster within its cache."""
+        return None if has_paths or is_on_gpu() else self.frame_size.cpu_batch_size
 
-    def run(
-        self, batch_size: Tensor, no: Tensor, paths: ImpulseResponses, in_pieces: bool = True
-    ) -> tuple[Tensor, Tensor]:
-        """The message and its estimate, as one program that draws from Sionna's generator."""
-        most = self.piece_size(paths is not None) if in_pieces and not no.shape.rank else None
-        count, size = split(batch_size, most)
-        rng_state, values = reserve(count * self.draw.random_numbers(size)), self.mixer_values()
-        if self.spec.hard_out:
-            bits, bits_hat, *failed = self.compiled(batch_size, no, paths, rng_state, values, most)
-            return bits, self._checks.report(failed[0], bits_hat) if self._checks else bits_hat
-        # A gradient runs the link again, so the random draws have to stay outside.
-        return self._soft_outputs(
-            self.draw.run(batch_size, paths, rng_state), no, values, rng_state
-        )
-
-    def piece_rng_state(self, rng_state: Tensor, index: Tensor, size: Tensor) -> Tensor:
-        """Where piece `index` of a batch starts in the batch's random stream."""
-        return skipped(rng_state, index * self.draw.random_numbers(size))
+    def run(self, batch_size: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the message and its estimate, from one program and a key of Sionna's generator."""
+        key, values = next_key(), self.mixer_values()
+        paths = self.draw.outside_xla(batch_size)
+        if not self.spec.hard_out:
+            # A gradient runs the link again, so the random draws have to stay outside.
+            return self._soft_outputs(self.draw.run(batch_size, paths, key), no, values, key)
+        most = None if no.shape.rank else self.piece_size(paths is not None)
+        bits, bits_hat, *failed = self.compiled(batch_size, no, paths, key, values, most)
+        return bits, self._checks.report(failed[0], bits_hat) if self._checks else bits_hat
 
     def mixer_values(self) -> list[Tensor]:
-        """The mixers' weights now."""
+        """Return the mixers' weights as they are now."""
         return values_of(self._weights)
 
     def received(
-        self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor | None
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], key: Key | None
     ) -> Quaternion:
-        """The received blocks, with these `mixer_values`."""
+        """Return the received blocks, with these `mixer_values`."""
         with values_as([*map(key_of, self._weights)], values):
-            signal = self.transmit(draw.bits, draw.channel, rng_state)
-            return self.receive(signal, draw.noise, no, rng_state)
+            return self.path.received(draw, no, key)
 
     def _run_batch(
         self,
         batch_size: Tensor,
         no: Tensor,
         paths: ImpulseResponses,
-        rng_state: Tensor,
+        key: Key,
         values: Sequence[Tensor],
         most: int | None,
     ) -> tuple[Tensor, ...]:
         def run(index: Tensor, size: Tensor) -> tuple[Tensor, ...]:
-            start = self.piece_rng_state(rng_state, index, size)
+            own_key = piece_key(key, index)
             if not self._checks:
-                return self._outputs(self.draw(size, paths, start), no, values, start)
+                return self._outputs(self.draw(size, paths, own_key), no, values, own_key)
             with self._checks.collecting() as failed:
-                outputs = self._outputs(self.draw(size, paths, start), no, values, start)
+                outputs = self._outputs(self.draw(size, paths, own_key), no, values, own_key)
             return *outputs, tf.fill([size], failed[0])
 
         payload = self.spec.payload
@@ -166,9 +158,8 @@ class Pipeline:
         return in_chunks(run, batch_size, most, tuple(like))
 
     def _outputs(
-        self, draw: Draw, no: Tensor, values: Sequence[Tensor], rng_state: Tensor
+        self, draw: Draw, no: Tensor, values: Sequence[Tensor], key: Key
     ) -> tuple[Tensor, Tensor]:
-        y = self.received(draw, no, values, rng_state)
         with values_as([*map(key_of, self._weights)], values):
-            llrs = self.detect(y, no, draw.channel, rng_state)
+            llrs = self.path.detected(draw, no, key)
         return self.score.bits.message(draw.bits), self.score.bits.estimate(llrs)

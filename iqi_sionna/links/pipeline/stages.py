@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.tensorflow.stream import branched, drawing_from
+from iqi_sionna.backend.stream import Key, Role, drawing_from
 from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.channels.catalog import channel_model
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
@@ -33,26 +33,23 @@ from iqi_sionna.links.custom.parts import layers_in
 from iqi_sionna.links.custom.receiver import CustomReceiver
 from iqi_sionna.links.media.frequency_domain import FrequencyDomain
 from iqi_sionna.links.media.impairment_chain import chained
-from iqi_sionna.links.media.random import numbers_used, random_bits, unit_noise
+from iqi_sionna.links.media.random import random_bits, unit_noise
 from iqi_sionna.links.media.time_domain import TimeDomain
 from iqi_sionna.links.pipeline.receiver_chain import direct_and_image, run_layers
 from iqi_sionna.links.pipeline.stage import Stage, build_on, mixer_weights, values_of
 from iqi_sionna.links.pipeline.synchronisation import SyncedEstimator
 from iqi_sionna.links.pipeline.templates import is_tunable
 from iqi_sionna.spec import link_spec
-from iqi_sionna.spec.impairments import POSITIONS
 from iqi_sionna.spec.parts import MixerSpec, name_of
 
 Built = Mapping[Any, Any]
 # Sionna's `a` and `tau`, where they are drawn before the rest.
 ImpulseResponses = tuple[Tensor, Tensor] | None
-# Of a batch's random stream, past those of the impairments.
-_DEEP_FADES_BRANCH = 100
-_SPREAD_BRANCHES = {"tx_iqi": 101, "rx_iqi": 102}
+_SPREAD_ROLES = {"tx_iqi": Role.TX_SPREAD, "rx_iqi": Role.RX_SPREAD}
 
 
 def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | TimeDomain:
-    """What lies between the encoder and the receiver."""
+    """Return what lies between the encoder and the receiver."""
     layout = BlockLayout.of(spec.frame.grid)
     if spec.draw is None:
         return FrequencyDomain(layout, spec.num_rx_ant)
@@ -60,15 +57,13 @@ def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | T
     return TimeDomain(layout, sampler, spec.frame.precision, spec.cfo_hz, spec.timing_offset)
 
 
-def _drawing_mixers(mixer: MixerSpec, rng_state: Tensor | None) -> AbstractContextManager[None]:
+def _drawing_mixers(mixer: MixerSpec, key: Key | None) -> AbstractContextManager[None]:
     """Within, a mixer with a spread draws the same for these frames, whichever stage asks."""
-    if not mixer.spread or rng_state is None:
-        return nullcontext()
-    return drawing_from(branched(rng_state, _SPREAD_BRANCHES[mixer.name]))
+    return drawing_from(key, _SPREAD_ROLES[mixer.name]) if mixer.spread else nullcontext()
 
 
 def _mixer_values(mixers: Sequence[MixerSpec], built: Built, *chains: Any) -> list[Tensor]:
-    """The weights of these mixers, then of any among the impairments."""
+    """Return the weights of these mixers, then of any among the impairments."""
     values = []
     for mixer in mixers:
         # A layer for each point would take longer to make than its frames to run.
@@ -88,7 +83,8 @@ def _refuse_delayed_streams(parts: Sequence[Any]) -> None:
 
 def _check_mixers(specs: Sequence[MixerSpec], output: Tensor) -> None:
     """After the impairments' own checks, only a mixer that a user gave is left to blame."""
-    if names := [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]:
+    names = [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]
+    if names:
         finiteness.check(not_finite(" or ".join(names)), ~finiteness.is_finite(output))
 
 
@@ -130,46 +126,33 @@ class DrawStage(Stage):
         doppler = doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
         return [tf.constant(doppler, tf.float64) for _ in self.tunable]
 
-    def __call__(
-        self, batch_size: Tensor, paths: ImpulseResponses, rng_state: Tensor | None = None
-    ) -> Draw:
-        with drawing_from(rng_state):
+    def __call__(self, batch_size: Tensor, paths: ImpulseResponses, key: Key | None = None) -> Draw:
+        with drawing_from(key, Role.CHANNEL):
             a, tau = paths or self.sampler.draw(batch_size)
-            batch_size = a.shape[0] or tf.shape(a)[0]
-            return Draw(
-                random_bits(batch_size, self._frame.num_drawn),
-                self.medium.realise(self.sampler, a, tau),
-                unit_noise(self.medium.noise_shape(batch_size), self._dtype),
-            )
-
-    def random_numbers(self, batch_size: Tensor) -> Tensor:
-        """How many a call takes from the stream."""
-        own = numbers_used(self.medium.noise_shape(batch_size), self._dtype)
-        return own + self.sampler.random_numbers(batch_size)
+        batch_size = a.shape[0] or tf.shape(a)[0]
+        with drawing_from(key, Role.BITS):
+            bits = random_bits(batch_size, self._frame.num_drawn)
+        with drawing_from(key, Role.NOISE):
+            noise = unit_noise(self.medium.noise_shape(batch_size), self._dtype)
+        return Draw(bits, self.medium.realise(self.sampler, a, tau), noise)
 
     def outside_xla(self, batch_size: Tensor) -> ImpulseResponses:
-        """The paths of a channel model that XLA cannot compile, such as a dataset."""
+        """Draw the paths of a channel model that XLA cannot compile, such as a dataset."""
         return None if self.sampler.compiles else self.sampler.draw_monitored(batch_size)
 
-    def deep_fades(
-        self, batch_size: int, no: float, rng_state: Tensor
-    ) -> tuple[ImpulseResponses, Tensor]:
-        """Paths with a fade in their counted blocks that suits this noise, and their weights."""
+    def deep_fades(self, batch_size: int, no: float, key: Key) -> tuple[ImpulseResponses, Tensor]:
+        """Draw paths with a fade that suits this noise in their counted blocks, and weigh them."""
         fades, draw = self._fades
         if no not in self._mixtures:
             self._mixtures[no] = fades.mixture(no, psk_or_qam(None, self._frame.modulation).points)
-        return draw(batch_size, self._mixtures[no], rng_state)
+        return draw(batch_size, self._mixtures[no], key)
 
     @cached_property
     def _fades(self) -> tuple[DeepFades, Any]:
         counted = np.arange(1 + self._frame.warmup_blocks, self._frame.grid.num_blocks)
         responses = self.medium.path_responses(np.array(self.sampler.model.profile.delays))
         fades = DeepFades(self.sampler, responses, self.medium.block_middles(counted))
-
-        def draw(batch_size: int, mixture: Mixture, rng_state: Tensor) -> Any:
-            return fades.draw(batch_size, mixture, branched(rng_state, _DEEP_FADES_BRANCH))
-
-        return fades, compiled(draw)
+        return fades, compiled(fades.draw)
 
 
 class TransmitStage(Stage):
@@ -194,14 +177,14 @@ class TransmitStage(Stage):
         carrier = [tf.constant(medium.carrier_at(cfo_hz), dtype) for medium, _ in self.tunable]
         return _mixer_values(spec.mixers, built, spec.at_tx, spec.at_antenna) + carrier
 
-    def __call__(self, bits: Tensor, channel: Tensor, rng_state: Tensor | None = None) -> Tensor:
-        return self.send(self.bits.encode(self.bits.sent(bits)), channel, rng_state)
+    def __call__(self, bits: Tensor, channel: Tensor, key: Key | None = None) -> Tensor:
+        return self.send(self.bits.encode(self.bits.sent(bits)), channel, key)
 
-    def send(self, blocks: Quaternion, channel: Tensor, rng_state: Tensor | None) -> Tensor:
-        """From the encoder on. `rng_state` is the one that the draw had."""
-        at_tx = chained(self._at_tx, "tx", rng_state, self.medium.used)
-        at_antenna = chained(self._at_antenna, "antenna", rng_state, self.medium.used)
-        with _drawing_mixers(self.spec.mixers[-1], rng_state):
+    def send(self, blocks: Quaternion, channel: Tensor, key: Key | None) -> Tensor:
+        """Run the stage from the encoder on. `key` is the one that the draw had."""
+        at_tx = chained(self._at_tx, "tx", key, self.medium.used)
+        at_antenna = chained(self._at_antenna, "antenna", key, self.medium.used)
+        with _drawing_mixers(self.spec.mixers[-1], key):
             signal = self.medium.transmit(blocks, self._mixers, channel, at_tx, at_antenna)
         _check_mixers(self.spec.mixers, signal)
         return signal
@@ -234,19 +217,19 @@ class ReceiveStage(Stage):
         signal: Tensor,
         noise: Tensor,
         no: Tensor,
-        rng_state: Tensor | None = None,
+        key: Key | None = None,
         before_sync: bool = False,
     ) -> Any:
-        at_rx = chained(self._at_rx, "rx", rng_state, self.medium.used)
+        at_rx = chained(self._at_rx, "rx", key, self.medium.used)
         if not self.sync:
-            with _drawing_mixers(self.spec.mixer, rng_state):
+            with _drawing_mixers(self.spec.mixer, key):
                 blocks = self.medium.receive(signal, noise, no, self._mixer, at_rx)
             _check_mixers([self.spec.mixer], blocks.parts)
             return blocks
         # The number of samples that sync gets tells nothing of the timing.
-        with drawing_from(None if rng_state is None else branched(rng_state, len(POSITIONS))):
+        with drawing_from(key, Role.LATER_NOISE):
             noise = self.medium.longer(noise)
-        with _drawing_mixers(self.spec.mixer, rng_state):
+        with _drawing_mixers(self.spec.mixer, key):
             samples = self.medium.samples(signal, noise, no, self._mixer, at_rx)
         _check_mixers([self.spec.mixer], samples)
         return samples if before_sync else self.sync(samples, no)
@@ -254,8 +237,6 @@ class ReceiveStage(Stage):
 
 class DetectStage(Stage):
     """From the received blocks to the LLRs or bits of the counted ones."""
-
-    overrides_call = False
 
     def __init__(self, spec: link_spec.DetectSpec, built: Built) -> None:
         self._payload, receiver = spec.layers.payload, spec.layers.receiver
@@ -275,8 +256,7 @@ class DetectStage(Stage):
                 raise self._shape_error(["batch", *output[1:]])
             for message in custom.warnings(needs_llrs=not self._payload.hard_out):
                 warn(message)
-            self.overrides_call = custom.overrides_call
-            if self.overrides_call or not isinstance(self.chain[0], Detector):
+            if custom.overrides_call or not isinstance(self.chain[0], Detector):
                 self.chain = [custom]
         else:
             y = keras.Input(shape, dtype=dtype)
@@ -290,12 +270,13 @@ class DetectStage(Stage):
     def values(self, spec: link_spec.DetectSpec, built: Built) -> list[Tensor]:
         pairs = zip(built[spec.layers], self.tunable, strict=False)
         tuned = [tf.constant(getattr(layer, name), layer.rdtype) for layer, (_, name) in pairs]
-        return _mixer_values(spec.mixers, built, *[spec.layers] * self.is_custom) + tuned
+        custom_layers = [spec.layers] if self.is_custom else []
+        return _mixer_values(spec.mixers, built, *custom_layers) + tuned
 
     def __call__(
-        self, y: Quaternion, no: Tensor, channel: Tensor | None = None, rng_state: Tensor = None
+        self, y: Quaternion, no: Tensor, channel: Tensor | None = None, key: Key = None
     ) -> Tensor:
-        llrs = self.from_csi(y, no, self.csi(channel, rng_state))
+        llrs = self.from_csi(y, no, self.csi(channel, key))
         if self.is_custom:
             name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
             finiteness.check(not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
@@ -303,7 +284,7 @@ class DetectStage(Stage):
         return llrs
 
     def from_csi(self, y: Quaternion, no: Tensor, csi: tuple[Tensor, ...]) -> Tensor:
-        """The same, given what `csi` makes of the channel."""
+        """Run the receiver, given what `csi` makes of the channel."""
         with layers_called() as called:
             llrs = run_layers(self.chain, self._layout, y, no, csi)
         if tuple(llrs.shape[1:]) != (self._payload.num_sent,):
@@ -311,15 +292,15 @@ class DetectStage(Stage):
         check_receiver(called if self.is_custom else (), self._payload)
         return llrs[:, -self._payload.num_counted :]
 
-    def csi(self, channel: Tensor | None, rng_state: Tensor = None) -> tuple[Tensor, ...]:
-        """The channel state information that the receiver gets: none, if it is blind."""
+    def csi(self, channel: Tensor | None, key: Key = None) -> tuple[Tensor, ...]:
+        """Return the channel state information that the receiver gets. A blind one gets none."""
         if not self._medium:
             return ()
         h = self._medium.response(channel)
         responses = []
         for spec, mixer in zip(self.spec.mixers, self._mixers, strict=True):
             antennas = self.spec.num_rx_ant if spec.name == "rx_iqi" else 2
-            with _drawing_mixers(spec, rng_state):
+            with _drawing_mixers(spec, key):
                 responses.append(mixer.frame_response(h.shape[-1], tf.shape(h)[0], antennas))
         return direct_and_image(h, responses) if responses else (h,)
 
@@ -356,5 +337,5 @@ class Tracker:
         if spec.receive.sync:
             self._track = SyncedEstimator(self._receive.sync, compensator)
 
-    def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, rng_state: Tensor) -> Estimates:
-        return self._track(self._receive.run(signal, noise, no, rng_state, before_sync=True), no)
+    def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, key: Key) -> Estimates:
+        return self._track(self._receive.run(signal, noise, no, key, before_sync=True), no)

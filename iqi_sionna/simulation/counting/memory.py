@@ -15,8 +15,9 @@ from typing import NamedTuple
 import psutil
 
 from iqi_sionna.backend.devices import num_cores
-from iqi_sionna.simulation.planning.sizing import BASE_BYTES, spare_bytes
 
+# Python, TensorFlow and the compiler's working memory.
+BASE_BYTES = 1.1e9
 # A fresh process with TensorFlow. What a program holds beyond this is not the run's.
 FRESH_BYTES = 0.75e9
 # What the largest link takes while it compiles, and the same for only another channel. Less
@@ -32,9 +33,15 @@ class Budget(NamedTuple):
     most_threads: int
 
 
+def spare_bytes(memory_gb: float) -> float:
+    """Return what the budget leaves for frames and compiled stages."""
+    return memory_gb * 1e9 - BASE_BYTES
+
+
 def worker_budget(memory_gb: float, batch_bytes: float, workers: int) -> Budget:
-    """That of each local worker. It is less than was asked for, if a container has no more."""
-    if (share_gb := container_bytes() / workers / 1e9) < memory_gb:
+    """Return each local worker's budget, which is cut to what a container has."""
+    share_gb = container_bytes() / workers / 1e9
+    if share_gb < memory_gb:
         needed = (BASE_BYTES + batch_bytes) / 1e9
         warnings.warn(
             f"memory_gb: this container or job leaves each of {workers} workers {share_gb:.2f} GB, "
@@ -46,7 +53,7 @@ def worker_budget(memory_gb: float, batch_bytes: float, workers: int) -> Budget:
 
 
 def container_bytes(root: Path = Path("/")) -> float:
-    """The lowest limit of this process's control groups, which Docker and Slurm set on Linux."""
+    """Return the lowest limit of this process's control groups, which Docker and Slurm set."""
     limits = [math.inf]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -69,7 +76,7 @@ class MemoryMeter:
         self._held = 0.0
 
     def has_room(self, only_channel: bool) -> bool:
-        """Whether more code fits."""
+        """Tell whether more code fits."""
         if self._budget is None:
             return True
         memory_gb, batch, most_threads = self._budget
@@ -82,7 +89,7 @@ class MemoryMeter:
         self._held = _resident_bytes() - self._earlier
 
     def threads(self) -> int:
-        """How many batches can run side by side."""
+        """Return how many batches can run side by side."""
         if self._budget is None:
             return 1
         fitting = math.floor((self._free() - CHANNEL_BYTES) / self._budget.batch_bytes)

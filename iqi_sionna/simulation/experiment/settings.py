@@ -261,10 +261,8 @@ class Settings(LinkSettings, Schema):
         return self.model_dump(mode="json", exclude_none=True)
 
 
-# In the stored settings of a user's receiver, the digest of its code.
-RECEIVER_CODE = "receiver_code"
 CURVE_KEYS = ("label", "theory", "best_of")
-_RUN_KEYS = {RECEIVER_CODE, *CURVE_KEYS, "out", "seed", "title", "metric", "plugin", "help"}
+_RUN_KEYS = {*CURVE_KEYS, "out", "seed", "title", "metric", "plugin", "help"}
 _RUN_KEYS |= {"recording", "sent", "format", "raw_format", "sample_rate"}
 
 

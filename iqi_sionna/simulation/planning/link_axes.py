@@ -11,32 +11,34 @@ import numpy as np
 
 from iqi_sionna._support.checks import suggestion
 from iqi_sionna._support.limits import MAX_POINTS, MAX_SWEEP_VALUES
-from iqi_sionna.simulation.experiment.labels import describe
+from iqi_sionna.simulation.experiment.labels import Coordinate, describe
 from iqi_sionna.simulation.experiment.schema import about
 from iqi_sionna.simulation.experiment.values import parse_numbers
+from iqi_sionna.simulation.results.points import SNR_AXES
 
-SNR_AXES = ("snr_db", "ebno_db")
 # A point's settings have these for their own use.
 _RESERVED = ("link", "sampling")
 
 
-class Place(NamedTuple):
-    """Of a point in the result."""
+class Position(NamedTuple):
+    """Where a point is in the result."""
 
     label: str
     variant: str
+    coordinates: dict[str, Coordinate]
     x: float
     db: float
 
 
 class LinkToBuild(NamedTuple):
-    # It tells this link from the run's others.
+    # The label that the user gave it, and a name that tells it from the run's other links.
+    label: str
     name: str
     # A link, or a function without arguments that returns one.
     source: Any
     # Those of `over`.
     values: dict[str, Any]
-    places: list[Place]
+    positions: list[Position]
 
 
 class Axes:
@@ -47,16 +49,21 @@ class Axes:
             raise ValueError('over must map names to values, as in {"adc_bits": [3, 4, 6]}')
         snrs = {k: x for k, x in zip(SNR_AXES, (snr_db, ebno_db), strict=True) if x is not None}
         given = [*(over or {}).items(), *snrs.items()]
-        if len(names := [key for key, _ in given if key in SNR_AXES]) != 1:
+        names = [key for key, _ in given if key in SNR_AXES]
+        if len(names) != 1:
             raise ValueError("give either snr_db or ebno_db")
         self.snr_axis, self.choices = names[0], {key: _values(key, x) for key, x in given}
         first, values = next(iter(self.choices.items()))
         is_numeric = all(type(value) in (int, float) for value in values)
         self.axis = first if is_numeric else self.snr_axis
         self._own = [key for key in self.choices if key != self.snr_axis]
+        # These repeat the curves. One SNR needs no saying.
+        several = self._own if len(self.choices[self.snr_axis]) == 1 else self.choices
+        self._repeating = [key for key in several if key != self.axis]
+        self._texts: dict[tuple[str, Any], str] = {}
 
     def links(self, sources: Mapping[str, Any]) -> list[LinkToBuild]:
-        """Each source at each combination of `over`."""
+        """Return each source at each combination of `over`."""
         if len(sources) * math.prod(map(len, self.choices.values())) > MAX_POINTS:
             raise ValueError(f"the sweep has more points than the limit of {MAX_POINTS}")
         links = [
@@ -64,25 +71,27 @@ class Axes:
             for label, source in sources.items()
             for values in itertools.product(*(self.choices[key] for key in self._own))
         ]
-        places = [(place.label, place.x) for link in links for place in link.places]
-        if len(set(places)) < len(places):
+        taken = [(each.label, each.x) for link in links for each in link.positions]
+        if len(set(taken)) < len(taken):
             raise ValueError("two curves have the same label, once the values of over are added")
         return links
 
     def link(self, label: str, source: Any, values: dict[str, Any]) -> LinkToBuild:
-        """With these values of `over`."""
-        places, snrs = [], self.choices[self.snr_axis]
-        # One SNR needs no saying.
-        repeating = [key for key in self.choices if key != self.snr_axis or len(snrs) > 1]
-        for db in snrs:
+        """Return one source at these values of `over`."""
+        positions = []
+        for db in self.choices[self.snr_axis]:
             own = {**values, self.snr_axis: db}
-            parts = (describe(k, own[k], self.choices[k]) for k in repeating if k != self.axis)
-            variant = "".join(f", {part}" for part in parts)
-            places.append(Place(label + variant, variant, own[self.axis], db))
-        if not values:
-            return LinkToBuild(label, source, values, places)
+            coordinates = {key: self._coordinate(key, own[key]) for key in self._repeating}
+            variant = "".join(f", {each.text}" for each in coordinates.values())
+            positions.append(Position(label + variant, variant, coordinates, own[self.axis], db))
         name = ", ".join([label, *(f"{key} {value!r}" for key, value in values.items())])
-        return LinkToBuild(name, _bound(label, source, values), values, places)
+        bound = _bound(label, source, values) if values else source
+        return LinkToBuild(label, name, bound, values, positions)
+
+    def _coordinate(self, key: str, value: Any) -> Coordinate:
+        if (key, value) not in self._texts:
+            self._texts[key, value] = describe(key, value, self.choices[key])
+        return Coordinate(value, self._texts[key, value])
 
 
 def _values(key: str, given: Any) -> list[Any]:

@@ -2,24 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS
+from iqi_sionna.simulation.counting.memory import BASE_BYTES, spare_bytes
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning.plan import PointPlan
 from iqi_sionna.spec.footprint import Footprint
 
-# Python, TensorFlow and the compiler's working memory.
-BASE_BYTES = 1.1e9
 # Of a GPU's memory. More gives larger batches; less leaves room for gaps and the FFT's own buffers.
 GPU_SHARE = 0.8
 # A default batch allows at least this for each resource element. More lets heavier links keep the
 # frames of the lighter ones beside them; less gives the light ones larger batches.
 COMMON_GPU_BYTES = 200
-
-
-def spare_bytes(memory_gb: float) -> float:
-    """What the budget leaves for frames and compiled stages."""
-    return memory_gb * 1e9 - BASE_BYTES
 
 
 def check_limits(frame: Footprint, wanted: int) -> None:
@@ -34,7 +29,7 @@ def check_limits(frame: Footprint, wanted: int) -> None:
 
 
 def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
-    """How many frames fit the host's budget, or an error if `wanted` do not."""
+    """Return how many frames fit the host's budget, and refuse if `wanted` do not."""
     check_limits(frame, wanted)
     count = int(spare_bytes(memory_gb) / frame.bytes)
     if count < wanted:
@@ -52,46 +47,47 @@ def cpu_batch_size(frame: Footprint, memory_gb: float) -> int:
 
 
 def gpu_batch_size(frame: Footprint, gpu_bytes: float) -> int:
-    """A power of two, so that it does not follow each change in the device's free memory."""
+    """Return a power of two, which does not follow each change in the device's free memory."""
     allowed = max(frame.gpu_bytes, frame.elements * COMMON_GPU_BYTES)
     limit = min(MAX_BATCH_ELEMENTS // frame.elements, MAX_BATCH_SIZE)
     return 2 ** int(math.log2(max(min(GPU_SHARE * gpu_bytes / allowed, limit), 1)))
 
 
+def default_batch_size(frame: Footprint, memory_gb: float, gpu_bytes: float = 0) -> int:
+    """Return the one default, for the points of `run` and of `sweep`."""
+    return gpu_batch_size(frame, gpu_bytes) if gpu_bytes else cpu_batch_size(frame, memory_gb)
+
+
 def batch_size_for(
     plan: PointPlan, saved: Sequence[PointPlan], resources: Resources, gpu_bytes: float = 0
 ) -> int:
-    """That of a point. It shapes the random stream, so the run's other points have no say in it.
+    """Return a point's batch size. It shapes the frames, so the run's other points have no say.
 
     A point keeps the one that it began with. A new one joins the frames of the `saved` points.
     """
-
-    def default(each: PointPlan) -> int:
-        if gpu_bytes:
-            return gpu_batch_size(each.frame, gpu_bytes)
-        return cpu_batch_size(each.batching, memory_gb)
-
     memory_gb, kept, stated = resources.memory_gb, plan.point.batch_size, resources.batch_size
     if kept and stated not in (None, kept):
         raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
+    default = partial(default_batch_size, memory_gb=memory_gb, gpu_bytes=gpu_bytes)
     size = kept or stated
-    if not size and (alike := [each for each in saved if each.frames_key == plan.frames_key]):
-        twin = min(alike, key=lambda each: abs(each.batching.bytes - plan.batching.bytes))
+    alike = [] if size else [each for each in saved if each.frames_key == plan.frames_key]
+    if alike:
+        twin = min(alike, key=lambda each: abs(each.frame.bytes - plan.frame.bytes))
         size = twin.point.batch_size
         # Where memory has set the twin's default, one run of both would give each its own.
-        has_default = gpu_bytes or spare_bytes(memory_gb) > twin.batching.bytes
-        if twin.batching != plan.batching and has_default and size == default(twin):
-            size = default(plan)
-    size = size or default(plan)
+        has_default = gpu_bytes or spare_bytes(memory_gb) > twin.frame.bytes
+        if twin.frame != plan.frame and has_default and size == default(twin.frame):
+            size = default(plan.frame)
+    size = size or default(plan.frame)
     if gpu_bytes:
         check_limits(plan.frame, size)
     else:
-        fitting(plan.batching, memory_gb, size)
+        fitting(plan.frame, memory_gb, size)
     return size
 
 
 def halve_batches(plans: Sequence[PointPlan], resources: Resources, device: str) -> str:
-    """For points that ran out of memory. Gives a warning, or an error if they cannot change."""
+    """Halve the batch of points that ran out of memory, and return a warning; or else refuse."""
     size = plans[0].point.batch_size
     cause = f"the {device.upper()} has no room for a batch of {size}"
     if size == 1:

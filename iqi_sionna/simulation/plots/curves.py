@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from iqi_sionna._support.checks import known_name
 from iqi_sionna.simulation.experiment.labels import describe
-from iqi_sionna.simulation.results.result import Point, Result
+from iqi_sionna.simulation.results.points import SNR_AXES, Point
+from iqi_sionna.simulation.results.result import Result
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
-_SNR_AXES = ("snr_db", "ebno_db")
 
 
 class Curve(NamedTuple):
@@ -19,7 +19,7 @@ class Curve(NamedTuple):
 
 
 def on_one_axis(results: Results, axis: str | None = None) -> dict[str, Result]:
-    """Each result by what its labels start with. SNR and Eb/N0 become `axis`, or the first's."""
+    """Return each result by what its labels start with. SNR and Eb/N0 become one `axis`."""
     results = [results] if isinstance(results, Result) else results
     if not isinstance(results, Mapping):
         results = {f"run {number}": result for number, result in enumerate(results, 1)}
@@ -27,9 +27,9 @@ def on_one_axis(results: Results, axis: str | None = None) -> dict[str, Result]:
         raise ValueError("there is no result to plot")
     axes = ["estimates" if result.learning_curves else result.axis for result in results.values()]
     axis = (
-        axes[0] if axis is None else known_name("axis", axis.replace("-", "_"), {*_SNR_AXES, *axes})
+        axes[0] if axis is None else known_name("axis", axis.replace("-", "_"), {*SNR_AXES, *axes})
     )
-    if len({*axes, axis}) > 1 and not {*axes, axis} <= set(_SNR_AXES):
+    if len({*axes, axis}) > 1 and not {*axes, axis} <= set(SNR_AXES):
         raise ValueError(
             f"cannot overlay results over different axes: {', '.join(sorted({*axes, axis}))}"
         )
@@ -41,7 +41,7 @@ def on_one_axis(results: Results, axis: str | None = None) -> dict[str, Result]:
 
 def _along(result: Result, axis: str) -> Result:
     # Rivals differ in overhead, so the best has to be chosen on the axis that was swept.
-    points = [point for label in result.labels for point in result.curve(label)]
+    points = [point for curve in result.curves().values() for point in curve]
     for point in points:
         if getattr(point.info, axis) is None:
             raise ValueError(f"{point.label!r} is a link of your own, whose {axis} is not known")
@@ -50,19 +50,18 @@ def _along(result: Result, axis: str) -> Result:
 
 
 def renamed(named: Mapping[str, Result], labels: Mapping[str, str]) -> dict[str, Result]:
-    """With the labels that a plot shows, which start with their result's key.
+    """Give the results the labels that a plot shows, which start with their result's key.
 
     `labels` renames whole curves, or what stands before the swept values of several.
     """
     used, found = set(), {}
 
     def names(start: str, point: Point) -> tuple[str, str]:
-        """Its new label and variant."""
-        stem = point.label.removesuffix(point.variant)
-        for old, rest in ((point.label, ""), (stem, point.variant)):
+        """Return its new label and variant."""
+        for old, rest in ((point.label, ""), (point.stem, point.variant)):
             for key in (key for key in (start + old, old) if key in labels):
                 used.add(key)
-                return start * (key == old) + labels[key] + rest, rest
+                return (start if key == old else "") + labels[key] + rest, rest
         return start + point.label, point.variant
 
     owners: dict[str, tuple[str, str]] = {}
@@ -86,25 +85,26 @@ def renamed(named: Mapping[str, Result], labels: Mapping[str, str]) -> dict[str,
 
 
 def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]]:
-    """The `renamed` curves for each value of `setting`, by the panel's title, or else one panel."""
+    """Return the `renamed` curves by their panel's title, with one for each value of `setting`."""
     everything = [point for result in named.values() for point in result.points]
     if setting:
-        names = {name for point in everything for name in point.settings}
-        names -= {result.axis for result in named.values()}
-        setting = known_name("setting for panels", setting.replace("-", "_"), sorted(names))
+        keys = {name for point in everything for name in point.settings}
+        keys -= {result.axis for result in named.values()}
+        setting = known_name("setting for panels", setting.replace("-", "_"), sorted(keys))
     given = (point.settings[setting] for point in everything if setting in point.settings)
     values = list({repr(value): value for value in given}.values())
+    names = {repr(value): describe(setting, value, values) for value in values}
 
     def title_of(point: Point) -> str:
         if setting in point.settings:
-            return describe(setting, point.settings[setting], values)
+            return names[repr(point.settings[setting])]
         return f"no {setting}" if setting else ""
 
     panels: dict[str, list[Curve]] = {}
     for result in named.values():
-        for label in result.labels:
-            measured = result.curve(label)
-            known = measured or [point for point in result.points if point.label == label]
+        planned = result.by_label()
+        for label, measured in result.curves().items():
+            known = measured or planned[label]
             titles = [title_of(point) for point in known]
             for title in dict.fromkeys(titles):
                 points = [point for point in measured if title_of(point) == title]

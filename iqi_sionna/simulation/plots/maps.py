@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from iqi_sionna.simulation.experiment.labels import describe
 from iqi_sionna.simulation.plots import drawing
 from iqi_sionna.simulation.plots.curves import Curve
 from iqi_sionna.simulation.results.crossings import Target
@@ -26,10 +25,11 @@ class Maps(NamedTuple):
 def as_maps(curves: Sequence[Curve], axis: str) -> Maps:
     """The second axis is the first number that the sweep repeats the curves for."""
     curves = [curve for curve in curves if curve.points]
-    taken: dict[str, set[float]] = {}
+    taken: dict[str, set[Any]] = {}
     for curve in curves:
-        for key in _swept_numbers(curve.points[0]):
-            taken.setdefault(key, set()).add(curve.points[0].settings[key])
+        for key, (value, _) in curve.points[0].coordinates.items():
+            if type(value) in (int, float):
+                taken.setdefault(key, set()).add(value)
     second = next((key for key, values in taken.items() if len(values) > 1), None)
     if second is None or len({point.x for curve in curves for point in curve.points}) < 2:
         raise ValueError(
@@ -38,16 +38,11 @@ def as_maps(curves: Sequence[Curve], axis: str) -> Maps:
         )
     panels: dict[str, list[Point]] = {}
     for curve in curves:
-        parts = [part for part in curve.label.split(", ") if not part.startswith(f"{second} ")]
-        if second in curve.points[0].settings:
-            panels.setdefault(", ".join(parts), []).extend(curve.points)
+        first = curve.points[0]
+        if second in first.coordinates:
+            others = (each.text for key, each in first.coordinates.items() if key != second)
+            panels.setdefault(", ".join([first.stem, *others]), []).extend(curve.points)
     return Maps(axis, second, panels)
-
-
-def _swept_numbers(point: Point) -> list[str]:
-    numbers = {key: x for key, x in point.settings.items() if type(x) in (int, float)}
-    texts = {describe(key, float(x)): key for key, x in numbers.items()}
-    return [texts[part] for part in point.variant.split(", ") if part in texts]
 
 
 def draw_maps(
@@ -58,7 +53,7 @@ def draw_maps(
     intervals: bool,
     colours: str,
 ) -> drawing.Legend:
-    """With Matplotlib's colour map `colours`. Gives the legend's entries."""
+    """Draw them with Matplotlib's colour map `colours`, and return the legend's entries."""
     from matplotlib.colors import LogNorm
     from matplotlib.patheffects import withStroke
 
@@ -95,7 +90,7 @@ def draw_maps(
 def _contour(
     panel: "Axes", x: Any, y: Any, rates: Any, target: float, name: str, **look: Any
 ) -> drawing.Legend:
-    """Where the rates pass the target, if they do, by straight lines through their logarithms."""
+    """Draw where the rates pass the target, by straight lines through their logarithms."""
     from matplotlib.lines import Line2D
 
     # The lower end of a point without errors is zero.
@@ -107,9 +102,9 @@ def _contour(
 
 
 def _on_grid(points: Sequence[Point], second: str, metric: str) -> tuple[Any, Any, Any]:
-    """Both axes, and `[value or end, y, x]` with NaN where no point was measured."""
+    """Return both axes, and `[value or end, y, x]` with NaN where no point was measured."""
     x, columns = np.unique([point.x for point in points], return_inverse=True)
-    y, rows = np.unique([point.settings[second] for point in points], return_inverse=True)
+    y, rows = np.unique([point.coordinates[second].value for point in points], return_inverse=True)
     rates = np.full((3, len(y), len(x)), np.nan)
     rates[:, rows, columns] = np.transpose([getattr(point, metric) for point in points])
     return x, y, rates

@@ -1,4 +1,4 @@
-"""One measured point, as kept in `run.json`. Its fields have the names of that file's keys."""
+"""One measured point, as kept in `run.json`."""
 
 import math
 from typing import Any
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from iqi_sionna._support.fingerprint import Fingerprint
+from iqi_sionna.simulation.experiment.labels import Coordinate
 from iqi_sionna.simulation.experiment.stop import Reason
 from iqi_sionna.simulation.results.statistics import (
     Errors,
@@ -19,9 +20,11 @@ from iqi_sionna.simulation.results.statistics import (
 )
 from iqi_sionna.spec.grid import Grid
 
+SNR_AXES = ("snr_db", "ebno_db")
+
 
 def rate_text(value: float) -> str:
-    """Short enough for the table to fit 80 columns."""
+    """Return it short enough for the table to fit 80 columns."""
     return f"{value:.2e}".replace("e-0", "e-").removesuffix("e+00") if value else "0"
 
 
@@ -61,23 +64,14 @@ class LinkInfo(Stored):
     system: System | None = None
     snr_db: float | None = None
     ebno_db: float | None = None
-    # The fingerprint of a custom receiver, and those of a user's other parts by their place.
-    receiver_weights: str | None = None
-    receiver_graph: str | None = None
+    # The fingerprints of a user's parts, by their place in the link.
     parts: dict[str, Fingerprint] = Field(default_factory=dict)
     # A digest of the software and the processor that their graphs hold for.
     traced_with: str | None = None
-    overrides_call: bool = False
-    # Of a dataset that repeats.
+    # With such parts, the bit errors in one fixed batch: at the point's own SNR, and at 0 dB.
+    probe: tuple[tuple[NonNegativeInt, ...], tuple[NonNegativeInt, ...]] | None = None
+    # The number of snapshots in a dataset that repeats.
     snapshots: PositiveInt | None = None
-
-    @property
-    def fingerprints(self) -> dict[str, Fingerprint]:
-        """Of all parts that have one."""
-        if self.receiver_graph is None and self.receiver_weights is None:
-            return self.parts
-        receiver = Fingerprint(self.receiver_weights, self.receiver_graph or "")
-        return {"receiver": receiver, **self.parts}
 
     @property
     def no(self) -> float:
@@ -96,12 +90,12 @@ class ErrorCounts(Stored):
     # Under importance sampling, the rates come from these.
     weighted_bits: WeightedErrors | None = None
     weighted_blocks: WeightedErrors | None = None
-    # For paired intervals. A point that an earlier release began has none.
+    # For paired intervals. A file of format 2 or less has none.
     bit_groups: Groups | None = None
     block_groups: Groups | None = None
 
     def plus(self, counts: NDArray[Any]) -> "ErrorCounts":
-        """With more frames: a row of bit errors, one of block errors, and any of weights."""
+        """Return these with more frames, given rows of bit errors, block errors and any weights."""
         bits, blocks = counts[:2].astype(np.int64)
         weighted = {}
         if len(counts) > 2:
@@ -109,19 +103,14 @@ class ErrorCounts(Stored):
                 name: (getattr(self, name) or WeightedErrors()).plus(errors, counts[2])
                 for name, errors in (("weighted_bits", bits), ("weighted_blocks", blocks))
             }
-        grouped: dict[str, Any] = {}
         weights = counts[2] if len(counts) > 2 else 1
-        if self.bit_groups or not self.frames:
-            grouped = {
-                name: add_to_groups(getattr(self, name), self.frames, errors * weights)
-                for name, errors in (("bit_groups", bits), ("block_groups", blocks))
-            }
         return ErrorCounts(
             frames=self.frames + len(bits),
             bits=self.bits.plus(bits),
             blocks=self.blocks.plus(blocks),
+            bit_groups=add_to_groups(self.bit_groups, self.frames, bits * weights),
+            block_groups=add_to_groups(self.block_groups, self.frames, blocks * weights),
             **weighted,
-            **grouped,
         )
 
 
@@ -141,6 +130,8 @@ class Point(Stored):
     label: str
     # The end of the label, which several curves may share. Plots give it a marker.
     variant: str = ""
+    # The swept values that the variant tells of, by their names.
+    coordinates: dict[str, Coordinate] = Field(default_factory=dict)
     x: float
     settings: dict[str, Any]
     # One for each antenna or for all; `None` is a perfect mixer.
@@ -154,10 +145,13 @@ class Point(Stored):
     info: LinkInfo | None = Field(None, alias="facts")
     tally: ErrorCounts = ErrorCounts()
     stopped: Reason = "unfinished"
-    # Set if the counts are of a version that this release does not continue.
+    # A file of format 3 or less may have points that an even earlier release counted.
     counts_version: int | None = None
-    # For a link with a user's parts: the two SNRs and the frames that its digest is taken on.
-    probe: tuple[float, float, PositiveInt] | None = None
+
+    @property
+    def stem(self) -> str:
+        """The label without its variant."""
+        return self.label.removesuffix(self.variant)
 
     @property
     def frames(self) -> int:
@@ -216,15 +210,13 @@ class Point(Stored):
         return interval_text(self.ber)
 
     def __repr__(self) -> str:
-        ber = f"BER {rate_text(self.ber.value)} ({self.interval_text}), "
-        return (
-            f"<Point {self.label!r} at {self.x:g}: {ber * bool(self.frames)}{self.frames} frames>"
-        )
+        ber = f"BER {rate_text(self.ber.value)} ({self.interval_text}), " if self.frames else ""
+        return f"<Point {self.label!r} at {self.x:g}: {ber}{self.frames} frames>"
 
     __str__ = __repr__
 
     def width(self, metric: str) -> float:
-        """Half the interval over the value; for throughput, over the link's bit rate."""
+        """Return half the interval over the value; for throughput, over the link's bit rate."""
         value, low, high = self.ber if metric == "ber" else self.bler
         scale = 1 if metric == "throughput" else value
         return (high - low) / (2 * scale) if scale > 0 else math.inf

@@ -1,36 +1,23 @@
 """What a run has measured, as kept in `run.json`."""
 
-import json
 from collections.abc import Iterable
-from os import PathLike
-from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import (
-    BaseModel,
-    Field,
-    PositiveInt,
-    ValidationError,
-)
+from pydantic import BaseModel, Field, PositiveInt
 
 from iqi_sionna._support.checks import known_name
-from iqi_sionna._support.limits import MAX_RESULT_BYTES
-from iqi_sionna._support.text import printable, read_text
+from iqi_sionna._support.text import printable
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.simulation.experiment.schema import explain
 from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.results import crossings, paired, summary, yields
 from iqi_sionna.simulation.results.points import Point, Stored
-from iqi_sionna.simulation.results.statistics import (
-    Estimate,
-)
-from iqi_sionna.spec.revisions import COUNTS_VERSION
+from iqi_sionna.simulation.results.statistics import Estimate
 from iqi_sionna.theory import OutOfRangeError
 
-# Version 2 adds weighted counts, and 3 the groups of paired intervals. A result is written as the
-# lowest that holds it.
-FORMAT_VERSION = 3
-RUN_FILE = "run.json"
+# The layout of `run.json`. Raise it only together with a migration in `run_file.py`.
+FORMAT_VERSION = 4
+# Raise this when a change alters the counts of a seed, or the digest of a link.
+COUNTS_VERSION = 6
 
 
 class LearningCurve(BaseModel):
@@ -54,7 +41,7 @@ class Result(Stored):
     [(5.0, 8)]
     """
 
-    format_version: int = 1
+    format_version: int = FORMAT_VERSION
     counts_version: int = COUNTS_VERSION
     title: str = ""
     metric: Literal["ber", "bler", "throughput", "estimates"] = "ber"
@@ -78,8 +65,8 @@ class Result(Stored):
         return summary.as_html(self.title, self.cells(), self._remarks())
 
     def cells(self) -> list[list[str]]:
-        """A table's header, then the measured points; of rivals, the best."""
-        best = [point for label in self.labels for point in self.curve(label)]
+        """Return a table's header, then the measured points; of rivals, the best."""
+        best = [point for points in self.curves().values() for point in points]
         return summary.cells(best, self.points, self.axis, self.metric)
 
     def _remarks(self) -> list[str]:
@@ -96,25 +83,39 @@ class Result(Stored):
 
     def add_warnings(self, warnings: Iterable[str]) -> None:
         """Keep each warning once."""
-        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+        new = list(warnings)
+        if new:
+            self.warnings = list(dict.fromkeys(self.warnings + new))
 
     def update_stop(self, point: Point) -> None:
         """Set why the point has stopped, if it has."""
-        # An earlier release would show raw counts as a BER, or extend a point without its groups.
-        needed = 3 if point.tally.bit_groups else 2 if point.tally.weighted_bits else 1
-        self.format_version = max(self.format_version, needed)
         # Precision is judged after whole batches only, as a run without interruption would.
         whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
         width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
         point.stopped = self.stop.reason(point.frames, width)
 
+    def by_label(self) -> dict[str, list[Point]]:
+        """Return all points by their label, measured or not."""
+        found: dict[str, list[Point]] = {}
+        for point in self.points:
+            found.setdefault(point.label, []).append(point)
+        return found
+
+    def curves(self) -> dict[str, list[Point]]:
+        """Return every `curve` by its label."""
+        return {label: self._best(points) for label, points in self.by_label().items()}
+
     def curve(self, label: str) -> list[Point]:
-        """A curve's measured points along the axis; of rivals in a `best_of`, the best."""
-        if label not in self.labels:
+        """Return a curve's measured points along the axis; of rivals in a `best_of`, the best."""
+        points = [point for point in self.points if point.label == label]
+        if not points:
             raise ValueError(f"there is no curve {label!r}. Known: {'; '.join(self.labels)}")
+        return self._best(points)
+
+    def _best(self, points: list[Point]) -> list[Point]:
         sign = -1 if self.metric == "throughput" else 1
         best: dict[float, Point] = {}
-        measured = [point for point in self.points if point.label == label and point.frames]
+        measured = (point for point in points if point.frames)
         for point in sorted(measured, key=lambda p: (p.x, sign * getattr(p, self.metric).value)):
             best.setdefault(point.x, point)
         return list(best.values())
@@ -163,7 +164,8 @@ class Result(Stored):
         crossings.Target(metric, ber).check()
         if self.axis != yields.DEVICE_AXIS:
             raise ValueError(f"a yield needs device as the first key of the sweep, not {self.axis}")
-        if not (points := self.curve(label)):
+        points = self.curve(label)
+        if not points:
             raise ValueError(f"the curve {label!r} has no frames yet")
         if (
             len(points) > 2
@@ -182,36 +184,3 @@ class Result(Stored):
             raise ValueError("devices have no order to read an SNR off: use yield_at")
         crossings.Target(metric, rate).check(self.axis)
         return rate, metric
-
-
-def load_result(path: str | PathLike[str]) -> Result:
-    """The result in a folder, or in its `run.json`. The file is data: nothing in it is run.
-
-    Args:
-        path: the folder or the file.
-
-    >>> from iqi_sionna.simulation import Experiment, run
-    >>> study = Experiment(link={"blocks": 2, "warmup_blocks": 0, "snr_db": 5}, stop={"frames": 8})
-    >>> run(study, "results/small").points == load_result("results/small").points
-    True
-    """
-    file = Path(path, RUN_FILE) if Path(path).is_dir() else Path(path)
-    if file.suffix.lower() in (".csv", ".png"):
-        raise ValueError(f"a result is read from its {RUN_FILE}: give the folder, {file.parent}")
-    text = read_text(file, MAX_RESULT_BYTES)
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{file} is not a run.json, or is damaged: {error}") from None
-    version = data.get("format_version") if isinstance(data, dict) else None
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"{file} is not a result of iqi-sionna: it has no format_version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade iqi-sionna"
-        )
-    try:
-        return Result.model_validate(data)
-    except ValidationError as error:
-        raise ValueError(f"{file} is damaged: {explain(error)}") from None

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from iqi_sionna._support.text import printable
-from iqi_sionna.simulation.results.points import Point, System, interval_text, rate_text
+from iqi_sionna.simulation.results.points import Point, interval_text, rate_text
 from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.payload import counted_blocks
 
@@ -26,14 +26,18 @@ _WIDE_BOUNDS = (
 
 
 def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> list[list[str]]:
-    """The header, then these points, each with the settings by which it beats its `rivals`."""
+    """Return the header, then these points, each with the settings by which it beats its rivals."""
     coded = metric != "ber" or any("coderate" in point.settings for point in points)
     # The rate that the study is of comes first, with its interval.
-    main, *other = ("bler", "ber") if metric == "bler" else ("ber", *["bler"] * coded)
+    main, second = ("bler", "ber") if metric == "bler" else ("ber", "bler")
+    other = [second] if coded else []
+    contests: dict[tuple[str, float], list[Point]] = {}
+    for rival in rivals:
+        contests.setdefault((rival.label, rival.x), []).append(rival)
     rates = [main.upper(), "95 % interval", *map(str.upper, other)]
     return [["curve", printable(axis), *rates, "Mbit/s", "frames", "stop"]] + [
         [
-            printable(point.label + _winning_settings(point, rivals)),
+            printable(point.label + _winning_settings(point, contests[point.label, point.x])),
             f"{point.x:g}",
             rate_text(getattr(point, main).value),
             interval_text(getattr(point, main)),
@@ -47,7 +51,7 @@ def cells(points: list[Point], rivals: list[Point], axis: str, metric: str) -> l
 
 
 def system_lines(points: list[Point]) -> list[str]:
-    """What was simulated: each grid with its domain and Doppler shift, frames and blocks."""
+    """Say what was simulated: each grid with its domain and Doppler shift, frames and blocks."""
     systems = [point.info.system for point in points if point.info and point.info.system]
     shifts: dict[tuple[Grid, str], set[float | None]] = {}
     for system in systems:
@@ -64,20 +68,18 @@ def system_lines(points: list[Point]) -> list[str]:
             f"samples; {domain} domain; {motion}"
         )
         lines.append(text)
-    sizes = [point.bits_per_block for point in points if point.info]
-    return [
-        *dict.fromkeys(lines),
-        *_frame_lines(systems),
-        *[f"A block of the BLER has {_span(sizes, 'd')} bits"] * bool(sizes),
-        *[_WIDE_BOUNDS] * any(map(_has_bound_for_any_channel, points)),
-    ]
-
-
-def _frame_lines(systems: list[System]) -> list[str]:
+    lines = list(dict.fromkeys(lines))
     frames = [(x.grid, x.warmup_blocks) for x in systems if x.warmup_blocks is not None]
-    counted = _span([counted_blocks(grid, warmup) for grid, warmup in frames], "d")
-    warmups = _span([warmup for _, warmup in frames], "d")
-    return [f"A frame has {counted} counted blocks, after {warmups} of warm-up"] * bool(frames)
+    if frames:
+        counted = _span([counted_blocks(grid, warmup) for grid, warmup in frames], "d")
+        warmups = _span([warmup for _, warmup in frames], "d")
+        lines.append(f"A frame has {counted} counted blocks, after {warmups} of warm-up")
+    sizes = [point.bits_per_block for point in points if point.info]
+    if sizes:
+        lines.append(f"A block of the BLER has {_span(sizes, 'd')} bits")
+    if any(map(_has_bound_for_any_channel, points)):
+        lines.append(_WIDE_BOUNDS)
+    return lines
 
 
 def _has_bound_for_any_channel(point: Point) -> bool:
@@ -91,18 +93,17 @@ def _span(values: Sequence[float], form: str) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def _winning_settings(point: Point, points: list[Point]) -> str:
-    rivals = [p.settings for p in points if (p.label, p.x) == (point.label, point.x)]
+def _winning_settings(point: Point, rivals: list[Point]) -> str:
     chosen = [
         f"{name} {value}"
         for name, value in point.settings.items()
-        if any(rival.get(name) != value for rival in rivals)
+        if any(rival.settings.get(name) != value for rival in rivals)
     ]
     return f" ({', '.join(chosen)})" if chosen else ""
 
 
 def table(lines: list[list[str]]) -> Table:
-    """Of a header and rows, whose first column may be long."""
+    """Lay out a header and rows, whose first column may be long."""
     (first, *headers), *rows = lines
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     grid.add_column(first, overflow="fold")
@@ -115,15 +116,14 @@ def table(lines: list[list[str]]) -> Table:
 
 def _shortened(lines: list[list[str]], remarks: list[str]) -> tuple[list[list[str]], list[str]]:
     left = len(lines) - 1 - MOST_ROWS
-    more = [f"... and {left} more points: see rows(result)"] * (left > 0)
+    more = [f"... and {left} more points: see rows(result)"] if left > 0 else []
     return lines[: 1 + MOST_ROWS], more + remarks
 
 
 def as_text(title: str, lines: list[list[str]], remarks: list[str]) -> str:
     lines, remarks = _shortened(lines, remarks)
-    screen = Console(
-        file=(text := io.StringIO()), width=100, color_system=None, force_jupyter=False, **PLAIN
-    )
+    text = io.StringIO()
+    screen = Console(file=text, width=100, color_system=None, force_jupyter=False, **PLAIN)
     for part in filter(None, [printable(title), len(lines) > 1 and table(lines), *remarks]):
         screen.print(part)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
@@ -138,6 +138,6 @@ def as_html(title: str, lines: list[list[str]], remarks: list[str]) -> str:
         return "".join(f"{start}{html.escape(x)}</{tag}>" for x in texts)
 
     body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-    caption, head = tagged("caption", [title] * bool(title)), tagged("th", header)
+    caption, head = tagged("caption", [title] if title else []), tagged("th", header)
     grid = f"{caption}<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
-    return f'<table class="dataframe">{grid}</table>' * bool(rows) + tagged("p", remarks)
+    return (f'<table class="dataframe">{grid}</table>' if rows else "") + tagged("p", remarks)

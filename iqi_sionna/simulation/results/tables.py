@@ -6,14 +6,16 @@ import json
 import math
 from typing import Any
 
-from iqi_sionna.simulation.results.result import Point, Result
+from iqi_sionna.simulation.results.points import SNR_AXES, Point
+from iqi_sionna.simulation.results.result import Result
 
-# Any other column that has the name of a user's setting means something else.
-_SAME_AS_SETTINGS = {"receiver", "snr_db", "ebno_db", "tx_irr_db", "rx_irr_db", "sampling"}
+# An experiment's settings of these names are columns already. Of `sweep`'s `over`, they are not.
+_OWN_COLUMNS = {"receiver", "sampling", *SNR_AXES}
+_EXPERIMENT_COLUMNS = {*_OWN_COLUMNS, "tx_irr_db", "rx_irr_db"}
 
 
 def rows(result: Result) -> list[dict[str, Any]]:
-    """The lines of the result's CSV file, as `pandas.DataFrame` takes them.
+    """Return the lines of the result's CSV file, as `pandas.DataFrame` takes them.
 
     Args:
         result: of `run`, `sweep` or `load_result`.
@@ -35,19 +37,20 @@ def rows(result: Result) -> list[dict[str, Any]]:
     ]
     formulas = dict.fromkeys(formula for point in points for formula in point.theory)
     is_weighted = any(point.tally.weighted_bits for point in points)
-    return [
-        {
-            **(measured := _measurements(point) | (_sampling(point) if is_weighted else {})),
-            **{
-                f"setting_{name}" if name in measured else name: point.settings.get(name)
-                for name in varying
-                if name not in measured.keys() & _SAME_AS_SETTINGS
-            },
-            **point.mixers,
-            **{f"theory_{f.replace('-', '_')}": _number(point.theory.get(f)) for f in formulas},
+
+    def row(point: Point) -> dict[str, Any]:
+        first = _measurements(point) | (_sampling(point) if is_weighted else {})
+        theory = {f"theory_{x.replace('-', '_')}": _number(point.theory.get(x)) for x in formulas}
+        last = point.mixers | theory
+        same = first.keys() & (_OWN_COLUMNS if "link" in point.settings else _EXPERIMENT_COLUMNS)
+        settings = {
+            f"setting_{name}" if name in first or name in last else name: point.settings.get(name)
+            for name in varying
+            if name not in same
         }
-        for point in points
-    ]
+        return first | settings | last
+
+    return [row(point) for point in points]
 
 
 def _number(value: Any) -> float | None:
@@ -55,7 +58,7 @@ def _number(value: Any) -> float | None:
 
 
 def irr_text(irrs_db: list[float | None]) -> str:
-    """The IRR of each antenna, with `inf` for a perfect mixer."""
+    """Return the IRR of each antenna, with `inf` for a perfect mixer."""
     return "/".join("inf" if irr is None else f"{irr:.2f}" for irr in irrs_db)
 
 
@@ -112,11 +115,11 @@ def _learning_curve_rows(result: Result) -> list[dict[str, Any]]:
 
 
 def csv_text(result: Result) -> str:
-    """The text of `ber.csv`, or of `estimates.csv`."""
+    """Return the text of `ber.csv`, or of `estimates.csv`."""
     table = rows(result)
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in table for name in row)))
-    writer.writeheader()
+    writer.writerow({name: _cell(name) for name in writer.fieldnames})
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in table)
     return text.getvalue()
 

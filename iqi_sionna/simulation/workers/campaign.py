@@ -6,19 +6,21 @@ how many workers there were, or on which was faster.
 """
 
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
+from iqi_sionna.backend.devices import sionna_precision
 from iqi_sionna.plugins.serialisation import Packed
+from iqi_sionna.simulation.counting.job import Job
 from iqi_sionna.simulation.counting.memory import Budget
-from iqi_sionna.simulation.planning.plan import Job, PointPlan
-from iqi_sionna.simulation.results.points import Point
+from iqi_sionna.simulation.planning.plan import PointPlan
+from iqi_sionna.simulation.results.points import LinkInfo, Point
 from iqi_sionna.simulation.results.result import Result
-from iqi_sionna.simulation.store.merging import confirm_parts
+from iqi_sionna.simulation.store import comparing
 from iqi_sionna.simulation.workers.interrupts import WAIT_SECONDS, deferring_ctrl_c, result_of
 from iqi_sionna.simulation.workers.pool import Pool
 from iqi_sionna.simulation.workers.tasks import Outcome, Task
@@ -29,26 +31,22 @@ TASK_SECONDS = 1.0
 BACKLOG = 16
 
 
-def needs_frames(point: Point) -> bool:
-    """Whether the point is to grow. One that another release counted differently never does."""
-    return point.stopped == "unfinished" and point.counts_version is None
-
-
 class _Queue:
     """The tasks of a group of points that see the same frames, in order."""
 
-    def __init__(self, plans: dict[int, PointPlan], template: Task) -> None:
-        self.plans, self.template = plans, template
+    def __init__(self, plans: list[PointPlan], template: Task) -> None:
+        self.plans, self.template = {plan.number: plan for plan in plans}, template
         self.pending: deque[tuple[Task, Future[Outcome]]] = deque()
         self._next_batch, self._batch_seconds, self._threads = 0, TASK_SECONDS, 1
         # The points that a worker had no room for.
         self._left: set[int] = set()
 
     def open_points(self) -> list[int]:
-        return [i for i, x in self.plans.items() if needs_frames(x.point) and i not in self._left]
+        unfinished = (i for i, plan in self.plans.items() if plan.point.stopped == "unfinished")
+        return [number for number in unfinished if number not in self._left]
 
     def next_task(self, budget: int) -> Task | None:
-        """The next batches, for the points that need them."""
+        """Return the next batches, for the points that need them."""
         size = self.template.batch_size
         needs = {index: self.plans[index].point.frames // size for index in self.open_points()}
         end = -(-budget // size)
@@ -83,8 +81,7 @@ class _Queue:
                 plan = self.plans[index]
                 plan.seconds += outcome.seconds
                 plan.timed_frames += len(outcome.counts) * task.batch_size
-                result.add_warnings(confirm_parts(plan.point, info))
-                plan.point.info = info
+                result.add_warnings(comparing.join(plan.point, info))
                 for batch, counts in zip(task.batches, outcome.counts, strict=True):
                     _add(plan.point, batch, counts[row], result)
 
@@ -101,39 +98,62 @@ class Campaign:
     """A round of a run, on one pool of workers."""
 
     def __init__(
-        self, result: Result, pool: Pool, receivers: Packed | None, budget: Budget | None
+        self,
+        result: Result,
+        pool: Pool,
+        receivers: Packed | None,
+        budget: Budget | None,
+        is_saved: bool,
     ) -> None:
-        self._result, self._pool = result, pool
+        self._result, self._pool, self._is_saved = result, pool, is_saved
         packed = {} if pool.is_this_process else receivers or {}
-        self._template = Task(pool.run, packed, result.seed, pool.machine.device, budget, {})
+        device, precision = pool.machine.device, sionna_precision()
+        self._template = Task(pool.run, packed, result.seed, device, precision, budget, {})
 
-    def _task(self, plans: dict[int, PointPlan]) -> Task:
+    def _task(self, plans: Sequence[PointPlan], probed: Callable[[PointPlan], bool]) -> Task:
+        is_elsewhere = not self._pool.is_this_process
+
         def job(plan: PointPlan) -> Job:
-            return plan.local if self._pool.is_this_process or not plan.remote else plan.remote
+            return plan.job._replace(
+                make_link=(is_elsewhere and plan.make_elsewhere) or plan.job.make_link,
+                is_compared=self._is_saved or is_elsewhere,
+                wants_probe=probed(plan),
+            )
 
-        jobs, first = {i: job(plan) for i, plan in plans.items()}, next(iter(plans.values()))
-        return self._template._replace(jobs=jobs, batch_size=first.point.batch_size)
+        jobs = {plan.number: job(plan) for plan in plans}
+        return self._template._replace(jobs=jobs, batch_size=plans[0].point.batch_size)
 
     def confirm(self, saved: list[PointPlan]) -> None:
         """Build the custom parts of these saved points, and refuse any that has changed."""
-        for number, plan in enumerate(saved, 1):
-            outcome = result_of(partial(self._pool.submit, self._task({-number: plan})))
-            info = outcome.infos[-number]
-            self._result.add_warnings([*outcome.warnings, *confirm_parts(plan.point, info)])
-            names = "receiver_weights", "receiver_graph", "parts", "traced_with"
-            identity = {name: getattr(info, name) for name in names}
-            plan.point.info = plan.point.info and plan.point.info.model_copy(update=identity)
+        for plans in _grouped(saved, lambda plan: plan.point.batch_size):
+            infos = self._described(plans, with_probes=False)
+            unclear = [x for x in plans if not comparing.is_same(x.point, infos[x.number])]
+            if unclear:
+                infos |= self._described(unclear, with_probes=True)
+            for plan in plans:
+                self._result.add_warnings(comparing.resume(plan.point, infos[plan.number]))
+
+    def _described(self, plans: list[PointPlan], with_probes: bool) -> dict[int, LinkInfo]:
+        submit = partial(self._pool.submit, self._task(plans, lambda plan: with_probes))
+        outcome = result_of(submit, self._pool.has_stranded_tasks)
+        self._result.add_warnings(outcome.warnings)
+        return outcome.infos
 
     def count(self, plans: list[PointPlan], advanced: Callable[[], None]) -> None:
         """Finish all points that the pool has room for. `advanced` is called as counts come in."""
-        groups: dict[Hashable, dict[int, PointPlan]] = {}
-        for number, plan in enumerate(plans):
-            groups.setdefault((plan.frames_key, plan.point.batch_size), {})[number] = plan
-        queues = [_Queue(x, self._task(x)._replace(required=0)) for x in groups.values()]
+
+        def lacks_probe(plan: PointPlan) -> bool:
+            return self._is_saved and plan.has_custom_parts and not plan.point.frames
+
+        queues = [
+            _Queue(group, self._task(group, lacks_probe)._replace(required=plans[0].number))
+            for group in _grouped(plans, lambda plan: (plan.frames_key, plan.point.batch_size))
+        ]
         try:
             while True:
                 with deferring_ctrl_c():
-                    if not (queues := [queue for queue in queues if _is_open(queue)]):
+                    queues = [queue for queue in queues if _is_open(queue)]
+                    if not queues:
                         return
                     has_advanced = self._step(queues)
                 if has_advanced:
@@ -144,7 +164,7 @@ class Campaign:
                     queue.cancel()
 
     def _step(self, queues: list[_Queue]) -> bool:
-        """Hand out tasks, wait a moment, and add what is done. Gives whether anything was."""
+        """Hand out tasks, wait a moment, add what is done, and tell whether anything was."""
         if self._pool.has_stranded_tasks():
             for queue in queues:
                 queue.cancel()
@@ -158,8 +178,16 @@ class Campaign:
         return bool(ready)
 
 
+def _grouped(plans: list[PointPlan], key: Callable[[PointPlan], Hashable]) -> list[list[PointPlan]]:
+    groups: dict[Hashable, list[PointPlan]] = {}
+    for plan in plans:
+        groups.setdefault(key(plan), []).append(plan)
+    return list(groups.values())
+
+
 def _is_open(queue: _Queue) -> bool:
-    if not (is_open := bool(queue.open_points())):
+    is_open = bool(queue.open_points())
+    if not is_open:
         queue.cancel()
     return is_open
 
@@ -170,6 +198,7 @@ def _hand_out(queues: list[_Queue], result: Result, pool: Pool) -> None:
     # Each worker has its next task waiting, so that it never idles while counts are saved.
     for _ in range(min(2 * size - running, BACKLOG * size - len(futures))):
         for queue in sorted(queues, key=lambda queue: len(queue.pending)):
-            if task := queue.next_task(result.stop.budget):
+            task = queue.next_task(result.stop.budget)
+            if task:
                 queue.pending.append((task, pool.submit(task)))
                 break

@@ -21,7 +21,7 @@ from iqi_sionna.simulation.workers.tasks import forget
 def open_pool(
     resources: Resources, is_portable: bool, start_here: bool, use_cache: bool = True
 ) -> Iterator[Pool]:
-    """The pool that `resources` ask for.
+    """Open the pool that `resources` ask for.
 
     Work that `is_portable` to other processes spreads over several GPUs without being asked. With
     `start_here`, a single worker is this process.
@@ -70,18 +70,22 @@ def _worker_process(use_cache: bool, **variables: str) -> Iterator[Executor]:
 
 @contextmanager
 def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]:
-    """In a process that `start` gives, or else in this one."""
+    """Open a pool of one process that `start` gives, or else of this one."""
     if start:
         with start(**NO_GPU if device == "cpu" else {}) as process:
             yield Pool([process], result_of(partial(process.submit, inspect_machine, device)))
         return
+    machine, thread = inspect_machine(device), ThreadPoolExecutor(1)
+    from iqi_sionna.backend.stream import keeping_generators
+
     # A thread keeps Ctrl-C away from a batch, and lets counts be saved meanwhile.
-    pool = Pool([thread := ThreadPoolExecutor(1)], inspect_machine(device), is_this_process=True)
-    try:
-        yield pool
-    finally:
-        thread.shutdown(cancel_futures=True)
-        forget(pool.run)
+    pool = Pool([thread], machine, is_this_process=True)
+    with keeping_generators():
+        try:
+            yield pool
+        finally:
+            thread.shutdown(cancel_futures=True)
+            forget(pool.run)
 
 
 def thread_settings() -> dict[str, str]:
@@ -91,7 +95,7 @@ def thread_settings() -> dict[str, str]:
 
 
 def visible_gpus(workers: int, gpus: int) -> list[str]:
-    """`CUDA_VISIBLE_DEVICES` for each worker: one GPU of those that this process may use."""
+    """Return `CUDA_VISIBLE_DEVICES` for each worker: one of the GPUs that this process may use."""
     if not gpus:
         return [*NO_GPU.values()] * workers
     if workers > gpus:

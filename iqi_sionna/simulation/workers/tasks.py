@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from iqi_sionna._support.warnings import recorded
-from iqi_sionna.backend import TENSORFLOW, backend_name, load_backend
+from iqi_sionna.backend import load_backend
 from iqi_sionna.backend.devices import inspect_machine, on_device
 from iqi_sionna.plugins.serialisation import Packed, unpack
+from iqi_sionna.simulation.counting.job import EXCLUSIVE, Job
 from iqi_sionna.simulation.counting.memory import Budget, MemoryMeter
-from iqi_sionna.simulation.counting.seeding import EXCLUSIVE
-from iqi_sionna.simulation.planning.plan import Job
 from iqi_sionna.simulation.results.points import LinkInfo
+from iqi_sionna.simulation.results.result import COUNTS_VERSION
 from iqi_sionna.simulation.workers import compile_cache
-from iqi_sionna.spec.revisions import COUNTS_VERSION
 
 
 class Task(NamedTuple):
@@ -24,6 +23,8 @@ class Task(NamedTuple):
     receivers: Packed
     seed: int
     device: str
+    # Sionna's, in the program that started the run.
+    precision: str
     # `None` on a cluster, whose workers are not ours to size or restart.
     budget: Budget | None
     # By the number of their point.
@@ -47,7 +48,12 @@ class Outcome(NamedTuple):
 
 
 class OutOfMemoryError(Exception):
-    """The device had no room for a task. Its argument has the numbers of the points."""
+    """The device had no room for a task."""
+
+    @property
+    def numbers(self) -> set[int]:
+        """Those of the task's points."""
+        return self.args[0]
 
 
 @dataclass
@@ -72,7 +78,7 @@ def perform(task: Task) -> Outcome:
         return _perform(task)
     except load_backend().DeviceError as error:
         if load_backend().is_out_of_memory(error):
-            raise OutOfMemoryError(list(task.jobs)) from None
+            raise OutOfMemoryError(set(task.jobs)) from None
         # The cache holds no code of a GPU.
         if compile_cache.is_in_use() and task.device == "cpu":
             raise compile_cache.CacheFaultError from None
@@ -80,37 +86,39 @@ def perform(task: Task) -> Outcome:
 
 
 def _run_of(task: Task) -> _Run:
+    # These load the backend.
+    from sionna.phy import config
+
+    from iqi_sionna.simulation.counting.counter import Counter
+
+    config.precision = task.precision
     if task.run not in _runs:
         inspect_machine(task.device)
         for old in list(_runs)[: 1 - _KEPT_RUNS]:
             forget(old)
         unpack(task.receivers)
-        _runs[task.run] = _Run(meter := MemoryMeter(task.budget), _counter(meter))
+        meter = MemoryMeter(task.budget)
+        _runs[task.run] = _Run(meter, Counter(meter))
     return _runs[task.run]
 
 
-def _counter(meter: MemoryMeter) -> Any:
-    """Importing either loads the backend. Only TensorFlow has the ready-made links."""
-    if backend_name() == TENSORFLOW:
-        from iqi_sionna.simulation.counting.counter import Counter
-
-        return Counter(meter)
-    from iqi_sionna.simulation.counting.call_counter import CallCounter
-
-    return CallCounter()
+def _prepare(counter: Any, task: Task, number: int) -> bool:
+    """Get a point as far as the task needs it, and tell whether there was room for that."""
+    job, size = task.jobs[number], task.batch_size
+    if not (task.batches or job.wants_probe):
+        counter.describe(number, job, size)
+        return True
+    has_room = counter.prepare(number, job, size, must=not task.batches or number == task.required)
+    if has_room and job.wants_probe:
+        counter.probe(number, size)
+    return has_room
 
 
 def _perform(task: Task) -> Outcome:
     with EXCLUSIVE, on_device(task.device), recorded(mute=True) as log:
         run, size = _run_of(task), task.batch_size
-        prepared = {
-            number: run.counter.prepare(number, job, size, must=number == task.required)
-            if task.batches
-            else run.counter.describe(number, job, size)
-            for number, job in task.jobs.items()
-        }
+        numbers = [number for number in task.jobs if _prepare(run.counter, task, number)]
     run.warnings += log
-    numbers = [number for number, info in prepared.items() if info is not None]
 
     def count(batch: int) -> NDArray[Any]:
         with on_device(task.device), recorded(mute=True) as log:

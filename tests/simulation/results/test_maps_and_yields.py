@@ -13,7 +13,7 @@ from iqi_sionna import ModelWarning
 from iqi_sionna.cli import main
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import Experiment, Result, load_result, plot, sweep
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_all
 from iqi_sionna.simulation.results.points import ErrorCounts, LinkInfo
 from iqi_sionna.simulation.results.statistics import Estimate
 from iqi_sionna.simulation.results.yields import share_meeting
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("scratch_folder")
 def invented(ber, **arguments):
     """A result whose points have the BER `ber(point)`, to a few percent."""
     study = Experiment(**arguments)
-    points = [plan_point(x.settings, x.label, x.x, x.variant).point for x in study.plan()]
+    points = [plan_all([x])[0].point for x in study.plan()]
     for point in points:
         errors = np.tile([int(0.8e7 * ber(point)), int(1.2e7 * ber(point))], 100)
         point.tally, point.stopped = ErrorCounts().plus(np.array([errors, errors > 0])), "frames"

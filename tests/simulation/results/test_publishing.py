@@ -18,16 +18,16 @@ from iqi_sionna.cli import main
 from iqi_sionna.cli.display import setup_lines
 from iqi_sionna.layers import Estimates
 from iqi_sionna.simulation import Experiment, Point, Result, load_result, plot, run, sweep
-from iqi_sionna.simulation.planning.plan import plan_point
+from iqi_sionna.simulation.planning.experiment_plans import plan_all, plan_beside
 from iqi_sionna.simulation.results.crossings import crossing
 from iqi_sionna.simulation.results.points import ErrorCounts, LinkInfo
 from iqi_sionna.simulation.results.progress import showing_progress
 from iqi_sionna.simulation.results.statistics import Errors, Estimate
-from iqi_sionna.simulation.store.merging import match_points, plan_beside
+from iqi_sionna.simulation.store.merging import match_points
 
 
 def new_point(planned):
-    return plan_point(planned.settings, planned.label, planned.x, planned.variant).point
+    return plan_all([planned])[0].point
 
 
 def invented(axis="snr_db", levels=(0, 5, 10, 15, 20, 25), **arguments):
@@ -159,7 +159,7 @@ def test_it_never_extrapolates(bers, message):
 def test_the_command_line_shows_targets_across_snr_and_ebno(tmp_path, capsys):
     folders = [save(invented(x), tmp_path / x) for x in ("snr_db", "ebno_db")]
     flags = f"--target-ber 1e-4 --style ieee --panels modulation --out {tmp_path}/both.pdf"
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["plot", *map(str, folders), *flags.split()])
     text = capsys.readouterr().out
     one, other = map(float, re.findall(r"db: coherent, qpsk +([\d.]+)", text))

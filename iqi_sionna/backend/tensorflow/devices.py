@@ -1,0 +1,73 @@
+"""The processors that TensorFlow runs on, and how they fail."""
+
+import contextlib
+import os
+import threading
+from functools import cache
+from typing import Any
+
+import tensorflow as tf
+from tensorflow.python.client import device_lib
+from tensorflow.python.eager import context
+
+# What the device raises when it fails.
+DeviceError = tf.errors.OpError
+NO_GPU_FOUND = (
+    "TensorFlow finds no GPU here. Install this package's extra, as in pip install '.[gpu]', and "
+    "check the driver"
+)
+# cuFFT's lack of memory is an `InternalError`, which only its text tells from another.
+_CUFFT_HAS_NO_ROOM = ("cuFFT batched plan", "Failed to allocate work area")
+
+
+def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
+    """Within, a run for the `cpu` keeps off the GPU, which TensorFlow prefers by itself."""
+    return tf.device("/CPU:0" if device == "cpu" else None)
+
+
+def gpu_names() -> list[str]:
+    """Return the model of each GPU that links may use."""
+    details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
+    return [each.get("device_name", "unknown") for each in details]
+
+
+def device_fault(kind: str) -> str:
+    """Say why XLA fails there, if it does. Apple's plug-in has none, and CUDA may be partial."""
+    try:
+        with tf.device(f"/{kind}:0"):
+            tf.function(tf.math.log, jit_compile=True)(tf.ones(2)).numpy()
+    except (tf.errors.OpError, RuntimeError) as error:
+        return " ".join(str(error).split())[-200:].rstrip(".")
+    return ""
+
+
+def is_out_of_memory(error: Any) -> bool:
+    """Tell whether that is the cause of a `DeviceError`."""
+    is_full = isinstance(error, tf.errors.ResourceExhaustedError)
+    return is_full or any(text in error.message for text in _CUFFT_HAS_NO_ROOM)
+
+
+def wait_for_devices() -> None:
+    """Return once they have finished their work, as a clock needs."""
+    tf.test.experimental.sync_devices()
+
+
+@cache
+def device_bytes(kind: str) -> int:
+    """Return the memory of the first `CPU` or `GPU` that was free when this was first asked."""
+    devices = device_lib.list_local_devices(context.context().config)
+    return next(each.memory_limit for each in devices if each.device_type == kind)
+
+
+@cache
+def fft_slots() -> contextlib.AbstractContextManager[Any]:
+    """Return a context that limits how many programs with an FFT run at once.
+
+    On a CPU, XLA's FFT holds one thread of TensorFlow's pool and waits for the others. Once all of
+    them are held, the process hangs. With a pool of one it does not wait.
+    """
+    chosen = tf.config.threading.get_intra_op_parallelism_threads()
+    # TensorFlow counts the cores that it may run on, whatever a container's quota is.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = chosen or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or cores or 1
+    return contextlib.nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)

@@ -1,0 +1,49 @@
+"""A part's fingerprint, from its TensorFlow graph."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import tensorflow as tf
+from sionna.phy import config
+
+from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
+from iqi_sionna.backend.tensorflow.graphs import computation_digest, operations_in
+from iqi_sionna.backend.tensorflow.tensors import Tensor, compiled
+
+# Operations whose result comes from Python, and so is not in the graph.
+_FROM_PYTHON = ("PyFunc", "EagerPyFunc", "Iterator")
+
+
+def fingerprint(
+    function: Callable[..., Any], *inputs: Any, under_xla: bool = True, with_state: bool = False
+) -> Fingerprint:
+    """Trace `function` as it is now. One that leaves work to Python is `UNKNOWN`.
+
+    Unless `with_state`, a function that changes variables is known by its trainable ones alone.
+    """
+    trace: Any = compiled if under_xla else partial(tf.function, autograph=False)
+    traced = trace(partial(function)).get_concrete_function(*inputs)
+    operations = operations_in(traced.graph)
+    if any(name.startswith(_FROM_PYTHON) for name in operations):
+        return UNKNOWN
+    has_state = any(name.startswith("Assign") for name in operations)
+    variables = traced.trainable_variables if has_state and not with_state else traced.variables
+    weights = weights_digest(x for x in variables if x is not config.tf_rng.state)
+    return Fingerprint(weights, computation_digest(traced))
+
+
+def fingerprint_of_call(owner: Any, function: Callable[[Tensor], Any]) -> Fingerprint:
+    """Trace a `function` of one real number that runs uncompiled, and so may not be traceable."""
+    attributes = getattr(owner, "__dict__", {})
+    before = dict(attributes)
+    try:
+        return fingerprint(function, tf.TensorSpec((), tf.float32), under_xla=False)
+    except Exception:
+        return UNKNOWN
+    finally:
+        # What a trace leaves behind would fail in the next true call.
+        for name in [name for name, x in attributes.items() if tf.is_symbolic_tensor(x)]:
+            del attributes[name]
+            if name in before:
+                attributes[name] = before[name]
