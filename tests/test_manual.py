@@ -21,6 +21,7 @@ from sionna.phy import config
 from sionna.phy.utils import ebnodb2no
 from symbols import symbols_in
 
+from iqi_sionna import theory
 from iqi_sionna.cli import main
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, sweep
@@ -31,7 +32,12 @@ EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
 SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
 DOCS = sorted([*(ROOT / "docs").glob("*.md"), *(ROOT / "docs").glob("[!_]*/*.md")])
 GUIDES = [page for page in DOCS if page.parent.name == "guides"]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(x for x in DOCS if x not in GUIDES)]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *(x for x in DOCS if x not in GUIDES),
+]
 # The pages with equations.
 THEORY = [page for page in DOCS if page.parent.name == "theory" or page.stem in ("sync", "mixers")]
 
@@ -82,6 +88,47 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
     assert whole < half / 2 < plain / 4 == same / 4
 
 
+def has_the_coherent_ber(names):
+    first, *_ = names["result"].curve("coherent")
+    exact = theory.exact_ber(first.info.snr_db, 2, coherent=True)
+    assert first.ber.value == pytest.approx(exact, rel=0.08)
+    assert [point.stopped for point in load_result("results/from-python").points] == [
+        "precision"
+    ] * 2
+
+
+def goes_on_as_one_call_would(names):
+    pieces = np.concatenate([names["first"], names["second"]], axis=3)
+    np.testing.assert_allclose(pieces, names["compensator"](names["y"]), atol=1e-3)
+
+
+def has_the_irrs_of_its_comments(names):
+    irrs = [names[name].irr_db for name in ("mixer", "severe", "by_irr")]
+    assert irrs == pytest.approx([22.83, 11.62, 25], abs=0.005)
+
+
+def gives_the_figures_of_its_comments(names):
+    (block,) = blocks(ROOT / "docs/theory/formulas.md", "python")
+    lines = re.findall(r"^(theory.*?)  # (\[.*\]|\S+)", block, re.MULTILINE)
+    assert len(lines) == 3
+    for code, figure in lines:
+        assert eval(code, names) == pytest.approx(eval(figure), rel=3e-3)
+
+
+def decides_most_bits_right(names):
+    assert np.mean(names["bits"] != names["bits_hat"]) < 0.02
+
+
+# What each page's code has to show. The other pages with code have tests of their own below.
+OUTCOMES = {
+    "campaigns": has_the_coherent_ber,
+    "layers": goes_on_as_one_call_would,
+    "conventions": has_the_irrs_of_its_comments,
+    "formulas": gives_the_figures_of_its_comments,
+    "pair": decides_most_bits_right,
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
@@ -89,7 +136,8 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
     ids=by_name,
 )
 def test_python_in_the_manual(page):
-    assert len(run_pages.run_page(page)) > 2
+    config.seed = 1
+    OUTCOMES[page.stem](run_pages.run_page(page))
 
 
 @pytest.mark.slow

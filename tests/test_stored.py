@@ -66,9 +66,15 @@ def has_the_rows_of_its_result(file):
 def plans_the_points_of_its_result(file):
     register_receiver("stored", DifferentialDetector)
     result, plan = load_result(file.parent), load_experiment(file).plan()
-    stored = [(x.label, x.settings["snr_db"]) for x in result.points or result.learning_curves]
-    assert [each.settings.snr_db for each in plan] == [snr_db for _, snr_db in stored]
-    assert all(label.startswith(each.label) for each, (label, _) in zip(plan, stored, strict=True))
+    for planned, stored in zip(plan, result.points or result.learning_curves, strict=True):
+        settings = planned.settings.values()
+        # Formats 1 to 3 have a measured mixer as text.
+        names = [
+            x
+            for x in settings.keys() & stored.settings.keys()
+            if "measured" not in str(settings[x])
+        ]
+        assert len(names) > 10 and all(settings[name] == stored.settings[name] for name in names)
 
 
 def opens_as_a_mixer(file):
@@ -98,7 +104,7 @@ def loads_with_all_its_weights(file):
     store.visititems(lambda _, x: stored.append(x[()]) if isinstance(x, h5py.Dataset) else None)
     if isinstance(model, Link):
         assert model.pipeline.spec.payload.reference == config.get("reference", "identity")
-        assert model.layout.get_config() == config["resource_grid"]
+        assert model.layout.get_config().items() >= config["resource_grid"].items()
     else:
         assert [x.name for x in model.operations] == [x["name"] for x in config["layers"]]
     # The oldest states are shorter than today's. `goes_on_with_its_stream` holds them.

@@ -17,7 +17,7 @@ from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMi
 from support import ROOT
 
 from iqi_sionna._support.snapshot import Snapshot
-from iqi_sionna.backend.tensorflow import stream
+from iqi_sionna.backend.tensorflow import devices, program, stream
 from iqi_sionna.backend.tensorflow import tensors as backend
 from iqi_sionna.channels import internals, make_channel
 from iqi_sionna.layers import RxIQI
@@ -165,7 +165,7 @@ def test_layers_and_channels_reach_for_private_attributes_in_one_module_only():
 def test_a_devices_memory_is_known():
     with relying_on("device_lib.list_local_devices and context.context().config"):
         # TensorFlow's nominal figure for a CPU.
-        assert backend.device_bytes("CPU") == 2**28
+        assert devices.device_bytes("CPU") == 2**28
 
 
 def test_a_dataset_serves_a_given_batch_and_then_its_own_again():
@@ -184,9 +184,9 @@ def test_a_trace_runs_on_copies_of_its_variables():
     traced = tf.function(total.assign_add).get_concrete_function(tf.constant(2.0))
     with (
         relying_on("TensorFlow's ConcreteFunction._call_flat"),
-        patch.object(backend, "foreign_variables", lambda _: [total]),
+        patch.object(program, "foreign_variables", lambda _: [total]),
     ):
-        assert backend.call_with_local_variables(traced, tf.constant(2.0)) == 3 == total
+        assert program.call_with_local_variables(traced, tf.constant(2.0)) == 3 == total
 
 
 def test_autograph_leaves_our_code_alone(caplog):

@@ -19,8 +19,9 @@ GAIN = 1.0
 
 
 @pytest.fixture(autouse=True)
-def no_seed():
-    config.seed = None
+def no_seed(monkeypatch):
+    # Sionna 1 cannot unset its seed.
+    monkeypatch.setattr(config, "_seed", None)
 
 
 def flipping(share, batch_size):

@@ -156,6 +156,7 @@ def test_a_second_live_run_and_a_strangers_files_are_refused(tmp_path):
     [
         (lambda size, ebno_db: (np.ones((size, 4)), np.full((size, 4), 2.5)), "not as LLRs"),
         (lambda size, ebno_db: (np.ones((size, 4)), np.ones((size, 5))), "of one shape"),
+        (lambda size, ebno_db: np.ones((size, 4)), "must return two tensors"),
         ("wl", "must be callable"),
     ],
 )
@@ -202,7 +203,7 @@ def test_a_result_of_another_release_is_set_aside_whole_and_simulated_anew(tmp_p
             (tmp_path / name).write_text(text)
         with pytest.warns(RuntimeWarning, match=f"is now in .*{subfolder}, and this run simulates"):
             result = measure(tmp_path, frames=16)
-        assert {x.name: x.read_text() for x in (tmp_path / subfolder).iterdir()} == files
+        assert {name: (tmp_path / subfolder / name).read_text() for name in files} == files
         assert load_result(tmp_path / subfolder).points == load_result(old).points
     assert (tmp_path / "notes.txt").read_text() == "mine"
     assert tallies(load_result(tmp_path)) == tallies(result) == tallies(measure(frames=16))

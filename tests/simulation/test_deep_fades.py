@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ncx2
 from support import SEVERE, STORED
+from sweeping import bpsk
 
 from iqi_sionna import DelayProfile, ModelWarning, theory
 from iqi_sionna.backend.stream import batch_key
@@ -180,15 +180,11 @@ def test_one_light_frame_does_not_pass_for_a_low_ber():
 
 
 @pytest.mark.slow
-def test_a_stored_run_is_extended_to_what_one_run_gives_and_tabled(tmp_path):
+def test_a_run_is_extended_to_what_one_run_gives_and_tabled(tmp_path):
     experiment = load_experiment(SAMPLES / "experiment.toml")
-    shutil.copy(SAMPLES / "run.json", tmp_path)
     assert [point.frames for point in run(experiment, tmp_path).points] == [150] * 4
     longer = Experiment(**{**dict(experiment), "stop": {"frames": 400}})
-    extended = run(longer, tmp_path)
-    for one, other in zip(extended.points, run(longer).points, strict=True):
-        # The stored sums may be from another processor.
-        assert one.ber == pytest.approx(other.ber, rel=1e-3)
+    assert run(longer, tmp_path).points == run(longer).points
     with open(tmp_path / "ber.csv") as file:
         _, weighted, _, plain = csv.DictReader(file)
     # One such run is good to 25 %. The intervals' coverage has its own test.
@@ -230,7 +226,7 @@ def test_what_it_cannot_serve_is_refused_with_the_reason():
     with pytest.raises(ValueError, match="A TDL is not"):
         sweep(CoherentLink(channel_model="tdl-a", num_blocks=2), snr_db=0, **FADES)
     with pytest.raises(ValueError, match="a link of your own draws it itself"):
-        sweep(lambda batch_size, ebno_db: None, ebno_db=0, **FADES)
+        sweep(bpsk, ebno_db=0, **FADES)
 
 
 def test_asking_for_plain_is_the_default():

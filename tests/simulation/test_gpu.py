@@ -107,7 +107,7 @@ def test_auto_passes_over_a_gpu_without_xla_and_says_so(monkeypatch):
 def test_a_link_may_round_a_rare_decision_differently_and_still_resume(scratch_folder):
     def link(wrong):
         bits = np.zeros((4, 5000))
-        return lambda batch_size, ebno_db: (bits, bits + (np.arange(5000) < wrong))
+        return lambda batch_size, db: (bits, bits + (np.arange(5000) < wrong + float(db)))
 
     options = {"ebno_db": 0, "batch_size": 4, "out": "out"}
     sweep(link(2000), frames=4, **options)
@@ -162,7 +162,7 @@ def test_an_error_on_a_gpu_is_never_taken_for_a_damaged_cache(monkeypatch, text,
     monkeypatch.setattr(tasks, "_perform", fail)
     monkeypatch.setattr(tasks.compile_cache, "is_in_use", lambda: True)
     with pytest.raises(raised):
-        tasks.perform(tasks.Task("run", {}, 1, "gpu", None, {}))
+        tasks.perform(tasks.Task("run", {}, 1, "gpu", "single", None, {}))
 
 
 @pytest.mark.parametrize(("device", "visible"), [("cpu", "-1"), ("auto", None)])

@@ -89,7 +89,7 @@ def call_link(link: Any, batch: Batch, axis: str, db: float) -> tuple[Tensor, Te
             with as_batch(batch.seed, batch.number):
                 bits, estimate = call_as_given(link, batch.size, axis, db)
             return bits, _hard_decisions(link, estimate)
-        return _checked(link, batch.size, *call_as_given(link, batch.size, axis, db))
+        return _checked(link, batch.size, call_as_given(link, batch.size, axis, db))
 
 
 def _hard_decisions(link: Link, estimate: Tensor) -> Tensor:
@@ -100,8 +100,12 @@ def _hard_decisions(link: Link, estimate: Tensor) -> Tensor:
     return ops.cast(estimate > 0, estimate.dtype)
 
 
-def _checked(link: Any, batch_size: int, bits: Tensor, estimate: Tensor) -> tuple[Tensor, Tensor]:
-    bits, estimate = (to_numpy(x).astype(np.float32) for x in (bits, estimate))
+def _checked(link: Any, batch_size: int, outputs: Any) -> tuple[Tensor, Tensor]:
+    try:
+        sent, decided = outputs
+    except (TypeError, ValueError):
+        raise ValueError("a link must return two tensors, bits and bits_hat") from None
+    bits, estimate = (to_numpy(x).astype(np.float32) for x in (sent, decided))
     if bits.shape != estimate.shape or bits.shape[:1] != (batch_size,):
         raise ValueError(
             f"a link must return bits and bits_hat of one shape [{batch_size}, ...], "

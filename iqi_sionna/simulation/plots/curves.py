@@ -103,11 +103,13 @@ def by_panel(named: Mapping[str, Result], setting: str) -> dict[str, list[Curve]
     panels: dict[str, list[Curve]] = {}
     for result in named.values():
         planned = result.by_label()
+        swept = dict.fromkeys(title_of(x) for x in result.points if setting in x.coordinates)
         for label, measured in result.curves().items():
             known = measured or planned[label]
-            titles = [title_of(point) for point in known]
-            for title in dict.fromkeys(titles):
-                points = [point for point in measured if title_of(point) == title]
+            # A curve that the swept setting does not apply to stands in each of its panels.
+            is_everywhere = bool(swept) and setting not in known[0].coordinates
+            for title in swept if is_everywhere else dict.fromkeys(map(title_of, known)):
+                points = [x for x in measured if is_everywhere or title_of(x) == title]
                 short, variant = (_without(text, title) for text in (label, known[0].variant))
                 panels.setdefault(title, []).append(Curve(short, variant, points))
     return panels

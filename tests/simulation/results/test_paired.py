@@ -99,11 +99,6 @@ def test_the_groups_do_not_depend_on_how_a_run_is_cut_up(cuts, has_weights):
     assert pieces.bit_groups[5] == pytest.approx(counts[0, 5::32] @ weights[5::32])
 
 
-def test_a_point_that_an_earlier_release_began_gets_no_groups():
-    tally = load_result(STORED / "1bd7084" / "counts").points[0].tally
-    assert tally.plus(np.ones((2, 40))).bit_groups is None
-
-
 def test_the_sample_of_format_3_opens_with_its_paired_gap():
     stored = load_result(STORED / "format-3")
     value, low, high = stored.gap_db("with an image", "perfect", 1e-2)

@@ -19,6 +19,7 @@ from iqi_sionna.cli.display import setup_lines
 from iqi_sionna.layers import Estimates
 from iqi_sionna.simulation import Experiment, Point, Result, load_result, plot, run, sweep
 from iqi_sionna.simulation.planning.experiment_plans import plan_all, plan_beside
+from iqi_sionna.simulation.plots.curves import by_panel
 from iqi_sionna.simulation.results.crossings import crossing
 from iqi_sionna.simulation.results.points import ErrorCounts, LinkInfo
 from iqi_sionna.simulation.results.progress import showing_progress
@@ -68,8 +69,8 @@ def test_one_more_level_is_all_that_is_computed_on_the_same_frames(tmp_path, lev
     sweep({"bpsk": link}, ebno_db=[0, 4], frames=70, out=tmp_path, batch_size=7)
     calls.clear()
     added = sweep({"bpsk": link}, ebno_db=levels, frames=70, out=tmp_path)
-    # The first three recognise the link.
-    assert calls[3:] == [6.0] * 10
+    # The probes come first: at the saved levels and at 0 dB, then at the new level.
+    assert calls == [0.0, 0.0, 4.0] + [6.0] * 11
     whole = measure(ebno_db=[0, 4, 6], frames=70, batch_size=7)
     assert [point.tally for point in added.curve("bpsk")] == tallies(whole)
     assert len(load_result(tmp_path).points) == 3
@@ -245,3 +246,14 @@ def test_a_straight_curve_is_crossed_exactly_between_its_points_and_on_them(expe
     x = [0, 5, 10, 15]
     bers = [Estimate(*[10 ** (-1 - each / 5)] * 3) for each in x]
     assert crossing(x, bers, 10 ** (-1 - expected / 5)) == pytest.approx([expected] * 3, abs=1e-9)
+
+
+def test_a_curve_that_the_panels_setting_does_not_apply_to_is_in_each_panel():
+    curves = [{"receiver": "differential"}, {"receiver": "wl"}]
+    study = Experiment(curve=curves, sweep={"snr_db": [5], "forgetting": [0.8, 0.9]})
+    points = [plan.point for plan in plan_all(study.plan())]
+    panels = by_panel(
+        {"": Result(axis="snr_db", seed=1, stop=study.stop, points=points)}, "forgetting"
+    )
+    labels = {title: [curve.label for curve in each] for title, each in panels.items()}
+    assert labels == {f"forgetting {x}": ["differential", "wl"] for x in (0.8, 0.9)}
