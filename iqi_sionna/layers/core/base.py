@@ -321,13 +321,13 @@ class BitLayer(ConstellationLayer):
         A decision is a comparison, which would turn those into plausible bits. Of the complex
         `grids`, only the active subcarriers count. `other` is real. All have the batch first.
         """
-        active = [self.layout.active(grid) for grid in grids]
-        inputs = [part(x) for x in active for part in (ops.real, ops.imag)]
-        bits = ops.cast(bits, self.rdtype)
-        for x in inputs if other is None else [*inputs, other]:
-            is_finite = ops.all(ops.isfinite(x), axis=tuple(range(1, len(x.shape))))
-            bits = ops.where(is_finite[:, None], bits, np.nan)
-        return bits
+        # A sum is finite only if its terms are, and is quicker than a test of each.
+        columns = [self.layout.active(ops.sum(grid, axis=-2)) for grid in grids]
+        inputs = [ops.real(x) + ops.imag(x) for x in columns]
+        if other is not None:
+            inputs.append(other)
+        total = sum(ops.sum(x, axis=tuple(range(1, len(x.shape)))) for x in inputs)
+        return ops.where(ops.isfinite(total)[:, None], ops.cast(bits, self.rdtype), np.nan)
 
     def bits_spec(self, batch_size: int | None, blocks: int | None) -> keras.KerasTensor:
         """Describe the output for this many data blocks, which is `None` if only run time tells."""
