@@ -19,7 +19,7 @@ class ModelWarning(UserWarning):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A " Did you mean ...?" sentence, or nothing if no known word is close."""
+    """Return a " Did you mean ...?" sentence, or nothing if no known word is close."""
     known, parts = list(known), re.split(r"[-_ .]", word.lower())
     # A known word within a longer one, as in `lte-eva`, is closer than any likeness of spelling.
     close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.85)
@@ -29,7 +29,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def known_name(kind: str, name: object, known: Iterable[str]) -> str:
-    """`name` in lower case, if it is one of `known`."""
+    """Return `name` in lower case, if it is one of `known`."""
     known = list(known)
     cleaned = str(name).strip().lower()
     if cleaned not in known:
@@ -40,7 +40,7 @@ def known_name(kind: str, name: object, known: Iterable[str]) -> str:
 
 
 def explain(error: ValidationError) -> str:
-    """The first of pydantic's complaints, in one line."""
+    """Return the first of pydantic's complaints, in one line."""
     first = error.errors()[0]
     if first["type"] == "value_error":
         reason = str(first["ctx"]["error"])
@@ -53,7 +53,7 @@ def explain(error: ValidationError) -> str:
 
 
 def finite(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
-    """`value` as a float, if it is a finite number from `low` to `high`."""
+    """Return `value` as a float, if it is a finite number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     number = float(value)
@@ -64,7 +64,7 @@ def finite(name: str, value: object, low: float = -math.inf, high: float = math.
 
 
 def positive(name: str, value: object, high: float = math.inf) -> float:
-    """`value` as a float, if it is above zero and at most `high`."""
+    """Return `value` as a float, if it is above zero and at most `high`."""
     number = finite(name, value, 0, high)
     if number == 0:
         raise ValueError(f"{name} must be above 0")
@@ -72,7 +72,7 @@ def positive(name: str, value: object, high: float = math.inf) -> float:
 
 
 def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
-    """`value` as an int, if it is a whole number from `low` to `high`."""
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise ValueError(f"{name} must be a whole number, got {value!r}")
     finite(name, value, low, high)
@@ -80,7 +80,7 @@ def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int
 
 
 def not_finite(name: str) -> str:
-    """The text of the error for a part that gives no numbers."""
+    """Return the text of the error for a part that gives no numbers."""
     return (
         f"{name} gives NaN or infinity from a finite input, so there is no BER to count. A common "
         "cause is a division by the signal's modulus, which may be zero"

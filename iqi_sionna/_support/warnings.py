@@ -24,7 +24,7 @@ def warn(message: str) -> None:
 
 
 def _users_level() -> int:
-    """The `stacklevel`, for its caller, of the user's line that led here."""
+    """Return the `stacklevel`, for its caller, of the user's line that led here."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1
@@ -33,7 +33,7 @@ def _users_level() -> int:
 
 @contextmanager
 def recorded(mute: bool = False) -> Iterator[list[str]]:
-    """The text of each `warn` within. With `mute`, the caller will show them itself."""
+    """Collect the text of each `warn` within. With `mute`, the caller will show them itself."""
     log: list[str] = []
     logs, muted = _logs.set((*_logs.get(), log)), _muted.set(mute or _muted.get())
     try:

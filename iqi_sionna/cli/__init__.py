@@ -39,7 +39,7 @@ __all__ = ["main"]
 
 def _resume(arguments: list[str]) -> str:
     resumes = arguments[0] in ("ber", "run")
-    return ". What was saved is intact, and the same command resumes from it" * resumes
+    return ". What was saved is intact, and the same command resumes from it" if resumes else ""
 
 
 def _make_app() -> typer.Typer:
@@ -93,12 +93,8 @@ def main(arguments: list[str] | None = None) -> None:
             _make_app()(arguments, prog_name="iqi-sionna")
     except ValueError as error:
         # A file's keys are not flags, so `run` keeps their spelling.
-        in_file = arguments[0] == "run"
-        names = [
-            *settings_of(*[Settings] * (not in_file), Stop, Resources),
-            "target_ber",
-            "target_bler",
-        ]
+        models = (Stop, Resources) if arguments[0] == "run" else (Settings, Stop, Resources)
+        names = [*settings_of(*models), "target_ber", "target_bler"]
         say(f"Error: {as_flags(str(error), names)}", stderr=True, style="red")
         if isinstance(error, OtherSettingsError):
             # Unwrapped, so that it can be pasted.

@@ -39,7 +39,8 @@ def check_command(
     if speed:
         display.say("The rates are one worker's, past compiling. Run check alone to test the BERs")
         return
-    if failed := [finding.name for finding in findings if not finding.passes]:
+    failed = [finding.name for finding in findings if not finding.passes]
+    if failed:
         display.say(
             f"FAILED: {', '.join(failed)}. Do not trust results from this set-up", style="red"
         )

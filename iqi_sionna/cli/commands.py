@@ -85,7 +85,7 @@ def _experiment(
     theory: str | None,
     panels: str | None,
 ) -> Experiment:
-    """What `ber` runs, from the text of the link's flags."""
+    """Return what `ber` runs, from the text of the link's flags."""
     link = dict(link)
     receivers = dict.fromkeys(link.pop("receiver", DEFAULT_RECEIVERS).lower().split(","))
     if not link.keys() & set(SNR_AXES):
@@ -192,7 +192,7 @@ def _check_target(target: Target | None, experiment: Experiment) -> None:
 
 
 def _is_map(experiment: Experiment) -> bool:
-    """Whether its first two keys are an amplitude and a phase, along which no BER just falls."""
+    """Tell whether its first two keys are an amplitude and a phase, along which no BER falls."""
     first_two = list(experiment.sweep)[:2]
     return sum(key.endswith(("_gain_db", "_phase_deg")) for key in first_two) == 2
 
@@ -283,7 +283,7 @@ def plot_command(
 
 
 def _new_labels(flags: list[str], results: dict[str, Result]) -> dict[str, str]:
-    """From `old=new`, where either side may have `=` in it too."""
+    """Read the flags `old=new`, where either side may have `=` in it too."""
     labels = [label for result in results.values() for label in result.labels]
     found = {}
     for flag in flags:

@@ -21,7 +21,7 @@ from iqi_sionna.theory import OutOfRangeError
 
 
 def console(stderr: bool = False) -> Console:
-    """A console that prints users' text as it is, and cuts no table short in a log file."""
+    """Return a console that prints users' text as it is, and cuts no table short in a log file."""
     screen = Console(stderr=stderr, **summary.PLAIN)
     return screen if screen.is_terminal else Console(width=400, stderr=stderr, **summary.PLAIN)
 
@@ -37,7 +37,7 @@ def show_warning(message: Warning | str) -> None:
 
 
 def setup_lines(result: Result) -> list[str]:
-    """The IRRs in use."""
+    """Return the IRRs in use."""
     lines = []
     for end in ("tx", "rx"):
         found = [getattr(point, f"{end}_irr_db") for point in result.points]
@@ -58,7 +58,7 @@ def setup_lines(result: Result) -> list[str]:
 
 
 def show_target(results: Mapping[str, Result], target: Target) -> None:
-    """What the target means for each curve: its yield, or its SNR and its gap to the best."""
+    """Show what the target means for each curve: its yield, or its SNR and its gap to the best."""
     curves = {label: points for x in results.values() for label, points in x.curves().items()}
     axis, heading = (
         next(iter(results.values())).axis,
@@ -116,7 +116,7 @@ class _Watcher(Display):
                 self.show_warning(warning)
 
     def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        """A `warnings.showwarning` that leaves out the source code."""
+        """Stand in for `warnings.showwarning`, and leave out the source code."""
         self._screen.print(f"Warning: {printable(str(message))}", style="yellow")
 
     def __call__(self, result: Result) -> None:
@@ -132,7 +132,7 @@ class _Watcher(Display):
 
 @contextmanager
 def watching() -> Iterator[_Watcher]:
-    """A `progress` function that also shows the IRRs and the warnings."""
+    """Return a `progress` function that also shows the IRRs and the warnings."""
     with closing(_Watcher()) as watcher, warnings.catch_warnings():
         # The result keeps them, and the watcher shows them.
         warnings.simplefilter("ignore", ModelWarning)

@@ -67,7 +67,7 @@ def describe(
     options: Mapping[str, Any] | Iterable[str] = (),
     waveform: str = "differential",
 ) -> Receiver:
-    """The kind of receiver that `build` makes."""
+    """Return the kind of receiver that `build` makes."""
     try:
         signature = inspect.signature(build)
         signature.bind_partial("resource_grid", "num_bits_per_symbol")
@@ -117,7 +117,7 @@ def _setting(name: str, default: Any, annotation: Any = None) -> Setting:
 
 
 def as_registered(build: Callable[..., Any]) -> Receiver:
-    """What `build` was registered with, or else the defaults."""
+    """Return what `build` was registered with, or else the defaults."""
     return next((each for each in registered.values() if each.build is build), describe(build))
 
 
@@ -144,8 +144,9 @@ def load_entry_point(name: str) -> None:
 
 
 def receiver_name(name: object) -> str:
-    """The name in lower case, if it is known. It imports nothing but an entry point."""
-    load_entry_point(cleaned := str(name).strip().lower())
+    """Return the name in lower case, if it is known. It imports nothing but an entry point."""
+    cleaned = str(name).strip().lower()
+    load_entry_point(cleaned)
     if cleaned in loaded_receivers():
         return cleaned
     installed = [entry.name.lower() for entry in metadata.entry_points(group=ENTRY_POINTS)]
@@ -159,6 +160,6 @@ def receiver_name(name: object) -> str:
 
 
 def find_receiver(name: str) -> Receiver:
-    """The receiver of this name, in any letter case."""
+    """Return the receiver of this name, in any letter case."""
     name = receiver_name(name)
     return loaded_receivers()[name]

@@ -20,7 +20,6 @@ from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna.backend.tensorflow import devices, program, stream
 from iqi_sionna.backend.tensorflow import tensors as backend
 from iqi_sionna.channels import internals, make_channel
-from iqi_sionna.layers import RxIQI
 
 CARRIER, SPEED = 3e9, 20.0
 
@@ -189,8 +188,8 @@ def test_a_trace_runs_on_copies_of_its_variables():
         assert program.call_with_local_variables(traced, tf.constant(2.0)) == 3 == total
 
 
-def test_autograph_leaves_our_code_alone(caplog):
-    layer, channel = RxIQI("severe"), make_channel("eva", k_factor_db=3)
-    with relying_on("AutoGraph's CONVERSION_RULES"), caplog.at_level("WARNING", "tensorflow"):
-        tf.function(lambda: layer(channel(2, 3, 1e3)[0])).get_concrete_function()
-        assert not caplog.text
+def test_autograph_leaves_our_code_alone():
+    with relying_on("AutoGraph's CONVERSION_RULES"):
+        from tensorflow.python.autograph.impl.conversion import is_allowlisted
+
+        assert is_allowlisted(make_channel) and not is_allowlisted(relying_on)

@@ -80,9 +80,11 @@ def test_an_argument_without_effect_warns(make, name):
         make()
 
 
-def test_a_setting_of_a_link_changed_too_late_warns():
+def test_a_setting_of_a_link_changed_too_late_is_refused():
     link = DifferentialLink("wl")
-    with pytest.warns(ModelWarning, match="rx_iqi was changed after this DifferentialLink"):
+    with pytest.raises(
+        AttributeError, match="rx_iqi cannot be changed after this DifferentialLink"
+    ):
         link.rx_iqi = link.rx_iqi
 
 

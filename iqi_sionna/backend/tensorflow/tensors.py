@@ -25,8 +25,7 @@ GPU_UNROLL = 4
 # switch is read when XLA compiles, which may be long after a layer was called, so it is global.
 tf.config.experimental.enable_tensor_float_32_execution(False)
 
-# A user's `tf.function` would have AutoGraph rewrite our code, which needs none of that, and
-# complain of each `:=` in it.
+# A user's `tf.function` would have AutoGraph rewrite our code, which needs none of that.
 autograph.CONVERSION_RULES = (autograph.DoNotConvert("iqi_sionna"), *autograph.CONVERSION_RULES)
 
 # TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
@@ -35,14 +34,14 @@ with contextlib.suppress(KeyError):
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under XLA, traced once for each set of input shapes."""
+    """Return `function` under XLA, traced once for each set of input shapes."""
     return tf.function(function, jit_compile=True, autograph=False)
 
 
 def differentiable(
     function: Callable[..., Any], compiled: Callable[..., Any] = compiled
 ) -> Callable[..., Any]:
-    """`compiled(function)`, for a function of tensors that has no side effects, with gradients.
+    """Return `compiled(function)` with gradients, for a function without side effects.
 
     TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
     program of its own, which runs `function` again.
@@ -89,12 +88,12 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
 
 
 def is_compiling() -> bool:
-    """Whether this code is being traced for XLA."""
+    """Tell whether this code is being traced for XLA."""
     return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
 def materialize(x: Tensor) -> Tensor:
-    """`x`, computed once and kept in memory.
+    """Return `x`, computed once and kept in memory.
 
     XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
     which makes a chain of quaternion products several times slower. On a GPU each barrier would
@@ -108,7 +107,7 @@ def materialize(x: Tensor) -> Tensor:
 
 
 def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> State:
-    """The last `state = step(index, state)` of so many, as a loop."""
+    """Return the last `state = step(index, state)` of so many, as a loop."""
     # XLA knows the trip count only if nothing else can end the loop. Without it, a GPU would copy
     # the condition to the host at every step.
     return tf.while_loop(
@@ -167,37 +166,37 @@ def scan(
 
 
 def make_complex(real: Tensor, imag: Tensor) -> Tensor:
-    """A complex tensor of the same precision as its parts."""
+    """Return a complex tensor of the same precision as its parts."""
     return tf.complex(real, imag)
 
 
 def constant(value: Any, dtype: Any) -> Tensor:
-    """A Python or NumPy value as a tensor, with no detour through single precision."""
+    """Return a Python or NumPy value as a tensor, with no detour through single precision."""
     return tf.constant(value, dtype)
 
 
 def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
-    """A few fixed numbers in nested tuples, as an operand for `x`. Never change it in place."""
+    """Return a few numbers in nested tuples as an operand for `x`. Never change it in place."""
     return tf.constant(values, x.dtype)
 
 
 def flip(x: Tensor, *axes: int) -> Tensor:
-    """`x` reversed along `axes`."""
+    """Return `x` reversed along `axes`."""
     return tf.reverse(x, axes)
 
 
 def fft(x: Tensor) -> Tensor:
-    """The DFT along the last axis."""
+    """Return the DFT along the last axis."""
     return tf.signal.fft(x)
 
 
 def ifft(x: Tensor) -> Tensor:
-    """The inverse of `fft`."""
+    """Return the inverse of `fft`."""
     return tf.signal.ifft(x)
 
 
 def is_on_gpu() -> bool:
-    """Whether an operation made here and now runs on a GPU."""
+    """Tell whether an operation made here and now runs on a GPU."""
     if not tf.config.get_visible_devices("GPU"):
         return False
     device = tf.zeros([2]).device
@@ -209,22 +208,22 @@ def is_on_gpu() -> bool:
 
 
 def sublayers(layer: Any) -> list[Any]:
-    """A Keras `layer`, then every layer within it, at any depth."""
+    """Return a Keras `layer`, then every layer within it, at any depth."""
     return layer._flatten_layers()
 
 
 def has_value(x: Tensor) -> bool:
-    """Whether `x` can be inspected now, which a traced tensor cannot."""
+    """Tell whether `x` can be inspected now, which a traced tensor cannot."""
     return not tf.is_symbolic_tensor(x)
 
 
 def to_numpy(x: Any) -> Any:
-    """The values of a tensor, as an array."""
+    """Return the values of a tensor, as an array."""
     return np.asarray(x)
 
 
 def sinc(x: Tensor) -> Tensor:
-    """`sin(pi x) / (pi x)`."""
+    """Return `sin(pi x) / (pi x)`."""
     return tf.experimental.numpy.sinc(x)
 
 
@@ -243,7 +242,7 @@ def show_weights(layer: Any) -> None:
 
 
 def working_method(part: Any) -> Any:
-    """The method that does the work of a layer or block, or else the callable itself."""
+    """Return the method that does the work of a layer or block, or else the callable itself."""
     return part.call if isinstance(part, keras.Layer | Block) else part
 
 

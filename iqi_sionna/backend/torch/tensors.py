@@ -77,7 +77,7 @@ def flip(x: Tensor, *axes: int) -> Tensor:
 
 
 def _device() -> torch.device:
-    """Where Keras puts a new tensor now."""
+    """Return where Keras puts a new tensor now."""
     return ops.zeros(()).device
 
 

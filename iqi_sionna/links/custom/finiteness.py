@@ -30,7 +30,8 @@ def is_finite(x: Tensor) -> Tensor:
 
 def check(message: str, fails: Tensor) -> None:
     """Within `Checks.collecting`, have `message` reported if the scalar `fails` is true."""
-    if (checks := _checks.get()) is not None:
+    checks = _checks.get()
+    if checks is not None:
         checks.append((message, fails))
 
 

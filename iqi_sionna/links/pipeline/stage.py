@@ -18,12 +18,12 @@ from iqi_sionna.links.custom.parts import description, is_described, require_com
 
 
 def mixer_weights(layers: Sequence[Any]) -> list[keras.Variable]:
-    """Of the mixers among these. Compiled code gets their values, so as to run on any device."""
+    """Return the weights of the mixers among these. As inputs, they serve on any device."""
     return [x for layer in layers if isinstance(layer, WidelyLinearLayer) for x in layer.weights]
 
 
 def values_of(weights: Sequence[keras.Variable]) -> list[Tensor]:
-    """For `values_as`."""
+    """Return their values, as `values_as` takes them."""
     return [tf.convert_to_tensor(weight) for weight in weights]
 
 
@@ -48,15 +48,15 @@ class Stage:
         raise NotImplementedError
 
     def is_described(self) -> bool:
-        """Whether its layers' configs and weights say all that it does."""
+        """Tell whether its layers' configs and weights say all that it does."""
         return all(map(is_described, self.layers))
 
     def values(self, spec: Any, built: Mapping[Any, Any]) -> list[Tensor]:
-        """Its mixers' weights and its `tunable`, as they are in another slice of its template."""
+        """Return its mixers' weights and its `tunable`, from another slice of its template."""
         return []
 
     def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Any:
-        """As an XLA program of its own. Once compiled for a shape, it runs in any thread."""
+        """Run it as an XLA program of its own. Once compiled for a shape, it runs in any thread."""
         values = values_of(self._weights) if values is None else values
         outputs = self.compiled(values, *inputs, **named)
         if not self.is_custom:
@@ -71,7 +71,8 @@ class Stage:
                 return self(*inputs, **named)
             with self._checks.collecting() as failed:
                 outputs = self(*inputs, **named)
-        if tf.is_symbolic_tensor(first := tf.nest.flatten(outputs)[0]):
+        first = tf.nest.flatten(outputs)[0]
+        if tf.is_symbolic_tensor(first):
             self.is_stateful = is_stateful(operations_in(first.graph))
         return outputs, *failed
 

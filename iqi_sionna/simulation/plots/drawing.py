@@ -53,7 +53,7 @@ def draw_curves(
     metric: str,
     intervals: bool = True,
 ) -> tuple[Legend, Legend]:
-    """Gives the legend's entries for the curves, and those for bounds and overlays."""
+    """Draw them, and return the legend's entries: for the curves, and for bounds and overlays."""
     from matplotlib.lines import Line2D
 
     legend: Legend = {}
@@ -67,15 +67,14 @@ def draw_curves(
         value, low, high = np.reshape([getattr(point, metric) for point in points], (-1, 3)).T
         if metric == "throughput":
             value, low, high = value / 1e6, low / 1e6, high / 1e6
-        elif (is_bound := value == 0).any():
+        elif (value == 0).any():
             keys["no errors: 95 % upper bound"] = _draw_bounds(axes, x, value, high, look)
-            value = np.where(is_bound, np.nan, value)
+            value = np.where(value == 0, np.nan, value)
         bars = np.maximum([value - low, high - value], 0) if intervals else None
         legend[label] = axes.errorbar(x, value, bars, elinewidth=0.6 * look["lw"], **look)
         for formula in FORMULAS if metric == "ber" else ():
-            known = [
-                (p.x, y) for p in points if isinstance(y := p.theory.get(formula), float) and y
-            ]
+            bers = ((point.x, point.theory.get(formula)) for point in points)
+            known = [(at, ber) for at, ber in bers if isinstance(ber, float) and ber]
             if known:
                 overlays.setdefault((formula, *known), set()).add(colour)
     for (formula, *known), colours in overlays.items():
@@ -85,7 +84,7 @@ def draw_curves(
             *np.transpose(known), color="grey" if len(colours) > 1 else min(colours), **dashes
         )
         keys[FORMULAS[formula]] = Line2D([], [], color="grey", **dashes)
-    axes.set_ylabel(PLOT_METRICS[metric] + ", with 95 % interval" * intervals)
+    axes.set_ylabel(PLOT_METRICS[metric] + (", with 95 % interval" if intervals else ""))
     name_axis(axes.xaxis, axis, [point.x for curve in curves for point in curve.points])
     steps = sorted({abs(point.x) for curve in curves for point in curve.points} - {0})
     if axis.endswith("_hz") and steps and steps[-1] > 20 * steps[0]:
@@ -99,7 +98,7 @@ def draw_curves(
 
 
 def _draw_bounds(axes: "Axes", x: Any, value: Any, high: Any, look: dict[str, Any]) -> Any:
-    """The curve's own marker over an arrow, on a dotted line from its neighbours. Gives the key."""
+    """Draw the curve's marker over an arrow, on a dotted line, and return the legend's key."""
     from matplotlib.lines import Line2D
     from matplotlib.path import Path
 
@@ -123,7 +122,7 @@ def _draw_bounds(axes: "Axes", x: Any, value: Any, high: Any, look: dict[str, An
 
 
 def name_axis(axis: "Axis", setting: str, values: Sequence[float]) -> None:
-    """Its label, and ticks on the `values` if these are round and not too close."""
+    """Give it its label, and ticks on the `values` if these are round and not too close."""
     axis.set_label_text(AXES.get(setting, printable(setting)), parse_math=setting in AXES)
     places = np.unique(values)
     if len(places) < 2 or any(float(f"{x:.3g}") != x for x in places):
@@ -136,7 +135,7 @@ def name_axis(axis: "Axis", setting: str, values: Sequence[float]) -> None:
 
 
 def scale_rates(axes: "Axes", curves: Sequence[Curve], metric: str, target: float | None) -> None:
-    """The y axis, for all these curves and any target."""
+    """Scale the y axis for all these curves and any target."""
     estimates = [getattr(point, metric) for curve in curves for point in curve.points]
     if metric == "throughput":
         axes.set_ylim(0, 1.05e-6 * max([0, *(x.high for x in estimates if x.high > 0)]) or None)
@@ -158,7 +157,7 @@ def _log_axis(axes: "Axes") -> None:
 
 
 def write_powers_of_ten(axis: "Axis") -> None:
-    """On a logarithmic axis. Its own labels are mathematics, which is switched off here."""
+    """Label a logarithmic axis. Its own labels are mathematics, which is switched off here."""
     from matplotlib.ticker import FuncFormatter, LogFormatter
 
     class MinorLabels(LogFormatter):
@@ -185,7 +184,7 @@ def draw_devices(
     target: float | None,
     intervals: bool,
 ) -> tuple[Legend, Legend]:
-    """The share of devices at or below each rate. Gives what `draw_curves` does."""
+    """Draw the share of devices at or below each rate, and return what `draw_curves` does."""
     from matplotlib.patches import Patch
 
     legend: Legend = {}

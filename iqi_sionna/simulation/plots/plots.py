@@ -85,10 +85,12 @@ def plot(
     groups = by_panel(named, panels or "")
     mapped = maps.as_maps(groups.get("", []), first.axis) if map else None
     titles = list(mapped.panels if mapped else groups)
-    if len(titles) > (most := _MAX_PANELS if ax is None else 1):
+    most = _MAX_PANELS if ax is None else 1
+    if len(titles) > most:
         what = f"panels: {panels} has" if panels else "map: its panels take"
         raise ValueError(f"{what} {len(titles)} values, and the limit is {most}")
-    with matplotlib.rc_context(settings := PLAIN_TEXT | look.settings):
+    settings = PLAIN_TEXT | look.settings
+    with matplotlib.rc_context(settings):
         figure: Any = (
             NotebookFigure(layout="constrained") if ax is None else ax.get_figure(root=True)
         )
@@ -134,7 +136,8 @@ def _name_panels(axes: list["Axes"], titles: list[str]) -> None:
         if title:
             is_modulation = title.endswith(("psk", "qam")) and "," not in title
             panel.set_title(_wrapped(title.upper() if is_modulation else title, 40))
-        if len(axes) > 1 and (place := panel.get_subplotspec()) and not place.is_first_col():
+        place = panel.get_subplotspec()
+        if len(axes) > 1 and place and not place.is_first_col():
             panel.set_ylabel("")
 
 
@@ -178,7 +181,7 @@ def _draw_panels(
 def _finish(
     figure: "Figure", heading: str, legend: drawing.Legend, look: Style, is_map: bool
 ) -> None:
-    """The size, the title and the legend."""
+    """Give the figure its size, its title and its legend."""
     place = figure.axes[0].get_subplotspec() if figure.axes else None
     rows, columns = place.get_gridspec().get_geometry() if place else (1, 1)
     figure.suptitle(heading).set_in_layout(bool(heading))
@@ -210,8 +213,9 @@ def _finish(
 
 
 def _add_legend(owner: Any, legend: drawing.Legend, width: int, **options: Any) -> None:
-    """With the entries that the axes have already."""
-    if old := getattr(owner, "legend_", None):
+    """Draw the legend, with the entries that the axes have already."""
+    old = getattr(owner, "legend_", None)
+    if old:
         legend = getattr(old, "iqi_entries", {}) | legend
     if not options:
         handles, labels = owner.get_legend_handles_labels()
@@ -225,7 +229,7 @@ def _add_legend(owner: Any, legend: drawing.Legend, width: int, **options: Any) 
 
 
 def _titles(named: dict[str, Result]) -> list[str]:
-    """The title that all results share, or else each one's own while they fit."""
+    """Return the title that all results share, or else each one's own while they fit."""
     titles = {result.title for result in named.values()}
     if len(titles) == 1:
         return list(titles)

@@ -16,7 +16,7 @@ class Style(NamedTuple):
     is_column: bool = False
 
     def looks(self, curves: Iterable[Curve]) -> dict[str, dict[str, Any]]:
-        """A colour for each label. Where all come in the same variants, the marker tells those."""
+        """Give each label a colour. Where all come in the same variants, the marker tells those."""
         parts = {c.label: (c.label.removesuffix(c.variant), c.variant) for c in curves}
         stems, variants = (list(dict.fromkeys(x[i] for x in parts.values())) for i in (0, 1))
         is_grid = len(variants) > 1 and len(stems) > 1

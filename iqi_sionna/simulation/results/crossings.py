@@ -24,7 +24,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, target_ber: float | None, target_bler: float | None) -> "Target | None":
-        """From the two arguments, of which at most one is given."""
+        """Read the two arguments, of which at most one is given."""
         if target_ber is not None and target_bler is not None:
             raise ValueError("give either target_ber or target_bler")
         if target_bler is not None:
@@ -48,12 +48,12 @@ def check_target(target_ber: float, axis: str) -> None:
 
 
 def of_points(points: Sequence[Point], target: float, metric: str) -> Estimate:
-    """`crossing`, of a curve's BER or BLER."""
+    """Return the `crossing` of a curve's BER or BLER."""
     return crossing([p.x for p in points], [getattr(p, metric) for p in points], target)
 
 
 def first_below(rates: Sequence[float], target: float) -> int:
-    """The point that ends the first stretch which crosses."""
+    """Return the point that ends the first stretch which crosses."""
     return max(int(np.argmax(np.asarray(rates) <= target)), 1)
 
 
@@ -83,7 +83,7 @@ def crossing(x: Sequence[float], bers: Sequence[Estimate], target: float) -> Est
 
 
 def roots(x: Sequence[float], bers: Sequence[float], target: float) -> list[float]:
-    """In each stretch that crosses: the cubic's, then the two that bound its error."""
+    """Return each crossing of the cubic, followed by the two places that bound its error."""
     logs = np.log(np.maximum(bers, 1e-300) / target)
     is_seen = np.asarray(bers) > 0
     found = []
@@ -101,7 +101,7 @@ def roots(x: Sequence[float], bers: Sequence[float], target: float) -> list[floa
 
 
 def gap(curve: Estimate, reference: Estimate) -> Estimate:
-    """Their difference, as if independent. Curves on the same frames err alike, so it is wide."""
+    """Return their difference, as if independent. That is wide for curves on the same frames."""
     value = curve.value - reference.value
     below = math.hypot(curve.value - curve.low, reference.high - reference.value)
     above = math.hypot(curve.high - curve.value, reference.value - reference.low)

@@ -25,7 +25,7 @@ def _notebook() -> Any:
 
 
 def is_watched() -> bool:
-    """Whether somebody may be looking at the output as it comes."""
+    """Tell whether somebody may be looking at the output as it comes."""
     return bool(_notebook() or (sys.stderr and sys.stderr.isatty()))
 
 
@@ -97,5 +97,5 @@ def _cut(text: str, width: int) -> str:
 
 
 def showing_progress(screen: Console | None = None) -> closing[Display]:
-    """On standard error by default. What is live disappears at the end."""
+    """Show the progress, by default on standard error. What is live disappears at the end."""
     return closing(Display(screen or Console(stderr=True, force_jupyter=False, **summary.PLAIN)))

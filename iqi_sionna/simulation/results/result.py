@@ -121,7 +121,7 @@ class Result(Stored):
         return list(best.values())
 
     def snr_at(self, label: str, target_ber: float, *, metric: str = "ber") -> Estimate:
-        """The SNR or Eb/N0 in dB, whichever is the axis, at which a curve falls to this BER.
+        """Return the SNR or Eb/N0 in dB, whichever is the axis, where a curve falls to this BER.
 
         With `metric="bler"`, the target is a BLER. It interpolates, and raises
         `theory.OutOfRangeError` rather than extrapolate. An end of the interval that lies beyond
@@ -136,7 +136,7 @@ class Result(Stored):
     def gap_db(
         self, label: str, reference: str, target_ber: float, *, metric: str = "ber"
     ) -> Estimate:
-        """How much more SNR the curve `label` needs for this BER, or BLER, than `reference` does.
+        """Return how much more SNR `label` needs for this BER, or BLER, than `reference` does.
 
         The interval is paired: frames that both curves have met narrow it. If either curve does
         not cross the target, it raises `theory.OutOfRangeError`, as `snr_at` does.
@@ -147,7 +147,7 @@ class Result(Stored):
         return paired.gap(*curves, *self._target(target_ber, metric))
 
     def ratio(self, label: str, reference: str, *, metric: str = "ber") -> list[paired.Ratio]:
-        """The BER, or BLER, of `label` over that of `reference`, with a paired interval.
+        """Return the BER, or BLER, of `label` over that of `reference`, with a paired interval.
 
         There is one for each place on the axis that both have, which is its attribute `x`.
         """
@@ -156,7 +156,7 @@ class Result(Stored):
         return [paired.ratio(p, others[p.x], metric) for p in self.curve(label) if p.x in others]
 
     def yield_at(self, label: str, ber: float, *, metric: str = "ber") -> Estimate:
-        """The share of devices whose BER, or BLER, is at most this. The axis must be `device`.
+        """Return the share of devices whose BER, or BLER, is at most this, on the axis `device`.
 
         The interval counts the number of devices, and those that are too close to call.
         """

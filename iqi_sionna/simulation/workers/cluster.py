@@ -56,7 +56,8 @@ class ClusterPool(Pool):
             self._working_at, self._next_notice = now, FIRST_NOTICE_SECONDS
         elif now - self._unpaused_at > PAUSED_SECONDS:
             raise ChildProcessError(f"Dask has paused every worker for its memory. {_MEND}")
-        elif (idle := now - self._working_at) > self._next_notice:
+        elif now - self._working_at > self._next_notice:
+            idle = now - self._working_at
             self._next_notice = idle + NOTICE_SECONDS
             cause = f"Dask has paused them for their memory. {_MEND}" if self._paused else ""
             warnings.warn(
@@ -69,7 +70,7 @@ class ClusterPool(Pool):
 
 @contextmanager
 def cluster_pool(address: str, device: str) -> Iterator[Pool]:
-    """The pool of the scheduler at `address`, once it has a worker."""
+    """Open the pool of the scheduler at `address`, once it has a worker."""
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -30,7 +30,7 @@ class CacheFaultError(Exception):
 
 
 def environment(threads: str) -> dict[str, str]:
-    """What switches the cache on in a new process with so many threads for a kernel."""
+    """Return what switches the cache on in a new process with so many threads for a kernel."""
     root, flags = _root(), os.environ.get(_FLAGS, "")
     if root is None or _FOLDER_FLAG in flags or backend_name() != TENSORFLOW:
         return {}
@@ -45,19 +45,20 @@ def environment(threads: str) -> dict[str, str]:
 
 
 def is_in_use() -> bool:
-    """Whether this process was started with `environment`."""
+    """Tell whether this process was started with `environment`."""
     return _IN_USE in os.environ
 
 
 def trim(most_bytes: int = MAX_CACHE_BYTES) -> None:
     """Delete the entries that have been unused the longest, until the rest fit."""
-    entries = []
-    for path in root.glob(_ENTRIES) if (root := _root()) else ():
+    root, entries = _root(), []
+    for path in root.glob(_ENTRIES) if root else ():
         with suppress(OSError):
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     for _, size, path in sorted(entries, reverse=True):
-        if (most_bytes := most_bytes - max(size, 1)) < 0:
+        most_bytes -= max(size, 1)
+        if most_bytes < 0:
             with suppress(OSError):
                 path.unlink()
 
@@ -84,7 +85,7 @@ def _is_private(folder: Path) -> bool:
 
 
 def _compiler_digest(threads: str) -> str:
-    """Of all that shapes the code besides the program. Machines may share a home folder."""
+    """Return a digest of all that shapes the code but the program, as machines may share it."""
     # Whatever name it was installed under, a new release or build rewrites this file.
     spec = find_spec("tensorflow")
     installed = spec and spec.origin and (spec.origin, os.stat(spec.origin).st_mtime_ns)

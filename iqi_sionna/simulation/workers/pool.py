@@ -22,13 +22,14 @@ class Pool:
         for futures in self._tasks.values():
             futures[:] = [future for future in futures if not future.done()]
         executor = min(self._tasks, key=lambda each: len(self._tasks[each]))
-        self._tasks[executor].append(future := executor.submit(perform, task))
+        future = executor.submit(perform, task)
+        self._tasks[executor].append(future)
         return future
 
     def size(self) -> int:
-        """How many tasks can run at once."""
+        """Return how many tasks can run at once."""
         return len(self._tasks)
 
     def has_stranded_tasks(self) -> bool:
-        """Whether tasks wait on a worker that has stopped, and should be handed out again."""
+        """Tell whether tasks wait on a worker that has stopped, and should be handed out again."""
         return False

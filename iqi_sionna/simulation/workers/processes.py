@@ -25,7 +25,7 @@ _KEEP_MEMORY = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 @contextmanager
 def fresh_process(environment: Mapping[str, str]) -> Iterator[Executor]:
-    """An executor of one process, which ends on leaving the context or with its parent."""
+    """Start an executor of one process, which ends on leaving the context or with its parent."""
     from loky import ProcessPoolExecutor
 
     class WithoutCancelling(ProcessPoolExecutor):
