@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from unittest.mock import patch
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -55,6 +56,13 @@ def own_compile_cache(tmp_path_factory):
 def forget_registered_receivers():
     yield
     registered.clear()
+
+
+@pytest.fixture(autouse=True)
+def forget_sionnas_seed():
+    """`sweep` follows it, so one test's would reach the next. Sionna 1 cannot unset it."""
+    if "sionna.phy" in sys.modules:
+        sys.modules["sionna.phy"].config._seed = None
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from iqi_sionna.links.coding.frame_code import FrameCode
 from tools.gpu_branches import as_on_gpu
 
 # The last two are tested with the runner.
-BRANCHES = {"tensorflow", "encoder", "moving_filter", "decoder", "pipeline", "link_identity"}
+BRANCHES = {"tensors", "encoder", "moving_filter", "decoder", "pipeline"}
 
 
 def on_both(compute):
@@ -28,8 +28,8 @@ def on_both(compute):
 def test_every_file_with_such_a_branch_is_known_here():
     sources = (ROOT / "iqi_sionna").rglob("*.py")
     found = {path.stem for path in sources if "is_on_gpu()" in path.read_text()}
-    # Those only define it, or note the device.
-    assert found == BRANCHES | {"torch", "part_identities"}
+    # That one only notes the device.
+    assert found == BRANCHES | {"identity"}
 
 
 @pytest.mark.slow

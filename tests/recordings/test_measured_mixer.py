@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import cli, written
-from stored_parts import RIPPLED
-from support import STORED, complex_normal
+from support import RIPPLED, STORED, complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.layers import RxIQI

@@ -18,12 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:the code of .* cannot be traced"
 GAIN = 1.0
 
 
-@pytest.fixture(autouse=True)
-def no_seed(monkeypatch):
-    # Sionna 1 cannot unset its seed.
-    monkeypatch.setattr(config, "_seed", None)
-
-
 def flipping(share, batch_size):
     wrong = tf.cast(config.tf_rng.uniform([batch_size, 100]) < share, tf.float32)
     return tf.zeros_like(wrong), wrong
