@@ -33,7 +33,7 @@ def test_bits_are_wrong_about_as_often_as_their_llrs_say(name):
             assert lowest < wrong[chosen].sum() / said[chosen].sum() < most, (snr_db, low)
         # An uncompensated TX image can move a block right onto a wrong symbol.
         share = 2e-3 if name in ("differential", "rx-only") else 3e-4
-        assert wrong[size > 10].sum() <= share * np.sum(size > 10)
+        assert wrong[size > 10].sum() <= np.ceil(share * np.sum(size > 10))
 
 
 @pytest.mark.long

@@ -16,7 +16,7 @@ with (ROOT / "tools" / "reference_ber.csv").open() as file:
     ROWS = list(csv.DictReader(file))
 
 
-def check_rows(rows, precision):
+def check_rows(rows, precision, allowed=None):
     curves = [
         {
             **{key: row[key] for key in ("receiver", "modulation", "channel", "speed_kmh")},
@@ -28,7 +28,7 @@ def check_rows(rows, precision):
     ]
     result = run(Experiment(curve=curves, stop={"precision": precision, "max_frames": 200_000}))
     for row, point in zip(rows, result.points, strict=True):
-        tolerance = np.hypot(float(row["uncertainty"]), precision)
+        tolerance = np.hypot(float(row["uncertainty"]), allowed or precision)
         assert point.stopped == "precision"
         ratio = point.ber.value / float(row["ber"])
         print(*row.values(), f"{point.ber.value:.2e}")
@@ -39,7 +39,14 @@ def check_rows(rows, precision):
 @pytest.mark.parametrize("channel", ["rayleigh", "itu-va"])
 def test_qpsk_rows(channel):
     rows = [row for row in ROWS if (row["channel"], row["modulation"]) == (channel, "qpsk")]
-    check_rows(rows, 0.07)
+    check_rows([row for row in rows if row["receiver"] != "pb"], 0.07)
+
+
+@pytest.mark.statistical
+def test_pb_with_qpsk():
+    """Its BER is 4 % above the reference's, which leaves chance less room."""
+    rows = [row for row in ROWS if (row["receiver"], row["modulation"]) == ("pb", "qpsk")]
+    check_rows(rows, 0.04, allowed=0.07)
 
 
 @pytest.mark.statistical
