@@ -64,6 +64,24 @@ def looped(rng: Generator, count: int) -> Array:
     return np.resize(frame, count)
 
 
+def random_ofdm(rng: Generator, count: int) -> Array:
+    """Return OFDM with a prefix and empty edges, but without pilots."""
+    grid = np.exp(0.5j * np.pi * rng.integers(4, size=(count // 160 + 1, 128)))
+    symbols = np.fft.ifft(grid * (abs(np.fft.fftfreq(128)) < 0.3))
+    return np.c_[symbols[:, -32:], symbols].ravel()[:count]
+
+
+def qpsk(rng: Generator, count: int) -> Array:
+    return keyed(rng, count, [1, 1j, -1, -1j])
+
+
+def cyclic_buffer(rng: Generator, count: int, loops: float) -> Array:
+    """Return what is heard of a sender that repeats its buffer, as an ADALM-Pluto does."""
+    frame = rng.choice([qpsk, random_ofdm, ofdm, fm, complex_normal])(rng, int(count / loops))
+    noise = 10 ** rng.uniform(-2.5, -1) * complex_normal(rng, count)
+    return tuned(rng, np.resize(frame, count)) + noise
+
+
 def band(rng: Generator, count: int) -> Array:
     width = max(10 ** rng.uniform(-3.5, -0.5), 3 / count)
     return channel(rng, count, -width, width)

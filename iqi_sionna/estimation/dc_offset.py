@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 
 from iqi_sionna.estimation.circularity import CLEAR, Blocks
 from iqi_sionna.estimation.dc_shapes import NEAR, explain
+from iqi_sionna.estimation.repetition import long_loops
 from iqi_sionna.estimation.wideband import hann
 
 # The fewest means that longer blocks may leave.
@@ -25,7 +26,7 @@ DISTINCT_TURNS = 1.5
 
 
 class DcOffset(NamedTuple):
-    """`error` is the standard error of `mean`. If it moves, it has `values` at `times`."""
+    """A DC offset, whose `mean` has the standard `error`. If it moves, it has `values` at `times`."""
 
     mean: complex
     error: float = 0.0
@@ -40,7 +41,7 @@ class DcOffset(NamedTuple):
 
     @property
     def drift(self) -> float:
-        """The root mean square of its distance from the mean."""
+        """Return the root mean square of its distance from the mean."""
         return float(np.std(self.values)) if self.moves else 0.0
 
     @property
@@ -49,15 +50,15 @@ class DcOffset(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether it stands clear of its doubt."""
+        """Tell whether it stands clear of its doubt."""
         return abs(self.mean) > CLEAR * self.error or self.moves
 
     def at(self, times: Any) -> Any:
-        """Its values at these samples, or the one value that it has at all."""
+        """Return its values at these samples, or the one value that it has at all."""
         return np.interp(times, self.times, self.values) if self.moves else self.mean
 
     def over(self, start: int, length: int) -> Any:
-        """The same for a stretch."""
+        """Return the same for a stretch."""
         if not self.moves:
             return self.mean
         # Straight lines between knots are several times quicker than `at` for every sample.
@@ -68,7 +69,7 @@ class DcOffset(NamedTuple):
 
 
 def find_dc_offset(blocks: Blocks) -> DcOffset:
-    """From the first pass over a recording."""
+    """Find it from the first pass over a recording."""
     size, means, variances = _quietest_means(blocks)
     found = explain(means - blocks.mean, variances)
     values, times = found.offset + blocks.mean, size * np.arange(1, len(means) + 1) - 0.5
@@ -89,13 +90,15 @@ def find_dc_offset(blocks: Blocks) -> DcOffset:
         comes_back = abs(np.diff(values)).sum() > 1.9 * abs(values - values[0]).max()
         if not (comes_back and drift**2 > blocks.moments(each)[0]):
             return moving._replace(mean=complex(np.average(each, weights=blocks.lengths)))
-    error, mean = float(np.linalg.norm([found.error, doubt, drift])), complex(values.mean())
+    # A looped frame has the same mean each time, which therefore does not average out.
+    chance = found.error * long_loops(blocks) ** 0.5
+    error, mean = float(np.linalg.norm([chance, doubt, drift])), complex(values.mean())
     # The plain mean uses every sample, and is as good unless bursts or a tone have pulled it.
     return DcOffset(blocks.mean if abs(mean - blocks.mean) < error else mean, error, exposure)
 
 
 def _quietest_means(blocks: Blocks) -> tuple[int, NDArray[Any], NDArray[np.float64]]:
-    """The spacing, values and variances of means so long that a signal near the centre is out."""
+    """Return the spacing, values and variances of means that keep out signals near the centre."""
     fine = blocks.smooth_means
     powers = blocks.powers + abs(blocks.means - blocks.mean) ** 2
     powers = np.maximum(powers[:-1], powers[1:])[: len(fine)]
@@ -116,7 +119,7 @@ def _quietest_means(blocks: Blocks) -> tuple[int, NDArray[Any], NDArray[np.float
 
 
 def _variances(means: Any, powers: Any) -> NDArray[np.float64]:
-    """Of each mean, from the roughness of those whose blocks are as loud. So gaps count most."""
+    """Return each mean's, from the roughness of those that are as loud. So gaps count most."""
     # White noise gives the second difference 3.5 times the variance that it adds to a long mean.
     # Medians pass over a jump.
     roughness, powers = abs(np.diff(means, 2)) ** 2 / 3.5, maximum_filter1d(powers, 3)
@@ -126,5 +129,5 @@ def _variances(means: Any, powers: Any) -> NDArray[np.float64]:
     levels = np.array([np.median(powers[1:-1][group]) for group in groups])
     found = np.maximum.accumulate([np.median(roughness[group]) / np.log(2) for group in groups])
     # A signal that dwells at the centre is smooth too, but no quieter for it.
-    least = powers * found.mean() / levels.mean() * (powers > levels.mean() / BURSTY)
+    least = np.where(powers > levels.mean() / BURSTY, powers * found.mean() / levels.mean(), 0)
     return np.maximum(np.interp(powers, levels, found), least)

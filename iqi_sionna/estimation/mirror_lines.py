@@ -9,12 +9,15 @@ import numpy as np
 from scipy.fft import fft, ifft, irfft, rfft
 
 from iqi_sionna.estimation.circularity import Samples
+from iqi_sionna.estimation.repetition import LONG_LOOP
 from iqi_sionna.estimation.wideband import FFT_SIZE, hann
 
 # The chance that noise gives a line. Higher finds weaker images; lower tries fewer in vain.
 FALSE_ALARM = 3e-3
 # The lines that are tried. A signal that is not circular has a few of its own.
 MOST_LINES = 4
+# The lines from this rank to that one show how high a looped frame's come by chance.
+CROWD_START, CROWD = 8, 64
 # The strongest bins are cut by up to this factor in power, so that a tone does not drown the rest.
 # Deeper would lift the window's side lobes, which two tones have in common.
 CUT_BINS, CUT_DEPTH = 64, 1e-3
@@ -66,7 +69,25 @@ def _lines_of_square(spectrum: Any, power: Any) -> list[float]:
     heights = heights / np.roll(np.maximum(chance, 1e-12 * chance.max()).repeat(4), 1)
     # The window and bursts make neighbouring bins alike, which raises all heights.
     least = np.median(heights[:: 1 + length // 4096]) / np.log(2) * np.log(length / FALSE_ALARM)
-    return [at / length for at in _peaks(heights, least, MOST_LINES)]
+    # The estimate that checks each line allows for short loops itself.
+    if length <= LONG_LOOP:
+        return [at / length for at in _peaks(heights, least, MOST_LINES)]
+    return [at / length for at in _above_the_crowd(heights, least)]
+
+
+def _above_the_crowd(heights: Any, least: float) -> list[int]:
+    """Return the places of the lines above `least` that are not merely the highest of many.
+
+    A looped frame gives its square a line for each of its samples, whose heights are random but
+    grow with the number of loops. They are exponential, so the `k`th highest is `scale * log(k)`
+    below the highest, however many there are. The crowd below the first few gives that scale.
+    """
+    places = _peaks(heights, least, CROWD)
+    crowd = heights[places[CROWD_START - 1 :]]
+    if len(crowd) > CROWD_START:
+        scale = (crowd[0] - crowd[-1]) / np.log(len(places) / CROWD_START)
+        least = crowd[0] + scale * np.log(CROWD_START / FALSE_ALARM)
+    return [at for at in places[:MOST_LINES] if heights[at] > least]
 
 
 def _mirrored_tones(power: Any) -> list[float]:

@@ -7,13 +7,18 @@ and one of them lies at the centre. This is (5) in the manual's "A mixer over th
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.fft import fft
+from scipy.fft import fft, ifft, next_fast_len
+from scipy.ndimage import uniform_filter1d
 
-from iqi_sionna.estimation.circularity import Samples
+from iqi_sionna.estimation.circularity import Blocks, Samples
 
 # Samples of the excerpt. More see a longer loop; fewer are quicker.
 EXCERPT = 2**17
-# The share of it that is tapered at each end. More keeps strong tones apart; less sees fewer loops.
+# The excerpt does not hold a longer frame twice.
+LONG_LOOP = EXCERPT // 2
+# Standard errors from which the blocks' means count as the same again.
+SAME_AGAIN = 6
+# The share of the excerpt that is tapered at each end. More keeps strong tones apart; less sees fewer loops.
 TAPER = 0.1
 # The factor on a variance from which a signal counts as repeating. Lower notices a
 # second loop; higher widens an interval by chance less often.
@@ -32,8 +37,23 @@ class Repetition(NamedTuple):
     centre_power: float
 
 
+def long_loops(blocks: Blocks) -> float:
+    """Return how often a frame repeats that is too long for the excerpt, or 1 if none does."""
+    if blocks.count <= LONG_LOOP:
+        return 1.0
+    # Taking the direction of each step evens out bursts and jumps, and whitening evens out tones.
+    steps = np.sign(np.diff(blocks.smooth_means))
+    count = len(steps)
+    power = abs(fft(steps, next_fast_len(2 * count))) ** 2
+    correlation = abs(ifft(power / (uniform_filter1d(power, count // 16, mode="wrap") + 1e-9)))
+    # Whitening leaves its own trace in the first lags, and the last ones rest on few blocks.
+    lags = np.arange(count // 64, count * 7 // 8)
+    periods = lags[correlation[lags] > SAME_AGAIN * np.sqrt(count - lags) / count]
+    return count / periods[0] if len(periods) and 2 * periods[0] * blocks.size > LONG_LOOP else 1.0
+
+
 def repetition(y: Samples, gamma_r: Any, weights: Any, count: int) -> Repetition:
-    """From an excerpt `y`, without DC, of `count` samples.
+    """Judge `count` samples by their excerpt `y`, which has no DC offset.
 
     `gamma_r(frequencies)` corrects it, and `weights` are those of the short spectra's pairs.
     """
@@ -51,13 +71,13 @@ def repetition(y: Samples, gamma_r: Any, weights: Any, count: int) -> Repetition
     pair = np.rint(2 * pairs * f).astype(int)
 
     def by_pair(x: Any) -> Any:
-        """The sums that a short spectrum's window takes in."""
+        """Return the sums that a short spectrum's window takes in."""
         return (
             np.convolve(np.bincount(pair, x, pairs + 1), [0.25, 1, 0.25], "same")[:pairs] + 1e-150
         )
 
     def excess(x: Any, y: Any) -> float:
-        """The mean of `x y` over what independent values give, in the median pair.
+        """Return the mean of `x y` over what independent values give, in the median pair.
 
         A sharp edge of the spectrum raises that of a few pairs too.
         """
