@@ -50,7 +50,7 @@ def open_recording(
     sample_rate: float | None = None,
     variable: str | None = None,
 ) -> Iterator[Recording]:
-    """The recording in a file, or in one for each channel. Within, a `ValueError` names it."""
+    """Open the recording in a file, or in one for each channel. Within, a `ValueError` names it."""
     files = [Path(paths)] if isinstance(paths, str | PathLike) else [*map(Path, paths)]
     whole("the number of files", len(files), 1, MAX_RX_ANTENNAS)
     if raw_format is not None:
@@ -62,7 +62,8 @@ def open_recording(
         opened = []
         for path in files:
             with _naming(str(path)):
-                opened.append(each := _opened(path, raw_format, variable, stack))
+                each = _opened(path, raw_format, variable, stack)
+                opened.append(each)
                 if rate and differ(each.sample_rate, rate):
                     raise ValueError(
                         f"it states {each.sample_rate:g} samples a second, not {rate:g}"
@@ -79,7 +80,7 @@ def open_recording(
 
 
 def differ(first: float | None, second: float | None) -> bool:
-    """Whether two rates or frequencies are both known, and not the same."""
+    """Tell whether two rates or frequencies are both known, and not the same."""
     return bool(first and second and abs(first / second - 1) > RATE_TOLERANCE)
 
 
@@ -138,7 +139,7 @@ def _opened(
         start = file.read(12)
         if start.startswith(b"\x93NUMPY"):
             found = _numpy(path, file)
-        elif start[:4] in (b"RIFF", b"RF64") and start[8:] == b"WAVE":
+        elif start[:4] in (b"RIFF", b"RIFX", b"RF64") and start[8:] == b"WAVE":
             found = open_wav(path, file, size, stack)
         elif suffix in ("npy", "wav") and not raw_format:
             raise ValueError(f"it is no .{suffix} file: it lacks the header. Give --format if raw")
@@ -201,5 +202,11 @@ def _numpy(path: Path, file: IO[bytes]) -> Recording:
         raise ValueError(f"it holds {dtype} {list(array.shape)}, but {wanted}")
     axes = [*axes, 1, 1][:2]
     count, channels = (max(axes), min(axes)) if all(axes) else (0, 1)
-    parts = raw_parts(file, array.offset, component, channels, count * (axes[0] < axes[1]))
+    if channels > MAX_RX_ANTENNAS:
+        raise ValueError(
+            f"it holds a matrix {list(array.shape)}, and at most {MAX_RX_ANTENNAS} channels are "
+            "read. If its rows are buffers of one channel, save its ravel()"
+        )
+    plane = count if axes[0] < axes[1] else 0
+    parts = raw_parts(file, array.offset, component, channels, plane)
     return Recording(path.name, parts, count, component, channels, paths=[path])

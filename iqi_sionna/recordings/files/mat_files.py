@@ -11,6 +11,7 @@ import numpy as np
 
 from iqi_sionna._support.limits import MAX_RX_ANTENNAS
 from iqi_sionna._support.text import printable
+from iqi_sionna.estimation.circularity import MIN_SAMPLES
 from iqi_sionna.recordings.files.recording import Recording, zero_and_scale
 
 # SciPy reads a variable whole. As complex doubles, this many values take 1.1 GB.
@@ -21,7 +22,7 @@ _WANTED = "complex samples, or I and Q as [n, 2]"
 
 
 def open_mat(path: Path, file: IO[bytes], variable: str | None) -> Recording:
-    """The `variable`, or else the only one that can be samples."""
+    """Open the `variable`, or else the only one that can be samples."""
     from scipy.io import matlab
 
     with _reading():
@@ -32,23 +33,32 @@ def open_mat(path: Path, file: IO[bytes], variable: str | None) -> Recording:
             "it is a MAT-file of version 7.3, which SciPy cannot read. In MATLAB, load it and "
             "save the samples again with save('rx.mat', 'rx', '-v7')"
         )
-    arrays = {
-        name: values
+    chosen = {
+        name: _samples(file, name, shape, kind)
         for name, shape, kind in listed
-        if variable in (None, name) and (values := _samples(file, name, shape, kind)) is not None
+        if variable in (None, name)
     }
+    arrays = {name: values for name, values in chosen.items() if values is not None}
     if len(arrays) != 1:
         shown = [
             printable(f"{name} ({kind} {list(shape)})")
             for name, shape, kind in listed
             if name in arrays or not arrays
         ]
-        names = ", ".join(shown[:12]) + ", ..." * (len(shown) > 12) or "no variables"
+        names = ", ".join(shown if len(shown) <= 12 else [*shown[:12], "..."]) or "no variables"
         if arrays:
             raise ValueError(f"it holds several signals: {names}. Choose one with --variable")
         which = "no variable" if variable is None else f"no variable {variable!r}"
         raise ValueError(f"it has {which} with {_WANTED}. It holds {names}")
-    (values,) = arrays.values()
+    ((name, values),) = arrays.items()
+    if values.ndim > 3 or len(values) > MAX_RX_ANTENNAS:
+        # Nothing tells whether its columns or its rows follow each other in time.
+        name, shape = printable(name), next(each[1] for each in listed if each[0] == name)
+        raise ValueError(
+            f"{name} is a complex matrix {list(shape)}, and at most {MAX_RX_ANTENNAS} channels are "
+            f"read. If each column is a buffer of one channel, join them with {name} = {name}(:) "
+            "and save that"
+        )
     zero, scale = zero_and_scale(values.dtype)
 
     def parts(start: int, length: int) -> Any:
@@ -73,11 +83,12 @@ def _reading() -> Iterator[None]:
 
 
 def _samples(file: IO[bytes], name: str, shape: tuple[int, ...], kind: str) -> Any:
-    """A variable's I and Q as `[channel, sample, 2]`, or `None` if it is something else."""
+    """Return a variable's I and Q as `[channel, sample, 2]`, or `None` if it is no signal."""
     from scipy.io import loadmat
 
     *others, count = sorted(length for length in shape if length != 1) or [0]
-    if kind not in _NUMBERS or len(others) > 1 or not math.prod(others) <= MAX_RX_ANTENNAS < count:
+    is_channels = len(others) <= 1 and math.prod(others) <= MAX_RX_ANTENNAS < count
+    if kind not in _NUMBERS or not (is_channels or math.prod(shape) >= MIN_SAMPLES):
         return None
     if math.prod(shape) > MAX_VALUES:
         raise ValueError(
@@ -86,8 +97,9 @@ def _samples(file: IO[bytes], name: str, shape: tuple[int, ...], kind: str) -> A
         )
     with _reading():
         array = np.squeeze(loadmat(file, variable_names=[name])[name])
+    # SciPy gives complex integers as floats, and MATLAB stores whole numbers in the smallest type
+    # that holds them. Only the variable's class tells its full scale.
     if array.dtype.kind == "c":
         rows = np.atleast_2d(array if array.shape[-1] == count else array.T)
-        return rows[..., None].view(rows.real.dtype)
-    # MATLAB stores whole numbers in the smallest type that holds them.
+        return rows[..., None].view(rows.real.dtype).astype(kind, copy=False)
     return array.astype(kind, copy=False)[None] if array.shape == (count, 2) else None

@@ -31,12 +31,12 @@ _LAYOUT = ("core:dataset", "core:header_bytes", "core:trailing_bytes")
 
 
 def read_metadata(path: str | PathLike[str]) -> dict[str, Any]:
-    """Those of a SigMF pair, named by either file or by their stem."""
+    """Read the metadata of a SigMF pair, named by either file or by their stem."""
     return _metadata(read_text(Path(f"{stem_of(path)}{META}"), MAX_RESULT_BYTES))
 
 
 def stem_of(path: str | PathLike[str]) -> str:
-    """The name that a SigMF pair's two files share."""
+    """Return the name that a SigMF pair's two files share."""
     return re.sub(r"\.sigmf(-meta|-data)?$", "", str(path), flags=re.IGNORECASE)
 
 
@@ -77,11 +77,12 @@ def _metadata(text: str) -> dict[str, Any]:
 
 def _number(text: str) -> float:
     # Some writers know only floats.
-    return int(number) if (number := float(text)).is_integer() else number
+    number = float(text)
+    return int(number) if number.is_integer() else number
 
 
 def open_pair(path: Path, stack: ExitStack) -> Recording:
-    """Named by either file or by their stem."""
+    """Open the pair that is named by either file or by their stem."""
     metadata, stem = read_metadata(path), stem_of(path)
     # SigMF lets the metadata name a file beside them.
     other = metadata["global"].get("core:dataset")
@@ -90,7 +91,7 @@ def open_pair(path: Path, stack: ExitStack) -> Recording:
 
 
 def open_archive(path: Path, stack: ExitStack) -> Recording:
-    """One that holds one recording."""
+    """Open an archive that holds one recording."""
     packed, _ = open_file(path, stack)
     try:
         archive: Any
@@ -105,10 +106,11 @@ def open_archive(path: Path, stack: ExitStack) -> Recording:
                 pass
         # macOS adds a hidden companion to each file.
         names = [x for x in sizes if x.endswith(META) and not Path(x).name.startswith("._")]
-        if len(names) != 1 or (data := stem_of(names[0]) + DATA) not in sizes:
+        if len(names) != 1 or stem_of(names[0]) + DATA not in sizes:
             raise ValueError(
                 f"it must hold one {META} file with its {DATA}: unpack it, and name one"
             )
+        data = stem_of(names[0]) + DATA
         metadata = _metadata(decode_text(extract(names[0]).read(MAX_RESULT_BYTES), names[0]))
         if path.name.lower().endswith(".sigmf"):
             return _described(path.name, [path], metadata, extract(data), sizes[data])
@@ -144,8 +146,8 @@ def _described(name: str, paths: list[Path], metadata: Any, file: Any, size: int
     rate = fields.get("core:sample_rate")
     count = size // (2 * component.itemsize * channels)
     rate = None if rate is None else positive("core:sample_rate", rate)
-    warnings = []
-    if stated := fields.get("core:sha512"):
+    warnings, stated = [], fields.get("core:sha512")
+    if stated:
         file.seek(0)
         if hashlib.file_digest(file, "sha512").hexdigest() != str(stated).strip().lower():
             warnings.append("it does not match its core:sha512, so it is damaged or was changed")

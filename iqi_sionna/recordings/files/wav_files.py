@@ -1,6 +1,7 @@
-"""WAV and RF64 files, whose two channels are I and Q."""
+"""WAV files of either byte order and RF64 files, whose two channels are I and Q."""
 
 import io
+import re
 import struct
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -19,6 +20,8 @@ _COMPONENTS = {"PCM_U8": "u1", "PCM_16": "<i2", "FLOAT": "<f4", "DOUBLE": "<f8"}
 _AUXI, _AUXI_BYTES = struct.Struct("<16s16sII"), 164
 # Up to this many bytes after the last chunk are a tag that a program appended, and no samples.
 _TAG_BYTES = 1024
+# A longer tag is known by its start: ID3 of version 2 or 1, APE, or Lyrics3.
+_TAG = re.compile(rb"ID3[\2-\4]\0|TAG|APETAGEX|LYRICSBEGIN")
 # Where the 32 bits of a length or a frequency wrap.
 _WRAP = 2**32
 
@@ -47,10 +50,12 @@ class _Samples(io.RawIOBase):
 
 
 def open_wav(path: Path, file: IO[bytes], size: int, stack: ExitStack) -> Recording:
-    """Of `size` bytes, open as `file`."""
+    """Open the WAV file of `size` bytes, which is open as `file`."""
     import soundfile
 
-    chunks = _chunks(file, size)
+    file.seek(0)
+    is_big_endian = file.read(4) == b"RIFX"
+    chunks = _chunks(file, size, ">" if is_big_endian else "<")
     try:
         sound = stack.enter_context(soundfile.SoundFile(path))
     except soundfile.LibsndfileError as error:
@@ -60,7 +65,7 @@ def open_wav(path: Path, file: IO[bytes], size: int, stack: ExitStack) -> Record
     if not sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
         raise ValueError(f"its samples are compressed, as {sound.subtype}")
     if chunks.warnings:
-        layout = sound.samplerate, 2, sound.subtype, "LITTLE", "RAW"
+        layout = sound.samplerate, 2, sound.subtype, "BIG" if is_big_endian else "LITTLE", "RAW"
         sound = stack.enter_context(soundfile.SoundFile(_Samples(file, chunks), "r", *layout))
     component = np.dtype(_COMPONENTS.get(sound.subtype, "<i4"))
 
@@ -75,7 +80,7 @@ def open_wav(path: Path, file: IO[bytes], size: int, stack: ExitStack) -> Record
 
 
 def write_wav(path: Path, samples: Iterable[Any], like: Recording, is_16_bit: bool) -> None:
-    """One channel's pieces of 16-bit integers or floats.
+    """Write one channel's pieces of 16-bit integers or floats.
 
     libsndfile has no `auxi`, and puts chunks before floats. SDR++ plays all that follows byte 44.
     """
@@ -101,7 +106,7 @@ def _chunk(name: bytes, contents: bytes) -> bytes:
 
 
 def _capture(auxi: bytes) -> dict[str, Any]:
-    """What an `auxi` chunk states, in SigMF's terms."""
+    """Return what an `auxi` chunk states, in SigMF's terms."""
     capture: dict[str, Any] = {"core:sample_start": 0}
     start, _, hz, _ = _AUXI.unpack(auxi.ljust(_AUXI.size, b"\0"))
     year, month, _, day, hour, minute, second, milli = struct.unpack("<8H", start)
@@ -115,7 +120,7 @@ def _capture(auxi: bytes) -> dict[str, Any]:
 
 
 def _auxi(like: Recording, rate: int) -> bytes:
-    """The chunk with a recording's first tuning and its time, if it has either."""
+    """Return the chunk with a recording's first tuning and its time, if it has either."""
     hz, times = round(like.tuning() or 0), [b"", b""]
     if not 0 <= hz < _WRAP:
         warn(f"a WAV file cannot state a tuning of {hz} Hz: write SigMF to keep it")
@@ -134,12 +139,13 @@ def _system_time(time: datetime) -> bytes:
     return struct.pack("<8H", *date, time.hour, time.minute, time.second, time.microsecond // 1000)
 
 
-def _chunks(file: IO[bytes], size: int) -> _Chunks:
-    """libsndfile reads one data chunk, and says nothing of the samples beyond it."""
+def _chunks(file: IO[bytes], size: int, byte_order: str) -> _Chunks:
+    """Find the samples. libsndfile reads one data chunk, and says nothing of those beyond it."""
     place, long_length, start, length, auxi, fault = 12, None, 0, 0, b"", ""
     while place + 8 <= size:
         file.seek(place)
-        name, stated, body = struct.unpack("<4sI40s", file.read(48).ljust(48, b"\0"))
+        head = file.read(48).ljust(48, b"\0")
+        name, stated, body = struct.unpack(f"{byte_order}4sI40s", head)
         place += 8
         if name == b"data" and start:
             raise ValueError(
@@ -148,13 +154,14 @@ def _chunks(file: IO[bytes], size: int) -> _Chunks:
             )
         if name == b"data":
             start, length = place, stated if long_length is None else long_length
+            wraps = (size - start - length) // _WRAP
             if start + length > size:
                 length, fault = size - start, "it is shorter than its header says"
-            elif wraps := (size - start - length) // _WRAP:
+            elif wraps:
                 length, fault = length + wraps * _WRAP, "it has passed the 4 GB of a WAV header"
             stated = length
         elif not (name.isascii() and name.decode().isprintable() and place + stated <= size):
-            if start and size - place > _TAG_BYTES:
+            if start and size - place > _TAG_BYTES and not _TAG.match(head):
                 length = size - start
                 fault = "it is longer than its header says, as when a recorder is stopped short"
             break
@@ -163,4 +170,4 @@ def _chunks(file: IO[bytes], size: int) -> _Chunks:
         elif name == b"auxi":
             auxi = body[:stated]
         place += stated + stated % 2
-    return _Chunks(start, length, auxi, [f"{fault}. What is there was read"] * bool(fault))
+    return _Chunks(start, length, auxi, [f"{fault}. What is there was read"] if fault else [])
