@@ -128,7 +128,9 @@ def corrected(z: Array, **arguments: Any) -> tuple[Any, ...]:
     lines = []
     with warnings.catch_warnings(record=True) as log:
         warnings.simplefilter("always")
-        y = np.load(correct("rx.npy", "clean.npy", report=lines.append, **arguments))
+        y = np.load(
+            correct("rx.npy", "clean.npy", overwrite=True, report=lines.append, **arguments)
+        )
     return y.astype(complex), "\n".join(lines), [str(each.message) for each in log]
 
 

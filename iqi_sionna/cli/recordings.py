@@ -1,6 +1,9 @@
 """The commands `transmit`, `receive`, `measure` and `correct`."""
 
+import hashlib
 import json
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -31,6 +34,7 @@ Shift = Annotated[
     float | None,
     typer.Option(help="where the mixer's centre lies in the band (found from the signal)"),
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="replace a file with other contents")]
 _PARTS = (
     "{amplitude_db:.3f} ± {amplitude_db_uncertainty:.3f} dB, "
     "{phase_deg:.2f} ± {phase_deg_uncertainty:.2f} degrees"
@@ -41,7 +45,7 @@ _UHD_FACTORS = {"an X300 or X310": 1, "an N200, N210, USRP2 or B100": 2}
 
 @contextmanager
 def _watching() -> Iterator[Progress]:
-    """A progress bar on a terminal, and afterwards the warnings."""
+    """Show a progress bar on a terminal, and afterwards the warnings."""
     screen = console(stderr=True)
     bar = Bar(console=screen, transient=True)
     # Older releases of Rich leave an empty line in a log, even for a bar that is disabled.
@@ -69,6 +73,7 @@ def transmit_command(
         float | None, typer.Option(help="where the radio's samples end: 2048 for a bladeRF's cs16")
     ] = None,
     split: Annotated[bool, typer.Option("--split", help="a file for each antenna")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a burst as SigMF, for a radio to send."""
     with _watching() as progress:
@@ -85,6 +90,7 @@ def transmit_command(
             raw_format=raw_format,
             full_scale=full_scale,
             split=split,
+            overwrite=overwrite,
             progress=progress,
         )
     stems = [f"{stem_of(out)}-{each}" for each in range(antennas)] if split else [stem_of(meta)]
@@ -102,7 +108,9 @@ def receive_command(
     recording: Annotated[list[Path], typer.Argument(help=f"{_FILES}; or one for each RX antenna")],
     sent: Annotated[Path, typer.Option(help="the .sigmf-meta that transmit wrote")],
     receiver: Annotated[str, typer.Option(help="a blind one, or my_module:build")] = "pair",
-    out: Annotated[Path | None, typer.Option(help="output folder (results/<name>)")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="output folder (results/<name>-<digest>)")
+    ] = None,
     warmup_blocks: Annotated[int | None, typer.Option(help="uncounted (the receiver's)")] = None,
     shift_hz: Shift = None,
     raw_format: Format = None,
@@ -112,13 +120,13 @@ def receive_command(
     **flags: Any,
 ) -> None:
     """Find a burst in a recording, synchronise blindly, and count its bit errors."""
-    out = out or Path("results", recording[0].stem)
-    with _watching() as progress:
+    with _watching() as progress, tempfile.TemporaryDirectory() as scratch:
+        draft = Path(scratch, "report")
         report = recordings.receive(
             recording,
             sent,
             receiver,
-            out,
+            out or draft,
             receiver_options={name: value for name, value in flags.items() if value is not None},
             warmup_blocks=warmup_blocks,
             shift_hz=shift_hz,
@@ -127,6 +135,11 @@ def receive_command(
             variable=variable,
             progress=progress,
         )
+        if out is None:
+            # Named by what it holds, so that no other recording's or receiver's report replaces it.
+            digest = hashlib.sha256(json.dumps(report).encode()).hexdigest()[:8]
+            out = Path("results", f"{recording[0].stem}-{digest}")
+            shutil.copytree(draft, out, dirs_exist_ok=True)
     irr, dc = (
         "/".join(f"{x:.1f}" for x in np.ravel(report[k])) for k in ("rx_irr_db", "dc_offset_db")
     )
@@ -146,7 +159,7 @@ def measure_command(
     as_json: Annotated[bool, typer.Option("--json", help="print JSON")] = False,
     channel: Annotated[int, typer.Option(help="of a recording with several")] = 0,
     start: Annotated[int, typer.Option(help="the first sample to measure")] = 0,
-    count: Annotated[int | None, typer.Option(help="samples to measure (all the rest)")] = None,
+    count: Annotated[int | None, typer.Option(help="samples to measure (up to a retuning)")] = None,
     plot: Annotated[Path | None, typer.Option(help="a .png, .pdf or .svg file to draw")] = None,
     shift_hz: Shift = None,
     raw_format: Format = None,
@@ -177,7 +190,10 @@ def measure_command(
 
 def _say_measurement(found: dict[str, Any]) -> None:
     say("{samples:,} samples of channel {channel}, of {channels}; 95 % intervals".format(**found))
-    if shift := found["shift"]:
+    shift, delay = found["shift"], found["delay_samples"]
+    if delay:
+        say(f"{'Q lags I' if delay > 0 else 'I lags Q'} by a whole sample. With that undone:")
+    if shift:
         hz = f", or {shift * found['sample_rate']:.6g} Hz" if found["sample_rate"] else ""
         say(f"The mixer's centre is shifted by {shift:.6g} cycles per sample{hz}")
     if found["irr_db_high"] is None:
@@ -187,7 +203,8 @@ def _say_measurement(found: dict[str, Any]) -> None:
     if found["skew_samples"] is None:
         say("Skew unknown, so the IRR over the band may be far lower")
     else:
-        say("Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**found))
+        skew = "Skew {skew_samples:.4f} ± {skew_samples_uncertainty:.4f} samples".format(**found)
+        say(f"{skew}, with the whole one" if delay else skew)
     if any(found["coefficients"][2:]):
         worst = min(found["band"], key=lambda row: row["irr_db"] or np.inf)
         say("Lowest IRR {irr_db:.2f} dB, at {frequency:.3f} cycles per sample".format(**worst))
@@ -200,7 +217,7 @@ def _say_measurement(found: dict[str, Any]) -> None:
     level = "none" if found["dc_offset_db"] is None else f"{found['dc_offset_db']:.1f} dB"
     say(f"dc = {complex(*found['dc']):.4g} ± {found['dc_uncertainty']:.2g} ({level})")
     say(f"gamma_r = {complex(*found['gamma_r']):.5f} ± {found['gamma_r_uncertainty']:.2g}")
-    moved = ", with z moved back by the shift" * bool(shift)
+    moved = ", with z moved back by the shift" if shift else ""
     say(f"A flat correction is z - dc + gamma_r conj(z - dc){moved}; `correct` follows the band")
     if found["uhd_iq_balance"]:
         for radios, factor in _UHD_FACTORS.items():
@@ -218,6 +235,7 @@ def correct_command(
     ] = None,
     channel: Annotated[int | None, typer.Option(help="the only one to write (all)")] = None,
     keep_dc: Annotated[bool, typer.Option("--keep-dc", help="leave the DC offset alone")] = False,
+    overwrite: Overwrite = False,
     shift_hz: Shift = None,
     raw_format: Format = None,
     sample_rate: Rate = None,
@@ -232,6 +250,7 @@ def correct_command(
             using=using,
             channel=channel,
             keep_dc=keep_dc,
+            overwrite=overwrite,
             shift_hz=shift_hz,
             raw_format=raw_format,
             sample_rate=sample_rate,

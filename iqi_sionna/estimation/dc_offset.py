@@ -26,7 +26,7 @@ DISTINCT_TURNS = 1.5
 
 
 class DcOffset(NamedTuple):
-    """A DC offset, whose `mean` has the standard `error`. If it moves, it has `values` at `times`."""
+    """A DC offset's `mean` has the standard `error`. One that moves has `values` at `times`."""
 
     mean: complex
     error: float = 0.0

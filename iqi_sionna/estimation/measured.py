@@ -11,8 +11,9 @@ from iqi_sionna._support.checks import finite, positive, whole
 from iqi_sionna._support.text import read_text
 from iqi_sionna.estimation.wideband import PRIOR
 
-# A measurement without a version has no `coefficients`, and stands for a flat mixer.
-FORMAT_VERSION = 1
+# A measurement without a version has no `coefficients`, and stands for a flat mixer. Version 2
+# adds `delay_samples`.
+FORMAT_VERSION = 2
 
 
 class Measured(NamedTuple):
@@ -31,6 +32,7 @@ class Measured(NamedTuple):
     dc_drift: float = 0.0
     image_is_clear: bool = True
     dc_is_clear: bool = True
+    delay_samples: int = 0
 
 
 def rounded(coefficients: Any) -> list[float]:
@@ -77,6 +79,7 @@ def _checked(found: Any) -> Measured:
     else:
         coefficients = _flat_coefficients(complex(*numbers("gamma_r", 2, 1)))
     shift = finite("shift", found.get("shift", 0), -0.5, 0.5)
+    delay = whole("delay_samples", found.get("delay_samples", 0), -1, 1)
     rate, tuning = found.get("sample_rate"), found.get("frequency_hz")
     warnings, band = found.get("warnings", []), found.get("band", [])
     if not isinstance(warnings, list) or not isinstance(band, list):
@@ -94,6 +97,11 @@ def _checked(found: Any) -> Measured:
             "the mixer was measured in a shifted band, which hides the phase of its image. Its IRR "
             "holds, but its parts in amplitude and phase may be others"
         )
+    if delay:
+        gaps.append(
+            "I and Q were recorded a whole sample apart. That is taken for the recorder's fault, "
+            "and the simulated mixer does not have it"
+        )
     return Measured(
         tuple(coefficients),
         complex(*numbers("dc", 2, 1e30)),
@@ -105,6 +113,7 @@ def _checked(found: Any) -> Measured:
         finite("dc_drift", found.get("dc_drift", 0), 0),
         flag("image_is_clear"),
         flag("dc_is_clear"),
+        delay,
     )
 
 

@@ -55,16 +55,16 @@ class Value(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The larger standard error."""
+        """Return the larger standard error."""
         return float(np.linalg.norm(self.deviations, axis=1).max())
 
     def error_along(self, gradient: complex) -> float:
-        """That of a real function of the value, whose slopes are the parts of `gradient`."""
+        """Return the error of a real function of the value, whose slopes are `gradient`."""
         return self._replace(deviations=(self.deviations * np.conj(gradient)).real).error
 
 
 class MixerEstimate:
-    """Of the `count` samples that `read(start, length)` gives, in two passes.
+    """The mixer in the `count` samples that `read(start, length)` gives, found in two passes.
 
     `coefficients` are those of `wideband.gamma_r`. `gamma_r` is its mean under the signal's image,
     and so the best flat correction. `power` is that without DC. If the sender may have an image
@@ -132,24 +132,36 @@ class MixerEstimate:
 
     @property
     def is_clear(self) -> bool:
-        """Whether the image stands clear of its doubt."""
+        """Tell whether the image stands clear of its doubt."""
         return self.clarity > CLEAR
 
     def response(self, frequencies: Any, coefficients: Any = None) -> NDArray[np.complex128]:
-        """The `gamma_r(f)` that corrects these samples."""
+        """Return the `gamma_r(f)` that corrects these samples."""
         chosen = self.coefficients if coefficients is None else coefficients
         return self.turn * wideband.gamma_r(chosen, frequencies)
 
     def at(self, frequency: float) -> Value:
-        """What cancels the image of a signal at `frequency`, with the doubt of every term."""
+        """Return what cancels the image of a signal at `frequency`, with every term's doubt."""
         return self._mean_gamma_r(np.array([frequency]), np.ones(1), np.eye(len(self.coefficients)))
 
     def images(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The frequencies at which the signal's image lies, and the share of its power at each."""
+        """Return the frequencies of the signal's image, and the share of its power at each."""
         return -self._frequencies, self._heard / self._heard.sum()
 
+    def factor_on(self, expected: Any) -> tuple[float, float]:
+        """Return the factor on an `expected` `gamma_r` at `images()` that fits, and its error."""
+        every = np.eye(len(self.coefficients))
+        (gamma_r, gradients), shares = self._gamma_r(self._frequencies, every), self.images()[1]
+        weights = shares * expected.conj() / (shares @ abs(expected) ** 2 + 1e-100)
+        over_band = Value(gamma_r @ weights, self._deviations @ gradients @ weights)
+        # A symmetric spectrum hides the skew, but still shows the mean.
+        mean = shares @ expected or 1e-100
+        flat = Value(self.gamma_r / mean, self.flat.deviations / mean)
+        best = min(over_band, flat, key=lambda factor: factor.error)
+        return float(best.value.real), best.error_along(1)
+
     def band(self) -> dict[float, Value]:
-        """By the frequency of the signal in each part of the band, what cancels its image."""
+        """Return what cancels the image in each part of the band, by its signal's frequency."""
         bins = self._frequencies * self.size
         # Parts of 8 bins overlap, so that a tone between two of them has one frequency.
         near = (self._heard * (abs(bins - 8 * part) <= 7) for part in np.unique(np.rint(bins / 8)))
@@ -157,7 +169,7 @@ class MixerEstimate:
         return {f: self.at(f) for f in centres}
 
     def skew(self) -> tuple[float, float] | None:
-        """The samples by which Q lags I, and the standard error, if the recording shows it."""
+        """Return the samples by which Q lags I and the standard error, if the recording tells."""
         root = self._fit.root
         # The slope of a line through the phase, with no further terms to share it.
         slope = -2 / np.pi * root[:, 2] / root[2, 2]
@@ -166,11 +178,11 @@ class MixerEstimate:
         if found.error > SKEW_ERROR or bins < SKEW_BINS:
             return None
         # The window's own spread flattens the slope a little.
-        errors = found.error, found.value / bins**2, SLOPE_AS_SKEW * self._is_shifted
+        errors = found.error, found.value / bins**2, SLOPE_AS_SKEW if self._is_shifted else 0
         return float(found.value), float(np.linalg.norm(errors))
 
     def spectra(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """Frequencies, and the power at each as it was recorded and once it is corrected."""
+        """Return frequencies, and the power at each as it was recorded and once it is corrected."""
         pairs = np.arange(1 - self.size // 2, self.size // 2)
         total, real, imag, difference = self._stokes[:, abs(pairs)]
         before = (total + np.sign(pairs) * difference) / 2
@@ -181,20 +193,20 @@ class MixerEstimate:
         return pairs / self.size, before + dc, after
 
     def is_converter_noise(self) -> bool:
-        """Whether the spectrum is symmetric, and rises towards both edges."""
+        """Tell whether the spectrum is symmetric, and rises towards both edges."""
         total = self._stokes[0]
         middle, edge = np.median(total[: self.size // 4]), np.median(total[-self.size // 8 :])
         is_outer = 2 * total[self.size // 4 :].sum() > total.sum()
         return bool(self.is_symmetric and is_outer and edge > 4 * middle)
 
     def centredness(self) -> float:
-        """The share of the power that both sides have in common; 0 if it reaches the edges."""
+        """Return the share of the power that both sides have, or 0 if it reaches the edges."""
         total, difference = self._stokes[[0, 3], 2:]
         is_limited = total[-3:].mean() < total.mean() / 4
         return float(is_limited and 1 - abs(difference).sum() / total.sum())
 
     def doubts(self) -> list[str]:
-        """Why what was found may not be the mixer's doing."""
+        """Return why what was found may not be the mixer's doing."""
         return list(self._doubts)
 
     @cached_property
@@ -224,7 +236,7 @@ class MixerEstimate:
         return [doubt] if reasons else []
 
     def _scaled(self, start: int, length: int) -> Samples:
-        """Without DC and at a power of 1, in single precision."""
+        """Read without DC and at a power of 1, in single precision."""
         y = self._read(start, length)
         y = (y - np.asarray(self.dc.over(start, length), y.dtype)) * self.power**-0.5
         return y.astype(np.complex64, copy=False)
@@ -246,7 +258,7 @@ class MixerEstimate:
         return float(factor * (MARGIN if has_lines else 1))
 
     def _clarity(self, kept: Any) -> float:
-        """The image that the `kept` terms remove, in standard errors; (6) in the manual."""
+        """Return the image that the `kept` terms remove, in standard errors; (6) in the manual."""
         gamma_r, gradients = self._gamma_r(self._frequencies, kept)
         variances = np.sum(abs(self._deviations @ kept.T @ gradients) ** 2, axis=1)
         return (
@@ -266,12 +278,12 @@ class MixerEstimate:
         return sums
 
     def _mean_gamma_r(self, frequencies: Any, powers: Any, kept: Any) -> Value:
-        """Over the images of signals with these frequencies and powers, from the `kept` terms."""
+        """Average the `kept` terms over the images of signals of these frequencies and powers."""
         (gamma_r, gradients), shares = self._gamma_r(frequencies, kept), powers / powers.sum()
         return Value(gamma_r @ shares, self._deviations @ kept.T @ (gradients @ shares))
 
     def _gamma_r(self, frequencies: Any, kept: Any) -> tuple[Any, Any]:
-        """At the images of these frequencies, and its gradients `[coefficient, frequency]`."""
+        """Return it at these frequencies' images, with its gradients `[coefficient, image]`."""
         gamma_r = wideband.gamma_r(kept @ self._fit.coefficients, -frequencies)
         even, constant, odd = wideband.basis(-frequencies)
         return self.turn * gamma_r, self.turn * (even + 1j * (constant + odd)) * (1 - gamma_r**2)
@@ -291,7 +303,7 @@ class MixerEstimate:
 
 
 def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
-    """The Stokes parameters of `z`, from those of `z + gamma_r conj(z)`."""
+    """Return the Stokes parameters of `z`, from those of `z + gamma_r conj(z)`."""
     total, product, rho = sums[0], sums[1] + 1j * sums[2], abs(gamma_r) ** 2
     mixed = product - 2 * gamma_r * total + gamma_r**2 * product.conj()
     total = (1 + rho) * total - 2 * (product.conj() * gamma_r).real
@@ -301,7 +313,7 @@ def _with_image(sums: Any, gamma_r: complex) -> NDArray[np.float64]:
 def _deviations(
     fit: wideband.Fit, residuals: Any, pools: int, repeats: float
 ) -> NDArray[np.float64]:
-    """Of the coefficients, from each stretch's share `[2, stretch, pair]` of the residuals."""
+    """Return the coefficients' deviations, from the `residuals` as `[2, stretch, pair]`."""
     own = np.linalg.inv(fit.root)
     weighted = (residuals * fit.weights).reshape(2, STRETCHES // pools, pools, -1)
     scores = np.einsum("xspf,xpfc->spc", weighted, fit.jacobian.reshape(2, pools, -1, len(own)))

@@ -18,7 +18,8 @@ EXCERPT = 2**17
 LONG_LOOP = EXCERPT // 2
 # Standard errors from which the blocks' means count as the same again.
 SAME_AGAIN = 6
-# The share of the excerpt that is tapered at each end. More keeps strong tones apart; less sees fewer loops.
+# The share of the excerpt that is tapered at each end. More keeps strong tones apart, but sees
+# fewer loops.
 TAPER = 0.1
 # The factor on a variance from which a signal counts as repeating. Lower notices a
 # second loop; higher widens an interval by chance less often.

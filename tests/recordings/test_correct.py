@@ -31,6 +31,10 @@ def read(name):
         return np.squeeze(recording.read(0, recording.count)), recording.sample_rate
 
 
+def folder_contents():
+    return {path: path.read_bytes() for path in Path().iterdir()}
+
+
 @pytest.mark.parametrize(("name", "least"), [*zip(SCENES, (28, 65, 65, 40, 40), strict=True)])
 def test_the_rejection_on_each_scene(name, least):
     z = received(x := scene(name))
@@ -73,7 +77,7 @@ def test_an_image_below_one_level_leaves_8_bit_samples_too():
     y, tone = read("clean.cs8")[0], np.exp(0.7j * np.arange(2**16))
     assert abs(y @ tone.conj() / (y @ tone)) > 10 ** (70 / 20)
     with pytest.warns(ModelWarning, match="values were clipped"):
-        correct(written("rx.npy", z), "clean.cs8")
+        correct(written("rx.npy", z), "loud.cs8")
 
 
 def test_each_channel_has_its_own_mixer_and_the_metadata_are_kept():
@@ -108,8 +112,8 @@ def test_a_stored_measurement_corrects_what_could_not_show_the_mixer():
 
 def test_a_measurement_of_106858e_corrects_by_its_formula():
     old = json.loads((path := STORED / "106858e" / "mixer.json").read_text())
-    z = Z[:100] - complex(*old["dc"])
-    y = np.load(correct(written("rx.npy", Z[:100]), "clean.npy", using=path))
+    z = Z[:100]
+    y = np.load(correct(written("rx.npy", z + complex(*old["dc"])), "clean.npy", using=path))
     np.testing.assert_allclose(y, z + complex(*old["gamma_r"]) * z.conj(), atol=1e-6)
 
 
@@ -117,13 +121,42 @@ def test_the_input_is_never_overwritten():
     correct(written("rx.npy", Z), "rx.sigmf-meta")
     Path("link.cf32").symlink_to("rx.sigmf-data")
     before = Path("rx.sigmf-data").read_bytes()
-    for source, out in (("rx.npy", "rx.npy"), ("rx", "link.cf32"), ("link.cf32", "rx.sigmf-meta")):
+    for source, out in (
+        ("rx.npy", "rx.npy"),
+        ("rx.npy", "new/../rx.npy"),
+        ("rx", "link.cf32"),
+        ("link.cf32", "rx.sigmf-meta"),
+    ):
         with pytest.raises(ValueError, match="overwrite the input"):
-            correct(source, out)
+            correct(source, out, overwrite=True)
     assert Path("rx.sigmf-data").read_bytes() == before
     for out, message in (("clean.bin", "does not tell a format"), ("clean.wav", "--sample-rate")):
         with pytest.raises(ValueError, match=message):
             correct("rx.npy", out)
+
+
+@pytest.mark.parametrize("suffix", ["cs16", "npy", "wav", "sigmf-meta", "sigmf.gz"])
+def test_another_file_is_replaced_only_when_asked(suffix, capsys):
+    flags = "--out", f"clean.{suffix}", "--sample-rate", 1e6
+    first, second = written("a.npy", Z[:4000]), written("b.npy", Z[4000:8000])
+    assert cli(capsys, "correct", first, *flags)[0] == 0
+    before = folder_contents()
+    code, _, log = cli(capsys, "correct", second, *flags)
+    assert code == 2 and "give --overwrite" in log and folder_contents() == before
+    # An archive holds the time of its making, and so is never the same again.
+    if suffix != "sigmf.gz":
+        assert cli(capsys, "correct", first, *flags)[0] == 0
+    assert cli(capsys, "correct", second, *flags, "--overwrite")[0] == 0
+    assert np.corrcoef(read(f"clean.{suffix}")[0].real, Z[4000:8000].real)[0, 1] > 0.99
+
+
+def test_no_half_of_a_sigmf_pair_is_written_beside_another_recordings_half():
+    Path("clean.sigmf-meta").write_text("precious")
+    written("rx.npy", Z[:4000])
+    before = folder_contents()
+    with pytest.raises(ValueError, match=r"clean\.sigmf-meta exists"):
+        correct("rx.npy", "clean.sigmf-data")
+    assert folder_contents() == before
 
 
 @pytest.mark.parametrize("suffix", ["cf32", "wav", "sigmf-meta", "sigmf"])

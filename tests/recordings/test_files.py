@@ -65,6 +65,28 @@ def as_24_bits():
     return "rx.wav"
 
 
+def as_big_endian(subtype):
+    soundfile.write("rx.wav", PAIRS, 2_400_000, subtype, "BIG")
+    return "rx.wav"
+
+
+def as_complex_integers():
+    """SciPy cannot write MATLAB's `complex(int16(i), int16(q))`, so this is made by hand."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # The flags say complex, of the class int16. Then come the shape, the name, and the two parts.
+    parts = [element(6, struct.pack("<II", 0x800 | 10, 0))]
+    parts += [element(5, struct.pack("<ii", len(INT16), 1)), element(1, b"rx")]
+    parts += [element(3, values.tobytes()) for values in INT16.T]
+    return spoilt(as_mat(), lambda header: header + element(14, b"".join(parts)))
+
+
+def tagged(tag):
+    return spoilt(as_wav(INT16), lambda whole: whole + tag + bytes(5000))
+
+
 def spoilt(name, change):
     Path(name).write_bytes(change(Path(name).read_bytes()))
     return name
@@ -98,6 +120,10 @@ FORMS = {
     "wav of floats": lambda: as_wav(PAIRS.astype("f4")),
     "wav of 8 bits": lambda: as_wav(np.rint(PAIRS * 128 + 128).astype("u1")),
     "wav of 24 bits": as_24_bits,
+    "wav, big-endian": lambda: as_big_endian("PCM_16"),
+    "wav of floats, big-endian": lambda: as_big_endian("FLOAT"),
+    "wav with an ID3 tag": lambda: tagged(b"ID3\4\0\0\0\0\x27\x08"),
+    "wav with an APE tag": lambda: tagged(b"APETAGEX\xd0\7\0\0"),
     "wav with more chunks": lambda: as_chunks(
         FMT, (b"auxi", bytes(164), 164), DATA, (b"LIST", b"INFO", 4)
     ),
@@ -106,6 +132,8 @@ FORMS = {
     "mat of columns": lambda: as_mat(do_compression=True, rx=np.c_[NOISE, 0 * NOISE].astype("c8")),
     "mat of rows": lambda: as_mat("rx.dat", rx=np.array([NOISE, 0 * NOISE])),
     "mat of pairs": lambda: as_mat(iq=INT16),
+    "mat of complex integers": as_complex_integers,
+    "mat beside a real matrix": lambda: as_mat(rx=NOISE, picture=np.ones((64, 64))),
     "archive": lambda: as_archive("rx.sigmf"),
     "gzip archive": lambda: as_archive("rx.sigmf.gz"),
     "zip archive": lambda: as_archive("rx.sigmf.zip"),
@@ -139,6 +167,10 @@ def test_every_format_gives_the_same_measurement(form):
         (lambda: written("rx.wav", NOISE), "lacks the header"),
         (lambda: as_chunks(DATA), "damaged WAV"),
         (lambda: as_mat(a=NOISE, b=NOISE, t=NOISE.real), r"signals: a \(.*, b \([^(]*--variable"),
+        (lambda: as_mat(rx=NOISE.reshape(20, -1).T), r"matrix \[3000, 20\].*rx = rx\(:\)"),
+        (lambda: as_mat(rx=NOISE.reshape(-1, 2, 3)), r"matrix \[10000, 2, 3\]"),
+        (lambda: as_mat(rx=NOISE.reshape(20, -1).T, tx=NOISE), r"several signals: rx .*, tx "),
+        (lambda: written("rx.npy", NOISE.reshape(20, -1)), r"matrix \[20, 3000\].*ravel"),
         (lambda: as_mat(t=NOISE.real), r"no variable with complex .* t \(double"),
         (lambda: spoilt(as_mat(rx=NOISE), lambda x: x[:9999]), "cut short"),
         (lambda: spoilt(as_mat(rx=NOISE), lambda x: x[:124] + b"\0\2" + x[126:]), "7.3.*-v7"),
@@ -162,6 +194,7 @@ def test_what_cannot_be_measured_is_told_why(make, message, capsys):
         (lambda: written("rx.raw", NOISE.astype("<c8")), None, "like gqrx's"),
         (lambda: as_wav(INT16, "rx.cf32"), None, "as its header says"),
         (lambda: spoilt(as_wav(INT16), lambda x: x[:-999]), None, "shorter than its header"),
+        (lambda: spoilt(as_big_endian("PCM_16"), lambda x: x[:-999]), None, "shorter than its"),
         (lambda: as_chunks(FMT, (*DATA[:2], 0)), None, "stopped short"),
         (lambda: as_chunks(FMT, (*DATA[:2], 4000)), None, "stopped short"),
         (lambda: as_chunks(FMT, (*DATA[:2], 2**32 - 1)), None, "shorter than its header"),
@@ -201,14 +234,28 @@ def test_a_damaged_archive_never_passes_unnoticed(suffix):
                 raise ValueError(recording.warnings)
 
 
-def test_two_tunings_are_told_apart_by_start_and_count():
-    name = as_sigmf(np.r_[NOISE, 1j * NOISE].tobytes(), "cf64_le")
+def retuned(samples, tunings):
+    name = as_sigmf(samples.tobytes(), "cf64_le")
     meta = json.loads(Path(name).read_text("utf-8-sig"))
-    tunings = {0: 433e6, 60_000: 868e6}
     meta["captures"] = [{"core:sample_start": n, "core:frequency": f} for n, f in tunings.items()]
     Path(name).write_text(json.dumps(meta))
-    assert "868 MHz from sample 60000" in measure(name)["warnings"][0]
-    first, second = measure(name, count=60_000), measure(name, start=60_000)
+    return name
+
+
+def test_each_tuning_is_corrected_by_itself():
+    tunings = {0: 433e6, 500: 433e6, 60_000: 1e9, 60_100: 868e6}
+    name, lines = retuned(np.r_[NOISE, NOISE[:100], 1j * NOISE], tunings), []
+    y = np.load(correct(name, "clean.npy", report=lines.append))
+    clean = complex_normal(np.random.default_rng(1), 60_000) / 8 * RX.alpha * (1 - RX.rho)
+    assert abs(y - np.r_[clean, NOISE[:100], 1j * clean]).max() < 0.003
+    assert len(lines) == 5 and lines[2].startswith("From sample 60000: Left as it was")
+
+
+def test_a_measurement_ends_where_the_radio_was_retuned():
+    name = retuned(np.r_[NOISE, 1j * NOISE], {0: 433e6, 60_000: 868e6})
+    assert "retuned at sample 60000" in measure(name, count=70_000)["warnings"][0]
+    first, second = measure(name), measure(name, start=60_000)
+    assert first["irr_db"] == pytest.approx(16, abs=0.2) and "--start 60000" in first["notes"][0]
     assert first["warnings"] == second["warnings"] == [] and second["frequency_hz"] == 868e6
     assert second["gamma_r"] == pytest.approx(-np.array(first["gamma_r"]), abs=1e-4)
     with pytest.raises(ValueError, match="count must be from 1 to 60000"):
@@ -224,8 +271,11 @@ def test_captures_count_from_the_offset_unless_they_lie_before_it(offset, first)
     ]
     Path(name).write_text(json.dumps(meta))
     for each in (name, correct(name, "clean.sigmf-meta")):
-        assert "900 MHz from sample 30000" in measure(each)["warnings"][0]
-        assert [measure(each, start=n)["frequency_hz"] for n in (29_999, 30_000)] == [1e8, 9e8]
+        assert measure(each)["samples"] == 30_000
+        assert [measure(each, start=n, count=2000)["frequency_hz"] for n in (29_999, 30_000)] == [
+            1e8,
+            9e8,
+        ]
 
 
 def test_a_variable_is_chosen_by_its_name(capsys, monkeypatch):
@@ -265,7 +315,7 @@ def test_a_wavs_tuning_and_time_are_kept(values):
         assert measure(name)["frequency_hz"] == 3.5e9 and soundfile.info(name).frames == 60_000
     stored = measure(source)
     with pytest.warns(ModelWarning, match="measured at a frequency of 3.5e.09 Hz"):
-        correct(with_auxi(7_100_000), "clean.wav", using=stored)
+        correct(with_auxi(7_100_000), "other.wav", using=stored)
 
 
 def test_a_tuning_that_a_wav_cannot_state_is_not_made_up():

@@ -73,10 +73,6 @@ def test_what_a_recording_cannot_show_is_said(capsys):
     assert measure(tone)["skew_samples"] is None and len(measure(tone)["band"]) == 1
 
 
-def test_a_delay_of_a_whole_sample_in_a_lopsided_spectrum_is_warned_of():
-    assert measure(written("rx.npy", received(scene("three channels"), skew=1)))["warnings"]
-
-
 def test_noise_from_behind_the_mixer_is_noticed_or_left_out():
     rng = np.random.default_rng(0)
     shaped = np.diff(rng.normal(size=(COUNT + 3, 2)), 3, axis=0) @ [1, 0.6j]

@@ -120,6 +120,8 @@ def test_doubts_and_gaps_of_the_measurement_are_passed_on():
         Imbalance.from_measurement(found | {"warnings": ["clipped"]})
     with pytest.warns(ModelWarning, match="measured in a shifted band"):
         Imbalance.from_measurement(found | {"shift": 0.01})
+    with pytest.warns(ModelWarning, match="a whole sample apart"):
+        Imbalance.from_measurement(found | {"delay_samples": 1})
 
 
 @pytest.mark.parametrize(
@@ -127,8 +129,9 @@ def test_doubts_and_gaps_of_the_measurement_are_passed_on():
     [
         (lambda x: "IRR 30 dB", "not the JSON"),
         (lambda x: "[]", "did not print it"),
-        (lambda x: json.dumps(x | {"format_version": 2}), "Upgrade"),
+        (lambda x: json.dumps(x | {"format_version": 3}), "Upgrade"),
         (lambda x: json.dumps(x | {"coefficients": [0.1]}), "list of 9 numbers"),
+        (lambda x: json.dumps(x | {"delay_samples": 5}), "delay_samples must be"),
         (lambda x: json.dumps(x | {"dc": [0, np.nan]}), "dc must be a finite number"),
     ],
 )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from commands import cli, written
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import complex_normal
 
@@ -11,8 +11,18 @@ from iqi_sionna import Imbalance
 from iqi_sionna.estimation.measured import read_measurement
 from iqi_sionna.recordings import measure
 from iqi_sionna.recordings.mixer.decision import decide_using
-from tools.radio import channel, mixed
-from tools.radio_signals import KINDS, audio, corrected, fm, ofdm, outcome, turned
+from tools.radio import channel, mixed, received
+from tools.radio_signals import (
+    KINDS,
+    audio,
+    corrected,
+    cyclic_buffer,
+    distance_db,
+    fm,
+    ofdm,
+    outcome,
+    turned,
+)
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning"),
@@ -60,6 +70,81 @@ def test_a_looped_frame_behind_a_perfect_mixer_is_left_as_it_is(seed, count, loo
     assert "Removed" not in said and abs(y - z).max() < 1e-6
 
 
+@settings(max_examples=8)
+@given(st.integers(0, 2**32), st.sampled_from([2**15, 2**18, 10**6]), st.floats(1.5, 30))
+# These frames have lines that are as high as a shift's, or a mean as strong as a DC offset.
+@example(14, 2**18, 3)
+@example(6, 2**18, 3)
+def test_a_senders_buffer_of_any_length_is_left_as_it_is(seed, count, loops):
+    z = cyclic_buffer(np.random.default_rng(seed), count, loops)
+    y, said, _ = corrected(z)
+    assert "shifted" not in said and db(y - z) < -80
+
+
+@pytest.mark.long
+def test_hardly_any_long_buffer_is_changed():
+    rng, changed = np.random.default_rng(1), []
+    for _ in range(100):
+        z = cyclic_buffer(rng, int(2 ** rng.uniform(17.5, 20)), 1.5 * 6 ** rng.random())
+        changed.append("Removed" in corrected(z)[1])
+    assert sum(changed) <= 2
+
+
+@pytest.mark.statistical
+def test_a_short_buffer_with_a_carrier_offset_shows_the_mixers_phase():
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        x = turned(np.resize(ofdm(rng, 960), 40_000), -0.0039) + 0.03 * NOISE[:40_000]
+        found = measure(written("rx.npy", mixed(x, Imbalance.from_db(0.5, 7))))
+        assert found["shift"] == 0
+        assert found["datasheet"]["phase_deg"] == pytest.approx(7, abs=2)
+
+
+SIGNALS = {"one-sided": ONE_SIDED, "noise": NOISE, "OFDM": turned(ofdm(RNG, COUNT), 0.01)}
+radios = st.fixed_dictionaries(
+    {
+        "gain_db": st.sampled_from([0, 0.5, -1]),
+        "phase_deg": st.sampled_from([0, 3, -6]),
+        "skew": st.sampled_from([0, 0.05]),
+        "dc": st.sampled_from([0, 0.1, -0.05j]),
+    }
+)
+
+
+def recorded(x, dc, **mixer):
+    return received(x, tilt_db=0, **mixer) + dc
+
+
+@settings(max_examples=25)
+@given(radios, radios, st.sampled_from([1, 2**15, 2**-15]), st.sampled_from(list(SIGNALS)))
+def test_the_measurement_of_another_radio_or_in_other_units_does_no_harm(then, now, scale, name):
+    x = SIGNALS[name]
+    # Where the spectrum is symmetric, nothing can tell whether the skew is there.
+    now["skew"] = now["skew"] if name == "one-sided" else then["skew"]
+    stored, z = measure(written("rx.npy", scale * recorded(ONE_SIDED, **then))), recorded(x, **now)
+    assert distance_db(x, corrected(z, using=stored)[0]) < max(distance_db(x, z) + 0.5, -45)
+
+
+@pytest.mark.parametrize("count", [500, COUNT])
+def test_a_stored_dc_offset_in_a_converters_counts_is_not_added(count):
+    stored = measure(written("rx.npy", 2**15 * (ONE_SIDED + 0.1)))
+    y, said, _ = corrected(NOISE[:count] + 0.1, using=stored)
+    assert abs(y.mean()) < (0.01 if count == COUNT else 0.2) and "measurement gives" not in said
+
+
+def test_a_stored_dc_offset_serves_under_a_carrier():
+    stored = measure(written("rx.npy", ONE_SIDED + 0.1))
+    x = -1 + 0.2 * audio(np.random.default_rng(2), COUNT) + 0.03 * NOISE
+    assert db(corrected(x + 0.1, using=stored)[0] - x) < -60
+
+
+def test_a_weak_stored_image_is_checked_against_the_whole_recording():
+    stored = measure(written("rx.npy", mixed(ONE_SIDED, Imbalance.from_irr(48))))
+    x = complex_normal(np.random.default_rng(1), 2**21)
+    y, _, warned = corrected(x, using=stored)
+    assert "lacks the image" in warned[0] and db(y - x) < -80
+
+
 @pytest.mark.statistical
 @pytest.mark.parametrize("count", [4000, 40_000])
 def test_the_intervals_of_a_looped_frame_cover(count):
@@ -96,7 +181,8 @@ def test_an_am_station_at_the_centre_keeps_its_audio(turns):
 
 def test_correct_says_what_it_removed_and_what_it_left(capsys):
     def said(z, *flags):
-        code, out, log = cli(capsys, "correct", written("rx.npy", z), "--out", "y.npy", *flags)
+        arguments = written("rx.npy", z), "--out", "y.npy", "--overwrite", *flags
+        code, out, log = cli(capsys, "correct", *arguments)
         assert (code, log) == (0, "")
         return out
 
@@ -125,7 +211,8 @@ def test_a_stored_measurement_is_applied_only_as_far_as_it_showed_anything():
     y, said, _ = corrected(ONE_SIDED, using=nothing)
     assert "Removed the image" not in said and db(y - ONE_SIDED) < -90
     stored = measure(written("rx.npy", mixed(ONE_SIDED, MIXER) + 0.1))
-    assert "lacks the image" in corrected(ONE_SIDED, using=stored)[2][0]
+    y, _, warned = corrected(ONE_SIDED, using=stored)
+    assert "lacks the image" in warned[0] and db(y - ONE_SIDED) < -90
     assert abs(corrected(ONE_SIDED + 0.1, using=stored, keep_dc=True)[0].mean()) > 0.09
     # It also serves a signal that is its own image.
     x = np.sign(NOISE.real) + 0j

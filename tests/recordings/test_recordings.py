@@ -75,11 +75,31 @@ def test_a_stored_burst_of_format_1_is_still_written_and_received():
     assert (report["bit_errors"], report["bits"]) == (0, 16 * 2 * 26 * 3)
 
 
-def test_transmit_overwrites_only_its_own_files():
-    Path("capture.sigmf-data").write_bytes(b"precious")
-    with pytest.raises(ValueError, match="did not write"):
-        transmit("capture")
-    assert transmit("tx.v2", blocks=16) == transmit("tx.v2.sigmf-data", blocks=17)
+def test_transmit_replaces_other_files_only_when_asked(capsys):
+    Path("capture-1.sigmf-data").write_bytes(b"precious")
+    with pytest.raises(ValueError, match=r"capture-1\.sigmf-data exists"):
+        transmit("capture", blocks=16, split=True)
+    assert [path.read_bytes() for path in Path().iterdir()] == [b"precious"]
+    meta = transmit("tx.v2", blocks=16, seed=7)
+    assert transmit("tx.v2.sigmf-data", blocks=16, seed=7) == meta
+    command = "transmit", "--out", "tx.v2", "--blocks", 16
+    assert "give --overwrite" in cli(capsys, *command)[2]
+    assert read_metadata(meta)["global"]["iqi_sionna:seed"] == 7
+    assert cli(capsys, *command, "--overwrite")[0] == 0
+    assert read_metadata(meta)["global"]["iqi_sionna:seed"] == 1
+
+
+@pytest.mark.slow
+def test_two_recordings_of_one_name_get_a_folder_each(capsys):
+    for day, lead in (("monday", 5000), ("tuesday", 7000), ("monday", 5000)):
+        meta = transmit("tx", blocks=20)
+        Path(day).mkdir(exist_ok=True)
+        name = save(air(lead=lead), f"{day}/rx.cf32")
+        assert cli(capsys, "receive", name, "--sent", meta, "--receiver", "differential")[0] == 0
+    reports = [json.loads(path.read_text()) for path in Path("results").glob("rx-*/report.json")]
+    assert sorted(report["start_sample"] for report in reports) == pytest.approx(
+        [5000, 7000], abs=16
+    )
 
 
 @pytest.mark.parametrize(
@@ -222,7 +242,7 @@ def test_one_tx_antenna_is_received_from_a_file_for_each_rx_antenna(capsys):
     files = save(y[0], "a.cf32"), save(y[1, :-9], "b.cf32")
     flags = "--sent", "tx", "--receiver", "wl"
     assert "cut to the shortest" in cli(capsys, "receive", *files, *flags)[2]
-    report = json.loads(Path("results/a/report.json").read_text())
+    report = json.loads(next(Path("results").glob("a-*/report.json")).read_text())
     assert report["bit_errors"] == both["bit_errors"] and report["ber"] < 1e-4
     assert report["rx_irr_db"] == pytest.approx([16, 16], abs=0.3)
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from iqi_sionna._support.checks import finite, known_name, positive, whole
+from iqi_sionna._support.files import drafting
 from iqi_sionna._support.limits import MAX_BURST_BYTES
 from iqi_sionna.estimation.circularity import PIECE, Samples
 from iqi_sionna.recordings.bursts.burst import FORMAT_VERSION, NAMESPACE, Burst
 from iqi_sionna.recordings.files.formats import RAW_FORMATS
 from iqi_sionna.recordings.files.recording import Progress, pieces, zero_and_scale
-from iqi_sionna.recordings.files.sigmf_files import DATA, META, read_metadata, stem_of, write_pair
+from iqi_sionna.recordings.files.sigmf_files import META, stem_of, write_pair
 from iqi_sionna.recordings.files.writing import encoded
 
 # The largest modulus. The rest of the full scale is for the overshoot of a DAC's interpolation.
@@ -34,6 +35,7 @@ def transmit(
     raw_format: str = "cf32",
     full_scale: float | None = None,
     split: bool = False,
+    overwrite: bool = False,
     progress: Progress = None,
 ) -> Path:
     """Write a burst as a SigMF pair with a channel for each antenna, and give the metadata's path.
@@ -49,6 +51,7 @@ def transmit(
         full_scale: the value at which the radio's samples end, such as 2048 for a bladeRF's `cs16`;
             by default the format's own.
         split: write a pair for each antenna, `<out>-0` and `<out>-1`. The first one's is returned.
+        overwrite: replace files with other contents, such as those of an earlier burst.
         progress: called with the name of a pass and its share that is done.
 
     >>> transmit("tx", blocks=20).with_suffix(".sigmf-data").stat().st_size  # 21 * 160 * 2 * 8
@@ -67,14 +70,11 @@ def transmit(
     )
     if 32 * (blocks + 1) * burst.symbol_length > MAX_BURST_BYTES:
         raise ValueError(f"blocks: the file would pass the limit of {MAX_BURST_BYTES / 1e9:g} GB")
-    files = {stem_of(out): slice(antennas)}
+    meta = Path(stem_of(out) + META)
+    files = {meta.name: slice(antennas)}
     if split:
-        files = {f"{stem_of(out)}-{each}": slice(each, each + 1) for each in range(antennas)}
-    for stem in files:
-        meta, data = Path(stem + META), Path(stem + DATA)
-        if (meta.exists() or data.exists()) and not _is_ours(meta):
-            raise ValueError(f"{stem} is a recording that transmit did not write: choose another")
-    Path(out).parent.mkdir(parents=True, exist_ok=True)
+        stem = stem_of(meta.name)
+        files = {f"{stem}-{each}{META}": slice(each, each + 1) for each in range(antennas)}
     peak = max(abs(x[:antennas]).max() for x in _waveform(burst, "Finding the peak", progress))
     fields = {
         "core:description": "Differential Alamouti STBC-OFDM, with a channel for each antenna",
@@ -83,19 +83,17 @@ def transmit(
         ],
         **burst.metadata(),
     }
-    written, channels = [], 1 if split else antennas
-    for stem, rows in files.items():
-        values = encoded(
-            (x[rows] * (level / peak) for x in _waveform(burst, "Writing", progress)), kind
-        )
-        written.append(
-            write_pair(Path(stem), values, DATATYPES[kind], channels, {"global": fields})
-        )
-    return written[0]
+    channels = 1 if split else antennas
+    with drafting(meta.parent, overwrite) as drafts:
+        for name, rows in files.items():
+            sent = (x[rows] * (level / peak) for x in _waveform(burst, "Writing", progress))
+            values = encoded(sent, kind)
+            write_pair(drafts / name, values, DATATYPES[kind], channels, {"global": fields})
+    return meta.with_name(next(iter(files)))
 
 
 def _share_of_format(full_scale: float | None, kind: str) -> float:
-    """The radio's full scale over the format's. Floats may end where 16-bit integers do."""
+    """Return the radio's full scale over the format's. Floats may end where 16-bit values do."""
     own = zero_and_scale(np.dtype(RAW_FORMATS[kind]))[1]
     most = 2**15 if kind == "cf32" else own
     return (
@@ -103,16 +101,8 @@ def _share_of_format(full_scale: float | None, kind: str) -> float:
     )
 
 
-def _is_ours(meta: Path) -> bool:
-    try:
-        Burst.from_metadata(read_metadata(meta)["global"])
-    except ValueError:
-        return False
-    return True
-
-
 def _waveform(burst: Burst, name: str, progress: Progress) -> Iterator[Samples]:
-    """`[antenna, sample]`, piece by piece."""
+    """Yield `[antenna, sample]`, piece by piece."""
     a, b = burst.reference(), np.zeros(len(burst.offsets), complex)
     yield _modulated(burst, np.array([[a, b]]))
     size = max(PIECE // (2 * burst.symbol_length), 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,7 +26,7 @@ FEW_LEVELS = 32
 
 @dataclass
 class Recording:
-    """`count` samples of each channel. The file holds I and Q as a `component` each."""
+    """A recording has `count` samples of each channel, whose I and Q are a `component` each."""
 
     name: str
     parts: Parts
@@ -42,7 +43,7 @@ class Recording:
     is_swapped: bool = False
 
     def read(self, start: int, length: int, dc: Sequence[Any] = (), fast: bool = False) -> Samples:
-        """`[channel, length]` less each channel's `dc`, with zeros for what is missing or NaN.
+        """Return `[channel, length]` less each channel's `dc`, with 0 for what is missing or NaN.
 
         A `dc` is one value, or one for each sample. With `fast` the result is in single
         precision, unless the file holds more.
@@ -64,7 +65,7 @@ class Recording:
         return np.pad(samples, [(0, 0), missing]) if any(missing) else samples
 
     def reader(self, channel: int, first: int, count: int, progress: Progress) -> Read:
-        """Of one channel's `count` samples from `first`, for an estimate."""
+        """Return a function that reads one channel's `count` samples from `first`."""
 
         def read(start: int, length: int) -> Samples:
             if progress:
@@ -74,7 +75,7 @@ class Recording:
         return read
 
     def tunings(self, start: int, end: int) -> dict[int, float]:
-        """The frequencies in Hz that the metadata state for a stretch, by their first sample."""
+        """Return the frequencies in Hz that are stated for a stretch, by their first sample."""
         stated: dict[int, float] = {}
         for capture in self.metadata.get("captures", []):
             first, hz = capture.get("core:sample_start", 0), capture.get("core:frequency")
@@ -87,31 +88,39 @@ class Recording:
         return {max(at - offset, start): hz for at, hz in stated.items() if at - offset < end}
 
     def tuning(self, start: int = 0, count: int | None = None) -> float | None:
-        """The first of a stretch's `tunings`."""
+        """Return the first of a stretch's `tunings`."""
         return next(iter(self.tunings(start, start + (count or self.count)).values()), None)
 
+    def between_retunings(self, start: int, end: int) -> list[range]:
+        """Cut a stretch wherever the frequency changes, since the mixer changes with it."""
+        tunings = pairwise(sorted(self.tunings(start, end).items()))
+        cuts = [at for (_, before), (at, hz) in tunings if hz != before]
+        return [range(*ends) for ends in pairwise([start, *cuts, end])]
+
     def shift(self, shift_hz: float | None) -> float | None:
-        """One that a user has stated, in cycles per sample."""
+        """Return a shift that a user has stated, in cycles per sample."""
         if shift_hz is None or finite("shift_hz", shift_hz) == 0:
             return None if shift_hz is None else 0.0
-        if not (rate := self.sample_rate):
+        rate = self.sample_rate
+        if not rate:
             raise ValueError("a shift in Hz needs the sample rate: give --sample-rate")
         return finite("shift_hz, within the band,", shift_hz, -rate / 2, rate / 2) / rate
 
     def faults(
         self, start: int, end: int, progress: Progress, channels: slice = slice(None)
     ) -> list[str]:
-        """What is wrong with the file, or with a stretch of its samples."""
+        """Return what is wrong with the file, or with a stretch of its samples."""
         broken, total, step, extremes = 0, 0, np.inf, {-1: (-np.inf, 0), 1: (-np.inf, 0)}
         for first, length in pieces(start, end, 4 * PIECE, "Checking", progress):
             parts = self.parts(first, length)[channels]
             total += parts.size // 2
-            if not (is_finite := np.isfinite(parts)).all():
+            is_finite = np.isfinite(parts)
+            if not is_finite.all():
                 broken += int(np.sum(~is_finite.all(axis=-1)))
                 parts = np.where(is_finite, parts, 0)
             for sign, (old, hits) in extremes.items():
                 top = max(old, float(parts.max() if sign > 0 else -parts.min()))
-                hits = hits * (top == old) + int(np.count_nonzero(parts == sign * top))
+                hits = (hits if top == old else 0) + int(np.count_nonzero(parts == sign * top))
                 extremes[sign] = top, hits
             gaps = np.diff(np.sort(parts[:, :: 1 + length // 2000].astype(float), axis=1), axis=1)
             step = gaps.min(initial=step, where=gaps > 0)
@@ -120,7 +129,7 @@ class Recording:
             raise ValueError(f"{broken / total:.0%} of its samples are NaN or infinite")
         if max(low, high) > 1e30:
             raise ValueError(f"its values reach {max(low, high):.0e}: is its format right?")
-        found = [f"{broken} samples are NaN or infinite, and were taken as zero"] * bool(broken)
+        found = [f"{broken} samples are NaN or infinite, and were taken as zero"] if broken else []
         clipped = sum(hits for top, hits in extremes.values() if top and hits > 4) / (2 * total)
         levels = (low + high) / step + 1
         if clipped > CLIPPED_SHARE and (levels > CLIPPED_LEVELS or 0.98 < max(low, high) <= 1):
@@ -130,17 +139,11 @@ class Recording:
                 f"it spans only {levels:.0f} of the converter's levels, so rounding and the "
                 "converter's own noise may hide the mixer: raise the gain"
             )
-        if len(set((tunings := self.tunings(start, end)).values())) > 1:
-            listed = [f"{hz / 1e6:.9g} MHz from sample {at}" for at, hz in tunings.items()]
-            found.append(
-                f"it was retuned ({', '.join(listed[:4])}{', ...' * (len(listed) > 4)}), and a "
-                "mixer differs between frequencies: measure one with --start and --count"
-            )
         return self.warnings + found
 
 
 def open_file(path: Path, stack: ExitStack) -> tuple[IO[bytes], int]:
-    """With its size."""
+    """Open a file, and return it with its size."""
     try:
         if path.exists() and not path.is_file():
             raise ValueError(f"cannot read {path}: it is not a regular file")
@@ -150,15 +153,15 @@ def open_file(path: Path, stack: ExitStack) -> tuple[IO[bytes], int]:
 
 
 def zero_and_scale(component: np.dtype[Any]) -> tuple[float, float]:
-    """The stored value of 0, and the step from there to the full scale."""
+    """Return the stored value of 0, and the step from there to the full scale."""
     scale = 1.0 if component.kind == "f" else 2.0 ** (8 * component.itemsize - 1)
-    return (scale - 0.5) * (component.kind == "u"), scale
+    return (scale - 0.5 if component.kind == "u" else 0.0), scale
 
 
 def raw_parts(
     file: IO[bytes], offset: int, component: np.dtype[Any], channels: int = 1, plane: int = 0
 ) -> Parts:
-    """Of channels from byte `offset`: interleaved, or each `plane` samples after the last."""
+    """Read channels from byte `offset`: interleaved, or each `plane` samples after the last."""
     size, (zero, scale) = 2 * component.itemsize, zero_and_scale(component)
 
     def values(start: int, length: int) -> Any:
@@ -180,7 +183,7 @@ def raw_parts(
 def pieces(
     start: int, end: int, size: int, name: str, progress: Progress
 ) -> Iterator[tuple[int, int]]:
-    """The start and length of each piece of a pass."""
+    """Yield the start and length of each piece of a pass."""
     for first in range(start, end, size):
         if progress:
             progress(name, (first - start) / (end - start))

@@ -21,7 +21,7 @@ LEAST_SNR = 100
 
 
 def encoded(pieces: Iterable[Samples], kind: str, dither: bool = False) -> Iterator[Any]:
-    """Pieces `[channel, sample]` as interleaved values of a raw format."""
+    """Yield pieces `[channel, sample]` as interleaved values of a raw format."""
     component, rng, clipped = np.dtype(RAW_FORMATS[kind]), np.random.default_rng(0), 0
     (zero, scale), signal, rounding = zero_and_scale(component), 0.0, 0.0
     for piece in pieces:
@@ -46,7 +46,7 @@ def encoded(pieces: Iterable[Samples], kind: str, dither: bool = False) -> Itera
 
 
 def files_to_write(out: Path, like: Recording) -> list[Path]:
-    """Those that `out` stands for, if its format can hold a recording like this one."""
+    """Return the files that `out` stands for, if its format can hold a recording like this one."""
     name, suffix = out.name.lower(), out.suffix[1:].lower()
     if name.endswith((META, DATA)):
         return [Path(stem_of(out) + each) for each in (META, DATA)]
@@ -64,12 +64,13 @@ def files_to_write(out: Path, like: Recording) -> list[Path]:
 
 
 def write_recording(out: Path, pieces: Iterable[Samples], like: Recording) -> None:
-    """With the length, rate and metadata of `like`.
+    """Write the pieces with the length, rate and metadata of `like`.
 
     Integers are dithered: plain rounding would undo a correction of less than half a level.
     """
     name, suffix = out.name.lower(), out.suffix[1:].lower()
-    if archive := next((ARCHIVES[each] for each in ARCHIVES if name.endswith(each)), None):
+    archive = next((ARCHIVES[each] for each in ARCHIVES if name.endswith(each)), None)
+    if archive:
         with tempfile.TemporaryDirectory(prefix=".", dir=out.parent) as folder:
             stem = out.name[: name.rindex(".sigmf")] or "recording"
             Path(folder, stem).mkdir()
@@ -87,7 +88,7 @@ def write_recording(out: Path, pieces: Iterable[Samples], like: Recording) -> No
         with replacing(out) as file:
             if suffix == "npy":
                 # Interleaved channels are `[channel, sample]` in Fortran's order.
-                shape = (like.channels, like.count)[like.channels == 1 :]
+                shape = (like.channels, like.count) if like.channels > 1 else (like.count,)
                 header = {"descr": "<c8", "fortran_order": like.channels > 1, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
             file.writelines(encoded(pieces, RAW_NAMES.get(suffix, "cf32"), dither=True))

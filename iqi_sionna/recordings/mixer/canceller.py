@@ -25,10 +25,12 @@ class Removal(NamedTuple):
     coefficients: Any = None
     turn: complex = 1
     shift: float = 0.0
+    # The whole samples by which Q lags I.
+    delay: int = 0
 
 
 class Canceller:
-    """`z + g * conj(z)` about each channel's shift, where `z` has no DC and `g` is `gamma_r(f)`.
+    """It gives `z + gamma_r(f) conj(z)` about each channel's shift, where `z` has no DC offset.
 
     The removals count their samples from `origin`.
     """
@@ -39,13 +41,16 @@ class Canceller:
         self._reach = max(len(taps) for taps in self._taps) // 2
 
     def read(self, start: int, length: int, keep_image: bool = False) -> Samples:
-        """`[channel, length]`, in single precision unless the file holds more."""
+        """Return `[channel, length]`, in single precision unless the file holds more."""
         reach, hop = self._reach, BLOCK - 2 * self._reach
         first, padded = start - reach, -(-length // hop) * hop + 2 * reach
         offsets = [_dc(removal, first - self._origin, padded) for removal in self._removals]
         z = self._recording.read(first, padded, offsets, fast=True)
         y = z[:, reach : reach + length]
         for channel, (removal, taps) in enumerate(zip(self._removals, self._taps, strict=True)):
+            if removal.delay:
+                later = self._recording.read(first + removal.delay, padded, offsets, fast=True)
+                z[channel].imag = later[channel].imag
             if keep_image or not len(taps):
                 continue
             if len(taps) == 1:
@@ -62,7 +67,7 @@ class Canceller:
 
 
 def _taps(removal: Removal) -> Any:
-    """Of the filter for `conj(z)`, whose band lies about minus the shift; (8) in the manual."""
+    """Return the filter for `conj(z)`, which lies about minus the shift; (8) in the manual."""
     if removal.coefficients is None:
         return []
     frequencies, design = filter_design() if any(removal.coefficients[2:]) else ([0], [[1]])

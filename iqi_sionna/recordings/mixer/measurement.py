@@ -8,11 +8,10 @@ import numpy as np
 
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.estimation.circularity import read_blocks
+from iqi_sionna.estimation.finding import find_mixer
 from iqi_sionna.estimation.measured import FORMAT_VERSION, rounded
 from iqi_sionna.estimation.mixer_estimate import MixerEstimate, Value
-from iqi_sionna.estimation.shift import estimate_about
-from iqi_sionna.estimation.shift_search import find_shift, shift_doubts
+from iqi_sionna.estimation.shift_search import shift_doubts
 from iqi_sionna.recordings.files.formats import open_recording
 from iqi_sionna.recordings.files.recording import Progress
 from iqi_sionna.recordings.mixer.mixer_plot import draw_mixer, plot_path
@@ -37,6 +36,14 @@ SHIFTED = (
     "the shift has turned the image by an unknown phase. The IRR holds, but not its parts in "
     "amplitude and phase, nor the skew's sign. To see those, record without a shift"
 )
+DELAYED = (
+    "I and Q are a whole sample apart, as in some sound cards. The skew includes that. All other "
+    "figures hold once it is undone, which `correct` does"
+)
+RETUNED = (
+    "it was retuned at sample {0}, and the figures end there. For the mixer at the next "
+    "frequency, give --start {0}"
+)
 MOVING_DC = "the DC offset moves. `dc` is its mean, and `correct` follows it"
 LOOPBACK = (
     "if the sender shares this radio's oscillator, as in a loopback, its TX image passes for the "
@@ -57,16 +64,17 @@ def measure(
     variable: str | None = None,
     progress: Progress = None,
 ) -> dict[str, Any]:
-    """The DC offset and RX imbalance in a recording of an off-centre or noise-like signal.
+    """Measure the DC offset and RX imbalance in a recording, best of an off-centre signal.
 
     Each `_uncertainty` is half of a 95 % interval. `z - dc + gamma_r conj(z - dc)` undoes both, as
-    far as one coefficient can, once `z` is moved back by `shift` cycles per sample. `correct` and
-    `Imbalance.from_measurement` take the result.
+    far as one coefficient can, once `z` is moved back by `shift` cycles per sample and its Q by
+    `delay_samples`. `correct` and `Imbalance.from_measurement` take the result.
 
     Args:
         recording: a SigMF pair or archive, a `.wav`, `.npy` or `.mat` file, or raw samples.
         channel: of a recording with several.
-        start, count: the first sample to measure, and how many; by default all.
+        start, count: the first sample to measure, and how many; by default all until the radio
+            was retuned.
         plot: a `.png`, `.pdf` or `.svg` file for the spectrum and the IRR over the band.
         shift_hz: where the mixer's centre lies in the band. By default the signal shows it.
         raw_format: `cf32`, `cs16`, `cs8`, `cu8` or `cu16`, if the file's name does not tell.
@@ -84,16 +92,27 @@ def measure(
         stated = samples.shift(shift_hz)
         channel = whole("channel", channel, 0, samples.channels - 1)
         start = whole("start", start, 0, samples.count - 1)
-        rest = samples.count - start
-        count = rest if count is None else whole("count", count, 1, rest)
+        notes, one_tuning = [], samples.between_retunings(start, samples.count)[0]
+        if count is None and one_tuning.stop < samples.count:
+            notes.append(RETUNED.format(one_tuning.stop))
+        count = (
+            len(one_tuning) if count is None else whole("count", count, 1, samples.count - start)
+        )
         warnings = samples.faults(start, start + count, progress, slice(channel, channel + 1))
-        blocks = read_blocks(read := samples.reader(channel, start, count, progress), count)
-        shift = find_shift(read, blocks) if stated is None else stated
-        found = estimate_about(read, count, shift, blocks=blocks)
-        warnings += found.doubts() + shift_doubts(found, shift) * (stated is None)
+        if count > len(one_tuning):
+            warnings.append(
+                f"it was retuned at sample {one_tuning.stop}, so the figures blend the mixer at "
+                "several frequencies. Leave out --count to stop there"
+            )
+        read = samples.reader(channel, start, count, progress)
+        found, delay, shift = find_mixer(read, count, stated)
+        warnings += found.doubts()
+        if stated is None:
+            warnings += shift_doubts(found, shift)
     report = {
         "format_version": FORMAT_VERSION,
-        **_figures(found, bool(shift)),
+        **_figures(found, delay, bool(shift)),
+        "delay_samples": delay,
         "shift": shift,
         "samples": count,
         "start": start,
@@ -102,7 +121,7 @@ def measure(
         "sample_rate": samples.sample_rate,
         "frequency_hz": samples.tuning(start, count),
         "warnings": warnings,
-        "notes": _notes(found, shift, stated is not None),
+        "notes": notes + _notes(found, delay, shift, stated is not None),
     }
     if picture:
         draw_mixer(picture, samples.name, report, found)
@@ -111,8 +130,9 @@ def measure(
     return report
 
 
-def _notes(found: MixerEstimate, shift: float, is_stated: bool) -> list[str]:
+def _notes(found: MixerEstimate, delay: int, shift: float, is_stated: bool) -> list[str]:
     notes = {
+        DELAYED: delay,
         NO_SKEW: found.skew() is None,
         NOISE: found.is_symmetric,
         NO_IMAGE: not (found.is_clear or is_stated),
@@ -123,15 +143,15 @@ def _notes(found: MixerEstimate, shift: float, is_stated: bool) -> list[str]:
     return [note for note, holds in notes.items() if holds]
 
 
-def _figures(found: MixerEstimate, is_shifted: bool) -> dict[str, Any]:
+def _figures(found: MixerEstimate, delay: int, is_shifted: bool) -> dict[str, Any]:
     gamma_r, skew, dc = found.gamma_r, found.skew(), found.dc
     # UHD adds `c Re(z)` to `z`, which gives `gamma_r = c / (2 + c)`.
     uhd = 2 * gamma_r / (1 - gamma_r)
     return _mixer(found.flat, gamma_r, is_shifted) | {
-        "uhd_iq_balance": None if is_shifted else [uhd.real, uhd.imag],
+        "uhd_iq_balance": None if is_shifted or delay else [uhd.real, uhd.imag],
         "image_is_clear": found.is_clear,
         "centre": _mixer(found.at(0), complex(found.response([0])[0]), is_shifted),
-        "skew_samples": skew and skew[0],
+        "skew_samples": skew and delay + skew[0],
         "skew_samples_uncertainty": skew and COVERAGE_FACTOR * skew[1],
         "dc": [dc.mean.real, dc.mean.imag],
         "dc_uncertainty": COVERAGE_FACTOR * dc.error,
@@ -147,10 +167,10 @@ def _figures(found: MixerEstimate, is_shifted: bool) -> dict[str, Any]:
 
 
 def _mixer(found: Value, best: complex, is_shifted: bool) -> dict[str, Any]:
-    """The IRR, amplitude and phase of `best`, in intervals that also hold those of `found`."""
+    """Return the IRR, amplitude and phase of `best`, in intervals that hold `found`'s too."""
     figures: dict[str, Any] = _irr(found, best)
     # A shift's unknown phase may have turned the image by any angle.
-    gap = abs(found.value - best) + 2 * abs(best) * is_shifted
+    gap = abs(found.value - best) + (2 * abs(best) if is_shifted else 0)
     for convention in CONVENTIONS:
         values = np.array(rx_mixer_db(best, convention))
         slopes = [(rx_mixer_db(best + x, convention) - values) / 1e-5 for x in (1e-5, 1e-5j)]
@@ -167,7 +187,7 @@ def _mixer(found: Value, best: complex, is_shifted: bool) -> dict[str, Any]:
 
 
 def _irr(found: Value, best: complex) -> dict[str, float | None]:
-    """The IRR of `best`, in an interval that also holds that of `found`."""
+    """Return the IRR of `best`, in an interval that also holds that of `found`."""
     size, radius = abs(found.value), COVERAGE_FACTOR * found.error
     # Near zero, the error in any direction adds to the image.
     spread = (

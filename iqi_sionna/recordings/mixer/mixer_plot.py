@@ -38,9 +38,10 @@ def draw_mixer(path: Path, name: str, report: Mapping[str, Any], found: MixerEst
     centre = "centre"
     if report["shift"]:
         centre = f"mixer's centre, which lies at {scale * report['shift']:.6g}"
+    state = "with I and Q in step" if report["delay_samples"] else "as recorded"
     with drawing(path, (8, 6.5)) as figure:
         upper, lower = figure.subplots(2, sharex=True)
-        for power, label, colour in ((before, "as recorded", GREY), (after, "corrected", COLOUR)):
+        for power, label, colour in ((before, state, GREY), (after, "corrected", COLOUR)):
             level = 10 * np.log10(np.maximum(power / before.max(), 1e-12))
             upper.plot(scale * frequencies, level, color=colour, label=label, lw=1.2)
         upper.set(ylabel="Power (dB from the peak)")
