@@ -8,17 +8,20 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from iqi_sionna.recordings import correct, measure
+from iqi_sionna import recordings
+from iqi_sionna.recordings import measure
 from tools.radio import SCENES, flat_correction, received, rejection_db, scene
 from tools.radio_signals import KINDS, outcome, turned
 
 PYTHON = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
 SEEDS, TRIALS, ROUNDS, SAMPLES = 9, 100, 5, 2**25
+correct = partial(recordings.correct, overwrite=True)
 
 
 def peer(period: int, passes: int) -> list[float]:
