@@ -42,11 +42,6 @@ class Target(NamedTuple):
         return f"{self.metric.upper()} {self.rate:g}"
 
 
-def check_target(target_ber: float, axis: str) -> None:
-    """Refuse what no result on this axis could answer."""
-    Target("ber", target_ber).check(axis)
-
-
 def of_points(points: Sequence[Point], target: float, metric: str) -> Estimate:
     """Return the `crossing` of a curve's BER or BLER."""
     return crossing([p.x for p in points], [getattr(p, metric) for p in points], target)
