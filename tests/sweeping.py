@@ -1,4 +1,4 @@
-"""For tests of the runner: a link that needs no compiling, and comparisons of counts."""
+"""For tests of the runner: a link that needs no compiling, and its counts."""
 
 import numpy as np
 from sionna.phy import config

@@ -109,7 +109,7 @@ def computed_errors(link: Pipeline, rng: np.random.Generator, frames: int = 16_0
 def simulated_errors(link: Pipeline, snr_db: float, frames: int) -> np.ndarray:
     """Bit errors and block errors, `[2, frame]`."""
     no = tf.constant(10 ** (-snr_db / 10), tf.float32)
-    batches = (link.run(50, no, link.draw.outside_xla(50)) for _ in range(frames // 50))
+    batches = (link.run(50, no) for _ in range(frames // 50))
     return np.concatenate([count_errors(*x, link.spec.payload.shape[0]) for x in batches], axis=1)
 
 

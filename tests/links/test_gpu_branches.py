@@ -15,7 +15,6 @@ from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding.frame_code import FrameCode
 from tools.gpu_branches import as_on_gpu
 
-# The last two are tested with the runner.
 BRANCHES = {"tensors", "encoder", "moving_filter", "decoder", "pipeline"}
 
 

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from iqi_sionna.backend.devices import Machine
-from iqi_sionna.simulation import Experiment, run, runner
+from iqi_sionna.simulation import Experiment, rounds, run
 from iqi_sionna.simulation.counting import memory
 from iqi_sionna.simulation.counting.memory import Budget, MemoryMeter
 from iqi_sionna.simulation.experiment.resources import Resources
@@ -42,12 +42,12 @@ def test_links_that_have_no_room_count_the_same_in_a_fresh_process(monkeypatch):
     link = {"blocks": 8, "warmup_blocks": 0, "snr_db": 10}
     study = Experiment(link=link, curve=curves, stop={"frames": 3000})
     whole = [point.tally for point in run(study, batch_size=256).points]
-    rounds, open_pool = [], runner.open_pool
-    monkeypatch.setattr(runner, "open_pool", lambda *a: rounds.append(a[2]) or open_pool(*a))
+    here, open_pool = [], rounds.open_pool
+    monkeypatch.setattr(rounds, "open_pool", lambda *a: here.append(a[2]) or open_pool(*a))
     monkeypatch.setattr(memory, "LINK_BYTES", 1e9)
     found = run(study, batch_size=256, memory_gb=1.2)
     assert [point.tally for point in found.points] == whole
-    assert rounds == [True, False]
+    assert here == [True, False]
     assert whole[0] != whole[1]
 
 
