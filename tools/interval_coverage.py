@@ -186,7 +186,7 @@ def measure(cases: Iterable[Pool]) -> dict[str, list[list[float]]]:
     for group, case, link, snr_db, metric, pool in cases:
         if np.count_nonzero(pool) < ENOUGH:
             continue
-        info = link_info(link.spec, link.draw.sampler, "snr_db", snr_db, 1)
+        info = link_info(link.spec, link.draw, "snr_db", snr_db, 1)
         bits, blocks = info.bits_per_frame, info.blocks_per_frame
         views = {group: (bits, info.burst) if metric == "ber" else (blocks, blocks)}
         if metric == "ber" and (group in SIMULATED or case in (FLAT, NEARLY_FLAT)):

@@ -11,9 +11,10 @@ from iqi_sionna._support.warnings import warn
 from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import attach_recipe, channel_config
-from iqi_sionna.channels.tapped_delay_line import TappedDelayLine, doppler_hz
+from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
 from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
+from iqi_sionna.spec.domains import RAYLEIGH_TAPS, doppler_hz
 from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen
 from iqi_sionna.spec.settings import ARGUMENT_NEEDS
@@ -108,7 +109,7 @@ def build_channel(
         attach_recipe(model, recipe)
         return model
     if isinstance(name, DelayProfile) or not family:
-        profile = DelayProfile.equal_taps(8, bandwidth) if name == "rayleigh" else name
+        profile = DelayProfile.equal_taps(RAYLEIGH_TAPS, bandwidth) if name == "rayleigh" else name
         profile = DelayProfile.named(profile) if isinstance(profile, str) else profile
         profile = profile if k_factor_db is None else profile.with_k_factor(k_factor_db)
         return TappedDelayLine(profile, speed_kmh, carrier_frequency, num_rx_ant, 2, precision)

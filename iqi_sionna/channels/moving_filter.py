@@ -5,6 +5,7 @@ each interval of the frame, and is evaluated inside the kernel that uses it.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,26 +28,23 @@ class MovingFilter:
     def __init__(self, length: int, interval: int) -> None:
         self._length, self._interval = length, interval
         self._count = math.ceil(length / interval)
+        self.span = self._count * interval
 
     def __call__(self, x: Tensor, taps: Tensor) -> Tensor:
         """What Sionna's `ApplyTimeChannel` makes of `x`, `[batch, 1, tx, sample]`."""
-        _, powers, _, antennas, senders, _, lags = taps.shape
-        span = self._count * self._interval
+        *_, antennas, senders, _, lags = taps.shape
+        span = self.span
         x = tf.concat([tf.math.real(x[:, 0]), tf.math.imag(x[:, 0])], axis=1)
         x = materialize(tf.pad(materialize(x), [(0, 0), (0, 0), (lags - 1, span - x.shape[-1])]))
         real, imag = taps[: self._count, ..., :1, :], taps[: self._count, ..., 1:, :]
         gains = tf.concat([tf.concat([real, imag], -2), tf.concat([-imag, real], -2)], axis=4)
         # To [lag, part and TX antenna, power, batch, rx, part, interval, 1].
         gains = materialize(tf.transpose(gains, (6, 4, 1, 2, 3, 5, 0)))[..., None]
-        position = tf.constant(positions(self._interval), x.dtype) if powers > 1 else None
 
         def add_lag(y: Tensor, at_lag: Tensor, late: Tensor) -> Tensor:
             late = tf.reshape(late, [-1, 2 * senders, 1, 1, self._count, self._interval])
             for source, polynomial in enumerate(tf.unstack(at_lag)):
-                gain, *lower = tf.unstack(polynomial)
-                for coefficient in lower:
-                    gain = gain * position + coefficient
-                y += gain * late[:, source]
+                y += self._values(polynomial) * late[:, source]
             return y
 
         if is_on_gpu():
@@ -63,7 +61,39 @@ class MovingFilter:
                 y = add_lag(y, at_lag, x[..., lags - 1 - lag : lags - 1 - lag + span])
                 if (lag + 1) % LAGS_IN_A_KERNEL == 0 or lag + 1 == lags:
                     y = materialize(y)
-        y = tf.reshape(y, [-1, 1, antennas, 2, span])[..., : self._length]
+        return self._as_samples(y)
+
+    def sum_of_paths(self, delayed: Callable[[Tensor], Tensor], taps: Tensor) -> Tensor:
+        """Return the sum over the last axis of `taps`, each times its own `delayed(index)`.
+
+        Those signals are complex, `[batch, rx or 1, tx, span]`.
+        """
+        *_, antennas, senders, _, paths = taps.shape
+        # To [path, TX antenna, power, batch, rx, part, interval, 1].
+        gains = materialize(tf.transpose(taps[: self._count], (6, 4, 1, 2, 3, 5, 0)))[..., None]
+        times_j = tf.constant([-1, 1], taps.dtype, (2, 1, 1))
+
+        def add_path(path: Tensor, y: Tensor) -> Tensor:
+            x = delayed(path)
+            x = tf.reshape(x, [-1, x.shape[1], senders, 1, self._count, self._interval])
+            real, imag = materialize(tf.math.real(x)), materialize(tf.math.imag(x))
+            for sender, polynomial in enumerate(tf.unstack(materialize(tf.gather(gains, path)))):
+                turned = materialize(tf.reverse(polynomial, [-3]) * times_j)
+                y += self._values(polynomial) * real[:, :, sender]
+                y += self._values(turned) * imag[:, :, sender]
+            return y
+
+        shape = [taps.shape[2] or tf.shape(taps)[2], antennas, 2, self._count, self._interval]
+        return self._as_samples(repeat(paths, add_path, tf.zeros(shape, taps.dtype)))
+
+    def _values(self, polynomial: Tensor) -> Tensor:
+        value, *lower = tf.unstack(polynomial)
+        for coefficient in lower:
+            value = value * tf.constant(positions(self._interval), value.dtype) + coefficient
+        return value
+
+    def _as_samples(self, y: Tensor) -> Tensor:
+        y = tf.reshape(y, [-1, 1, y.shape[1], 2, self.span])[..., : self._length]
         return tf.complex(y[..., 0, :], y[..., 1, :])
 
     def means(self, taps: Tensor, samples: NDArray[Any], weights: NDArray[Any]) -> Tensor:

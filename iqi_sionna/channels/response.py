@@ -46,12 +46,13 @@ def _sum_paths(a: Tensor, kernel: Tensor) -> Tensor:
     return ops.einsum("brmtnpk,brmtnpf->brmtnkf", a, kernel)
 
 
-def _lagrange_weights(factor: int) -> NDArray[np.float64]:
-    """`[node, fine step]` for an interval of `factor` steps."""
+def _lagrange_weights(factor: int, start: float = 0.0, derivative: int = 0) -> NDArray[np.float64]:
+    """Return `[node, fine step]` for `factor` steps, from `start` steps after the middle node."""
     nodes = np.arange(STENCIL) - LEAD
-    position = np.arange(factor)[:, None] / factor
+    position = (start + np.arange(factor)) / factor
     others = {node: nodes[nodes != node] for node in nodes}
-    return np.stack([np.prod((position - x) / (node - x), axis=1) for node, x in others.items()])
+    basis = [np.poly(x) / np.prod(node - x) for node, x in others.items()]
+    return np.stack([np.polyval(np.polyder(each, derivative), position) for each in basis])
 
 
 def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
@@ -64,10 +65,22 @@ def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
     return total
 
 
-def upsample(x: Tensor, factor: int) -> Tensor:
-    """Real `x` along its first axis, `factor` times as dense, starting at sample `LEAD`."""
-    fine = _combined(x, _lagrange_weights(factor))
-    return materialize(ops.reshape(fine, [fine.shape[0] * factor, -1, *x.shape[2:]]))
+def _on_fine_steps(x: Tensor, weights: NDArray[Any]) -> Tensor:
+    fine = _combined(x, weights)
+    return materialize(ops.reshape(fine, [fine.shape[0] * fine.shape[1], -1, *x.shape[2:]]))
+
+
+def upsample(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
+    """Return real `x`, `factor` times as dense along its first axis.
+
+    It begins `start` fine steps after sample `LEAD`.
+    """
+    return _on_fine_steps(x, _lagrange_weights(factor, start))
+
+
+def slopes(x: Tensor, factor: int, spacing: float) -> Tensor:
+    """Return the derivative of `upsample(x, factor)`, for samples that are `spacing` apart."""
+    return _on_fine_steps(x, _lagrange_weights(factor, derivative=1) / spacing)
 
 
 def positions(length: int) -> NDArray[np.float64]:
@@ -75,12 +88,12 @@ def positions(length: int) -> NDArray[np.float64]:
     return np.linspace(-1, 1, length)
 
 
-def cubics(x: Tensor, factor: int) -> Tensor:
+def cubics(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
     """`upsample` as a polynomial for each interval, `[interval, power, ...]`, the highest first.
 
     At 16 samples for each period, a cubic differs from it by less than -100 dB.
     """
-    fits = np.polyfit(positions(factor), _lagrange_weights(factor).T, min(factor - 1, 3))
+    fits = np.polyfit(positions(factor), _lagrange_weights(factor, start).T, min(factor - 1, 3))
     powers = _combined(x, fits.T)
     return ops.reshape(powers, [*powers.shape[:2], -1, *x.shape[2:]])
 

@@ -24,10 +24,9 @@ from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsamp
 from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
+from iqi_sionna.spec.domains import OVERSAMPLING, is_slow
 
 NORMALIZATIONS = ("auto", "average", "frame", "none")
-# At 16 samples for each Doppler period, interpolation errs by less than -90 dB.
-OVERSAMPLING = 16
 # The gain of one Rayleigh path has a spread of 5.6 dB, so any more must be path loss.
 PATH_LOSS_SPREAD_DB = 6.5
 # Sionna's models keep their phase in single precision, which errs by -60 dB after so many cycles.
@@ -47,8 +46,11 @@ def coarse_step(
     """The fine steps in a coarse one. It is all that the Doppler shift does to shapes."""
     if not doppler:
         return steps_per_symbol
-    wanted = int(symbol_rate * steps_per_symbol / (OVERSAMPLING * doppler))
-    return max(1, min(wanted, _fine_steps(num_symbols, steps_per_symbol) // 8))
+    symbols = symbol_rate / (OVERSAMPLING * doppler)
+    if not is_slow(doppler, symbol_rate):
+        return max(1, int(symbols * steps_per_symbol))
+    # In whole symbols, so that all domains draw the channel at the same instants.
+    return steps_per_symbol * max(1, min(int(symbols), num_symbols // 8))
 
 
 class ChannelSampler:
@@ -56,7 +58,7 @@ class ChannelSampler:
 
     `draw` gives them on a coarse time grid and `expand` fills in, to `steps_per_symbol` values a
     symbol, whatever has been derived from them linearly. The gain is that on the subcarriers at
-    `frequencies`.
+    `frequencies`. A coarse step falls on the fine step `middle` of a symbol.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class ChannelSampler:
         normalization: str,
         precision: str,
         frequencies: NDArray[Any] | None = None,
+        middle: float = 0.0,
     ) -> None:
         self.model, self.steps_per_symbol = model, steps_per_symbol
         self.compiles = type(model) in _STATIONARY
@@ -108,6 +111,7 @@ class ChannelSampler:
         span = _fine_steps(num_symbols, steps_per_symbol)
         self.factor = coarse_step(doppler, num_symbols, symbol_rate, steps_per_symbol)
         self._rate = rate / self.factor
+        self._start = -middle if self.factor >= steps_per_symbol else 0.0
         self._steps = span if self.factor == 1 else math.ceil(span / self.factor) + STENCIL - 1
         if self.is_static:
             self._steps = 1
@@ -210,7 +214,7 @@ class ChannelSampler:
 
     def times_of(self, steps: NDArray[Any]) -> NDArray[np.float64]:
         """Where these fine steps lie among `times`."""
-        return (steps / self.factor + (LEAD if self.factor > 1 else 0)) / self._rate
+        return ((self._start + steps) / self.factor + (LEAD if self.factor > 1 else 0)) / self._rate
 
     def _with_shape(self, a: Tensor, batch_size: int | None) -> Tensor:
         """Graph mode loses some of the sizes that Sionna's models compute at run time."""
@@ -231,9 +235,10 @@ class ChannelSampler:
         It may run past the frame's end. A static channel keeps its single step.
         """
         is_fine = self.is_static or self.factor == 1
-        return materialize(as_parts(x)) if is_fine else upsample(as_parts(x), self.factor)
+        parts = as_parts(x)
+        return materialize(parts) if is_fine else upsample(parts, self.factor, self._start)
 
     def polynomials(self, x: Tensor) -> Tensor:
         """`expand` as a polynomial for each `factor` fine steps: `[interval, power, ...]`."""
         is_fine = self.is_static or self.factor == 1
-        return as_parts(x)[:, None] if is_fine else cubics(as_parts(x), self.factor)
+        return as_parts(x)[:, None] if is_fine else cubics(as_parts(x), self.factor, self._start)

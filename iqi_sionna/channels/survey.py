@@ -55,6 +55,7 @@ class Survey:
     """Statistics of a sample of frames."""
 
     num_rx_ant: int
+    num_paths: int
     # The number of time steps that a dataset returns whatever it is asked for.
     fixed_steps: int | None
     frame_gains: NDArray[np.float64]
@@ -83,6 +84,12 @@ class Survey:
     def share_beyond(self, delay: float) -> float:
         """The share of the power that arrives later than `delay`."""
         return float(self.shares[is_later(self.delays, delay)].sum())
+
+    @property
+    def frame_delays(self) -> NDArray[np.float64]:
+        """The delays as `[frame, path]`, with NaN for a path without power."""
+        frames = np.count_nonzero(self.frame_gains)
+        return np.where(self.shares > 0, self.delays, np.nan).reshape(frames, -1)
 
     @property
     def min_delay(self) -> float:
@@ -170,7 +177,9 @@ def _survey(
         raise ValueError("the channel model gives paths that are all zero, or not finite")
     shares = power[gains > 0] / gains[gains > 0, None] / np.count_nonzero(gains)
     steps = a.shape[-1] if isinstance(model, CIRDataset) else None
-    return Survey(a.shape[2], steps, gains, delays[gains > 0].ravel(), shares.ravel(), band)
+    return Survey(
+        a.shape[2], a.shape[5], steps, gains, delays[gains > 0].ravel(), shares.ravel(), band
+    )
 
 
 def _draw(model: ChannelModel, rate: float, num_frames: int) -> Iterator[tuple[Tensor, Tensor]]:

@@ -4,23 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
-from scipy.constants import speed_of_light
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from iqi_sionna._support.checks import finite, positive, whole
+from iqi_sionna._support.checks import whole
 from iqi_sionna._support.run_time_values import value_of
 from iqi_sionna.backend.tensors import DTYPES, Tensor, constant, materialize, on_device_of, uniform
 from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles, step_times
 from iqi_sionna.profiles.delay_profile import DelayProfile
+from iqi_sionna.spec.domains import doppler_hz
 
 NUM_SINUSOIDS = 32
-
-
-def doppler_hz(speed_kmh: float, carrier_frequency: float) -> float:
-    """The largest Doppler shift."""
-    speed = finite("speed_kmh", speed_kmh, 0) / 3.6
-    return speed * positive("carrier_frequency", carrier_frequency) / speed_of_light
 
 
 class Rays(NamedTuple):

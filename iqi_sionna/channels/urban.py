@@ -4,7 +4,7 @@ from sionna.phy.channel import ChannelModel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
 
 from iqi_sionna.backend.tensors import Tensor, constant, on_device_of
-from iqi_sionna.channels.tapped_delay_line import doppler_hz
+from iqi_sionna.spec.domains import doppler_hz
 
 
 class UrbanChannel(ChannelModel):

@@ -64,7 +64,7 @@ class Link(keras.Model):
             those. Each frame and antenna then has a mixer of its own.
         device: a number, for which the spreads give one fixed set of mixers instead.
         tx_impairments, rx_impairments: layers, Sionna blocks or functions, applied in order to the
-            samples `[batch, 1, num_ant, num_time_samples]`, or in the frequency domain to the grid.
+            samples `[batch, 1, num_ant, num_time_samples]`, or with `domain="frequency"` to the grid.
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
         resource_grid: any of Sionna's, whose length then is the frame's. Subcarriers without a
             mirror stay empty.
@@ -83,8 +83,8 @@ class Link(keras.Model):
         dc_offset_db: the power of a constant behind its mixer, over that of the signal.
         timing_offset: the samples by which a frame is late.
         sync: `blind` undoes those four without being told of them; `none` by default.
-        domain: `time` shows ICI and a short prefix. The default is `frequency`, unless one of those
-            five or an `Impairment` needs time samples.
+        domain: `auto` shows the interference from motion and from a short prefix, and adds none.
+            `frequency` and `time` are the models of Sionna's `OFDMChannel` and `TimeChannel`.
         normalization: how the channel is brought to unit gain: `auto`, `average`, `frame`, `none`.
         hard_out: `False` gives LLRs in place of `bits_hat`, with gradients.
     """
@@ -116,7 +116,7 @@ class Link(keras.Model):
         reference: str = "auto",
         coderate: float | None = None,
         codeword_length: int = DEFAULT_CODEWORD_LENGTH,
-        domain: str | None = None,
+        domain: str = "auto",
         cfo_hz: float = 0.0,
         sync: str = "none",
         normalization: str = "auto",
@@ -167,7 +167,7 @@ class Link(keras.Model):
             channel=channel,
             receiver=described,
             front_end=front_end,
-            domain=domain or "",
+            domain=domain or "auto",
             coderate=coderate,
             codeword_length=codeword_length,
             hard_out=bool(hard_out),
@@ -190,7 +190,7 @@ class Link(keras.Model):
             "receiver_options": described.options.value,
             "coderate": coderate,
             "codeword_length": codeword_length,
-            "domain": domain or spec.domain,
+            "domain": spec.domain,
             **front_end.value,
             "cfo_hz": cfo_hz,
             "normalization": normalization,

@@ -2,15 +2,22 @@
 
 from typing import NamedTuple
 
-from iqi_sionna.profiles.delay_profile import STANDARD_PROFILES, DelayProfile
 from iqi_sionna.spec.constellation import MODULATIONS, QAM
+from iqi_sionna.spec.domains import (
+    AUTO,
+    CONTINUOUS_TIME,
+    FREQUENCY,
+    FREQUENCY_ICI,
+    TIME,
+    known_delays,
+)
 from iqi_sionna.spec.link_spec import LinkSpec
-from iqi_sionna.spec.parts import ChannelSpec
 
 # Bytes on a CPU for each resource element: of any link, and more for each bit in a symbol.
 _PLAIN_BYTES, _BYTES_PER_BIT = 90, 10
-# What these add to that: channel estimates, a frame's weighted rays, samples, and sync's copies.
-_PILOT_BYTES, _MOVING_FADE_BYTES, _TIME_DOMAIN_BYTES, _SYNC_BYTES = 200, 30, 200, 200
+# What these add to that: channel estimates, a frame's weighted rays, sync's copies, the domain.
+_PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 200, 30, 200
+_DOMAIN_BYTES = {FREQUENCY: 0, FREQUENCY_ICI: 40, TIME: 200, CONTINUOUS_TIME: 300}
 # The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
 
@@ -48,8 +55,7 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
         per_element += _SMOOTHER_BYTES
     if has_deep_fades and channel.speed_kmh:
         per_element += _MOVING_FADE_BYTES
-    if spec.domain == "time":
-        per_element += _TIME_DOMAIN_BYTES
+    per_element += _DOMAIN_BYTES[_domain(spec)]
     if spec.has_sync:
         per_element += _SYNC_BYTES
     size = float(symbols * width * per_element)
@@ -59,25 +65,36 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
         size += 150 * frame.counted_blocks * frame.bits_per_block
         size += 8 * candidates * symbols * grid.fft_size
     size += _ray_bytes(spec)
-    if spec.domain == "time":
+    if _domain(spec) in (TIME, CONTINUOUS_TIME):
         # Where the Doppler shift is not known, the taps change with each symbol.
         steps = symbols if channel.family else _channel_steps(spec)
-        size += 500 * channel.num_rx_ant * _time_taps(channel, grid.bandwidth) * steps
+        size += 500 * channel.num_rx_ant * _time_taps(spec) * steps
     size += 3e6 if channel.family else 0
     scale = 2 if frame.precision == "double" else 1
     return Footprint(symbols * width, width, scale * size, scale * _gpu_bytes(spec))
 
 
+def _domain(spec: LinkSpec) -> str:
+    """Return the link's domain, or the largest if only a survey of the channel can tell."""
+    return CONTINUOUS_TIME if spec.draw.domain == AUTO else spec.draw.domain
+
+
 def _gpu_bytes(spec: LinkSpec) -> float:
     """What the stages hand on, and the most that one works in. `make gpu-compile` checks it."""
     frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
-    antennas, is_time = channel.num_rx_ant, spec.domain == "time"
+    antennas, domain = channel.num_rx_ant, _domain(spec)
+    is_time = domain in (TIME, CONTINUOUS_TIME)
     per_symbol = grid.symbol_length if is_time else grid.fft_size
     samples, bits = grid.num_ofdm_symbols * per_symbol, grid.num_blocks * frame.bits_per_block
     held = 24.0 * antennas * samples + 6 * bits
     work = (16 + 8 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
+    if domain == CONTINUOUS_TIME:
+        work += 96 * samples
+    if domain == FREQUENCY_ICI:
+        held += 16 * antennas * samples
+        work += 16 * antennas * samples
     if is_time:
-        held += 32 * antennas * _time_taps(channel, grid.bandwidth) * _channel_steps(spec)
+        held += 32 * antennas * _time_taps(spec) * _channel_steps(spec)
     elif channel.speed_kmh:
         held += 16 * antennas * samples
     if spec.receiver.kind.is_smoother:
@@ -100,21 +117,20 @@ def _ray_bytes(spec: LinkSpec) -> float:
     """Channel models build every ray at each of their own time steps."""
     rays = 1000 * spec.channel.num_rx_ant if spec.channel.family else 32
     steps = _channel_steps(spec)
-    if spec.domain == "frequency":
+    if _domain(spec) in (FREQUENCY, FREQUENCY_ICI):
         steps = min(steps, spec.frame.grid.num_ofdm_symbols + 16)
     return 40 * rays * steps
 
 
-def _time_taps(channel: ChannelSpec, bandwidth: float) -> int:
-    name = channel.name
-    if isinstance(name, DelayProfile):
-        delay = max(name.delays)
-    elif name in ("rayleigh", "awgn"):
-        return 8
-    elif isinstance(name, str) and name in STANDARD_PROFILES:
-        delay = max(DelayProfile.named(name).delays)
-    elif isinstance(name, str) and channel.family in ("tdl", "cdl"):
-        delay = (21 if name[-1] in "de" else 10) * channel.delay_spread
+def _time_taps(spec: LinkSpec) -> int:
+    """Return the number of a filter's taps, or in continuous time that of the paths."""
+    channel, bandwidth = spec.channel, spec.frame.grid.bandwidth
+    delays = known_delays(channel, bandwidth)
+    if delays is not None:
+        return int(max(delays) * bandwidth) + 14 if _domain(spec) == TIME else len(delays)
+    if isinstance(channel.name, str) and channel.family in ("tdl", "cdl"):
+        delay = (21 if channel.name[-1] in "de" else 10) * channel.delay_spread
     else:
         delay = 2e-5
-    return int(delay * bandwidth) + 14
+    # No model of TR 38.901 has more than 24 paths.
+    return max(int(delay * bandwidth) + 14, 24)

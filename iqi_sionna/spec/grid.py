@@ -105,6 +105,11 @@ class Grid:
         return self.fft_size + self.cyclic_prefix_length
 
     @property
+    def window_middle(self) -> float:
+        """Samples from the start of a symbol's prefix to the middle of its FFT window."""
+        return self.cyclic_prefix_length + (self.fft_size - 1) / 2
+
+    @property
     def symbol_rate(self) -> float:
         return self.bandwidth / self.symbol_length
 

@@ -10,6 +10,7 @@ from typing import Any
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
 from iqi_sionna.spec.constellation import NO_QAM, QAM
+from iqi_sionna.spec.domains import AUTO, FREQUENCY, FREQUENCY_ICI, foreseen_domain
 from iqi_sionna.spec.impairments import Position, impairment_settings
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import IDENTITY, LOW_PEAK, REFERENCES, Frame, Payload, PilotBlocks
@@ -48,15 +49,18 @@ class ReceiverLayersSpec:
 class DrawSpec:
     frame: Frame
     channel: ChannelSpec
+    # The model. It is `auto` only where the choice has to wait for the channel's survey.
     domain: str
+    needs_samples: bool = False
 
 
 @dataclass(frozen=True)
 class MediumSpec:
-    """What lies between the ends. The time domain has the `draw`, which sets its length."""
+    """What lies between the ends. It has the `draw` where that sets its length or its domain."""
 
     frame: Frame
     num_rx_ant: int
+    domain: str
     draw: DrawSpec | None = None
     cfo_hz: float = 0.0
     timing_offset: int = 0
@@ -112,8 +116,8 @@ class LinkSpec:
     rx_iqi: MixerSpec
     # The given ones of `cfo_hz`, `sync` and the settings of the built-in impairments.
     front_end: Frozen
-    # Empty leaves the choice to the settings, and to `parts_on_samples`.
-    domain: str = ""
+    # One of `DOMAINS`. `draw` has what `auto` stands for.
+    domain: str = AUTO
     coderate: float | None = None
     codeword_length: int = DEFAULT_CODEWORD_LENGTH
     hard_out: bool = True
@@ -130,13 +134,12 @@ class LinkSpec:
     def __post_init__(self) -> None:
         grid, kind, front_end = self.frame.grid, self.receiver.kind, self.front_end.value
         on_samples = [*needing_samples(front_end), *self.parts_on_samples]
-        implied = "time" if on_samples else "frequency"
-        domain = known_name("domain", self.domain or implied, DOMAINS)
+        domain = known_name("domain", self.domain, DOMAINS)
         object.__setattr__(self, "domain", domain)
         reference = known_name("reference", self.reference, ("auto", *REFERENCES))
         object.__setattr__(self, "reference", reference)
-        if on_samples and domain != "time":
-            raise ValueError(f"{on_samples[0]} needs domain='time'")
+        if on_samples and domain == FREQUENCY:
+            raise ValueError(f"{on_samples[0]} needs time samples: leave out domain='frequency'")
         for mixer in self.mixers:
             count = len(mixer.imbalances)
             antennas = self.channel.num_rx_ant if mixer is self.rx_iqi else 2
@@ -187,7 +190,7 @@ class LinkSpec:
         if self.reference != "auto":
             return self.reference
         at_tx = self.impairments("tx")
-        is_distorted = self.domain == "time" and (at_tx.settings.value or at_tx.custom.value)
+        is_distorted = self.domain != FREQUENCY and (at_tx.settings.value or at_tx.custom.value)
         return LOW_PEAK if is_distorted else IDENTITY
 
     def impairments(self, position: Position) -> ImpairmentsSpec:
@@ -197,9 +200,14 @@ class LinkSpec:
         custom = {"tx": self.tx_impairments, "rx": self.rx_impairments}.get(position, _NO_PARTS)
         return ImpairmentsSpec(position, self.frame, Frozen(settings), custom)
 
-    @property
+    @cached_property
     def draw(self) -> DrawSpec:
-        return DrawSpec(self.frame, self.channel, self.domain)
+        if self.domain != AUTO:
+            return DrawSpec(self.frame, self.channel, self.domain)
+        has_parts = self.tx_impairments.value or self.rx_impairments.value
+        needs_samples = bool(has_parts or needing_samples(self.front_end.value))
+        domain = foreseen_domain(self.frame.grid, self.channel, needs_samples)
+        return DrawSpec(self.frame, self.channel, domain, needs_samples and domain == AUTO)
 
     @property
     def transmit(self) -> TransmitSpec:
@@ -210,6 +218,9 @@ class LinkSpec:
     def receive(self) -> ReceiveSpec:
         # The offsets are in the signal by now.
         medium = replace(self._medium, cfo_hz=0.0, timing_offset=0)
+        # So is the ICI.
+        if medium.domain == FREQUENCY_ICI:
+            medium = replace(medium, domain=FREQUENCY)
         sync = SyncSpec(self.frame, self.payload.pilots) if self.has_sync else None
         return ReceiveSpec(medium, self.rx_iqi, self.impairments("rx"), sync)
 
@@ -239,6 +250,7 @@ class LinkSpec:
 
     @property
     def _medium(self) -> MediumSpec:
-        draw, front_end = self.draw if self.domain == "time" else None, self.front_end.value
+        domain, front_end = self.draw.domain, self.front_end.value
+        draw = None if domain in (FREQUENCY, FREQUENCY_ICI) else self.draw
         offsets = front_end.get("cfo_hz", 0.0), front_end.get("timing_offset", 0)
-        return MediumSpec(self.frame, self.channel.num_rx_ant, draw, *offsets)
+        return MediumSpec(self.frame, self.channel.num_rx_ant, domain, draw, *offsets)

@@ -78,7 +78,7 @@ CODE = Need("a coderate", lambda x: x["coderate"] is not None, is_evident=True)
 DIFFERENTIAL = Need("a differential link", lambda x: x["kind"].waveform == "differential", "auto")
 PILOTS = Need("a pilot_spacing", lambda x: x["kind"].waveform == "pilots")
 NAMED_RECEIVER = Need("a receiver by name", lambda x: x["receiver"])
-TIME_DOMAIN = Need("the domain 'time'", lambda x: x["domain"] == "time", off="none")
+TIME_DOMAIN = Need("a domain other than 'frequency'", lambda x: x["domain"] != "frequency", "none")
 OWN_CHANNEL_ESTIMATE = Need(
     "a blind or a pilot-aided receiver", lambda x: x["kind"].takes_sync, off="none"
 )

@@ -40,7 +40,7 @@ from iqi_sionna.spec.receivers import RECEIVERS
 from iqi_sionna.spec.sampling import read_sampling
 from iqi_sionna.spec.setting import one_of
 
-DOMAINS = ("frequency", "time")
+DOMAINS = ("auto", "frequency", "time")
 SYNC_MODES = ("none", "blind")
 
 
@@ -182,8 +182,8 @@ class LinkSettings(BaseModel):
         78.125, "subcarrier spacing", ge=0.1, le=10_000
     )
     domain: Annotated[str, one_of("domain", DOMAINS)] = _field(
-        "frequency",
-        "frequency, or time to show ICI and a short prefix; sync and what it undoes imply time",
+        "auto",
+        "auto shows all interference; frequency hides it; time is Sionna's filter of sinc pulses",
     )
     cfo_hz: Annotated[float | None, TIME_DOMAIN] = _field(None, "carrier frequency offset (0)")
     sync: Annotated[_Sync | None, OWN_CHANNEL_ESTIMATE, TIME_DOMAIN] = _field(
@@ -233,7 +233,7 @@ def setting_needs() -> dict[str, list[Need]]:
 
 
 def needing_samples(values: Values) -> list[str]:
-    """Return the settings among `values` that only the time domain can show."""
+    """Return the settings among `values` that act on time samples."""
     names = [name for name, needs in setting_needs().items() if TIME_DOMAIN in needs]
     given = {name: values[name] for name in names if values.get(name) is not None}
     # The values may still be as the user has written them.

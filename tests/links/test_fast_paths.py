@@ -55,7 +55,7 @@ def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
     x = complex_normal(np.random.default_rng(0), 3, 1, 2, 1440).astype("complex64")
     taps = as_sionna(medium.sampler.expand(time_taps(1.25e6, a, tau, 0, 7))[:1447]).numpy()
     taps = taps + np.zeros((1447, 1), "complex64")
-    ours = compiled(lambda x: medium._convolve(x, medium.realise(medium.sampler, a, tau)))(x)
+    ours = compiled(lambda x: medium._faded(x, medium.realise(medium.sampler, a, tau)))(x)
     assert np.mean(np.abs(ours - ApplyTimeChannel(1440, 8)(x, taps)) ** 2) < 2e-9
 
     turned = taps[..., :1440, :] * np.exp(2j * np.pi * np.arange(1440) * 300 / 1.25e6)[:, None]

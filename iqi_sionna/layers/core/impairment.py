@@ -5,7 +5,7 @@ from iqi_sionna.layers.core.sample_layer import SampleLayer
 
 
 class Impairment(SampleLayer):
-    """`y = distort(x)` on time samples. A link that has one runs in the time domain.
+    """`y = distort(x)` on time samples. The domain `frequency` refuses it.
 
     A subclass gives `distort`, and records its arguments with `remember` so that it saves. Random
     numbers come from Sionna's generator, which has to be looked up at each call. One with a

@@ -74,7 +74,7 @@ class StreamingLayer(PhyLayer):
 
 
 class SampleLayer(StreamingLayer):
-    """A layer that takes time samples only, so a link that has one runs in the time domain."""
+    """A layer that takes time samples only, so a link in the domain `frequency` refuses it."""
 
     def state_size(self, antennas: int) -> int:
         """Return how many numbers each example carries."""

@@ -28,16 +28,26 @@ class FrequencyDomain:
     def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
         self.layout, self._antennas = layout, num_rx_ant
 
-    def watch_delays(self, sampler: ChannelSampler) -> None:
-        """Have its monitor warn of paths that come too late for this model."""
+    def watch_delays(self, sampler: ChannelSampler, is_stated: bool) -> None:
+        """Have its monitor warn of paths that come too late for this model.
+
+        `is_stated` tells whether the user chose the model. If not, the survey saw no such path.
+        """
         prefix = self.layout.cyclic_prefix_length / self.layout.bandwidth
-        sampler.monitor.limit_delay(
-            prefix + sampler.survey.min_delay,
-            tolerance=1e-5,
-            text=f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
-            "{:.3%} of the channel's power arrives after it. The frequency-domain model "
-            "hides that interference; use the time domain or a longer prefix",
+        last = prefix + sampler.survey.min_delay
+        text = (
+            f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
+            "{:.3%} of the channel's power arrives after it. The domain 'frequency' hides that "
+            "interference, and the default domain shows it"
         )
+        if not is_stated:
+            last = max(last, float(np.nanmax(sampler.survey.frame_delays)))
+            text = (
+                "{:.3%} of the channel's power arrives outside the delays of its first frames, by "
+                "which the link chose a model without interference between symbols. Shuffle a "
+                "dataset that is in order, or give domain='time'"
+            )
+        sampler.monitor.limit_delay(last, tolerance=1e-5, text=text)
 
     def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
         """The shape of the noise, with real and imaginary part on axis -2."""
@@ -67,7 +77,10 @@ class FrequencyDomain:
         sent = blocks.rows().materialize()
         for mixer in mixers:
             sent = self._mixed(sent, mixer)
-        sent = self._impaired(sent, at_tx)
+        faded = self._faded(self._impaired(sent, at_tx), channel)
+        return self._impaired(faded.materialize(), at_antenna).parts
+
+    def _faded(self, sent: Quaternion, channel: Tensor) -> Quaternion:
         h = channel[: self.layout.num_ofdm_symbols]
         per_block = min(h.shape[0], 2)
         h = tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]])
@@ -79,7 +92,7 @@ class FrequencyDomain:
             )
             for i in (0, 1)
         )
-        return self._impaired((first + second).materialize(), at_antenna).parts
+        return first + second
 
     def receive(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair

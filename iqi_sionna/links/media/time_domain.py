@@ -22,6 +22,7 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.media.impairment_chain import Impair, checked_call
 from iqi_sionna.links.media.random import unit_noise
+from iqi_sionna.spec.domains import ROUNDING, are_whole
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
 PULSE_TAPS = 6
@@ -54,21 +55,8 @@ class TimeDomain:
         timing_offset: int = 0,
     ) -> None:
         self.layout, self.sampler, self._cfo, self._late = layout, sampler, cfo_hz, timing_offset
-        survey, prefix = self.sampler.survey, layout.cyclic_prefix_length
-        lags = survey.delays[survey.shares > 0] * layout.bandwidth
-        # A path that falls on a sample has no sinc tails.
-        tails = 0 if np.allclose(lags, np.round(lags), rtol=0, atol=1e-4) else PULSE_TAPS
-        # Paths of negative delay come this many samples before the frame's nominal start.
-        lead = math.ceil(-survey.min_delay * layout.bandwidth - 1e-4)
-        spread = lead + math.ceil(survey.max_delay * layout.bandwidth - 1e-4)
-        most = min(MAX_TIME_TAPS, 8 * layout.symbol_length)
-        longest = most - 2 * tails - 1
-        if spread > longest and survey.share_beyond((longest - lead) / layout.bandwidth) > MOST_CUT:
-            raise ValueError(
-                f"the channel needs {spread + 2 * tails + 1} taps, but the time domain takes at "
-                f"most {MAX_TIME_TAPS}, and 8 symbols' worth"
-            )
-        spread = min(spread, longest)
+        prefix = layout.cyclic_prefix_length
+        tails, lead, spread = self._extent()
         self._lags = -lead - tails, spread - lead + tails
         taps = spread + 2 * tails + 1
         # The FFT window starts early by as much of the leading tails as the prefix has room for.
@@ -76,14 +64,31 @@ class TimeDomain:
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
         self._length = self._num_samples + taps - 1
         self._modulator = OFDMModulator(prefix, precision=precision)
-        self._convolve = MovingFilter(
+        self._filter = MovingFilter(
             self._length, self._length if self.sampler.is_static else self.sampler.factor
         )
         self._demodulator = OFDMDemodulator(
             layout.fft_size, -self._early, prefix, precision=precision
         )
 
-    def watch_delays(self, sampler: ChannelSampler) -> None:
+    def _extent(self) -> tuple[int, int, int]:
+        """Return the samples of a pulse's tail, of the paths' lead, and of their spread."""
+        layout, survey = self.layout, self.sampler.survey
+        # A path that falls on a sample has no sinc tails.
+        tails = 0 if are_whole(survey.frame_delays * layout.bandwidth) else PULSE_TAPS
+        # Paths of negative delay come this many samples before the frame's nominal start.
+        lead = math.ceil(-survey.min_delay * layout.bandwidth - ROUNDING)
+        spread = lead + math.ceil(survey.max_delay * layout.bandwidth - ROUNDING)
+        most = min(MAX_TIME_TAPS, 8 * layout.symbol_length)
+        longest = most - 2 * tails - 1
+        if spread > longest and survey.share_beyond((longest - lead) / layout.bandwidth) > MOST_CUT:
+            raise ValueError(
+                f"the channel needs {spread + 2 * tails + 1} taps, but the time domain takes at "
+                f"most {MAX_TIME_TAPS}, and 8 symbols' worth"
+            )
+        return tails, lead, min(spread, longest)
+
+    def watch_delays(self, sampler: ChannelSampler, is_stated: bool) -> None:
         last = self._lags[1] / self.layout.bandwidth
         sampler.monitor.limit_delay(
             last,
@@ -131,9 +136,12 @@ class TimeDomain:
             x = materialize(self._modulator(self.layout.to_antennas(blocks)))
         for mixer in mixers:
             x = materialize(checked_call(mixer, x))
-        y = self._convolve(at_tx(x) if at_tx else x, channel)
+        y = self._faded(at_tx(x) if at_tx else x, channel)
         y = materialize(y * value_of(self, "carrier") if self._cfo else y)
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
+
+    def _faded(self, x: Tensor, channel: Tensor) -> Tensor:
+        return self._filter(x, channel)
 
     def receive(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
@@ -174,16 +182,18 @@ class TimeDomain:
         return x
 
     def response(self, channel: Tensor) -> Tensor:
-        layout = self.layout
+        taps, size = self._mean_taps(channel), self.layout.fft_size
+        return taps @ tf.constant(self._transform(np.arange(size) - size // 2), taps.dtype)
+
+    def _mean_taps(self, taps: Tensor) -> Tensor:
+        """Return the taps' means over each FFT window, with the carrier offset."""
         if self.sampler.is_static and not self._cfo:
-            taps = as_sionna(channel[:, 0])
-        else:
-            start = layout.cyclic_prefix_length - self._lags[0] - self._early
-            symbols = np.arange(layout.num_ofdm_symbols)[:, None] * layout.symbol_length
-            windows = start + symbols + np.arange(layout.fft_size)
-            taps = self._convolve.means(channel, windows, self._carrier(windows, self._cfo))
-        offsets = np.arange(layout.fft_size) - layout.fft_size // 2
-        return taps @ tf.constant(self._transform(offsets), taps.dtype)
+            return as_sionna(taps[:, 0])
+        layout = self.layout
+        start = layout.cyclic_prefix_length - self._lags[0] - self._early
+        symbols = np.arange(layout.num_ofdm_symbols)[:, None] * layout.symbol_length
+        windows = start + symbols + np.arange(layout.fft_size)
+        return self._filter.means(taps, windows, self._carrier(windows, self._cfo))
 
     def _transform(self, offsets: NDArray[Any]) -> NDArray[Any]:
         """From taps to the subcarriers at these offsets from DC."""

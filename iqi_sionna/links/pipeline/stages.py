@@ -19,7 +19,7 @@ from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.channels.catalog import channel_model
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
 from iqi_sionna.channels.sampler import ChannelSampler
-from iqi_sionna.channels.tapped_delay_line import doppler_hz
+from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -31,7 +31,9 @@ from iqi_sionna.links.custom import finiteness
 from iqi_sionna.links.custom.fit import check_receiver, delayed_streams
 from iqi_sionna.links.custom.parts import layers_in
 from iqi_sionna.links.custom.receiver import CustomReceiver
+from iqi_sionna.links.media.continuous_time import ContinuousTime
 from iqi_sionna.links.media.frequency_domain import FrequencyDomain
+from iqi_sionna.links.media.frequency_ici import FrequencyIciDomain
 from iqi_sionna.links.media.impairment_chain import chained
 from iqi_sionna.links.media.random import random_bits, unit_noise
 from iqi_sionna.links.media.time_domain import TimeDomain
@@ -39,22 +41,25 @@ from iqi_sionna.links.pipeline.receiver_chain import direct_and_image, run_layer
 from iqi_sionna.links.pipeline.stage import Stage, build_on, mixer_weights, values_of
 from iqi_sionna.links.pipeline.synchronisation import SyncedEstimator
 from iqi_sionna.links.pipeline.templates import is_tunable
-from iqi_sionna.spec import link_spec
+from iqi_sionna.spec import domains, link_spec
 from iqi_sionna.spec.parts import MixerSpec, name_of
 
 Built = Mapping[Any, Any]
 # Sionna's `a` and `tau`, where they are drawn before the rest.
 ImpulseResponses = tuple[Tensor, Tensor] | None
 _SPREAD_ROLES = {"tx_iqi": Role.TX_SPREAD, "rx_iqi": Role.RX_SPREAD}
+_ON_GRID = {domains.FREQUENCY: FrequencyDomain, domains.FREQUENCY_ICI: FrequencyIciDomain}
+_ON_SAMPLES = {domains.TIME: TimeDomain, domains.CONTINUOUS_TIME: ContinuousTime}
 
 
 def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | TimeDomain:
     """Return what lies between the encoder and the receiver."""
     layout = BlockLayout.of(spec.frame.grid)
-    if spec.draw is None:
-        return FrequencyDomain(layout, spec.num_rx_ant)
-    sampler = built[spec.draw].sampler
-    return TimeDomain(layout, sampler, spec.frame.precision, spec.cfo_hz, spec.timing_offset)
+    domain = built[spec.draw].domain if spec.draw else spec.domain
+    if domain in _ON_GRID:
+        return _ON_GRID[domain](layout, spec.num_rx_ant)
+    sampler, precision = built[spec.draw].sampler, spec.frame.precision
+    return _ON_SAMPLES[domain](layout, sampler, precision, spec.cfo_hz, spec.timing_offset)
 
 
 def _drawing_mixers(mixer: MixerSpec, key: Key | None) -> AbstractContextManager[None]:
@@ -101,29 +106,35 @@ class DrawStage(Stage):
 
     def __init__(self, spec: link_spec.DrawSpec, built: Built) -> None:
         self._frame, layout = spec.frame, BlockLayout.of(spec.frame.grid)
-        precision, is_time = spec.frame.precision, spec.domain == "time"
+        precision, by_symbol = spec.frame.precision, spec.domain == domains.FREQUENCY
         self._dtype, self._mixtures = DTYPES[precision][0], dict[float, Mixture]()
         self.sampler = sampler = ChannelSampler(
             channel_model(spec.channel, layout.bandwidth, precision),
             layout.num_ofdm_symbols,
             layout.symbol_rate,
-            layout.symbol_length if is_time else 1,
+            1 if by_symbol else layout.symbol_length,
             spec.channel.normalization,
             precision,
             layout.frequencies,
+            middle=0.0 if by_symbol else layout.window_middle,
         )
+        self.domain = spec.domain
+        if spec.domain == domains.AUTO:
+            doppler = 0.0 if sampler.is_static else max_doppler_hz(sampler.model)
+            delays = sampler.survey.frame_delays
+            self.domain = domains.cheapest_domain(layout, delays, doppler, spec.needs_samples)
         self.medium = (
-            TimeDomain(layout, sampler, precision)
-            if is_time
-            else FrequencyDomain(layout, sampler.survey.num_rx_ant)
+            _ON_GRID[self.domain](layout, sampler.survey.num_rx_ant)
+            if self.domain in _ON_GRID
+            else _ON_SAMPLES[self.domain](layout, sampler, precision)
         )
-        self.medium.watch_delays(sampler)
+        self.medium.watch_delays(sampler, is_stated=spec.domain != domains.AUTO)
         if spec.channel.has_profile and spec.channel.speed_kmh:
             self.tunable = [(sampler.model, "max_doppler_hz")]
         super().__init__(spec)
 
     def values(self, spec: link_spec.DrawSpec, built: Built) -> list[Tensor]:
-        doppler = doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
+        doppler = domains.doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
         return [tf.constant(doppler, tf.float64) for _ in self.tunable]
 
     def __call__(self, batch_size: Tensor, paths: ImpulseResponses, key: Key | None = None) -> Draw:
@@ -164,7 +175,10 @@ class TransmitStage(Stage):
         self._at_tx, self._at_antenna = built[spec.at_tx], built[spec.at_antenna]
         self.layers = [self.bits.encoder, *self._mixers, *self._at_tx, *self._at_antenna]
         self.is_custom = bool(spec.at_tx.custom.value) or any(x.custom for x in spec.mixers)
-        self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        self.on_samples, precision = (
+            isinstance(self.medium, TimeDomain),
+            spec.medium.frame.precision,
+        )
         _refuse_delayed_streams(self.layers if self.on_samples else ())
         build_on([self.bits.encoder], (self.bits.encoder.num_symbols,), precision)
         build_on([*self._mixers, *self._at_tx], self.medium.signal_shape(2), precision)
@@ -200,7 +214,10 @@ class ReceiveStage(Stage):
         self.sync_layers = self.sync.layers if self.sync else []
         self.layers = [self._mixer, *self._at_rx, *self.sync_layers]
         self.is_custom = bool(spec.mixer.custom or spec.at_rx.custom.value)
-        self.on_samples, precision = bool(spec.medium.draw), spec.medium.frame.precision
+        self.on_samples, precision = (
+            isinstance(self.medium, TimeDomain),
+            spec.medium.frame.precision,
+        )
         _refuse_delayed_streams(self.layers if self.on_samples else ())
         shape = self.medium.signal_shape(spec.medium.num_rx_ant)
         build_on([self._mixer, *self._at_rx], shape, precision)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from iqi_sionna.channels.sampler import coarse_step
-from iqi_sionna.channels.tapped_delay_line import doppler_hz
+from iqi_sionna.spec.domains import FREQUENCY, doppler_hz
 from iqi_sionna.spec.link_spec import LinkSpec
 from iqi_sionna.spec.parts import Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.receivers import FORGETTING
@@ -41,10 +41,10 @@ class Templates:
         if channel.has_profile and channel.speed_kmh and not has_deep_fades:
             grid = spec.frame.grid
             doppler = doppler_hz(channel.speed_kmh, channel.carrier_frequency)
-            steps = grid.symbol_length if spec.domain == "time" else 1
+            steps = 1 if spec.draw.domain == FREQUENCY else grid.symbol_length
             step = coarse_step(doppler, grid.num_ofdm_symbols, grid.symbol_rate, steps)
             still = replace(channel, speed_kmh=0.0, carrier_frequency=0.0)
-            changes["channel"] = first((still, step), channel)
+            changes["channel"] = first((still, step, spec.draw.domain), channel)
         return replace(spec, **changes)
 
     def _mixer(self, mixer: MixerSpec) -> Any:

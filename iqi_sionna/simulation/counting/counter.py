@@ -115,7 +115,7 @@ class Counter:
         else:
             pipeline = link.follow_channel()
             spec, no_at_0_db = pipeline.spec, link.ebno_to_no(0.0)
-        info = link_info(spec, pipeline.draw.sampler, job.axis, job.db, no_at_0_db)
+        info = link_info(spec, pipeline.draw, job.axis, job.db, no_at_0_db)
         info = info.model_copy(update=self._identity(link, pipeline, job, batch_size))
         if isinstance(link, Link) and not runs_its_pipeline(link):
             return CalledPoint(job, link, info)

@@ -10,8 +10,9 @@ from scipy.special import j0
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.survey import Survey, max_doppler_hz
-from iqi_sionna.channels.tapped_delay_line import doppler_hz
+from iqi_sionna.links.pipeline.stages import DrawStage
 from iqi_sionna.simulation.results.points import LinkInfo, System
+from iqi_sionna.spec.domains import doppler_hz
 from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.link_spec import LinkSpec
 
@@ -28,12 +29,10 @@ FADE_POWER = 16
 BAD_MIXER_BER = FADE_BER
 
 
-def link_info(
-    spec: LinkSpec, sampler: ChannelSampler, axis: str, db: float, no_at_0_db: float
-) -> LinkInfo:
+def link_info(spec: LinkSpec, draw: DrawStage, axis: str, db: float, no_at_0_db: float) -> LinkInfo:
     """At this `snr_db` or `ebno_db`, given the noise variance at an Eb/N0 of 0 dB."""
     offset, payload, channel = 10 * math.log10(no_at_0_db), spec.payload, spec.channel
-    blocks, bits = payload.shape
+    sampler, (blocks, bits) = draw.sampler, payload.shape
     # The sampler may be that of another speed.
     if channel.has_profile:
         doppler: float | None = doppler_hz(channel.speed_kmh, channel.carrier_frequency)
@@ -49,7 +48,7 @@ def link_info(
         bit_rate=payload.bit_rate,
         system=System(
             grid=spec.frame.grid,
-            domain=spec.domain,
+            domain=draw.domain,
             doppler_hz=doppler,
             warmup_blocks=spec.frame.warmup_blocks,
         ),

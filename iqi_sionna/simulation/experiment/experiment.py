@@ -28,7 +28,6 @@ from iqi_sionna.spec.constellation import NO_QAM, QAM
 from iqi_sionna.spec.needs import Need
 from iqi_sionna.spec.resolver import resolve_warmup
 from iqi_sionna.spec.setting import one_of
-from iqi_sionna.spec.settings import needing_samples
 
 FORMAT_VERSION = 1
 METRICS = ("ber", "bler", "throughput", "estimates")
@@ -203,9 +202,9 @@ class Experiment(Schema):
         further = {key: values for key, values in sweep.items() if key != self.axis}
         along = {self.axis: sweep[self.axis]} if sweep else {}
         numeric = numeric_settings()
-        points, shared = [], self._implied_domain(curve) | self.link
+        points = []
         for family, step, rival in itertools.product(*map(_combinations, (further, along)), rivals):
-            values = {**shared, **own, **family, **step, **rival}
+            values = {**self.link, **own, **family, **step, **rival}
             if _is_qam(family.get("modulation")) and self._skips_qam(values, sweep):
                 continue
             settings = Settings(**values)
@@ -236,17 +235,6 @@ class Experiment(Schema):
             map(is_differential, receivers)
         )
         return has_both and is_differential(values.get("receiver", "differential"))
-
-    def _implied_domain(self, curve: Table) -> Table:
-        """An impairment puts its whole curve in the time domain, unless that chooses a domain.
-
-        If no curve does, it puts them all there, so that they can be compared.
-        """
-        for tables in ([self.link, self.sweep, self.curve], [self.link, self.sweep, curve]):
-            given = ({key: x} for key in known_settings() for x in _values_of(key, tables))
-            if not _values_of("domain", tables) and any(map(needing_samples, given)):
-                return {"domain": "time"}
-        return {}
 
     def _name(self, curve: Table) -> str:
         rivals = [describe("receiver", each) for each in _values_of("receiver", curve)]

@@ -27,7 +27,7 @@ from iqi_sionna.spec.receivers import Receiver
 from iqi_sionna.spec.resolver import resolve_front_end, resolve_mixer, resolve_receiver
 from iqi_sionna.spec.sampling import NEEDS_GAUSSIAN
 from iqi_sionna.spec.setting import Setting
-from iqi_sionna.spec.settings import LinkSettings, needing_samples, setting_needs
+from iqi_sionna.spec.settings import LinkSettings, setting_needs
 from iqi_sionna.spec.spread import read_spread
 
 
@@ -58,15 +58,14 @@ def _write_channel(channel: str | DelayProfile) -> Any:
 
 def _implied(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that other settings decide. What is no number is left to its field."""
-    implied: dict[str, Any] = {"domain": "time"} if needing_samples(given) else {}
     try:
         size, count = (given.get(x) and int(float(given[x])) for x in ("fft_size", "subcarriers"))
     except (TypeError, ValueError, OverflowError):
-        return implied
+        return {}
     if given.get("numerology") is None:
-        return implied | ({"fft_size": carriers(subcarriers=count).fft_size} if count else {})
+        return {"fft_size": carriers(subcarriers=count).fft_size} if count else {}
     symbol = carriers(size, subcarriers=count, numerology=given["numerology"])
-    return implied | {
+    return {
         "fft_size": symbol.fft_size,
         "subcarrier_spacing_khz": symbol.subcarrier_spacing / 1e3,
         "cyclic_prefix": symbol.cyclic_prefix_length,

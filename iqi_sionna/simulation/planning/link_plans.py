@@ -59,7 +59,7 @@ def sweep_warnings(links: Sequence[BuiltLink]) -> list[str]:
     ready_made = [(label, built.link) for label, built in curves if built.spec]
     by_hand = {label: built.info for label, built in curves if built.info}
     blocks = {built.link.pipeline.spec.payload.shape[1] for built in ours}
-    unequal = _short_warmups(dict(ready_made)) + _mixed_domains(ready_made)
+    unequal = _short_warmups(dict(ready_made))
     return said + unequal + _unequal_blocks(by_hand, blocks)
 
 
@@ -73,18 +73,6 @@ def _short_warmups(links: dict[str, Any]) -> list[str]:
         for label, link in links.items()
         # Receivers with a name warn by themselves if their warm-up is too short.
         if not link.receiver_name and link.warmup_blocks < most
-    ]
-
-
-def _mixed_domains(links: Sequence[tuple[str, Any]]) -> list[str]:
-    domains: dict[str, set[str]] = {}
-    for label, link in links:
-        domains.setdefault(label, set()).add(link.pipeline.spec.domain)
-    return [
-        f"some points of {label!r} are in the frequency domain, which hides inter-carrier "
-        "interference, and others in the time domain; cfo_hz=0 does that. Give all domain='time'"
-        for label, found in domains.items()
-        if len(found) > 1
     ]
 
 

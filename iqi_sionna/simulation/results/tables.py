@@ -86,6 +86,7 @@ def _measurements(point: Point) -> dict[str, Any]:
         "tx_irr_db": _irr(point.tx_irr_db),
         "rx_irr_db": _irr(point.rx_irr_db),
         "bits_per_block": point.bits_per_block,
+        "domain_used": info.system.domain if info.system else None,
     }
 
 

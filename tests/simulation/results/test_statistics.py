@@ -97,7 +97,7 @@ def test_short_runs_cover_92_percent_of_the_time_on_every_named_channel(case):
     config.seed = 7
     link = Pipeline(Settings(receiver="coherent", snr_db=0, **case).link())
     pools = STUDY["computed_errors"](link, np.random.default_rng(7), frames=4000)
-    info, checked = link_info(link.spec, link.draw.sampler, "snr_db", 0, 1), 0
+    info, checked = link_info(link.spec, link.draw, "snr_db", 0, 1), 0
     for snr_db, pool in zip(STUDY["SNRS_DB"], pools, strict=True):
         if np.count_nonzero(pool) < STUDY["ENOUGH"]:
             continue
