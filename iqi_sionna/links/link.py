@@ -64,7 +64,7 @@ class Link(keras.Model):
             those. Each frame and antenna then has a mixer of its own.
         device: a number, for which the spreads give one fixed set of mixers instead.
         tx_impairments, rx_impairments: layers, Sionna blocks or functions, applied in order to the
-            samples `[batch, 1, num_ant, num_time_samples]`, or with `domain="frequency"` to the grid.
+            samples `[batch, 1, num_ant, num_time_samples]`, or in the frequency domain to the grid.
         channel_model: a Sionna `ChannelModel` with two TX antennas, or a name for `make_channel`.
         resource_grid: any of Sionna's, whose length then is the frame's. Subcarriers without a
             mirror stay empty.

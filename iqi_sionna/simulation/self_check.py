@@ -18,7 +18,7 @@ from iqi_sionna.simulation.rounds import Progress, count_points
 from iqi_sionna.simulation.store.folder import RunFolder
 
 REFERENCE_FILE = "self_check.csv"
-LINK = {"channel": "itu-va", "speed_kmh": 200, "snr_db": 15}
+LINK = {"channel": "itu-va", "speed_kmh": 200, "snr_db": 15, "domain": "frequency"}
 _SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 # The last two run kernels that the others do not: FFTs, and the LDPC decoder.
 CASES: dict[str, dict[str, Any]] = {

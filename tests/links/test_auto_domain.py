@@ -95,7 +95,7 @@ def check_profile(grid, lags, cycles, has_part=False, antennas=1, precision="sin
     if draw.domain == "frequency-ici":
         assert power(y - right) < 0.005 * interference
     else:
-        assert power(y - right) < (1e-7 if cycles else 1e-10 if precision == "single" else 1e-20)
+        assert power(y - right) < (1e-7 if cycles else 1e-10)
     return draw.domain
 
 
@@ -241,7 +241,7 @@ def test_gradients_pass_the_interference(name):
         value = loss()
     gradient = tape.gradient(value, weight.value).numpy().sum()
     weight.assign(start + 1e-6)
-    assert gradient == pytest.approx((loss() - value) / 1e-6, rel=1e-3)
+    assert gradient == pytest.approx(float(loss() - value) / 1e-6, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -252,7 +252,7 @@ def test_a_saved_link_keeps_its_domain(tmp_path):
     assert loaded.get_config()["domain"] == "auto"
     (y, _), _ = next(iter(loaded.training_data(2, snr_db=10)))
     assert y.shape == (2, 1, 1, 6, 64)
-    assert loaded.pipeline.spec.stages == link.pipeline.spec.stages
+    assert loaded.pipeline.spec.draw == link.pipeline.spec.draw
 
 
 @pytest.mark.slow

@@ -34,14 +34,17 @@ class ContinuousTime(TimeDomain):
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         paths = a.shape[5] or sampler.survey.num_paths
         a = tf.ensure_shape(a, [*a.shape[:5], paths, a.shape[6]])
-        if len(tau.shape) == 4:
-            tau = tau[:, :, None, :, None]
-        lags = tf.cast(tau, tf.float64) * self.layout.bandwidth
+        lags = self._lags_of(tau)
         # A dataset fills its frames up with paths that have no power, and any delay.
         has_power = tf.reduce_any(a != 0, axis=-1)
         first = tf.reduce_min(tf.where(has_power, lags, tf.reduce_max(lags)), range(1, 6), True)
         late = tf.cast(tf.math.ceil(tf.maximum(lags - first, 0) - ROUNDING), tf.int32)
         return materialize(sampler.polynomials(tf.linalg.matrix_transpose(a))), tau, late
+
+    def _lags_of(self, tau: Tensor) -> Tensor:
+        """Return the delays in samples, `[batch, 1, RX antenna or 1, 1, TX antenna or 1, path]`."""
+        by_antenna = tau[:, :, None, :, None] if len(tau.shape) == 4 else tau
+        return tf.cast(by_antenna, tf.float64) * self.layout.bandwidth
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         return np.exp(-2j * np.pi * np.outer(delays, self.layout.frequencies))
@@ -65,10 +68,10 @@ class ContinuousTime(TimeDomain):
         # difference is delayed by whole samples.
         rest = materialize(symbols - self._with_prefix(symbols[..., prefix:]))
         # Each path first: `[path, batch, RX antenna or 1, TX antenna or 1, 1]`.
-        tau, late = (
-            tf.transpose(each[:, 0, :, 0], (3, 0, 1, 2))[..., None] for each in (tau, late)
+        advance, late = (
+            tf.transpose(each[:, 0, :, 0], (3, 0, 1, 2))[..., None]
+            for each in (tf.cast(late, tf.float64) - self._lags_of(tau), late)
         )
-        advance = tf.cast(late, tf.float64) - tf.cast(tau, tf.float64) * layout.bandwidth
         phases = tf.cast(2 * np.pi * (advance * np.fft.fftfreq(layout.fft_size) % 1), real)
         turns = materialize(tf.complex(tf.cos(phases), tf.sin(phases)))[..., None, :]
 

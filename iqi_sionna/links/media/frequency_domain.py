@@ -34,14 +34,15 @@ class FrequencyDomain:
         `is_stated` tells whether the user chose the model. If not, the survey saw no such path.
         """
         prefix = self.layout.cyclic_prefix_length / self.layout.bandwidth
-        last = prefix + sampler.survey.min_delay
+        delays = sampler.survey.frame_delays
+        last = prefix + float(np.nanmin(delays))
         text = (
             f"the delay spread exceeds the cyclic prefix of {prefix * 1e6:.3g} us: "
             "{:.3%} of the channel's power arrives after it. The domain 'frequency' hides that "
             "interference, and the default domain shows it"
         )
         if not is_stated:
-            last = max(last, float(np.nanmax(sampler.survey.frame_delays)))
+            last = max(last, float(np.nanmax(delays)))
             text = (
                 "{:.3%} of the channel's power arrives outside the delays of its first frames, by "
                 "which the link chose a model without interference between symbols. Shuffle a "

@@ -121,8 +121,8 @@ class TimeDomain:
         return pulses @ self._transform(self.layout.offsets)
 
     def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
-        start = -self._lags[0] - self._early + self.layout.cyclic_prefix_length / 2
-        return start + (2 * blocks + 1) * self.layout.symbol_length
+        start = -self._lags[0] - self._early + self.layout.window_middle
+        return start + (2 * blocks + 0.5) * self.layout.symbol_length
 
     def transmit(
         self,
