@@ -25,7 +25,7 @@ GROUPS = (
         "20 speeds": "--snr-db 20 --irr-db 20 --speed-kmh 20:20:400",
     },
     {
-        "20 SNRs, time domain": "--snr-db 0:1:19 --speed-kmh 100 --cfo-hz 100",
+        "20 SNRs, time domain": "--snr-db 0:1:19 --speed-kmh 100 --cfo-hz 100 --domain time",
         "20 carrier offsets": f"{MOVING} --cfo-hz 100:100:2000",
     },
 )

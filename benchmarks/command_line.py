@@ -11,7 +11,7 @@ import numpy as np
 from speed import FRAME, tuned
 from timing import Case, rates
 
-FLAGS = "--channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe"
+FLAGS = "--channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe --domain frequency"
 
 
 def bare_rate(case: Case) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 from iqi_sionna.simulation import Experiment, Point, Result, run
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
-FAST = {"channel": "itu-va", "speed_kmh": 200}
+FAST = {"channel": "itu-va", "speed_kmh": 200, "domain": "frequency"}
 CASES: dict[str, dict[str, Any]] = {
     "differential at 1e-7": {"snr_db": 40.4},
     "wl at rest, 40 dB": {"receiver": "wl", "snr_db": 40, **SEVERE},

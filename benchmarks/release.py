@@ -22,8 +22,8 @@ from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import sweep
 
-mixers = {"tx_iqi": "severe", "rx_iqi": "severe"}
-link, times = DifferentialLink("wl", channel_model=make_channel("itu-va", 200), **mixers), []
+shared = {"tx_iqi": "severe", "rx_iqi": "severe", "domain": "frequency"}
+link, times = DifferentialLink("wl", channel_model=make_channel("itu-va", 200), **shared), []
 
 def note(result):
     times.extend([time.time()] * any(point.frames for point in result.points))

@@ -15,6 +15,7 @@ import numpy as np
 from iqi_sionna.simulation import load_result
 
 LINK = "--channel itu-va --speed-kmh 200 --tx-iqi severe --rx-iqi severe --snr-db 15"
+LINK += " --domain frequency"
 PATHS = {
     "uncoded": ("", 9000),
     "coded": ("--coderate 0.5", 3000),

@@ -28,12 +28,14 @@ NO = tf.constant(1e-3)
 SLOW_PATHS: dict[str, dict[str, Any]] = {
     "coded": {"coderate": 0.5},
     "time domain": {"domain": "time"},
+    "default domain": {"domain": "auto"},
+    "exact delays": {"domain": "auto", "rx_impairments": [tf.identity]},
 }
 
 
 def tuned(receiver: str, channel: str, **more: Any) -> DifferentialLink:
-    """QPSK at 200 km/h with severe imbalance."""
-    model = make_channel(channel, 200)
+    """QPSK at 200 km/h with severe imbalance, by default in the plain link's domain."""
+    model, more = make_channel(channel, 200), {"domain": "frequency"} | more
     return DifferentialLink(
         receiver, tx_iqi=SEVERE, rx_iqi=SEVERE, channel_model=model, resource_grid=GRID, **more
     )

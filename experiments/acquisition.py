@@ -16,6 +16,7 @@ from iqi_sionna.simulation.experiment.settings import Settings
 
 LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va", "speed_kmh": 200}
 LINK |= {"cfo_hz": -1e5, "dc_offset_db": -15, "timing_offset": 77, "sync": "blind"}
+LINK |= {"domain": "time"}
 BATCH_SIZE = 10
 
 

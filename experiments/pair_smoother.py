@@ -23,7 +23,8 @@ OSCILLATOR = {"cfo_hz": 25e3, "linewidth_hz": 100, "dc_offset_db": -15, "timing_
 
 def points(curves: Iterable[dict[str, Any]], frames: int) -> list[Any]:
     """One for each curve. Curves that differ only behind the channel share their frames."""
-    labelled = [SEVERE | each | {"label": str(number)} for number, each in enumerate(curves)]
+    shared = SEVERE | {"domain": "frequency"}
+    labelled = [shared | each | {"label": str(number)} for number, each in enumerate(curves)]
     study = Experiment(curve=labelled, stop={"frames": frames}, seed=SEED)
     return list(run(study, workers=1, progress=False).points)
 

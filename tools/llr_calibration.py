@@ -48,6 +48,7 @@ def measure(receiver: str) -> np.ndarray:
             tx_iqi=imbalance,
             rx_iqi=imbalance,
             channel_model=make_channel("eva", speed_kmh, num_rx_ant=antennas),
+            domain="frequency",
             hard_out=False,
         )
         config.seed = 1

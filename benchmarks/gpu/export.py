@@ -107,6 +107,7 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
         yield f"`{name}`, time domain", partial(whole, receiver=name, **TIME)
     yield "`wl`, offsets and sync", partial(whole, **SYNC)
     yield "`coherent-wl`, 64QAM, tracking pilots", partial(whole, **SYNC, **TRACKING)
+    yield "`wl`, paths beyond the prefix", partial(whole, channel="etu")
     yield "`wl`, coded", partial(whole, coderate=0.5)
     yield "`wl`, static, 4 RX antennas", partial(whole, speed_kmh=0, rx_antennas=4)
     yield "`wl`, TDL-A", partial(whole, channel="tdl-a")

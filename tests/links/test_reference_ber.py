@@ -21,6 +21,7 @@ def check_rows(rows, precision, allowed=None):
         {
             **{key: row[key] for key in ("receiver", "modulation", "channel", "speed_kmh")},
             **{"tx_iqi": row["imbalance"], "rx_iqi": row["imbalance"], "snr_db": row["snr_db"]},
+            "domain": "frequency",
             **({"blocks": 10} if row["channel"] == "rayleigh" else {}),
             "warmup_blocks": {"wl": 100, "pb": 700}.get(row["receiver"], 0),
         }
