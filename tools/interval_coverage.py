@@ -119,12 +119,14 @@ def pools() -> Iterator[Pool]:
     config.seed, rng = 1, np.random.default_rng(1)
     for group, cases in COMPUTED.items():
         for case in cases:
-            link = Pipeline(Settings(receiver="coherent", snr_db=0, **case).link())
+            link = Pipeline(
+                Settings(receiver="coherent", snr_db=0, domain="frequency", **case).link()
+            )
             for snr_db, errors in zip(SNRS_DB, computed_errors(link, rng), strict=True):
                 yield group, case, link, snr_db, "ber", errors
     for group, runs in SIMULATED.items():
         for case, snrs_db, frames in runs:
-            link = Pipeline(Settings(snr_db=0, **case).link())
+            link = Pipeline(Settings(snr_db=0, domain="frequency", **case).link())
             for level in snrs_db:
                 bits, blocks = simulated_errors(link, level, frames)
                 yield group, case, link, level, "ber", bits

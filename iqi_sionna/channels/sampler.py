@@ -113,6 +113,9 @@ class ChannelSampler:
         self._rate = rate / self.factor
         self._start = -middle if self.factor >= steps_per_symbol else 0.0
         self._steps = span if self.factor == 1 else math.ceil(span / self.factor) + STENCIL - 1
+        # The steps that measure a frame's gain. A dataset's others are only extrapolated.
+        has_margins = self.factor == steps_per_symbol > 1 and not self.is_static
+        self._measured = slice(LEAD, LEAD + num_symbols) if has_margins else slice(None)
         if self.is_static:
             self._steps = 1
         periods = (doppler or 0) * num_symbols / symbol_rate
@@ -166,7 +169,7 @@ class ChannelSampler:
         """`draw` for a model that is not compiled with the link, in any mode that it allows."""
         if tf.executing_eagerly():
             a, tau = self.draw(int(batch_size))
-            self.monitor.add(a, tau)
+            self.monitor.add(a[..., self._measured], tau)
             return a, tau
         needs_python = isinstance(self.model, CIRDataset | UrbanChannel)
         if is_compiling():
@@ -179,7 +182,7 @@ class ChannelSampler:
             return self.draw(batch_size)
         if not needs_python:
             a, tau = self.draw(batch_size)
-            tf.numpy_function(self.monitor.add, [a, tau], [])
+            tf.numpy_function(self.monitor.add, [a[..., self._measured], tau], [])
             return a, tau
         dtypes = [self.model.cdtype, self.model.rdtype]
         a, tau = tf.py_function(lambda size: self.draw_monitored(int(size)), [batch_size], dtypes)
@@ -202,7 +205,7 @@ class ChannelSampler:
     def normalised(self, a: Tensor) -> Tensor:
         """The model's path gains at unit gain."""
         if self.normalization == "frame":
-            energy = tf.reduce_sum(tf.abs(a) ** 2, axis=5, keepdims=True)
+            energy = tf.reduce_sum(tf.abs(a[..., self._measured]) ** 2, axis=5, keepdims=True)
             gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
             return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain) / self.scale, a.dtype))
         return a * self.scale

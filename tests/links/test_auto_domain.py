@@ -167,9 +167,10 @@ def test_a_datasets_steps_are_the_gains_in_the_middle_of_its_symbols():
 
     model = CIRDataset(snapshots, FRAMES, 1, 1, 1, 2, 1, 8)
     grid = make_resource_grid(4, 16)
-    link = CoherentLink(channel_model=model, resource_grid=grid, normalization="none")
+    link = CoherentLink(channel_model=model, resource_grid=grid, normalization="frame")
     x, y, _ = through(link, link.pipeline.draw.outside_xla(FRAMES))
     right = exact(link, x, lambda n: 1 + 0.1 * (n - 11.5) / 20, np.zeros((FRAMES, 1, 2, 1)))
+    right /= power(ramp) ** 0.5
     assert power(y - right) < 1e-10
 
 

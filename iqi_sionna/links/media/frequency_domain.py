@@ -28,6 +28,10 @@ class FrequencyDomain:
     def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
         self.layout, self._antennas = layout, num_rx_ant
 
+    @property
+    def has_ffts(self) -> bool:
+        return False
+
     def watch_delays(self, sampler: ChannelSampler, is_stated: bool) -> None:
         """Have its monitor warn of paths that come too late for this model.
 

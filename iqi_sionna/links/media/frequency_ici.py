@@ -24,6 +24,10 @@ class FrequencyIciDomain(FrequencyDomain):
     middle of each FFT window, and their slopes per sample.
     """
 
+    @property
+    def has_ffts(self) -> bool:
+        return self.layout.num_active > MOST_BY_MATRIX
+
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         layout = self.layout
         symbols = sampler.factor // layout.symbol_length
@@ -48,8 +52,8 @@ class FrequencyIciDomain(FrequencyDomain):
         """Multiply each symbol's samples by their distance from the middle of the window."""
         layout, parts = self.layout, blocks.parts
         size, offsets = layout.fft_size, layout.offsets
-        if layout.num_active > MOST_BY_MATRIX:
-            # A grid that starts at the band's edge only turns the samples, which the FFT undoes.
+        if self.has_ffts:
+            # DC is not the first entry. That only turns the samples, which the FFT undoes.
             samples = tf.signal.ifft(layout.with_nulls(blocks.pairs()))
             ramp = tf.constant(np.arange(size) - (size - 1) / 2, samples.dtype)
             return Quaternion.from_pairs(layout.active(tf.signal.fft(samples * ramp)))

@@ -46,6 +46,8 @@ class TimeDomain:
     The methods are `FrequencyDomain`'s.
     """
 
+    has_ffts = True
+
     def __init__(
         self,
         layout: BlockLayout,

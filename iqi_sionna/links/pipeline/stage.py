@@ -32,8 +32,8 @@ class Stage:
 
     # In the signal's order.
     layers: Sequence[Any] = ()
-    # Whether it runs a part that a user gave, and whether it works on time samples.
-    is_custom = on_samples = False
+    # Whether it runs a part that a user gave, and whether its medium takes FFTs.
+    is_custom = has_ffts = False
     # Whether its last trace has a state or a generator besides the batch's random stream.
     is_stateful = False
     # The attributes that it takes as inputs, each with its owner; see `templates.py`.

@@ -175,11 +175,8 @@ class TransmitStage(Stage):
         self._at_tx, self._at_antenna = built[spec.at_tx], built[spec.at_antenna]
         self.layers = [self.bits.encoder, *self._mixers, *self._at_tx, *self._at_antenna]
         self.is_custom = bool(spec.at_tx.custom.value) or any(x.custom for x in spec.mixers)
-        self.on_samples, precision = (
-            isinstance(self.medium, TimeDomain),
-            spec.medium.frame.precision,
-        )
-        _refuse_delayed_streams(self.layers if self.on_samples else ())
+        self.has_ffts, precision = self.medium.has_ffts, spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if isinstance(self.medium, TimeDomain) else ())
         build_on([self.bits.encoder], (self.bits.encoder.num_symbols,), precision)
         build_on([*self._mixers, *self._at_tx], self.medium.signal_shape(2), precision)
         build_on(self._at_antenna, self.medium.signal_shape(spec.medium.num_rx_ant), precision)
@@ -214,11 +211,8 @@ class ReceiveStage(Stage):
         self.sync_layers = self.sync.layers if self.sync else []
         self.layers = [self._mixer, *self._at_rx, *self.sync_layers]
         self.is_custom = bool(spec.mixer.custom or spec.at_rx.custom.value)
-        self.on_samples, precision = (
-            isinstance(self.medium, TimeDomain),
-            spec.medium.frame.precision,
-        )
-        _refuse_delayed_streams(self.layers if self.on_samples else ())
+        self.has_ffts, precision = self.medium.has_ffts, spec.medium.frame.precision
+        _refuse_delayed_streams(self.layers if isinstance(self.medium, TimeDomain) else ())
         shape = self.medium.signal_shape(spec.medium.num_rx_ant)
         build_on([self._mixer, *self._at_rx], shape, precision)
         y = keras.Input(shape, dtype=DTYPES[precision][1])

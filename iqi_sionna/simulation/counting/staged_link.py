@@ -38,7 +38,7 @@ class Step:
         return cls(stage, values, b"".join(value.numpy().tobytes() for value in values))
 
     def __call__(self, *inputs: Any) -> Any:
-        with fft_slots() if self.stage.on_samples or self.stage.is_custom else nullcontext():
+        with fft_slots() if self.stage.has_ffts or self.stage.is_custom else nullcontext():
             return self.stage.run(*inputs, values=self.values)
 
 
