@@ -40,7 +40,7 @@ FRAMES = some_of(
         "fft_size": st.sampled_from([12, 16]),
         "cyclic_prefix": st.just(8),
         "channel": st.sampled_from(["rayleigh", "awgn", "epa", "tdl-a"]),
-        "domain": st.sampled_from(["frequency", "time"]),
+        "domain": st.sampled_from(["auto", "frequency", "time"]),
     },
     modulation=st.sampled_from(["bpsk", "8psk"]),
     rx_antennas=st.just(2),
@@ -62,7 +62,7 @@ def curves(draw, frame):
     )
     given_rx = some_of(rx_irr_db=st.sampled_from([12.0, 20.0]), rx_skew=st.just(0.1))
     curve |= draw(given_rx | st.just({"rx_iqi": str(RIPPLED)}))
-    if frame["domain"] == "time":
+    if frame["domain"] != "frequency":
         values = (st.sampled_from([x, 0 * x]) for x in (2e3, 50.0, -20.0, 2))
         curve |= draw(some_of(**dict(zip(RADIO, values, strict=True))))
     return curve
@@ -127,7 +127,7 @@ def _closure(x):
     share = [x]
 
     def blockage(y):
-        passes = config.tf_rng.uniform([tf.shape(y)[0], 1, 1, 1, 1]) > share[0] / 10
+        passes = config.tf_rng.uniform([tf.shape(y)[0], 1, 1, 1]) > share[0] / 10
         return y * tf.cast(passes, y.dtype)
 
     return {"rx_impairments": [blockage]}, lambda x: share.__setitem__(0, x)

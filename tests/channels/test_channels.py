@@ -118,9 +118,9 @@ def test_impulse_to_frequency_and_to_taps_equal_sionnas():
     np.testing.assert_allclose(time_taps(5e6, a, tau, -6, 20), expected, atol=2e-5)
 
 
-def test_a_delay_spread_beyond_the_prefix_warns():
+def test_a_delay_spread_beyond_the_prefix_warns_in_the_frequency_domain():
     with pytest.warns(ModelWarning, match="exceeds the cyclic prefix of 3.2 us"):
-        DifferentialLink(channel_model="itu-vb")
+        DifferentialLink(channel_model="itu-vb", domain="frequency")
 
 
 @pytest.mark.parametrize(

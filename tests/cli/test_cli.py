@@ -93,7 +93,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         ("ber --speed-kmh -1", "--speed-kmh: must be greater than or equal to 0"),
         (
             "ber --cfo-hz 100 --domain frequency",
-            "--cfo-hz has no effect here: it needs the domain 'time'",
+            "--cfo-hz has no effect here: it needs a domain other than 'frequency'",
         ),
         ("ber --frames 0", "--frames: must be greater than or equal to 1"),
         ("ber --frames 1000000000000", "less than or equal to 1000000000"),

@@ -259,6 +259,7 @@ def test_it_beats_wl_under_frequency_selective_imbalance(num_bits, fft_size, mos
     shared = {
         "num_bits_per_symbol": num_bits,
         "channel_model": make_channel("itu-va", 60),
+        "domain": "frequency",
         "resource_grid": make_resource_grid(BLOCKS, fft_size),
         "tx_iqi": SELECTIVE,
         "rx_iqi": SELECTIVE,

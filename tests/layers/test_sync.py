@@ -136,15 +136,15 @@ def test_the_tracker_follows_a_moving_phase_and_leaves_a_steady_one():
 @pytest.mark.parametrize(
     "setting", [{"cfo_hz": 50}, {"linewidth_hz": 1}, {"dc_offset_db": 0}, {"timing_offset": 3}]
 )
-def test_an_oscillator_implies_the_time_domain_for_all_curves_and_warns_without_sync(setting):
+def test_an_oscillator_gets_samples_and_warns_without_sync(setting):
     study = Experiment(link=BASE, curve=[{"label": "perfect"}, setting])
-    assert {point.settings.domain for point in study.plan()} == {"time"}
+    assert [point.settings.link().draw.domain for point in study.plan()] == ["frequency", "time"]
     assert "nothing undoes" in study.warnings(study.plan())[0]
     study = Experiment(link={**BASE, **setting, "sync": "blind"})
     assert study.warnings(study.plan()) == []
     with pytest.warns(ModelWarning, match="nothing undoes"):
         DifferentialLink(num_blocks=2, **setting)
-    with pytest.raises(ValueError, match="needs domain='time'"):
+    with pytest.raises(ValueError, match="needs time samples"):
         DifferentialLink(domain="frequency", **setting)
 
 
@@ -152,7 +152,8 @@ def test_a_chosen_domain_stays_and_told_receivers_take_no_sync():
     curves = [{"label": "a", "domain": "frequency"}, {"label": "b"}, {"domain": "time"}]
     study = Experiment(link={**BASE, "cfo_hz": 9}, curve=curves)
     assert [point.settings.cfo_hz for point in study.plan()] == [None, 9, 9]
-    assert "cfo_hz has no effect on 'a': it needs the domain 'time'" in study.warnings(study.plan())
+    message = "cfo_hz has no effect on 'a': it needs a domain other than 'frequency'"
+    assert message in study.warnings(study.plan())
     curves = [{"receiver": name} for name in ("coherent", "coherent-ls")]
     study = Experiment(link={**BASE, "blocks": 4, "sync": "blind", "linewidth_hz": 9}, curve=curves)
     assert [point.settings.sync for point in study.plan()] == [None, "blind"]
@@ -221,7 +222,7 @@ def test_the_pilot_tracker_keeps_16qam_in_lock_or_lets_go(more, most):
     """No tracking leaves 0.027, or 0.034 at 500 km/h, where tracking out of lock leaves 0.15."""
     link = {**SEVERE, "receiver": "coherent-wl", "modulation": "16qam", "pilot_spacing": 6}
     link |= {"channel": "itu-va", "snr_db": 25, "warmup_blocks": 96, "blocks": 48, **more}
-    link |= {"cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind"}
+    link |= {"cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind", "domain": "time"}
     (point,) = run(Experiment(link=link, stop={"frames": 32})).points
     assert point.ber.value < most
 
@@ -231,6 +232,6 @@ def test_the_pilot_tracker_lets_go_of_psk_on_a_wide_band():
     """There its phase is always significant, and following it out of lock leaves a BER over 0.2."""
     link = {**SEVERE, "receiver": "coherent-wl", "pilot_spacing": 6, "snr_db": 8, "speed_kmh": 300}
     link |= {"channel": "tdl-b100", "numerology": "nr-20mhz-30khz", "warmup_blocks": 96}
-    link |= {"blocks": 48, "cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind"}
+    link |= {"blocks": 48, "cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind", "domain": "time"}
     (point,) = run(Experiment(link=link, stop={"frames": 6})).points
     assert point.ber.value < 0.1

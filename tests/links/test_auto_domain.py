@@ -220,7 +220,7 @@ def test_an_impairment_gets_samples_unless_the_domain_is_stated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["itu-va", "etu"])
+@pytest.mark.parametrize("name", [pytest.param("itu-va", marks=pytest.mark.long), "etu"])
 def test_gradients_pass_the_interference(name):
     link = DifferentialLink(
         channel_model=make_channel(name, 1000, precision="double"),

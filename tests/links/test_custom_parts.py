@@ -78,7 +78,7 @@ def test_random_impairments_are_independent_and_leave_the_frames_as_they_are():
     def noisy(y):
         return AWGN()(y, 0.05)
 
-    arguments = {"resource_grid": GRID, "rx_impairments": [noisy, noisy]}
+    arguments = {"resource_grid": GRID, "rx_impairments": [noisy, noisy], "domain": "frequency"}
     link = DifferentialLink(**arguments)
     # Twice the same numbers would give twice the power, and 2.3 times the BER.
     assert measure_ber(link, 20, 6000, 3000) == pytest.approx(
@@ -97,7 +97,9 @@ def test_each_call_each_chunk_and_each_end_has_numbers_of_its_own():
     def samples(y):
         return tf.math.real(tf.reshape(y[..., 1:8], [-1, 70]))[:, :1] * tf.ones(BITS)
 
-    link = DifferentialLink(samples, resource_grid=GRID, rx_impairments=[replaced])
+    link = DifferentialLink(
+        samples, resource_grid=GRID, rx_impairments=[replaced], domain="frequency"
+    )
     signs = np.concatenate([link(5000, 10.0)[1][:, 0] for _ in range(2)]) * 2 - 1
     correlation = np.correlate(signs, signs, "full")[len(signs) :] / len(signs)
     assert np.abs(correlation).max() < 0.05
@@ -108,7 +110,7 @@ def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     gain = Gain(0.8, precision="double")
     noise = AWGN(precision="double")
     link = soft_link(tx_impairments=[gain, lambda x: noise(x, 0.05)], precision="double")
-    assert link.pipeline.spec.domain == "time"
+    assert link.pipeline.draw.domain == "time"
 
     def loss():
         config.seed = 1
@@ -132,11 +134,12 @@ def test_a_generator_of_its_own_gets_a_warning():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"tx_impairments": [lambda x: x[..., :4]]}, r"must give complex64 \(2, 1, 2, 10, 16\)"),
+        ({"tx_impairments": [lambda x: x[..., :4]]}, r"must give complex64 \(2, 1, 2, 200\)"),
+        ({"rx_impairments": [lambda y: y[None]]}, "a grid only with domain='frequency'"),
         ({"rx_impairments": [tf.abs]}, "abs must give complex64 .* got float32"),
         ({"rx_impairments": ["rapp"]}, "rx_impairments takes a list of layers"),
         ({"rx_impairments": [Gain]}, "rx_impairments takes a list of layers"),
-        ({"tx_impairments": [Gain()], "domain": "frequency"}, "Gain needs domain='time'"),
+        ({"tx_impairments": [Gain()], "domain": "frequency"}, "Gain needs time samples"),
         ({"receiver": lambda y: tf.abs(y)}, rf"must give \[batch, {BITS}\], got \[2, 1, 1, 10"),
         ({"receiver": lambda y, no: y}, "real tensor of LLRs, got complex64"),
         ({"receiver": keras.layers.Lambda(tf.abs)}, rf"must give \[batch, {BITS}\], got \[batch"),

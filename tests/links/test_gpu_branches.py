@@ -97,12 +97,20 @@ def test_the_decoder_needs_no_scatter_and_decides_alike():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("speed_kmh", [pytest.param(0, marks=pytest.mark.long), 200])
-def test_a_link_in_the_time_domain_gives_the_same_llrs(speed_kmh):
+@pytest.mark.parametrize(
+    ("name", "speed_kmh", "domain"),
+    [
+        ("itu-va", 200, "time"),
+        pytest.param("itu-va", 0, "time", marks=pytest.mark.long),
+        pytest.param("itu-va", 200, "auto", marks=pytest.mark.long),
+        pytest.param("etu", 200, "auto", marks=pytest.mark.long),
+    ],
+)
+def test_a_link_with_interference_gives_the_same_llrs(name, speed_kmh, domain):
     def llrs():
-        channel = make_channel("itu-va", speed_kmh, num_rx_ant=2)
+        channel = make_channel(name, speed_kmh, num_rx_ant=2)
         link = DifferentialLink(
-            channel_model=channel, num_blocks=9, domain="time", hard_out=False, **SEVERE
+            channel_model=channel, num_blocks=9, domain=domain, hard_out=False, **SEVERE
         )
         config.seed = 1
         return link(3, snr_db=10.0)[1]

@@ -62,6 +62,7 @@ def test_the_links_own_path_equals_its_layers_and_sionnas_channel_on_grids():
     link = DifferentialLink(
         resource_grid=make_resource_grid(20, 32, guard_carriers=2, subcarrier_spacing=3e4),
         channel_model=make_channel("epa", 300, num_rx_ant=2),
+        domain="frequency",
         predistorter=PreDistorter([0.1j, 0.2]),
         tx_iqi=mixers,
         rx_iqi=mixers[::-1],
@@ -213,7 +214,7 @@ def test_receivers_say_when_their_model_does_not_hold(receiver, settings, messag
     [
         (lambda: DifferentialLink("wls"), "Did you mean 'wl'.*Known: differential"),
         (lambda: DifferentialLink("coherent"), "belongs in a CoherentLink"),
-        (lambda: DifferentialLink(cfo_hz=10, domain="frequency"), "needs domain='time'"),
+        (lambda: DifferentialLink(cfo_hz=10, domain="frequency"), "needs time samples"),
         (lambda: DifferentialLink(rx_iqi=["severe"] * 2), "2 values for 1 antennas"),
         (lambda: DifferentialLink("wl", resource_grid=make_resource_grid(50)), "warmup_blocks"),
         (lambda: DifferentialLink(receiver_options={"forgeting": 0.9}), "forgeting"),

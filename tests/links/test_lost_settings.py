@@ -115,7 +115,9 @@ def test_a_receiver_that_is_told_the_carrier_offset_says_so():
 def test_a_sweep_reports_unequal_warm_ups_and_what_its_links_said():
     with pytest.warns(ModelWarning):
         links = {
-            "plain": DifferentialLink(num_blocks=2, warmup_blocks=3, channel_model="itu-vb"),
+            "plain": DifferentialLink(
+                num_blocks=2, warmup_blocks=3, channel_model="itu-vb", domain="frequency"
+            ),
             "own": DifferentialLink(guess, num_blocks=2),
         }
         first, second = sweep(links, snr_db=10, frames=2, batch_size=2).warnings

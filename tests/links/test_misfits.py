@@ -26,8 +26,8 @@ DETECTOR = DifferentialDetector(SMALL, hard_out=True)
 SKEWED = Imbalance.from_db(0.5, 2).with_filters(skew=0.05)
 
 
-def link(**arguments):
-    return DifferentialLink(resource_grid=SMALL, **arguments)
+def link(domain="frequency", **arguments):
+    return DifferentialLink(resource_grid=SMALL, domain=domain, **arguments)
 
 
 def polar(x):

@@ -35,7 +35,8 @@ def test_a_link_takes_it_only_with_tx_impairments_on_samples_and_saves_it(tmp_pa
     def reference(**arguments):
         return DifferentialLink(num_blocks=2, **arguments).encoder.reference
 
-    assert reference(tx_impairments=[amplifier]) == "identity"
+    assert reference(tx_impairments=[amplifier], domain="frequency") == "identity"
+    assert reference(tx_impairments=[amplifier]) == "low-peak"
     assert reference(rx_impairments=[amplifier], cfo_hz=10, sync="blind") == "identity"
     assert reference(tx_impairments=[amplifier], domain="time") == "low-peak"
     DifferentialLink(num_blocks=2, reference="low-peak").save(tmp_path / "link.keras")

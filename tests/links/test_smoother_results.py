@@ -13,7 +13,8 @@ OSCILLATOR = {"cfo_hz": 25e3, "linewidth_hz": 100, "dc_offset_db": -15, "timing_
 
 def points(link, curves, frames):
     labelled = [each | {"label": str(number)} for number, each in enumerate(curves)]
-    study = Experiment(link=SEVERE | link, curve=labelled, stop={"frames": frames}, seed=3)
+    link = SEVERE | {"domain": "frequency"} | link
+    study = Experiment(link=link, curve=labelled, stop={"frames": frames}, seed=3)
     return run(study, workers=1).points
 
 

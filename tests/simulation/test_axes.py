@@ -74,14 +74,6 @@ def test_it_runs_on_workers():
     assert tallies(sweep(build, workers=2, **options)) == tallies(sweep(build, **options))
 
 
-@pytest.mark.slow
-def test_a_curve_in_two_domains_gets_a_warning():
-    offset = partial(DifferentialLink, resource_grid=SMALL)
-    with pytest.warns(ModelWarning) as log:
-        sweep(offset, over={"cfo_hz": [0, 10]}, snr_db=9, frames=2)
-    assert any("others in the time domain" in str(each.message) for each in log)
-
-
 class ByHand:
     bit_rate = 2e6
 

@@ -31,6 +31,7 @@ def test_settings_and_arguments_make_the_same_description(values):
     planned, built = point.settings.link(), python_link(values).pipeline.spec
     for name in ("frame", "receiver", "mixers", "front_end", "domain", "payload"):
         assert getattr(planned, name) == getattr(built, name)
+    assert planned.draw.domain == built.draw.domain
     assert link_warnings(planned) == link_warnings(built)
 
 

@@ -75,7 +75,11 @@ def checked_call(part: Part, x: Tensor, has_key: bool = False) -> Tensor:
         )
     if not tf.is_tensor(y) or not y.dtype.is_complex or not y.shape.is_compatible_with(x.shape):
         got = f"{y.dtype.name} {y.shape}" if tf.is_tensor(y) else type(y).__name__
+        is_for_grid = tf.is_tensor(y) and (len(x.shape), len(y.shape)) == (4, 5)
+        hint = (
+            ". It gets time samples, and a grid only with domain='frequency'" if is_for_grid else ""
+        )
         raise ValueError(
-            f"the impairment {name_of(part)} must give {x.dtype.name} {x.shape}, got {got}"
+            f"the impairment {name_of(part)} must give {x.dtype.name} {x.shape}, got {got}{hint}"
         )
     return tf.ensure_shape(tf.cast(y, x.dtype), x.shape)

@@ -178,7 +178,7 @@ def test_a_curve_that_chooses_no_domain_is_planned_as_it_is_alone():
 
     beside = plan({"label": "a", "domain": "time"}, {"label": "b"})
     assert beside == plan({"label": "b"})
-    assert [(x.cfo_hz, x.domain) for x in beside[:2]] == [(0, "time"), (2e4, "time")]
+    assert [(x.cfo_hz, x.domain) for x in beside[:2]] == [(0, "auto"), (2e4, "auto")]
 
 
 @pytest.mark.parametrize(

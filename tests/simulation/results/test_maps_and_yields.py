@@ -102,7 +102,7 @@ def test_the_command_line_prints_a_yield_and_what_it_simulated(capsys):
     assert result.axis == "device" and re.search(rf"snr_db 30 +{100 * value:.1f} %", text)
     doppler = 60 / 3.6 * 2.5e9 / speed_of_light
     per_block = doppler * 2 * 137 / 128 / 15e3
-    assert "72 of 128 subcarriers, 15 kHz apart, prefix of 9 samples; frequency domain" in text
+    assert "72 of 128 subcarriers, 15 kHz apart, prefix of 9 samples; frequency-ici domain" in text
     assert f"Doppler shift {doppler:.0f} Hz, or {per_block:.2g} cycles a block" in text
     assert "A frame has 2 counted blocks, after 0 of warm-up" in text
     assert "15 kHz apart" in str(result) and "15 kHz apart" in result._repr_html_()
