@@ -68,6 +68,9 @@ def plans_the_points_of_its_result(file):
     result, plan = load_result(file.parent), load_experiment(file).plan()
     for planned, stored in zip(plan, result.points or result.learning_curves, strict=True):
         settings = planned.settings.values()
+        # A file that states no domain has today's default, and its result the one of its time.
+        if settings["domain"] == "auto":
+            del settings["domain"]
         # Formats 1 to 3 have a measured mixer as text.
         names = [
             x
