@@ -110,7 +110,7 @@ def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     gain = Gain(0.8, precision="double")
     noise = AWGN(precision="double")
     link = soft_link(tx_impairments=[gain, lambda x: noise(x, 0.05)], precision="double")
-    assert link.pipeline.draw.domain == "time"
+    assert link.pipeline.draw.domain == "continuous-time"
 
     def loss():
         config.seed = 1

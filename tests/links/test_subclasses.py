@@ -204,7 +204,7 @@ def test_sweeps_runs_and_training_data_call_the_subclass_too():
     register_receiver(
         "reversed", lambda *x: Reversed([layers.DifferentialDetector(*x, hard_out=True)])
     )
-    link = {"snr_db": 25, "blocks": 2, "warmup_blocks": 0, "fft_size": 16}
+    link = {"snr_db": 25, "blocks": 2, "warmup_blocks": 0, "fft_size": 16, "cyclic_prefix": 8}
     curves = [{"receiver": name} for name in ("negated", "reversed")]
     result = run(Experiment(link=link, curve=curves, stop={"frames": 20}))
     assert all(point.ber.value > 0.95 for point in result.points)

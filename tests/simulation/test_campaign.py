@@ -226,7 +226,13 @@ def test_a_result_that_cannot_be_read_says_why(tmp_path, change, message):
 
 @pytest.mark.slow
 def test_learning_curves_compile_their_receiver_once():
-    link = {"receiver": "rx-only", "blocks": 3, "warmup_blocks": 0, "fft_size": 8}
+    link = {
+        "receiver": "rx-only",
+        "blocks": 3,
+        "warmup_blocks": 0,
+        "fft_size": 8,
+        "cyclic_prefix": 8,
+    }
     counter, compensators = Counter(), []
     for number, (snr_db, irr_db) in enumerate([(10, 15), (20, 15), (20, 25)]):
         plan = plan_point(Settings(**link, snr_db=snr_db, rx_irr_db=irr_db))
