@@ -27,8 +27,9 @@ from tools.gpu_branches import as_on_gpu
 FRAMES = 1024
 LINK = {"receiver": "wl", "tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va"}
 LINK |= {"speed_kmh": 200, "snr_db": 20, "blocks": 100, "warmup_blocks": 100}
+LINK |= {"domain": "frequency"}
 TIME = {"domain": "time"}
-SYNC = {"cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind"}
+SYNC = {"cfo_hz": 25e3, "linewidth_hz": 100, "sync": "blind", **TIME}
 TRACKING = {"receiver": "coherent-wl", "modulation": "64qam", "tracking_pilots": 4}
 DENSE_PSK = {"receiver": "pair", "modulation": "16psk"}
 SMOOTHER = {"receiver": "pair-smoother", "rx_antennas": 2, "coderate": 0.5}
@@ -107,7 +108,8 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
         yield f"`{name}`, time domain", partial(whole, receiver=name, **TIME)
     yield "`wl`, offsets and sync", partial(whole, **SYNC)
     yield "`coherent-wl`, 64QAM, tracking pilots", partial(whole, **SYNC, **TRACKING)
-    yield "`wl`, paths beyond the prefix", partial(whole, channel="etu")
+    yield "`wl`, default domain", partial(whole, domain="auto")
+    yield "`wl`, paths beyond the prefix", partial(whole, domain="auto", channel="etu")
     yield "`wl`, coded", partial(whole, coderate=0.5)
     yield "`wl`, static, 4 RX antennas", partial(whole, speed_kmh=0, rx_antennas=4)
     yield "`wl`, TDL-A", partial(whole, channel="tdl-a")

@@ -20,7 +20,7 @@ from iqi_sionna.simulation.store.folder import RunFolder
 REFERENCE_FILE = "self_check.csv"
 LINK = {"channel": "itu-va", "speed_kmh": 200, "snr_db": 15, "domain": "frequency"}
 _SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
-# The last two run kernels that the others do not: FFTs, and the LDPC decoder.
+# The last four run kernels that the others do not: the other domains', and the LDPC decoder's.
 CASES: dict[str, dict[str, Any]] = {
     "differential": {"receiver": "differential"},
     "wl": {"receiver": "wl", **_SEVERE},
@@ -32,6 +32,8 @@ CASES: dict[str, dict[str, Any]] = {
     "coherent": {"receiver": "coherent"},
     "coherent-ls": {"receiver": "coherent-ls"},
     "coherent-wl": {"receiver": "coherent-wl", **_SEVERE},
+    "default domain": {"domain": "auto", "blocks": 30, "warmup_blocks": 0},
+    "late paths": {"domain": "auto", "channel": "etu", "blocks": 30, "warmup_blocks": 0},
     "time domain": {"domain": "time", "blocks": 30, "warmup_blocks": 0},
     "coded": {"coderate": 0.75, "snr_db": 6, "blocks": 16, "warmup_blocks": 0},
 }
