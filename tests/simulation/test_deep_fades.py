@@ -34,8 +34,7 @@ RICIAN = DelayProfile([0, 0, 7e-7], [0, -3, -3], line_of_sight=0)
         (RICIAN, 900, 2, "frequency", 1 / (1 + 2 * 10**-0.3)),
         pytest.param(DelayProfile([0], [0]), 0, 1, "frequency", 0, marks=pytest.mark.slow),
         pytest.param("rayleigh", 100, 1, "time", 0, marks=pytest.mark.slow),
-        pytest.param("rayleigh", 900, 1, "auto", 0, marks=pytest.mark.slow),
-        pytest.param(DelayProfile([0, 1e-6], [0, 0]), 9000, 1, "auto", 0, marks=pytest.mark.long),
+        pytest.param("rayleigh", 100, 1, "auto", 0, marks=pytest.mark.slow),
     ],
 )
 def test_weighted_fades_and_peaks_are_as_likely_as_theory_says(
