@@ -135,7 +135,8 @@ def _closure(x):
 
 def _variable(x):
     offset = tf.Variable(x)
-    return {"rx_impairments": [lambda y: y + tf.cast(offset, y.dtype)]}, offset.assign
+    parts = [lambda y: y + tf.cast(offset, y.dtype)]
+    return {"rx_impairments": parts, "domain": "frequency"}, offset.assign
 
 
 def _receiver(x):

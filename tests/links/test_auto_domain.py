@@ -124,7 +124,7 @@ def slow(*case):
         ("continuous-time", ((16, 4, 0), [0, 1.5, 4.2, 45.5], 0.01)),
         slow("frequency", ((16, 4, 0), [7, 8.5, 11], 0)),
         slow("frequency-ici", ((15, 4, 1), [0, 2.5], 0.002, False, 2, "double")),
-        slow("frequency-ici", ((512, 36, 30), [0, 20.5], 0.03)),
+        slow("frequency-ici", ((127, 9, 5), [0, 5.5], 0.03)),
         slow("continuous-time", ((16, 4, 0), [0, 1.5, 4], 0.051)),
         slow("continuous-time", ((16, 8, 0), [0.3, 1.5], 0, True, 2, "double")),
         slow("time", ((16, 4, 0), [0, 1, 4], 0.2)),

@@ -80,7 +80,7 @@ def sharing(kind):
             "mixer": lambda: DifferentialLink(resource_grid=SMALL, rx_iqi=mixer),
             "channel": lambda: DifferentialLink(resource_grid=SMALL, channel_model=channel),
             "impairment": lambda: DifferentialLink(
-                resource_grid=SMALL, rx_impairments=[lambda y: y + value[0]]
+                resource_grid=SMALL, rx_impairments=[lambda y: y + value[0]], domain="frequency"
             ),
             "graph": lambda: lambda size, ebno_db: flipping(value[0], size),
             "NumPy": lambda: lambda size, ebno_db: bpsk(size, ebno_db, value[0]),

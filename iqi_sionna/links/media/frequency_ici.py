@@ -14,7 +14,7 @@ from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
 from iqi_sionna.links.media.frequency_domain import FrequencyDomain
 
 # Up to so many subcarriers, one real matrix is faster than two FFTs.
-MOST_BY_MATRIX = 400
+MOST_BY_MATRIX = 100
 
 
 class FrequencyIciDomain(FrequencyDomain):
