@@ -23,8 +23,7 @@ config.seed = 1
 grid = make_resource_grid(num_blocks=201)
 encoder = DifferentialAlamoutiEncoder(grid)
 compensator = WLCompensator(grid, num_bits_per_symbol=2)
-# A compensator learns from its own decisions, which so look too sure. `overfit` shrinks the LLRs.
-detector = DifferentialDetector(grid, num_bits_per_symbol=2, overfit=compensator.overfit)
+detector = DifferentialDetector(grid, num_bits_per_symbol=2)
 
 bits, no = keras.Input([2 * encoder.num_symbols]), keras.Input([])
 x = encoder(SionnaLayer(Mapper(constellation=psk_constellation(2)))(bits))

@@ -15,6 +15,8 @@ from iqi_sionna.simulation import Experiment, run
 
 SEED = 11
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
+# The power that the TX mixer adds. A rival with perfect mixers gets as much.
+SEVERE_GAIN_DB = 0.28
 SMOOTHER = {"receiver": "pair-smoother", "warmup_blocks": 0}
 SETTLED = {"receiver": "pair", "warmup_blocks": 100}
 LTE = {"numerology": "lte-1.4mhz", "channel": "eva", "speed_kmh": 120, "domain": "time"}
@@ -66,13 +68,14 @@ def long() -> None:
     vehicular = {"channel": "itu-va", "speed_kmh": 200}
     systems = [vehicular | {"snr_db": 20}, LTE | {"snr_db": 20}, LTE | {"snr_db": 30}]
     perfect = SETTLED | {"tx_iqi": "none", "rx_iqi": "none"}
-    receivers = SETTLED, SMOOTHER | {"warmup_blocks": 100}, perfect
+    receivers = SETTLED, SMOOTHER | {"warmup_blocks": 100}
     cases = [system | {"modulation": name} for system in systems for name in ("qpsk", "8psk")]
     found = iter(points((case | each for case in cases for each in receivers), 240))
+    louder = (case | perfect | {"snr_db": case["snr_db"] + SEVERE_GAIN_DB} for case in cases)
     print_row("channel", "SNR, dB", "modulation", "pair", "pair-smoother", "pair, perfect mixers")
-    for case in cases:
+    for case, rival in zip(cases, points(louder, 240), strict=True):
         names = (case[key] for key in ("channel", "snr_db", "modulation"))
-        print_row(*names, *(shown(next(found).ber) for _ in receivers))
+        print_row(*names, *(shown(next(found).ber) for _ in receivers), shown(rival.ber))
 
 
 def coded() -> None:

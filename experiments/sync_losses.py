@@ -21,7 +21,7 @@ from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.planning.experiment_plans import plan_point
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
-FAST = {"snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
+FAST = {"pilot_spacing": 8, "snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
 ROUGH = {"cfo_hz": -1e5, "dc_offset_db": -15, "timing_offset": 77}
 OFFSETS = {"none": {}, "50 Hz": {"cfo_hz": 50}, "200 Hz": {"cfo_hz": 200}, "40 ppm": ROUGH}
 ENDS = {"none": {}, "40 ppm": ROUGH}

@@ -1,22 +1,25 @@
 """BER analysis of Alamouti STBC-OFDM with I/Q imbalance in static Rayleigh fading.
 
-`exact_ber` is exact. Everything else is the approximation of Chen et al., for one RX antenna
-and a mirror subcarrier that fades independently. SNR is ``1 / no``. IRRs are in dB, and ``inf``
-means no imbalance. SNRs, IRRs and target BERs are numbers or arrays, which broadcast against each
-other to the shape of the answer. ``num_bits_per_symbol`` is 1 to 4, for BPSK to 16PSK, and
-``coherent`` chooses detection with a known channel over differential detection.
+`exact_ber` is exact, and `tx_floor` is a mean over the exact model. Everything else is the
+approximation of Chen et al., for one RX antenna and a mirror subcarrier that fades independently.
+SNR is ``1 / no``. IRRs are in dB, and ``inf`` means no imbalance. SNRs, IRRs and target BERs are
+numbers or arrays, which broadcast against each other to the shape of the answer.
+``num_bits_per_symbol`` is 1 to 4, for BPSK to 16PSK, and ``coherent`` chooses detection with a
+known channel over differential detection.
 
 >>> round(float(tx_snr_loss_db(18.08, num_bits_per_symbol=3)), 2)
 2.68
 """
 
+from functools import cache
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import erfc, expit
 
+from iqi_sionna._support.checks import finite
 from iqi_sionna.spec.constellation import NO_QAM, QAM
 
 __all__ = [
@@ -42,6 +45,9 @@ _STEP = 1 / 16
 _LOGITS = np.arange(-60, 36, _STEP)
 _NODES = expit(_LOGITS)
 _WEIGHTS = _STEP * _NODES * expit(-_LOGITS)
+# `tx_floor` draws this many frames. It counts so many blocks of each, after as many others, by
+# which a frame has forgotten its reference block.
+_FLOOR_FRAMES, _FLOOR_BLOCKS = 8192, 16
 
 
 class OutOfRangeError(ValueError):
@@ -141,6 +147,8 @@ def equivalent_snr_db(snr_db: ArrayLike, rx_irr_db: ArrayLike) -> Floats:
 def threshold_irr_db(num_bits_per_symbol: int, *, coherent: bool = False) -> float:
     """TX IRR above which the image alone cannot cause an error, to first order in its amplitude.
 
+    It is a bound: below it, `tx_floor` tells whether there is a floor.
+
     The coherent threshold is 6 dB lower, not 3: what counts is the peak, and the two image terms
     of a differential metric can add in amplitude.
 
@@ -150,19 +158,25 @@ def threshold_irr_db(num_bits_per_symbol: int, *, coherent: bool = False) -> flo
     return float(10 * np.log10((2 if coherent else 8) / _margin(num_bits_per_symbol)))
 
 
-def tx_floor(tx_irr_db: ArrayLike, num_bits_per_symbol: int, *, coherent: bool = False) -> Floats:
-    """Model BER without noise under TX imbalance; zero from `threshold_irr_db` upwards.
+def tx_floor(
+    tx_irr_db: ArrayLike,
+    num_bits_per_symbol: int,
+    *,
+    coherent: bool = False,
+    angle_deg: float = 0.0,
+) -> Floats:
+    """BER without noise under TX imbalance, for a ``beta / alpha`` at the angle ``angle_deg``.
 
-    It takes the bounded image as Gaussian, so it is far too high just below the threshold.
+    The image is bounded, so no Gaussian stands for it. This is the mean over 131,072 fixed draws of
+    symbols and channels instead, which resolves a floor down to about 1e-5.
 
-    >>> f"{tx_floor(11.6, 3):.1e}"
-    '4.9e-02'
+    >>> f"{tx_floor(11.6, 3):.1e}", float(tx_floor(11.6, 2))
+    ('5.3e-02', 0.0)
     """
-    rho = _rho(tx_irr_db, "tx_irr_db")
-    with np.errstate(divide="ignore"):
-        floor = _awgn_ber(1 / (2 * _share(coherent) * rho), num_bits_per_symbol)
-    threshold = threshold_irr_db(num_bits_per_symbol, coherent=coherent)
-    return floor * (np.asarray(tx_irr_db, dtype=float) < threshold)
+    order, rho = _order(num_bits_per_symbol), _rho(tx_irr_db, "tx_irr_db")
+    angle = np.radians(finite("angle_deg", angle_deg))
+    wrong = [_noiseless_errors(order, x**0.5 * np.exp(1j * angle), coherent) for x in rho.flat]
+    return np.reshape(wrong, rho.shape) / num_bits_per_symbol
 
 
 def tx_snr_loss_db(
@@ -179,14 +193,10 @@ def tx_snr_loss_db(
     eps = 2.5 * _share(coherent) * rho / _margin(num_bits_per_symbol)
     limit = _lowest_tx_irr_db(num_bits_per_symbol, coherent)
     if np.any(np.asarray(tx_irr_db, dtype=float) < limit):
-        reason = (
-            "the image is too strong for a first-order expansion"
-            if coherent
-            else "the BER has a floor, which no SNR loss describes"
-        )
         raise OutOfRangeError(
             f"the TX imbalance model needs a TX IRR of at least {limit:.2f} dB for this "
-            f"modulation; at {-10 * np.log10(rho.max()):.2f} dB (eps = {eps.max():.2f}) {reason}"
+            f"modulation; at {-10 * np.log10(rho.max()):.2f} dB (eps = {eps.max():.2f}) the image "
+            "is too strong for a first-order expansion"
         )
     return 20 * np.log10(1 / (1 - eps))
 
@@ -292,6 +302,45 @@ def required_irr_db(
         meets = model(middle) <= target
         low, high = np.where(meets, low, middle), np.where(meets, middle, high)
     return high[()]
+
+
+def _product(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Multiply Alamouti matrices, each given by its first row along the first axis."""
+    return np.stack([a[0] * b[0] - a[1] * b[1].conj(), a[0] * b[1] + a[1] * b[0].conj()])
+
+
+@cache
+def _floor_draws(order: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Return points' numbers, a block's data `U`, and the differential blocks `S` around them.
+
+    The last two are `[entry, subcarrier or mirror, block, frame]`.
+    """
+    rng = np.random.RandomState(0)
+    numbers = rng.randint(order, size=(2, 2, 2 * _FLOOR_BLOCKS, _FLOOR_FRAMES))
+    data = np.exp(1j * (_first_angle(order) + 2 * np.pi * np.arange(order) / order))[numbers]
+    data /= np.sqrt(2)
+    sent = [data[:, :, 0]]
+    for block in range(1, 2 * _FLOOR_BLOCKS):
+        sent.append(_product(sent[-1], data[:, :, block]))
+    counted = slice(_FLOOR_BLOCKS, None)
+    return numbers[:, 0, counted], data[:, :, counted], np.stack(sent[_FLOOR_BLOCKS - 1 :], 2)
+
+
+def _first_angle(order: int) -> float:
+    return np.pi / order if order > 2 else 0.0
+
+
+def _noiseless_errors(order: int, image: complex, coherent: bool) -> float:
+    """Return the mean number of wrong bits in a symbol, for this `beta / alpha` at the TX."""
+    numbers, data, differential = _floor_draws(order)
+    parts = np.random.RandomState(1).standard_normal((2, 2, 1, _FLOOR_FRAMES))
+    channel, sent = parts[0] + 1j * parts[1], data if coherent else differential
+    received = _product(channel, sent[:, 0]) + _product(image * channel, sent[:, 1].conj())
+    reference, current = (channel, received) if coherent else (received[:, :-1], received[:, 1:])
+    metric = _product(np.stack([reference[0].conj(), -reference[1]]), current)
+    steps = (np.angle(metric) - _first_angle(order)) * order / (2 * np.pi)
+    differences = numbers ^ (np.rint(steps).astype(int) % order)
+    return float(np.mean(np.bitwise_count(differences ^ (differences >> 1))))
 
 
 def _qam_ber(branch_snr: Floats, num_bits_per_symbol: int, branches: int) -> Floats:

@@ -44,7 +44,7 @@ def test_sionna_link():
 def test_coherent():
     names = follow("coherent")
     result, gap = names["result"], names["gap"]
-    assert gap.low > 0 and gap.value == pytest.approx(0.7, abs=0.2)
+    assert gap.low > 0 and gap.value == pytest.approx(0.8, abs=0.2)
     assert all(
         bers(result, f"{x}, ignores the image").min() > 0.03 for x in ("differential", "coherent")
     )
@@ -52,7 +52,9 @@ def test_coherent():
         bers(result, "differential, pair"),
         bers(result, "coherent, estimates the image"),
     )
-    assert np.all((pair < coherent) == (coherent < 3e-3))
+    # The curves cross near 2e-3, where the point at 16 dB lies.
+    assert np.all(pair[:4] > coherent[:4]) and np.all(pair[5:] < coherent[5:])
+    np.testing.assert_allclose([pair[4], coherent[4]], 2e-3, rtol=0.2)
 
 
 @pytest.mark.statistical

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from iqi_sionna import theory
+from iqi_sionna.simulation.experiment import overlays
+from iqi_sionna.simulation.experiment.settings import Settings
 
 MODERATE, SEVERE = 18.08, 11.62
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
@@ -146,7 +148,32 @@ def test_tx_floor_starts_at_the_threshold(coherent):
     threshold = theory.threshold_irr_db(3, coherent=coherent)
     for irr_db, has_floor in ((threshold + 0.5, False), (threshold - 1, True)):
         assert (simulate(np.inf, 3, tx_irr_db=irr_db, coherent=coherent) > 0) == has_floor
-        assert (theory.tx_floor(irr_db, 3, coherent=coherent) > 0) == has_floor
+        floor = theory.tx_floor(irr_db, 3, coherent=coherent, angle_deg=np.degrees(0.4))
+        assert (floor > 0) == has_floor
+
+
+@pytest.mark.parametrize("coherent", [False, True])
+@pytest.mark.parametrize(("bits", "irr_db"), [(3, 8), (3, 14), (4, 14), (4, 21)])
+def test_tx_floor_is_the_simulated_one(bits, irr_db, coherent):
+    floor = theory.tx_floor(irr_db, bits, coherent=coherent, angle_deg=np.degrees(0.4))
+    simulated = simulate(np.inf, bits, tx_irr_db=irr_db, coherent=coherent)
+    assert floor == pytest.approx(simulated, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("link", "applies"),
+    [
+        ({"channel": "rayleigh"}, True),
+        ({"channel": "itu-va"}, True),
+        ({"channel": "tdl-a"}, True),
+        ({"channel": "tdl-a", "delay_spread_ns": 10}, False),
+        ({"channel": "itu-pa"}, False),
+        ({"channel": {"delays_ns": [0], "powers_db": [0]}}, False),
+    ],
+)
+def test_no_rx_floor_is_overlaid_where_the_mirror_fades_alike(link, applies):
+    found = overlays.of_point(["floor", "integral"], Settings(snr_db=60, rx_irr_db=18, **link))
+    assert [isinstance(x, float) for x in found.values()] == [applies] * 2
 
 
 def test_floors_match_monte_carlo():
@@ -207,7 +234,7 @@ def test_limits():
     ("call", "message"),
     [
         (lambda: theory.ber(20, 3, SEVERE), "at least 17.37 dB.*eps = 1.18"),
-        (lambda: theory.tx_snr_loss_db([30, SEVERE], 2), "has a floor"),
+        (lambda: theory.tx_snr_loss_db([30, SEVERE], 2), "first-order expansion"),
         (lambda: theory.tx_snr_loss_db(8, 2, coherent=True), "at least 9.03 dB"),
         (lambda: theory.ber(20, 1, closed_form=True), "BPSK"),
         (lambda: theory.rx_floor(-25, 2), "rx_irr_db must be above 0 dB"),

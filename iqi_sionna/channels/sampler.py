@@ -27,7 +27,7 @@ from iqi_sionna.channels.urban import UrbanChannel
 from iqi_sionna.spec.domains import OVERSAMPLING, is_slow
 
 NORMALIZATIONS = ("auto", "average", "frame", "none")
-# The gain of one Rayleigh path has a spread of 5.6 dB, so any more must be path loss.
+# The gain of one Rayleigh path has a spread of 5.6 dB, so any more is shadowing or path loss.
 PATH_LOSS_SPREAD_DB = 6.5
 # Sionna's models keep their phase in single precision, which errs by -60 dB after so many cycles.
 MAX_DOPPLER_PERIODS = 3000
@@ -152,13 +152,14 @@ class ChannelSampler:
         gains = self.survey.frame_gains
         if normalization == "auto":
             spread = np.std(10 * np.log10(gains[gains > 0]))
-            normalization = "frame" if spread > PATH_LOSS_SPREAD_DB else "average"
-            if normalization == "frame":
-                warn(
-                    f"the channel's gain varies by {spread:.0f} dB between frames, which is taken "
-                    "as path loss: each frame's paths are scaled to unit total power. Pass "
-                    "normalization='frame' to confirm this, or 'average' to keep the variation"
+            if spread > PATH_LOSS_SPREAD_DB:
+                raise ValueError(
+                    f"the channel's gain varies by {spread:.1f} dB between frames, which is more "
+                    "than fading does, so the BER depends on what the SNR refers to. Give "
+                    "normalization='average' to keep the variation, as for shadowing, or 'frame' "
+                    "to give every frame the same power, which also removes its fading"
                 )
+            normalization = "average"
         if normalization != "average":
             return normalization, 1.0
         # A model built for unit gain should not inherit the sampling error of this estimate.

@@ -25,6 +25,7 @@ from iqi_sionna.channels.urban import UrbanChannel
 FULL_SURVEY = 4096
 _BATCH_SIZE = 256
 _MAX_DRAWS = 64
+_DOPPLER_FRAMES = 64
 # A dataset may be sorted, as along a route, so it is read to its end. An endless or slow one is
 # left at either of these bounds, and only watched from there on.
 _DATASET_PATHS, _DATASET_SECONDS = 2**20, 2.0
@@ -38,6 +39,24 @@ def max_doppler_hz(model: ChannelModel) -> float | None:
     if isinstance(model, TDL | CDL):
         return float(internals.doppler_at_max_speed(model))
     return getattr(model, "max_doppler_hz", None)
+
+
+def apparent_doppler_hz(model: ChannelModel, symbol_rate: float) -> float:
+    """Return the model's largest Doppler shift, or else the one that its paths change as fast as.
+
+    Under Jakes's spectrum, a short step `t` changes a path by `2 (pi doppler t)^2` of its power.
+    """
+    known = max_doppler_hz(model)
+    if known is not None:
+        return known
+    with _temporary_seed(), internals.without_large_scale_fading(model):
+        is_dataset = isinstance(model, CIRDataset)
+        a, _ = next(_read(model)) if is_dataset else model(_DOPPLER_FRAMES, 2, symbol_rate)
+    a = np.asarray(a)
+    if a.shape[-1] == 1:
+        return 0.0
+    change = np.mean(np.abs(np.diff(a)) ** 2) / np.mean(np.abs(a) ** 2)
+    return float(np.sqrt(change / 2) * symbol_rate / np.pi)
 
 
 @contextmanager

@@ -82,7 +82,10 @@ def theory_command(
     console().print(curves, figures)
     for reason, number in reasons.items():
         say(f"[{number}] {reason}")
-    say("All but the exact BER is the paper's approximation: check a design with 'iqi-sionna ber'")
+    say(
+        "All but the exact BER and the TX floor is the paper's approximation: check a design "
+        "with 'iqi-sionna ber'"
+    )
 
 
 def _figures(settings: Settings, coherent: bool, cell: Callable[..., str]) -> dict[str, str]:
@@ -93,13 +96,13 @@ def _figures(settings: Settings, coherent: bool, cell: Callable[..., str]) -> di
     figures = {"TX IRR": f"{tx:.2f} dB", "RX IRR": f"{rx:.2f} dB"}
     if settings.is_qam:
         return figures
-    figures["Threshold TX IRR, below which there is a floor"] = db(theory.threshold_irr_db, **link)
+    figures["TX IRR below which a floor is possible"] = db(theory.threshold_irr_db, **link)
     if settings.rx_antennas > 1:
         return figures
     rate = partial(cell, "{:.3e}", **link)
     if tx < math.inf:
         figures["SNR loss from TX imbalance"] = db(theory.tx_snr_loss_db, tx, **link)
-        figures["TX floor"] = rate(theory.tx_floor, tx)
+        figures["TX floor"] = rate(overlays.tx_floor, settings.imbalances("tx")[0])
         if not coherent:
             figures["SNR loss after ideal compensation"] = db(theory.compensated_snr_loss_db, tx)
     if rx < math.inf:

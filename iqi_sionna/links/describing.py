@@ -9,7 +9,8 @@ from typing import Any
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import suggestion, whole
-from iqi_sionna.channels.survey import survey
+from iqi_sionna.backend.tensors import eagerly
+from iqi_sionna.channels.survey import apparent_doppler_hz, survey
 from iqi_sionna.layers import (
     CoherentDetector,
     GenieDetector,
@@ -18,18 +19,20 @@ from iqi_sionna.layers import (
     RxIQI,
     TxIQI,
 )
+from iqi_sionna.layers.core.base import layer_class
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer, as_imbalances
-from iqi_sionna.links.custom.parts import layers_in
+from iqi_sionna.links.custom.parts import layers_in, model_inputs
 from iqi_sionna.links.grid import make_resource_grid
 from iqi_sionna.plugins.registry import find_receiver, loaded_receivers, receiver_name
 from iqi_sionna.spec.constellation import PSK
+from iqi_sionna.spec.domains import doppler_hz
 from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.imbalance import Imbalance
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import Frame
-from iqi_sionna.spec.receivers import PILOT_OPTIONS, RECEIVERS, Receiver
-from iqi_sionna.spec.resolver import resolve_receiver, resolve_warmup
+from iqi_sionna.spec.receivers import AFTER_STARTUP_BLOCKS, PILOT_OPTIONS, RECEIVERS, Receiver
+from iqi_sionna.spec.resolver import lacks_pilot_spacing, resolve_receiver, resolve_warmup
 from iqi_sionna.spec.settings import LINK_ADVICE
 
 DEFAULT_BLOCKS = 100
@@ -62,7 +65,7 @@ def describe_receiver(
         raise ValueError(f"receiver must be a name, a layer or a function, got {receiver!r}")
     if is_differential:
         is_genie = isinstance(receiver, GenieDetector)
-        kind = Receiver(csi=RECEIVERS["genie"].csi if is_genie else "none")
+        kind = Receiver(csi=RECEIVERS["genie"].csi) if is_genie else _blind_kind(receiver)
     elif pilots_of(receiver) or options.get("pilot_spacing") is not None:
         kind = Receiver(waveform="pilots")
     else:
@@ -74,6 +77,19 @@ def describe_receiver(
     return ReceiverSpec("", kind, Frozen(receiver), Frozen(dict(options)))
 
 
+def _blind_kind(receiver: Any) -> Receiver:
+    """Return a kind that settles as the slowest of our adaptive layers within `receiver` does."""
+    found = [(0, 0)]
+    for kind in (each for each in RECEIVERS.values() if each.warmup_blocks):
+        for layer in layers_in(receiver):
+            if isinstance(layer, layer_class(kind.layers[0])):
+                startup = getattr(layer, "startup_blocks", None)
+                warmup = kind.warmup_blocks if startup is None else startup + AFTER_STARTUP_BLOCKS
+                found.append((warmup, kind.learning_blocks))
+    warmup, learning = max(found)
+    return Receiver(warmup_blocks=warmup, learning_blocks=learning)
+
+
 def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
     """Return the settings of the pilots that a detector expects, also from within a model."""
     trackers = PilotPhaseTracker, PilotPhaseSmoother
@@ -82,12 +98,47 @@ def pilots_of(receiver: Any) -> tuple[int, float, int] | None:
     return next(((x.spacing, x.boost_db, x.tracking_pilots) for x in found if x), None)
 
 
+def has_default_pilots(receiver: ReceiverSpec) -> bool:
+    """Tell whether a receiver, by name or as layers, has pilots whose spacing nobody has stated."""
+    layers = layers_in(receiver.custom.value) if receiver.custom else []
+    is_default = any(getattr(layer, "has_default_spacing", False) for layer in layers)
+    is_stated = receiver.options.value.get("pilot_spacing") is not None
+    return lacks_pilot_spacing(receiver) or (is_default and not is_stated)
+
+
+def channel_doppler_hz(channel: ChannelSpec, frame: Frame) -> float:
+    """Return the largest Doppler shift, which a custom model may show only in a draw."""
+    if channel.name == "awgn":
+        return 0.0
+    if channel.family != "custom":
+        return doppler_hz(channel.speed_kmh, channel.carrier_frequency)
+    # The survey refuses a model that a link cannot draw from.
+    with eagerly():
+        rx_antennas(channel, frame.precision)
+        return apparent_doppler_hz(channel.model, frame.grid.symbol_rate)
+
+
 def default_warmup(receiver: ReceiverSpec, grid: ResourceGrid | None, blocks: int | None) -> int:
     """Return the warm-up that the receiver needs, or its usual one if the grid is too short."""
     usual = receiver.kind.warmup_blocks
+    if not receiver.name:
+        return usual if _has_room(receiver, grid, blocks) else 0
     needed = resolve_warmup(receiver, usual)
     symbols = getattr(grid, "num_ofdm_symbols", math.inf)
     return needed if 2 * (1 + needed + (blocks or 1)) <= symbols else usual
+
+
+def _has_room(receiver: ReceiverSpec, grid: ResourceGrid | None, blocks: int | None) -> bool:
+    """Tell whether a custom receiver's warm-up fits the length that a grid or its input fixes."""
+    inputs = model_inputs(receiver.custom.value) if receiver.custom else []
+    own = next((x.shape[3] for x in inputs if len(x.shape) == 5), None)
+    symbols = getattr(grid, "num_ofdm_symbols", own)
+    if symbols is None:
+        return True
+    counted = symbols // 2 - 1 - receiver.kind.warmup_blocks
+    if blocks is None and grid is not None:
+        return counted > 0
+    return counted == (blocks or DEFAULT_BLOCKS)
 
 
 def describe_frame(

@@ -29,6 +29,7 @@ from iqi_sionna.links.link_config import link_arguments, link_config
 from iqi_sionna.links.media.impairment_chain import Parts
 from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.links.training import Snrs, snr_sampler, training_data
+from iqi_sionna.plugins.registry import find_receiver
 from iqi_sionna.spec.impairments import POSITIONS, impairment_settings
 from iqi_sionna.spec.link_spec import LinkSpec
 from iqi_sionna.spec.link_warnings import link_warnings
@@ -36,8 +37,13 @@ from iqi_sionna.spec.mixers import MIXER_SETTINGS
 from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen, name_of
 from iqi_sionna.spec.payload import IDENTITY
-from iqi_sionna.spec.receivers import RECEIVERS, TRACKING_PILOTS
-from iqi_sionna.spec.resolver import resolve_front_end, resolve_mixer
+from iqi_sionna.spec.receivers import PILOT_SPACING, RECEIVERS, SLOW_PILOT_SPACING, TRACKING_PILOTS
+from iqi_sionna.spec.resolver import (
+    resolve_front_end,
+    resolve_mixer,
+    resolve_pilots,
+    widest_pilot_spacing,
+)
 from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 from iqi_sionna.spec.spread import SpreadLike, read_spread
 
@@ -69,8 +75,10 @@ class Link(keras.Model):
         resource_grid: any of Sionna's, whose length then is the frame's. Subcarriers without a
             mirror stay empty.
         num_blocks: the counted blocks of a frame; 100 by default.
-        warmup_blocks: the uncounted ones before them; by default what the receiver needs.
-        receiver_options: arguments for the receiver's first layer, such as `forgetting`.
+        warmup_blocks: the uncounted ones before them; by default what the receiver needs, or
+            those of our layers that it holds.
+        receiver_options: arguments for the receiver's first layer, such as `forgetting`. The
+            default `pilot_spacing` follows the channel's Doppler shift.
         tracking_pilots: subcarriers with known symbols in each data block of a coherent link with
             pilots, from which `sync` takes the phase. It is short for that receiver option.
         predistorter: a `PreDistorter` to put before the TX imbalance.
@@ -155,6 +163,10 @@ class Link(keras.Model):
             if name != "predistorter" or mixer is not None
         }
         channel = self._describe_channel(channel_model, normalization)
+        self._has_default_pilots = describing.has_default_pilots(described)
+        if self._has_default_pilots:
+            doppler_hz = describing.channel_doppler_hz(channel, frame)
+            described = resolve_pilots(described, frame.grid, doppler_hz)
         population = {"device": device, "tx_spread": tx_spread, "rx_spread": rx_spread}
         for name, need in unmet_needs(population, ARGUMENT_NEEDS).items():
             raise ValueError(need.message(name))
@@ -178,6 +190,8 @@ class Link(keras.Model):
             reference=reference,
             **mixers,
         )
+        if not described.name:
+            self._refuse_sparse_pilots(spec)
         self.pipeline = Pipeline(spec)
         built = self.pipeline.built
         # A saved model finds its weights by these names, and by the order in which they are set.
@@ -200,6 +214,7 @@ class Link(keras.Model):
         self.receiver_layers = built[spec.detect.layers]
         self.encoder = self.pipeline.transmit.bits.encoder
         self.sync_layers = self.pipeline.receive.sync_layers
+        self._sent_power = _sent_power(self.tx_iqi, predistorter, self.layout)
 
         self.resource_grid = self.layout.resource_grid(precision=precision)
         self.num_bits_per_symbol, self.receiver_name = alphabet.num_bits, described.name
@@ -239,9 +254,24 @@ class Link(keras.Model):
         self._constellation.warn_if_changed(self)
         if not old.draw.sampler.describes(self.channel_model):
             channel = self._describe_channel(self.channel_model, old.spec.channel.normalization)
+            self._refuse_sparse_pilots(replace(old.spec, channel=channel))
             self.pipeline = Pipeline(replace(old.spec, channel=channel), old.built.parts_only())
             self.pipeline.draw.sampler.warn_of_new_gain(old.draw.sampler)
         return self.pipeline
+
+    def _refuse_sparse_pilots(self, spec: LinkSpec) -> None:
+        """Layers keep their pilots, so a default that was chosen for another channel may fail."""
+        pilots = spec.payload.pilots
+        if not (self._has_default_pilots and pilots):
+            return
+        doppler_hz = describing.channel_doppler_hz(spec.channel, spec.frame)
+        widest = widest_pilot_spacing(spec.receiver.kind, spec.frame.grid, doppler_hz)
+        if pilots.spacing > widest:
+            raise ValueError(
+                f"the receiver's default pilots are {pilots.spacing} blocks apart, but a Doppler "
+                f"shift of {doppler_hz:.0f} Hz needs them every {widest}. State its pilot_spacing, "
+                "or make a new link with this channel and the receiver's name"
+            )
 
     def _describe_channel(self, model: ChannelModel | str, normalization: str) -> ChannelSpec:
         if isinstance(model, str):
@@ -256,8 +286,16 @@ class Link(keras.Model):
         return whole("batch_size", batch_size, 1, most)
 
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
-        """Return the noise variance, with prefix, reference and pilots charged to the data."""
-        return self.pipeline.spec.payload.no_at_0_db * 10 ** (-ebno_db / 10)
+        """Return the noise variance at this Eb/N0.
+
+        The data are charged for prefix, reference and pilots, and for the power that leaves the TX
+        mixer, as the weights of that and of any predistorter are now.
+        """
+        no = self.pipeline.spec.payload.no_at_0_db * 10 ** (-ebno_db / 10)
+        power = self._sent_power()
+        if tf.is_tensor(no):
+            return no * tf.cast(power, no.dtype)
+        return no * (float(power) if has_value(power) else power)
 
     def __call__(
         self, batch_size: Tensor, ebno_db: Tensor = None, *, snr_db: Tensor = None, **kwargs: Any
@@ -313,8 +351,8 @@ class Link(keras.Model):
             raise ValueError("give either ebno_db or snr_db")
         pipeline, size = self.follow_channel(), self._checked_batch_size(batch_size)
         draw_db = snr_sampler("snr_db" if ebno_db is None else "ebno_db", snrs)
-        scale = 1.0 if ebno_db is None else self.ebno_to_no(0.0)
-        return training_data(pipeline, size, lambda *how: scale * 10 ** (-draw_db(*how) / 10))
+        to_no = (lambda db: 10 ** (-db / 10)) if ebno_db is None else self.ebno_to_no
+        return training_data(pipeline, size, lambda *how: to_no(draw_db(*how)))
 
     def get_config(self) -> dict[str, Any]:
         held = (
@@ -334,6 +372,10 @@ class Link(keras.Model):
         # An older config without a reference has the identity, whatever its impairments.
         if RECEIVERS[cls.default_receiver].waveform == "differential":
             arguments.setdefault("reference", IDENTITY)
+        # One without a spacing had the same pilots on every channel.
+        name, options = arguments["receiver"], arguments["receiver_options"]
+        if isinstance(name, str) and PILOT_SPACING in find_receiver(name).options:
+            options["pilot_spacing"] = options.get("pilot_spacing") or SLOW_PILOT_SPACING
         return cls(**arguments)
 
 
@@ -342,6 +384,15 @@ _KERAS_ARGUMENTS = ("name", "trainable", "activity_regularizer", "input_shape", 
 # The channel is followed when it changes.
 _SETTINGS = {*_ARGUMENTS} - {"channel_model"}
 _SETTINGS |= {"encoder", "impairments", "receiver_layers", "sync_layers"}
+
+
+def _sent_power(
+    mixer: TxIQI, predistorter: PreDistorter | None, layout: BlockLayout
+) -> Callable[[], Tensor]:
+    """Return a function of the weights, so that graphs follow them and gradients reach them."""
+    graph = tf.function(lambda: mixer.power_gain(layout, predistorter), autograph=False)
+    # The lambda hides the graph from Keras and TensorFlow, which would try to save it.
+    return lambda: graph()
 
 
 def _one_or_one_each(db: Tensor, batch_size: Tensor) -> Tensor:

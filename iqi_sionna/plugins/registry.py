@@ -40,14 +40,14 @@ def register_receiver(
         waveform: `differential`, or `pilots` for the coherent one. `build` then gets
             `pilot_spacing` and `pilot_boost_db` too, and `tracking_pilots` if it has that argument.
 
-    >>> def build(resource_grid, num_bits_per_symbol, overfit=0.0):
+    >>> def build(resource_grid, num_bits_per_symbol, hard_out=False):
     ...     from iqi_sionna.layers import DifferentialDetector
-    ...     return DifferentialDetector(resource_grid, num_bits_per_symbol, overfit=overfit)
+    ...     return DifferentialDetector(resource_grid, num_bits_per_symbol, hard_out=hard_out)
     >>> register_receiver("plain", build)
     >>> from iqi_sionna.simulation import Experiment
-    >>> curve = {"receiver": "plain", "overfit": 0.1, "snr_db": 9}
+    >>> curve = {"receiver": "plain", "hard_out": True, "snr_db": 9}
     >>> Experiment(curve=[curve]).plan()[0].label
-    'plain, overfit 0.1, snr_db 9'
+    'plain, hard_out True, snr_db 9'
     """
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]{0,99}", name.strip()):
         raise ValueError(f"a receiver's name has letters, digits, '-', '_' and '.', got {name!r}")

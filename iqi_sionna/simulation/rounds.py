@@ -12,7 +12,7 @@ from iqi_sionna.simulation.counting.memory import Budget, worker_budget
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning import sizing
 from iqi_sionna.simulation.planning.plan import PointPlan
-from iqi_sionna.simulation.results.notes import repeated_snapshots, sampling_advice
+from iqi_sionna.simulation.results.notes import sampling_advice
 from iqi_sionna.simulation.results.points import Point
 from iqi_sionna.simulation.results.progress import is_watched, showing_progress
 from iqi_sionna.simulation.results.result import Result
@@ -46,7 +46,6 @@ def count_points(
     with folder.holding(result), _reporter(progress) as report:
 
         def advanced() -> None:
-            result.add_warnings(repeated_snapshots(result))
             folder.save(result)
             report(result)
 

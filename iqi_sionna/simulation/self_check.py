@@ -30,7 +30,7 @@ CASES: dict[str, dict[str, Any]] = {
     "pair-smoother": {"receiver": "pair-smoother", "blocks": 24, "warmup_blocks": 0, **_SEVERE},
     "genie": {"receiver": "genie", **_SEVERE},
     "coherent": {"receiver": "coherent"},
-    "coherent-ls": {"receiver": "coherent-ls"},
+    "coherent-ls": {"receiver": "coherent-ls", "pilot_spacing": 8},
     "coherent-wl": {"receiver": "coherent-wl", **_SEVERE},
     "default domain": {"domain": "auto", "blocks": 30, "warmup_blocks": 0},
     "late paths": {"domain": "auto", "channel": "etu", "blocks": 30, "warmup_blocks": 0},

@@ -185,6 +185,15 @@ class LinkSpec:
         reference = self._chosen_reference() if is_differential else IDENTITY
         return Payload(self.frame, is_differential, pilots, code, self.hard_out, reference)
 
+    @property
+    def no_at_0_db(self) -> float:
+        """The noise variance at an Eb/N0 of 0 dB, with the power that the TX mixer adds.
+
+        A `Link` finds it from its layers instead, whose weights may change.
+        """
+        grid = self.frame.grid
+        return self.payload.no_at_0_db * self.tx_iqi.power_gain(grid.offsets / grid.fft_size)
+
     def _chosen_reference(self) -> str:
         """Choose the first block. The identity is an impulse, which an amplifier would clip."""
         if self.reference != "auto":

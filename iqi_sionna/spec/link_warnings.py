@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH
+from iqi_sionna.spec.constellation import MODULATIONS
 from iqi_sionna.spec.link_spec import LinkSpec
 from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.payload import LOW_PEAK
@@ -12,6 +13,8 @@ from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 
 # Sample rates within this share of each other count as one.
 SAME_RATE = 0.05
+# An image below this IRR causes errors until a receiver has learnt it.
+STRONG_IMAGE_IRR_DB = 20
 _TO_UNDO = {
     "cfo_hz": "a carrier offset",
     "linewidth_hz": "phase noise",
@@ -83,7 +86,7 @@ def _mixer_warnings(spec: LinkSpec) -> Iterator[str]:
 
 def _warmup_warnings(spec: LinkSpec) -> Iterator[str]:
     kind, options, warmup = spec.receiver.kind, spec.receiver.options, spec.frame.warmup_blocks
-    startup, settling = kind.startup_blocks(options.value), kind.settling_blocks(options.value)
+    startup, settling = kind.startup_blocks(options.value), _learning_blocks(spec)
     if warmup < startup:
         yield (
             f"{_receiver(spec)} runs as 'wl' for its first {startup} blocks, and a warm-up "
@@ -94,6 +97,17 @@ def _warmup_warnings(spec: LinkSpec) -> Iterator[str]:
             f"{_receiver(spec)} is still settling after a warm-up of {warmup}, "
             f"which adds errors. Raise warmup_blocks to {settling} for its steady state"
         )
+
+
+def _learning_blocks(spec: LinkSpec) -> int:
+    """Return the blocks in which the receiver settles. Most of its errors are in the first half."""
+    kind = spec.receiver.kind
+    if kind.build:
+        return kind.warmup_blocks
+    irr_db = min(each.irr_db for mixer in spec.mixers for each in mixer.imbalances)
+    if irr_db > STRONG_IMAGE_IRR_DB or not kind.settling_blocks(spec.receiver.options.value):
+        return 0
+    return kind.learning_blocks * 2 ** max(MODULATIONS[spec.frame.modulation] - 2, 0)
 
 
 def _sync_warnings(spec: LinkSpec) -> Iterator[str]:

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna.profiles.delay_profile import DelayProfile, channel_family
 from iqi_sionna.spec.imbalance import Imbalance
 from iqi_sionna.spec.receivers import Receiver
-from iqi_sionna.spec.spread import Spread
+from iqi_sionna.spec.spread import POPULATION, Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,19 @@ class MixerSpec:
     custom: Frozen | None = None
     # With this, each frame and antenna has a mixer of its own.
     spread: Spread | None = None
+
+    def power_gain(self, frequencies: NDArray[Any]) -> float:
+        """Return the mean gain in power, of signal and image, at these cycles per sample."""
+
+        def gain(mixer: Imbalance) -> float:
+            return float(np.mean(np.sum(np.abs(mixer.response(frequencies)) ** 2, axis=0)))
+
+        def mean_gain(mixer: Imbalance) -> float:
+            if not self.spread:
+                return gain(mixer)
+            return sum(w * gain(self.spread.moved(mixer, *x)) for x, w in POPULATION.items())
+
+        return sum(map(mean_gain, self.imbalances)) / len(self.imbalances)
 
 
 @dataclass(frozen=True)

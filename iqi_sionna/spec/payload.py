@@ -192,7 +192,7 @@ class Payload:
 
     @property
     def no_at_0_db(self) -> float:
-        """The noise variance at an Eb/N0 of 0 dB. Prefix, reference block and pilots count."""
+        """The noise variance at an Eb/N0 of 0 dB behind a perfect mixer, with all overhead."""
         grid, pilots, data = self.frame.grid, self.pilots, len(self.data_blocks)
         energy = data + len(pilots.positions) * pilots.power if pilots else grid.num_blocks
         overhead = energy / data * grid.symbol_length / grid.fft_size

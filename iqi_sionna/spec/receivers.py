@@ -19,6 +19,8 @@ class Receiver:
     waveform: Waveform = "differential"
     # Blocks that a link leaves uncounted by default, while the receiver settles.
     warmup_blocks: int = 0
+    # Blocks after which it has learnt a strong image with QPSK. Each further bit doubles them.
+    learning_blocks: int = 0
     # What experiment files and flags pass on to the first layer.
     options: tuple[Setting, ...] = ()
     # The channel state information that the first layer gets. A blind receiver has none.
@@ -33,6 +35,8 @@ class Receiver:
     calibrated_warmup_blocks: int = 0
     # Whether it adapts over a whole frame in both directions. It then cannot stream.
     is_smoother: bool = False
+    # The most Doppler periods between two pilots, over which it still follows the channel.
+    periods_between_pilots: float = 0.1
     # What it is, in a few words for `--help`.
     summary: str = ""
 
@@ -76,8 +80,14 @@ ESTIMATOR = Setting(
 STARTUP_BLOCKS = Setting(
     "startup_blocks", int, "blocks to estimate the imbalance", default=650, low=2, high=MAX_BLOCKS
 )
+# Pilots this many blocks apart cost 0.6 dB. Wider ones would gain little, and lose an oscillator.
+SLOW_PILOT_SPACING = 8
 PILOT_SPACING = Setting(
-    "pilot_spacing", int, "blocks between pilots", default=8, low=2, high=MAX_BLOCKS
+    "pilot_spacing",
+    int,
+    f"blocks between pilots ({SLOW_PILOT_SPACING}, or as few as the Doppler shift needs)",
+    low=2,
+    high=MAX_BLOCKS,
 )
 PILOT_BOOST_DB = Setting(
     "pilot_boost_db", float, "pilot over data power", default=0.0, low=-30, high=60
@@ -115,6 +125,7 @@ RECEIVERS = {
     "wl": Receiver(
         ("compensators.wl:WLCompensator", _DETECTOR),
         warmup_blocks=100,
+        learning_blocks=10,
         options=(FORGETTING, REMOVE_RX_IMAGE),
         summary="blind, widely linear",
     ),
@@ -125,11 +136,13 @@ RECEIVERS = {
         scalar_model=True,
         calibration=("gamma_r", "gamma_t"),
         calibrated_warmup_blocks=20,
+        learning_blocks=5,
         summary="blind, parameter-based",
     ),
     "rx-only": Receiver(
         ("compensators.rx_only:RxOnlyCompensator", _DETECTOR),
         warmup_blocks=20,
+        learning_blocks=5,
         options=(FORGETTING,),
         scalar_model=True,
         calibration=("gamma_r",),
@@ -138,6 +151,7 @@ RECEIVERS = {
     "pair": Receiver(
         ("pair.detector:PairDetector",),
         warmup_blocks=100,
+        learning_blocks=10,
         summary="blind, uses the image as a second copy",
     ),
     "pair-smoother": Receiver(
@@ -166,6 +180,7 @@ RECEIVERS = {
         ("coherent.wl_detector:CoherentWLDetector",),
         "pilots",
         options=PILOT_OPTIONS,
+        periods_between_pilots=0.2,
         summary="pilots, estimates the image",
     ),
 }

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from iqi_sionna._support.checks import finite, known_name
+from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.impairments import impairment_settings
 from iqi_sionna.spec.parts import Frozen, MixerSpec, ReceiverSpec
-from iqi_sionna.spec.receivers import Receiver
+from iqi_sionna.spec.receivers import PILOT_SPACING, SLOW_PILOT_SPACING, Receiver
 from iqi_sionna.spec.settings import SYNC_MODES
 from iqi_sionna.spec.spread import Spread, device_mixers
 
@@ -29,6 +30,28 @@ def resolve_receiver(name: str, kind: Receiver, options: Mapping[str, Any]) -> R
 def resolve_warmup(receiver: ReceiverSpec, usual: int) -> int:
     """Return the `usual` warm-up, or a longer one if the receiver's options need it."""
     return max(usual, receiver.kind.settling_blocks(receiver.options.value))
+
+
+def widest_pilot_spacing(kind: Receiver, grid: Grid, doppler_hz: float) -> int:
+    """Return the default number of blocks between pilots, at this largest Doppler shift."""
+    periods_in_a_block = 2 * doppler_hz / grid.symbol_rate
+    if periods_in_a_block * SLOW_PILOT_SPACING <= kind.periods_between_pilots:
+        return SLOW_PILOT_SPACING
+    return max(int(kind.periods_between_pilots / periods_in_a_block), 2)
+
+
+def lacks_pilot_spacing(receiver: ReceiverSpec) -> bool:
+    """Tell whether a receiver by name needs a spacing, and the user has stated none."""
+    is_stated = receiver.options.value.get(PILOT_SPACING.name) is not None
+    return PILOT_SPACING in receiver.kind.options and not is_stated
+
+
+def resolve_pilots(receiver: ReceiverSpec, grid: Grid, doppler_hz: float) -> ReceiverSpec:
+    """Return the receiver with the spacing that suits the channel, unless it has one."""
+    if not lacks_pilot_spacing(receiver):
+        return receiver
+    spacing = widest_pilot_spacing(receiver.kind, grid, doppler_hz)
+    return replace(receiver, options=Frozen(receiver.options.value | {PILOT_SPACING.name: spacing}))
 
 
 def resolve_mixer(

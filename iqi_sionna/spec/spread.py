@@ -15,6 +15,10 @@ from iqi_sionna.spec.imbalance import CONVENTIONS, Imbalance
 # Errors are cut at this many standard deviations, which one in 500 million passes. More would
 # refuse narrower spreads.
 REACH = 6.0
+# Errors of amplitude and phase, in standard deviations, each with its weight in a mean over the
+# population. These are Gauss and Hermite's three nodes for either.
+_NODES = {-(3**0.5): 1 / 6, 0.0: 2 / 3, 3**0.5: 1 / 6}
+POPULATION = {(a, b): _NODES[a] * _NODES[b] for a, b in itertools.product(_NODES, _NODES)}
 
 
 class Spread(NamedTuple):

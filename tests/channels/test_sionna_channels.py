@@ -9,7 +9,7 @@ from sionna.phy.channel import CIRDataset, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import AntennaArray, UMa
 from support import complex_normal, measure_ber
 
-from iqi_sionna import ModelWarning, theory
+from iqi_sionna import theory
 from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
@@ -51,8 +51,9 @@ def test_path_loss_is_taken_out_of_a_users_own_urban_model():
     user, base = (AntennaArray(1, n, "single", "V", "38.901", 2.5e9) for n in (1, 2))
     model = UMa(2.5e9, "low", user, base, "downlink")
     model.set_topology(*gen_single_sector_topology(200, 1, "uma"))
-    with pytest.warns(ModelWarning, match="taken as path loss"):
-        link = CoherentLink(channel_model=model, num_blocks=2)
+    with pytest.raises(ValueError, match="normalization='average' to keep"):
+        CoherentLink(channel_model=model, num_blocks=2)
+    link = CoherentLink(channel_model=model, num_blocks=2, normalization="frame")
     check_snr(link, 400, 200)
 
 

@@ -141,7 +141,7 @@ def test_theory_gives_figures_or_says_that_they_are_out_of_range(cli):
     assert all(figure in text for figure in ("2.68 dB", "17.37 dB", "noise alone gives"))
     code, text = cli("theory", "--modulation", "8psk", "--tx-iqi", "severe")
     assert code == 0
-    assert all(words in text for words in ("out of range [1]", "the BER has a floor", "1.18 dB"))
+    assert all(words in text for words in ("out of range [1]", "first-order expansion", "1.18 dB"))
 
 
 def test_plot_redraws_and_overlays(cli):

@@ -228,19 +228,21 @@ def test_it_beats_wl_with_three_different_mixers():
 @pytest.mark.parametrize(
     ("channel", "batches", "num_bits", "snr_db", "most"),
     [
-        (("rayleigh", 0), 10, 2, 20, 0.24),
-        (("rayleigh", 0), 10, 3, 20, 0.62),
-        (("itu-va", 200), 4, 2, 20, 0.5),
-        (("itu-va", 200), 4, 3, 20, 1.0),
+        (("rayleigh", 0), 10, 2, 20, 0.28),
+        (("rayleigh", 0), 10, 3, 20, 0.71),
+        (("itu-va", 200), 4, 2, 20, 0.58),
+        (("itu-va", 200), 4, 3, 20, 1.09),
         (("itu-va", 200), 4, 3, 30, 0.14),
     ],
 )
 def test_the_manuals_ratios_to_perfect_hardware(channel, batches, num_bits, snr_db, most):
     pair = ideal = 0
+    # Perfect hardware gets the power that the TX mixer adds.
+    louder_db = snr_db + 10 * np.log10(abs(STRONG.alpha) ** 2 + abs(STRONG.beta) ** 2)
     for seed in range(batches):
         h = documented_fading(*channel, seed)
         pair += ber(num_bits, receive(num_bits, h, snr_db, seed=seed))
-        ideal += ideal_differential_ber(num_bits, h, snr_db, seed)
+        ideal += ideal_differential_ber(num_bits, h, louder_db, seed)
     assert pair / ideal < most
 
 
@@ -248,7 +250,7 @@ def test_the_manuals_ratios_to_perfect_hardware(channel, batches, num_bits, snr_
 def test_its_ratios_to_perfect_hardware_in_both_domains_are_the_manuals():
     study = load_experiment(ROOT / "experiments" / "pair-domains.toml")
     result = run(study.model_copy(update={"seed": 9}))
-    for domain, expected in {"frequency": [0.17, 0.024], "time": [0.23, 0.041]}.items():
+    for domain, expected in {"frequency": [0.16, 0.030], "time": [0.24, 0.046]}.items():
         plain, *pair = (x.ber.value for x in result.points if x.settings["domain"] == domain)
         np.testing.assert_allclose(np.divide(pair, plain), expected, rtol=0.2)
 

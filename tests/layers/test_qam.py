@@ -65,7 +65,7 @@ def test_llrs_hold_as_much_as_those_of_sionnas_exact_demapper(bits, no):
     ours = CoherentDetector(grid, constellation=Constellation("qam", bits))(y, h, no)
     exact = Demapper("app", "qam", bits)(*AlamoutiCombiner(grid)(y, h, no))
     loss, least = (np.logaddexp(0, (1 - 2 * sent) * x).mean() for x in (ours, exact))
-    assert 0.1 < least < loss < 1.02 * least
+    assert least > 0.1 and loss == pytest.approx(least, rel=1e-3)
 
 
 @pytest.mark.statistical

@@ -57,7 +57,9 @@ def test_a_coded_link_decodes_where_capacity_allows_and_fails_where_it_does_not(
     assert (lost.bler.value, lost.throughput.value) == (1, 0)
     assert decoded.bit_errors == 0
     assert decoded.throughput.value == pytest.approx(124 / 32e-6 * 46 / 47)
-    assert decoded.info.ebno_db == pytest.approx(14 + 10 * np.log10(80 / 64 * 47 / 46))
+    assert decoded.info.ebno_db == pytest.approx(
+        14.282 + 10 * np.log10(80 / 64 * 47 / 46), abs=1e-3
+    )
 
 
 @pytest.mark.slow

@@ -172,7 +172,7 @@ def test_a_sweep_tells_links_apart_by_their_chains(tmp_path):
         return DifferentialLink(resource_grid=GRID, tx_impairments=[lambda x: gain * x])
 
     sweep(link(1.0), snr_db=5, frames=4, out=tmp_path)
-    with pytest.raises(ValueError, match="other settings"):
+    with pytest.raises(ValueError, match="has changed since"):
         sweep(link(0.9), snr_db=5, frames=8, out=tmp_path)
 
 
@@ -229,12 +229,9 @@ def test_a_model_brings_its_pilots_to_a_coherent_link():
     assert CoherentLink(model, resource_grid=GRID).encoder.pilots.spacing == 2
 
 
-@pytest.mark.parametrize(
-    ("detector", "message"), [({"hard_out": True}, "needs LLRs"), ({}, "sure")]
-)
-def test_outputs_that_are_no_true_llrs_get_a_warning(detector, message):
-    model = keras.Sequential([WLCompensator(GRID), DifferentialDetector(GRID, **detector)])
-    with pytest.warns(ModelWarning, match=message):
+def test_hard_bits_in_place_of_llrs_get_a_warning():
+    model = keras.Sequential([WLCompensator(GRID), DifferentialDetector(GRID, hard_out=True)])
+    with pytest.warns(ModelWarning, match="needs LLRs"):
         soft_link(model)
 
 

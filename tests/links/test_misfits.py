@@ -17,6 +17,7 @@ from iqi_sionna.layers import (
     PBCompensator,
     RxIQI,
     TxIQI,
+    WLCompensator,
 )
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import sweep
@@ -122,6 +123,15 @@ def test_a_detector_of_another_constellation_is_refused(wrap):
         CoherentLink(
             receiver, constellation="16qam", resource_grid=SMALL, receiver_options=options
         )(2, 9.0)
+
+
+def test_a_compensator_left_at_qpsk_and_pilots_that_are_not_sent_are_refused():
+    chain = keras.Sequential([WLCompensator(SMALL), DifferentialDetector(SMALL, 3)])
+    with pytest.raises(ValueError, match=r"WLCompensator .* constellation='8psk'"):
+        link(receiver=chain, constellation="8psk")
+    receiver, options = LSDetector(SMALL, pilot_boost_db=3).__call__, {"pilot_spacing": 8}
+    with pytest.raises(ValueError, match="expects other pilots"):
+        CoherentLink(receiver, resource_grid=SMALL, receiver_options=options)(2, 9.0)
 
 
 @pytest.mark.parametrize("place", ["rx_iqi", "rx_impairments"])

@@ -34,8 +34,9 @@ def test_packets_of_7_blocks_have_the_bers_of_the_manual():
 def test_on_an_lte_grid_it_beats_pair_with_perfect_mixers():
     link = {"numerology": "lte-1.4mhz", "channel": "eva", "speed_kmh": 120, "domain": "time"}
     curves = [
-        {"receiver": "pair-smoother"},
-        {"receiver": "pair", "tx_iqi": "none", "rx_iqi": "none"},
+        {"receiver": "pair-smoother", "warmup_blocks": 100},
+        # At equal sent power.
+        {"receiver": "pair", "tx_iqi": "none", "rx_iqi": "none", "snr_db": 30.28},
     ]
     smoother, perfect = bers(link | {"snr_db": 30, "modulation": "8psk"}, curves, 100)
     assert smoother < 0.88 * perfect
@@ -56,7 +57,8 @@ def test_on_an_lte_grid_it_beats_pair_with_perfect_mixers():
     ],
 )
 def test_it_beats_pair_on_the_same_long_frames(link, frames, most):
-    smoother, pair = bers(link, [{"receiver": x} for x in ("pair-smoother", "pair")], frames)
+    curves = [{"receiver": x, "warmup_blocks": 100} for x in ("pair-smoother", "pair")]
+    smoother, pair = bers(link, curves, frames)
     assert smoother < most * pair
 
 

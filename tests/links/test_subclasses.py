@@ -30,6 +30,11 @@ def before_detector(layer):
     }
 
 
+def before_pilot_detector(layer):
+    detector = layers.LSDetector(GRID, **layer.pilots.options)
+    return CoherentLink, {"receiver": keras.Sequential([layer, detector])}
+
+
 def as_impairment(layer):
     return DifferentialLink, {"rx_impairments": [layer]}
 
@@ -64,8 +69,8 @@ USES = {
     "PBCompensator": lambda make: before_detector(make(GRID, startup_blocks=2)),
     "RxOnlyCompensator": lambda make: before_detector(make(GRID)),
     "PhaseTracker": lambda make: before_detector(make(GRID)),
-    "PilotPhaseTracker": lambda make: before_detector(make(GRID, **PILOTS)),
-    "PilotPhaseSmoother": lambda make: before_detector(make(GRID, **PILOTS)),
+    "PilotPhaseTracker": lambda make: before_pilot_detector(make(GRID, **PILOTS)),
+    "PilotPhaseSmoother": lambda make: before_pilot_detector(make(GRID, **PILOTS)),
     "SionnaLayer": lambda make: as_impairment(make(tf.identity)),
     "CarrierOffset": lambda make: as_impairment(make(10, 1e6)),
     "PhaseNoise": lambda make: as_impairment(make(10, 1e6)),

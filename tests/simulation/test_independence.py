@@ -59,7 +59,12 @@ def test_a_link_built_in_python_agrees_with_the_same_settings_in_an_experiment(c
         swept, planned = sweep(link, frames=30, **{axis: SNRS}), run(study)
         assert [p.batch_size for p in swept.points] == [p.batch_size for p in planned.points]
         assert figures(swept) == figures(planned)
-        assert [p.info for p in swept.points] == [p.info for p in planned.points]
+        for made, described in zip(swept.points, planned.points, strict=True):
+            # A link takes its sent power from weights in single precision.
+            other = "ebno_db" if axis == "snr_db" else "snr_db"
+            infos = made.info.model_dump(), described.info.model_dump()
+            assert infos[0].pop(other) == pytest.approx(infos[1].pop(other), abs=1e-5)
+            assert infos[0] == infos[1]
         assert set(swept.warnings) <= set(planned.warnings)
 
 

@@ -20,6 +20,7 @@ class CombiningDetector(FrameDetector):
     alphabet = psk_or_qam
     # The share of the noise that comes from an unsmoothed channel estimate.
     reference_share = 0.0
+    knows_channel = False
 
     def equalise(self, *inputs: Tensor) -> Combined:
         """The combined data blocks."""
@@ -38,12 +39,15 @@ class CombiningDetector(FrameDetector):
             matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share, gain=gain
         )
         track = fresh_track(Quaternion(matched.parts[0]))
-        return flatten_bits(calibrated_llrs(self.psk, likelihood, 2, track)[0])
+        return flatten_bits(calibrated_llrs(self.psk, likelihood, 2, track, self.knows_channel)[0])
 
 
 @serializable
 class CoherentDetector(CombiningDetector):
     """Decides the two entries of `L^H Z`, given the channel `L` and unaware of imbalance.
+
+    Its LLRs are exact in a frame that only noise disturbs. Where the symbols fit worse than noise
+    explains, as under an image, it lowers them as the other detectors do.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
@@ -64,6 +68,8 @@ class CoherentDetector(CombiningDetector):
     >>> CoherentDetector(grid, 2)(y, h, no).shape
     (None, 5208)
     """
+
+    knows_channel = True
 
     def call(self, y: Tensor, h: Tensor, no: Tensor | None = None) -> Tensor:
         self.compute_output_spec(y, h)

@@ -15,7 +15,7 @@ from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion
 from iqi_sionna.layers.core.base import ConstellationLayer, Shape
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.spec.payload import PilotBlocks
-from iqi_sionna.spec.receivers import PILOT_BOOST_DB, PILOT_SPACING
+from iqi_sionna.spec.receivers import PILOT_BOOST_DB, SLOW_PILOT_SPACING
 
 
 class Pilots(PilotBlocks):
@@ -85,13 +85,15 @@ class PilotLayer(ConstellationLayer):
         resource_grid: ResourceGrid,
         num_bits_per_symbol: int | None = None,
         *,
-        pilot_spacing: int = PILOT_SPACING.default,
+        pilot_spacing: int | None = None,
         pilot_boost_db: float = PILOT_BOOST_DB.default,
         tracking_pilots: int = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
-        self.pilots = Pilots(self.layout, pilot_spacing, pilot_boost_db, tracking_pilots)
+        self.has_default_spacing = pilot_spacing is None
+        spacing = SLOW_PILOT_SPACING if pilot_spacing is None else pilot_spacing
+        self.pilots = Pilots(self.layout, spacing, pilot_boost_db, tracking_pilots)
         self.remember(**self.pilots.options)
 
     def check_frame(self, shape: Shape) -> None:

@@ -87,7 +87,7 @@ class PBCompensator(EstimatingCompensator):
     >>> grid = make_resource_grid(num_blocks=21)
     >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
     >>> compensator = PBCompensator(grid, 2, startup_blocks=10)
-    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    >>> DifferentialDetector(grid, 2)(compensator(y), no).shape
     (None, 4960)
     """
 

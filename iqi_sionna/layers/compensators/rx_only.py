@@ -56,7 +56,7 @@ class RxOnlyCompensator(EstimatingCompensator):
     >>> grid = make_resource_grid(num_blocks=21)
     >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
     >>> compensator = RxOnlyCompensator(grid, 2)
-    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    >>> DifferentialDetector(grid, 2)(compensator(y), no).shape
     (None, 4960)
     """
 

@@ -87,7 +87,7 @@ class WLCompensator(RLSCompensator, ReadsFormat1):
     >>> grid = make_resource_grid(num_blocks=21)
     >>> y, no = keras.Input([1, 1, 42, 64], dtype="complex64"), keras.Input([])
     >>> compensator = WLCompensator(grid, 2, forgetting=0.9)
-    >>> DifferentialDetector(grid, 2, overfit=compensator.overfit)(compensator(y), no).shape
+    >>> DifferentialDetector(grid, 2)(compensator(y), no).shape
     (None, 4960)
     """
 

@@ -74,6 +74,11 @@ def layers_called() -> Iterator[list[Any]]:
         _called.reset(token)
 
 
+def called_so_far() -> list[Any]:
+    """Return what the innermost `layers_called` has collected, or nothing outside of one."""
+    return _called.get() or []
+
+
 def _noting_its_end(constructor: Callable[..., None]) -> Callable[..., None]:
     """Wrap a constructor so that the layer knows when its outermost one has returned."""
 

@@ -1,5 +1,6 @@
 """The driver of layers that carry state from block to block, after Keras's RNNs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -9,6 +10,7 @@ from sionna.phy.ofdm import ResourceGrid
 from iqi_sionna.backend.tensors import Tensor, constant, differentiable
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape
+from iqi_sionna.layers.core.overfit import overfit_of, set_overfit
 from iqi_sionna.layers.core.psk import flatten_bits
 from iqi_sionna.layers.core.state import StreamCall, pack, packed_size, unpack
 
@@ -89,7 +91,7 @@ class RecurrentLayer(GridLayer):
         antennas = self._check(inputs.shape, call)
         no = self.noise_variance(no, inputs.shape[0], antennas) if self.needs_no else None
         state, starts = call.begin()
-        output, state = self._run(ops.cast(inputs, self.cdtype), no, state)
+        output, state = self._program_for(inputs)(ops.cast(inputs, self.cdtype), no, state)
         call.keep(state)
         return call.result(self.trim(output, starts), state)
 
@@ -108,6 +110,9 @@ class RecurrentLayer(GridLayer):
     def unpack_state(self, packed: Tensor, antennas: int) -> Any:
         """Return the nest of tensors behind a state that this layer returned."""
         return unpack(packed, self._template(antennas))
+
+    def _program_for(self, inputs: Tensor) -> Callable[..., Any]:
+        return self._run
 
     def _template(self, antennas: int) -> Any:
         shape = (1, antennas, 2, 2, self.layout.num_active)
@@ -182,6 +187,12 @@ class Compensator(ConstellationLayer, RecurrentLayer):
     # The `DifferentialDetector` behind it divides its log-likelihoods by `1 + 2 overfit`, since a
     # compensator that has learnt from a block's own decision makes that decision fit too well.
     overfit = 0.0
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        outputs = super().__call__(*args, **kwargs)
+        earlier = max(map(overfit_of, [*args, *kwargs.values()]))
+        set_overfit(keras.tree.flatten(outputs)[0], self.overfit or earlier)
+        return outputs
 
 
 class Detector(BitLayer, RecurrentLayer):

@@ -8,6 +8,7 @@ import keras
 
 from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.base import PhyLayer
+from iqi_sionna.layers.core.overfit import overfit_of, set_overfit
 
 
 def _takes_no(layer: Any) -> bool:
@@ -15,8 +16,12 @@ def _takes_no(layer: Any) -> bool:
 
 
 def call_in_sequence(model: keras.Sequential, inputs: Tensor, no: Tensor, **named: Any) -> Tensor:
-    """The model's layers in turn. Each that has an argument `no` gets it."""
+    """Call the model's layers in turn. Each that has an argument `no` gets it."""
+    overfit = 0.0
     for layer in model.layers:
+        # A user's layer may stand between a compensator and the detector.
+        overfit = overfit_of(inputs) or overfit
+        set_overfit(inputs, overfit)
         if type(layer) is keras.Sequential:
             inputs = call_in_sequence(layer, inputs, no, **named)
         else:

@@ -3,6 +3,8 @@
 Numbers in brackets are equations of the manual's "How the receivers work".
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 from keras import ops
@@ -10,12 +12,13 @@ from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import finite
-from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna._support.run_time_values import key_of, value_of, values_as
+from iqi_sionna.backend.tensors import Tensor, differentiable
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero, sum_antennas
-from iqi_sionna.layers.core.base import serializable
+from iqi_sionna.layers.core.base import called_so_far, serializable
+from iqi_sionna.layers.core.overfit import overfit_of
 from iqi_sionna.layers.core.psk import Psk
-from iqi_sionna.layers.core.recurrent import Detector, delayed, last
+from iqi_sionna.layers.core.recurrent import Compensator, Detector, delayed, last
 from iqi_sionna.layers.steps.soft_decisions import (
     BlockLikelihood,
     NoiseTrack,
@@ -41,8 +44,8 @@ class DifferentialDetector(Detector):
         num_bits_per_symbol: 1 to 4, for BPSK to 16PSK; 2 by default.
         constellation: in its place, one from `psk_constellation`, or a name such as `8psk`.
         hard_out: whether to give bits in place of LLRs.
-        overfit: the log-likelihoods are divided by `1 + 2 overfit`. Behind a compensator, give
-            `compensator.overfit`: it has learnt from its own decisions, which so look too sure.
+        overfit: the log-likelihoods are divided by `1 + 2 overfit`. By default it is that of the
+            compensator before it, which has learnt from its own decisions and so looks too sure.
         return_state, stateful: to carry a stream over calls, as in Keras's RNNs.
         precision: `single`, `double`, or `None` for Sionna's setting.
 
@@ -65,7 +68,7 @@ class DifferentialDetector(Detector):
         *,
         constellation: Constellation | str | None = None,
         hard_out: bool = False,
-        overfit: float = 0.0,
+        overfit: float | None = None,
         return_state: bool = False,
         stateful: bool = False,
         precision: str | None = None,
@@ -81,8 +84,24 @@ class DifferentialDetector(Detector):
             precision=precision,
             **kwargs,
         )
-        self.overfit = finite("overfit", overfit, 0, 1)
+        self.overfit = None if overfit is None else finite("overfit", overfit, 0, 1)
         self.remember(overfit=self.overfit)
+        self._program_with = cache(self._compile)
+
+    def _program_for(self, inputs: Tensor) -> Callable[..., Any]:
+        if self.overfit is not None or self.hard_out:
+            return self._run
+        # A link sees its receiver's layers, whatever is done to the grid between them.
+        earlier = [x.overfit for x in called_so_far() if isinstance(x, Compensator)]
+        overfit = overfit_of(inputs) or max(earlier, default=0.0)
+        return self._program_with(overfit) if overfit else self._run
+
+    def _compile(self, overfit: float) -> Callable[..., Any]:
+        def run(*inputs: Tensor) -> Any:
+            with values_as([key_of(self, "overfit")], [overfit]):
+                return self._run_stream(*inputs)
+
+        return differentiable(run)
 
     def fresh_state(self, block: Quaternion) -> DetectorState:
         return DetectorState(previous=block.zeros(), track=fresh_track(block))
@@ -99,8 +118,9 @@ class DifferentialDetector(Detector):
     ) -> tuple[Tensor, DetectorState]:
         previous = delayed(blocks, state.previous).materialize()
         weight = ops.cast(index > 0, self.rdtype)
+        overfit = value_of(self, "overfit")
         bits, track = compare_blocks(
-            self.psk, previous, blocks, no, weight, state.track, value_of(self, "overfit")
+            self.psk, previous, blocks, no, weight, state.track, 0.0 if overfit is None else overfit
         )
         return bits, DetectorState(last(blocks), track)
 

@@ -20,9 +20,9 @@ from iqi_sionna.layers.core.complex_parts import Complex
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.core.sample_layer import StreamingLayer
 from iqi_sionna.layers.hardware import branch_filters
-from iqi_sionna.layers.hardware.mixer_spread import drawn_mixers
+from iqi_sionna.layers.hardware.mixer_spread import drawn_mixers, moved_mixers
 from iqi_sionna.spec.imbalance import Imbalance
-from iqi_sionna.spec.spread import Spread, SpreadLike, read_spread
+from iqi_sionna.spec.spread import POPULATION, Spread, SpreadLike, read_spread
 
 ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
@@ -237,6 +237,23 @@ class IQImbalance(StreamingLayer, WidelyLinearLayer):
             return self.response(fft_size)
         gains = drawn_mixers(*self.mixer(), self.spread, (batch_size, antennas))
         return self._with_branches(gains, fft_size)
+
+    def power_gain(self, layout: BlockLayout, before: WidelyLinearLayer | None = None) -> Tensor:
+        """Return its mean gain in power on the active subcarriers, with a layer `before` it."""
+        gains, weights = self.mixer(), constant(1.0, self.rdtype)
+        if self.spread:
+            errors = constant(np.transpose(list(POPULATION))[..., None], self.rdtype)
+            gains = moved_mixers(*gains, self.spread, errors)
+            weights = constant(list(POPULATION.values()), self.rdtype)
+        alpha, beta = self._with_branches(gains, layout.fft_size)
+        if before is not None:
+            direct, image = before.response(layout.fft_size)
+            alpha, beta = (
+                alpha * direct + beta * ops.conj(mirror_grid(image)),
+                alpha * image + beta * ops.conj(mirror_grid(direct)),
+            )
+        power = layout.active(ops.real(alpha * ops.conj(alpha) + beta * ops.conj(beta)))
+        return ops.sum(weights * ops.mean(power, axis=(-2, -1)))
 
     def _with_branches(self, gains: tuple[Tensor, Tensor], fft_size: int) -> tuple[Tensor, Tensor]:
         direct, image = self._branches(np.fft.fftshift(np.fft.fftfreq(fft_size)))

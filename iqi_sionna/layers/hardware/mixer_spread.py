@@ -14,7 +14,13 @@ def drawn_mixers(
 ) -> tuple[Tensor, Tensor]:
     """Gains of this `shape`, whose last axis is the antenna, scattered about `alpha` and `beta`."""
     errors = normal([2, *shape], ops.real(alpha).dtype)
-    errors = ops.clip(errors, -REACH, REACH)
+    return moved_mixers(alpha, beta, spread, ops.clip(errors, -REACH, REACH))
+
+
+def moved_mixers(
+    alpha: Tensor, beta: Tensor, spread: Spread, errors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the gains with `errors`, `[amplitude or phase, ...]` in standard deviations."""
     # The amplitude's error as the logarithm of a power ratio, and half of the phase's.
     log_ratio = errors[0] * (spread.amplitude_db * math.log(10) / 10)
     half_phase = errors[1] * (math.radians(spread.phase_deg) / 2)

@@ -60,6 +60,9 @@ MAX_RESIDUAL_RATIO = 3.0
 OVERFIT_WEIGHT = 2.0
 # The variance is kept above this share of the signal, near the rounding of single precision.
 FLOOR = 1e-7
+# A frame holds more than noise if its mean residual passes that of noise by this many standard
+# errors. Higher overlooks a weak image; lower gives more frames of plain noise inexact LLRs.
+STANDARD_ERRORS = 4.0
 
 
 class BlockLikelihood(NamedTuple):
@@ -96,9 +99,16 @@ def fresh_track(block: Quaternion) -> NoiseTrack:
 
 
 def calibrated_llrs(
-    psk: Psk | Qam, likelihood: BlockLikelihood, dimensions: int, track: NoiseTrack
+    psk: Psk | Qam,
+    likelihood: BlockLikelihood,
+    dimensions: int,
+    track: NoiseTrack,
+    knows_channel: bool = False,
 ) -> tuple[Tensor, NoiseTrack]:
-    """LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`."""
+    """Return LLRs `[block, batch, 1, 2, subcarrier, bit]` for residuals of complex `dimensions`.
+
+    With `knows_channel`, a frame whose residuals are those of noise alone gets the exact LLRs.
+    """
     # (27)
     unit = 1 / off_zero(likelihood.variance + FLOOR * likelihood.energy)
     metric = (likelihood.metric * (2 * unit)).materialize()
@@ -129,9 +139,7 @@ def calibrated_llrs(
         bounded = BOUNDED_WEIGHT * (1 - share) ** 2 * steadiness * excess
         # (30). Wrong decisions fit too well, so average the residual over all symbols' posterior.
         gaps = [best - score for score in psk.scores(Quaternion(parts), *gain)]
-        odds = [ops.exp(-gap * precision) for gap in gaps]
-        extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
-        residual = materialize(least + psk.block_total(materialize(extra)))
+        residual = materialize(least + _posterior_gap(psk, gaps, precision))
         scatter = (ops.minimum(residual / expected, MAX_RESIDUAL_RATIO) - 1) ** 2
         new = NoiseTrack(
             blocks,
@@ -145,10 +153,30 @@ def calibrated_llrs(
     inputs = metric.parts, best, least, energy, likelihood.weight, *gain
     track, (precision, order, bounded, expected) = scan(step, track, inputs)
 
+    gaps = [best - score for score in psk.scores(metric, *gain)]
+    if knows_channel:
+        is_noise = _is_noise(least + _posterior_gap(psk, gaps, 1.0), dimensions)
+
     def log_likelihood(gap: Tensor) -> Tensor:
         """(31)."""
         beyond = ops.sqrt(ops.maximum((least + gap) / expected, 1)) - 1
         penalty = order * ops.log1p(gap * precision / order) + bounded * beyond * beyond
+        if knows_channel:
+            penalty = ops.where(is_noise, gap, penalty)
         return materialize(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
 
-    return psk.llrs([log_likelihood(best - score) for score in psk.scores(metric, *gain)]), track
+    return psk.llrs([log_likelihood(gap) for gap in gaps]), track
+
+
+def _posterior_gap(psk: Psk | Qam, gaps: list[Tensor], precision: Tensor) -> Tensor:
+    """Return by how much a block's residual passes its least, as a mean over the posterior."""
+    odds = [ops.exp(-gap * precision) for gap in gaps]
+    extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
+    return psk.block_total(materialize(extra))
+
+
+def _is_noise(residuals: Tensor, dimensions: int) -> Tensor:
+    """Tell for each frame whether noise of unit variance explains its residuals."""
+    count = dimensions * residuals.shape[0] * residuals.shape[-1]
+    mean = ops.mean(residuals, axis=(0, 5), keepdims=True) / dimensions
+    return materialize(mean) < 1 + STANDARD_ERRORS / math.sqrt(count)

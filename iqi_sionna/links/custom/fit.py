@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from iqi_sionna import layers as our_layers
-from iqi_sionna._support.warnings import warn
-from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer
+from iqi_sionna.layers.core.base import ConstellationLayer
 from iqi_sionna.layers.core.psk import same
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.spec.parts import name_of
@@ -15,24 +14,19 @@ _OURS = tuple(x for x in vars(our_layers).values() if isinstance(x, type))
 
 
 def check_receiver(layers: Iterable[Any], payload: Payload) -> None:
-    """Refuse a detector that would take the link's symbols for others, and warn of what may."""
+    """Refuse a layer of ours that would take the link's symbols or pilots for others."""
     modulation, pilots = payload.frame.modulation, payload.pilots
     points = psk_or_qam(None, modulation).points
-    for layer in layers:
+    # A user's own class may not use its `psk`.
+    for layer in (x for x in layers if isinstance(x, _OURS)):
         if isinstance(layer, ConstellationLayer) and not same(layer.psk.points, points):
-            text = (
+            raise ValueError(
                 f"the receiver's {name_of(layer)} is made for another constellation than the "
                 f"link's: give it constellation={modulation!r}"
             )
-            # A user's own class may not use its `psk`, and other bit counts fail by their shape.
-            is_detector = isinstance(layer, BitLayer) and isinstance(layer, _OURS)
-            if is_detector and len(layer.psk.points) == len(points):
-                raise ValueError(text)
-            if isinstance(layer, _OURS):
-                warn(text)
-        expected = getattr(layer, "pilots", None) if isinstance(layer, _OURS) else None
+        expected = getattr(layer, "pilots", None)
         if expected and expected.options != (pilots and pilots.options):
-            warn(
+            raise ValueError(
                 f"the receiver's {name_of(layer)} expects other pilots than the link sends: give "
                 f"the link receiver_options={expected.options}"
             )

@@ -10,8 +10,7 @@ import keras
 import tensorflow as tf
 
 from iqi_sionna.backend.tensors import Tensor
-from iqi_sionna.layers import DifferentialDetector
-from iqi_sionna.layers.core import Compensator, Detector
+from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.sequential import call_in_sequence
 from iqi_sionna.links.custom.parts import (
     call_part,
@@ -67,16 +66,8 @@ class CustomReceiver:
 
     def warnings(self, needs_llrs: bool) -> Iterator[str]:
         """Why it may not do what a link takes it for."""
-        layers = layers_in(self._part)
-        overfits = [each.overfit for each in layers if isinstance(each, Compensator)]
-        detectors = [each for each in layers if isinstance(each, DifferentialDetector)]
-        if needs_llrs and any(getattr(layer, "hard_out", False) for layer in layers):
+        if needs_llrs and any(getattr(x, "hard_out", False) for x in layers_in(self._part)):
             yield "this link needs LLRs, but its receiver has a layer with hard_out=True"
-        elif needs_llrs and any(overfits) and any(not each.overfit for each in detectors):
-            yield (
-                "the LLRs behind an adaptive compensator are too sure of themselves: give the "
-                "DifferentialDetector overfit=compensator.overfit"
-            )
         for second in self._parameters[1:2] if self._call == self._apart else ():
             is_optional = second.default is not second.empty and second.kind != second.KEYWORD_ONLY
             if is_optional and not _NOISE_NAMES.search(second.name):

@@ -37,7 +37,7 @@ def build_layers(
             arguments |= modulation
         if issubclass(make, BitLayer):
             arguments["hard_out"] = hard_out
-        if chain and isinstance(chain[-1], Compensator) and chain[-1].overfit:
+        if chain and isinstance(chain[-1], Compensator):
             arguments["overfit"] = chain[-1].overfit
         chain.append(make(layout, **arguments))
     return chain

@@ -111,7 +111,7 @@ class Counter:
 
         if isinstance(link, LinkSpec):
             spec, pipeline = link, self.stages.template(link, job)
-            no_at_0_db = spec.payload.no_at_0_db
+            no_at_0_db = spec.no_at_0_db
         else:
             pipeline = link.follow_channel()
             spec, no_at_0_db = pipeline.spec, link.ebno_to_no(0.0)

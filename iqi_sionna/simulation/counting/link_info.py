@@ -51,6 +51,7 @@ def link_info(spec: LinkSpec, draw: DrawStage, axis: str, db: float, no_at_0_db:
             domain=draw.domain,
             doppler_hz=doppler,
             warmup_blocks=spec.frame.warmup_blocks,
+            pilot_spacing=payload.pilots.spacing if payload.pilots else None,
         ),
         snr_db=db if axis == "snr_db" else db - offset,
         ebno_db=db if axis == "ebno_db" else db + offset,

@@ -180,8 +180,6 @@ class Experiment(Schema):
         found = [message for point in plan for message in point.settings.warnings(counts_errors)]
         tables = [self.link, self.sweep, *self.curve, *(r for c in self.curve for r in _rivals(c))]
         found += _idle_warnings([key for table in tables for key in table], plan)
-        if not any("warmup_blocks" in table for table in tables):
-            found += _padded_packets(plan)
         if not counts_errors and any(point.theory for point in plan):
             found.append("theory has no effect here: it needs a metric that counts errors")
         has_differential = any(point.settings.kind.waveform == "differential" for point in plan)
@@ -316,17 +314,6 @@ def _combinations(choices: dict[str, list[Any]]) -> Iterator[Table]:
         yield dict(zip(choices, values, strict=True))
 
 
-def _padded_packets(points: list[Planned]) -> list[str]:
-    """Return a warning for each smoother that has more blocks of warm-up than it counts."""
-    frames = ((x.settings, x.settings.link().frame) for x in points if x.settings.kind.is_smoother)
-    return [
-        f"{settings.receiver} shares the other curves' warm-up of {frame.warmup_blocks} blocks and "
-        "learns from it, so its BER is that of a long frame. For packets, set warmup_blocks to 0"
-        for settings, frame in frames
-        if frame.counted_blocks < frame.warmup_blocks
-    ]
-
-
 def _idle_everywhere(points: list[Planned]) -> dict[str, Need]:
     """Return the settings that have an effect on none of these points, each with its need."""
     first, *others = (point.settings.unmet_needs() for point in points)
@@ -392,7 +379,7 @@ def _without_coordinate(point: Planned, key: str) -> Planned:
 def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
     """Keep what applies, and give all receivers one warm-up, so that they see the same frames."""
     unset = [x.settings.receiver_spec for x in points if x.settings.warmup_blocks is None]
-    # A smoother learns from a warm-up too, which would flatter a packet. It only joins another's.
+    # A smoother would learn from a warm-up, and so show the BER of a longer frame. It gets none.
     needed = (resolve_warmup(x, DEFAULT_WARMUP) for x in unset if not x.kind.is_smoother)
     shared = usual or max(needed, default=0)
 
@@ -400,7 +387,8 @@ def _settled(points: list[Planned], usual: int | None) -> list[Planned]:
         dropped = {k: need for k, need in point.settings.unmet_needs().items() if is_optional(k)}
         settings = point.settings.without(*dropped)
         if settings.warmup_blocks is None:
-            warmup = resolve_warmup(settings.receiver_spec, shared)
+            is_smoother = settings.kind.is_smoother
+            warmup = 0 if is_smoother else resolve_warmup(settings.receiver_spec, shared)
             settings = settings.model_copy(update={"warmup_blocks": warmup})
         return point._replace(settings=settings, dropped=(*point.dropped, *dropped.items()))
 

@@ -14,6 +14,7 @@ from iqi_sionna.simulation.experiment.schema import Schema, about, check_keys
 from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.experiment.values import irrs_db, parse_numbers, read_mixers, spread_text
 from iqi_sionna.spec.constellation import MODULATIONS, QAM
+from iqi_sionna.spec.domains import doppler_hz
 from iqi_sionna.spec.grid import Grid, carriers
 from iqi_sionna.spec.imbalance import Imbalance
 from iqi_sionna.spec.impairments import impairment_settings
@@ -24,7 +25,12 @@ from iqi_sionna.spec.needs import Need, one_receiver_of, unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, MixerSpec, ReceiverSpec
 from iqi_sionna.spec.payload import Frame
 from iqi_sionna.spec.receivers import Receiver
-from iqi_sionna.spec.resolver import resolve_front_end, resolve_mixer, resolve_receiver
+from iqi_sionna.spec.resolver import (
+    resolve_front_end,
+    resolve_mixer,
+    resolve_pilots,
+    resolve_receiver,
+)
 from iqi_sionna.spec.sampling import NEEDS_GAUSSIAN
 from iqi_sionna.spec.setting import Setting
 from iqi_sionna.spec.settings import LinkSettings, setting_needs
@@ -179,10 +185,12 @@ class Settings(LinkSettings, Schema):
             used.antenna_correlation or 0.0,
             used.k_factor_db,
         )
+        grid = Grid.within(symbol, 1 + warmup + self.blocks)
+        speed_kmh = 0 if self.channel == "awgn" else self.speed_kmh
         return LinkSpec(
-            Frame(Grid.within(symbol, 1 + warmup + self.blocks), warmup, self.modulation),
+            Frame(grid, warmup, self.modulation),
             channel,
-            self.receiver_spec,
+            resolve_pilots(self.receiver_spec, grid, doppler_hz(speed_kmh, self.carrier_ghz * 1e9)),
             mixers[0],
             mixers[1],
             resolve_front_end(dict(used)),

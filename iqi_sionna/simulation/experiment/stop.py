@@ -11,7 +11,7 @@ from iqi_sionna.simulation.experiment.schema import Schema
 # Fewer frames say too little about their own spread to stop on.
 MIN_FRAMES = 30
 
-Reason = Literal["frames", "precision", "budget", "unfinished"]
+Reason = Literal["frames", "precision", "budget", "snapshots", "unfinished"]
 
 
 class Stop(Schema):

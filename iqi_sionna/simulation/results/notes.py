@@ -27,20 +27,6 @@ def notes(result: Result) -> list[str]:
     return lines
 
 
-def repeated_snapshots(result: Result) -> list[str]:
-    """What a dataset that is smaller than its run does to the intervals."""
-    most: dict[tuple[str, int], int] = {}
-    for point in result.points:
-        if point.info and (count := point.info.snapshots) and point.frames > count:
-            most[point.label, count] = max(point.frames, most.get((point.label, count), 0))
-    return [
-        f"{label!r} has more frames than its dataset's {count} snapshots, so these repeat. Its "
-        "intervals hold for the BER on these snapshots. For the channel that they are a sample "
-        f"of, they are too narrow, by up to the root of frames / {count}"
-        for label, count in most
-    ]
-
-
 def sampling_advice(result: Result, how: str) -> list[str]:
     """A pointer to importance sampling, if it would help."""
     if not (count := sum(map(_lacks_fades, result.points))):

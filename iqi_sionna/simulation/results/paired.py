@@ -80,6 +80,9 @@ def _can_be_paired(point: Point, metric: str) -> bool:
     bits, blocks = tally.weighted_bits or tally.bits, tally.weighted_blocks or tally.blocks
     has_errors = effective_frames(bits if metric == "ber" else blocks) >= LEAST_EFFECTIVE_FRAMES
     has_groups = point.frames >= GROUPS and np.count_nonzero(_groups(point, metric) or 0) > 1
+    # A snapshot that repeats is in several groups, so no group leaves it out.
+    if point.independent_frames < point.frames:
+        return False
     # Where every block fails, the frames show no spread.
     return bool(has_errors and has_groups and getattr(point, metric).high < 1)
 

@@ -49,6 +49,7 @@ class System(BaseModel):
     # The largest Doppler shift, if the channel tells it.
     doppler_hz: float | None
     warmup_blocks: NonNegativeInt | None = None
+    pilot_spacing: PositiveInt | None = None
 
 
 class LinkInfo(Stored):
@@ -158,6 +159,17 @@ class Point(Stored):
         return self.tally.frames
 
     @property
+    def independent_frames(self) -> int:
+        """The frames that had a channel of their own, which a dataset's repeats have not."""
+        snapshots = self.info.snapshots if self.info else None
+        return min(self.frames, snapshots or self.frames)
+
+    def on_its_snapshots(self) -> "Point":
+        """Return a copy whose intervals hold for a dataset's very snapshots, and no others."""
+        assert self.info
+        return self.model_copy(update={"info": self.info.model_copy(update={"snapshots": None})})
+
+    @property
     def bit_errors(self) -> int:
         return self.tally.bits.total
 
@@ -189,13 +201,14 @@ class Point(Stored):
         self, raw: Errors, weighted: WeightedErrors | None, per_frame: int, bad_frame: float
     ) -> Estimate:
         if weighted is None:
-            return raw.rate(self.frames, per_frame, bad_frame)
+            return raw.rate(self.frames, per_frame, bad_frame, self.independent_frames)
         return weighted.rate(self.frames, per_frame, bad_frame, raw.frames_hit)
 
     @property
     def effective_frames(self) -> float:
         """How many frames of equal errors the BER rests on. A precision of 10 % takes about 400."""
-        return effective_frames(self.tally.weighted_bits or self.tally.bits)
+        share = self.independent_frames / max(self.frames, 1)
+        return share * effective_frames(self.tally.weighted_bits or self.tally.bits)
 
     @property
     def throughput(self) -> Estimate:

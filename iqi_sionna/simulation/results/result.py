@@ -91,8 +91,15 @@ class Result(Stored):
         """Set why the point has stopped, if it has."""
         # Precision is judged after whole batches only, as a run without interruption would.
         whole = point.frames >= self.stop.budget or not point.frames % (point.batch_size or 1)
-        width = point.width(self.metric) if whole and self.stop.frames is None else 1.0
-        point.stopped = self.stop.reason(point.frames, width)
+        is_judged = whole and self.stop.frames is None
+        # A dataset's repeats average the noise, but leave the interval as wide as it is.
+        repeats = point.independent_frames < point.frames
+        judged = point.on_its_snapshots() if repeats else point
+        reason = self.stop.reason(point.frames, judged.width(self.metric) if is_judged else 1.0)
+        if is_judged and repeats and reason != "unfinished":
+            is_precise = point.width(self.metric) <= self.stop.precision
+            reason = "precision" if is_precise else "snapshots"
+        point.stopped = reason
 
     def by_label(self) -> dict[str, list[Point]]:
         """Return all points by their label, measured or not."""

@@ -71,33 +71,40 @@ class Errors(BaseModel):
             frames_hit=self.frames_hit + int(np.count_nonzero(by_frame)),
         )
 
-    def rate(self, frames: int, per_frame: int, bad_frame: float) -> Estimate:
-        """The error rate, where a frame has `per_frame` trials.
+    def rate(
+        self, frames: int, per_frame: int, bad_frame: float, independent: int | None = None
+    ) -> Estimate:
+        """Return the error rate, where a frame has `per_frame` trials.
+
+        If only `independent` frames have a channel of their own, the interval is that of so many.
 
         The upper end allows for a bad frame that has not come yet. It is as bad as the worst seen,
         worse if a few frames hold most errors, and has `bad_frame` errors while too few have any.
         """
+        value = self.total / (frames * per_frame)
+        share = independent / frames if independent and independent < frames else 1
+        total, squares, frames = self.total * share, self.squares * share, independent or frames
         trials = frames * per_frame
-        if not self.total:
+        if not total:
             return Estimate(0.0, 0.0, min(-math.log(0.05) * bad_frame / trials, 1.0))
-        if self.total == trials:
+        if value == 1:
             return Estimate(1.0, 0.05 ** (1 / frames), 1.0)
         if frames == 1:
-            return Estimate(self.total / trials, 0.0, 1.0)
-        mean = self.total / frames
-        spread, variance = _variances(frames, self.total, self.squares)
-        worst = self.largest - mean
+            return Estimate(value, 0.0, 1.0)
+        mean = total / frames
+        spread, variance = _variances(frames, total, squares)
+        worst = max(self.largest - mean, 0)
         # The next record lies somewhere between the worst frame so far and a deep fade.
         step = RECORD_STEP * math.sqrt(worst * min(bad_frame, DEEPEST_FADE * per_frame))
         record = min(worst + step * _unevenness(mean, spread), per_frame - mean)
-        unseen = max(record, bad_frame / (1 + self.frames_hit / MIN_FRAMES))
-        low = _gamma_quantile(0.025, self.total, variance)
-        high = _upper_end(self.total, variance, unseen)
+        unseen = max(record, bad_frame / (1 + self.frames_hit * share / MIN_FRAMES))
+        low = _gamma_quantile(0.025, total, variance)
+        high = _upper_end(total, variance, unseen)
         if mean > per_frame / 2:
             # Where most blocks fail, it is the good frame that is rare and may not have come yet.
             lucky = mean * _unevenness(per_frame - mean, spread)
-            low = min(low, max(trials - _upper_end(trials - self.total, variance, lucky), 0.0))
-        return Estimate(self.total / trials, low / trials, min(high / trials, 1.0))
+            low = min(low, max(trials - _upper_end(trials - total, variance, lucky), 0.0))
+        return Estimate(value, low / trials, min(high / trials, 1.0))
 
 
 class WeightedErrors(BaseModel):

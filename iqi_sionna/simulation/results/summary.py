@@ -74,6 +74,9 @@ def system_lines(points: list[Point]) -> list[str]:
         counted = _span([counted_blocks(grid, warmup) for grid, warmup in frames], "d")
         warmups = _span([warmup for _, warmup in frames], "d")
         lines.append(f"A frame has {counted} counted blocks, after {warmups} of warm-up")
+    spacings = [x.pilot_spacing for x in systems if x.pilot_spacing]
+    if spacings:
+        lines.append(f"Pilots are {_span(spacings, 'd')} blocks apart")
     sizes = [point.bits_per_block for point in points if point.info]
     if sizes:
         lines.append(f"A block of the BLER has {_span(sizes, 'd')} bits")

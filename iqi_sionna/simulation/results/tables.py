@@ -87,6 +87,7 @@ def _measurements(point: Point) -> dict[str, Any]:
         "rx_irr_db": _irr(point.rx_irr_db),
         "bits_per_block": point.bits_per_block,
         "domain_used": info.system.domain if info.system else None,
+        "blocks_between_pilots": info.system.pilot_spacing if info.system else None,
     }
 
 

@@ -145,29 +145,29 @@ def test_mistakes_are_named(load, text, message):
 
 
 @pytest.mark.parametrize(
-    ("receiver", "warmup_blocks", "is_doubted"),
-    [("wl", 0, True), ("pair", 49, True), ("wl", 50, False), ("differential", 0, False)],
+    ("link", "is_doubted"),
+    [
+        ({"receiver": "wl", "warmup_blocks": 4}, True),
+        ({"receiver": "wl", "warmup_blocks": 5}, False),
+        ({"receiver": "wl", "warmup_blocks": 0, "rx_iqi": "none"}, False),
+        ({"receiver": "pair", "warmup_blocks": 9, "modulation": "8psk"}, True),
+        ({"receiver": "differential", "warmup_blocks": 0}, False),
+    ],
 )
-def test_a_warm_up_too_short_to_settle_in_is_pointed_out(receiver, warmup_blocks, is_doubted):
-    link = {"receiver": receiver, "warmup_blocks": warmup_blocks, "snr_db": 10}
+def test_a_warm_up_too_short_to_settle_in_is_pointed_out(link, is_doubted):
+    link = {"rx_iqi": "severe", "snr_db": 10} | link
     (planned,) = Experiment(link=link).plan()
     assert any("still settling" in doubt for doubt in planned.settings.warnings()) == is_doubted
 
 
 @pytest.mark.parametrize(
-    ("others", "link", "warmup", "is_doubted"),
-    [
-        ([], {"blocks": 7}, 0, False),
-        (["pair"], {"blocks": 7}, 100, True),
-        (["pair"], {}, 100, False),
-        (["pair"], {"blocks": 7, "warmup_blocks": 100}, 100, False),
-    ],
+    ("link", "warmups"),
+    [({"blocks": 7}, [0, 100]), ({}, [0, 100]), ({"warmup_blocks": 30}, [30, 30])],
 )
-def test_a_smoothers_packet_gets_no_warm_up_in_silence(others, link, warmup, is_doubted):
-    curves = [{"receiver": name} for name in ("pair-smoother", *others)]
+def test_a_smoother_has_no_warm_up_unless_one_is_stated(link, warmups):
+    curves = [{"receiver": name} for name in ("pair-smoother", "pair")]
     study = Experiment(link={"snr_db": 20, **link}, curve=curves)
-    assert {point.settings.warmup_blocks for point in study.plan()} == {warmup}
-    assert any("For packets" in doubt for doubt in study.warnings(study.plan())) == is_doubted
+    assert [point.settings.warmup_blocks for point in study.plan()] == warmups
 
 
 def test_a_curve_that_chooses_no_domain_is_planned_as_it_is_alone():
