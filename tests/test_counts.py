@@ -24,13 +24,17 @@ CURVES = {
     "deep fades": {"receiver": "coherent-ls", "sampling": "deep-fades"},
     "sync": {"sync": "blind", "cfo_hz": 9000, "linewidth_hz": 50, "dc_offset_db": -20},
     "tdl": {"channel": "tdl-c"},
+    "frequency": {"domain": "frequency"},
+    "time": {"domain": "time"},
 }
 
 
 def counts():
     curves = [{"label": label, **MOVING, **curve} for label, curve in CURVES.items()]
     points = run(Experiment(link=FRAME, curve=curves, stop={"frames": 300}, seed=7)).points
-    link = DifferentialLink(resource_grid=make_resource_grid(3, 16), rx_iqi="severe")
+    link = DifferentialLink(
+        resource_grid=make_resource_grid(3, 16, cyclic_prefix_length=8), rx_iqi="severe"
+    )
     (swept,) = sweep(link, snr_db=9, frames=300, seed=7).points
     by_label = {x.label: [x.batch_size, x.bit_errors] for x in (*points, swept)}
     return {"version": COUNTS_VERSION, "digest": swept.settings["link"], "counts": by_label}

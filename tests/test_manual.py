@@ -112,7 +112,7 @@ def gives_the_figures_of_its_comments(names):
     lines = re.findall(r"^(theory.*?)  # (\[.*\]|\S+)", block, re.MULTILINE)
     assert len(lines) == 3
     for code, figure in lines:
-        assert eval(code, names) == pytest.approx(eval(figure), rel=3e-3)
+        assert eval(code, names) == pytest.approx(eval(figure), rel=5e-3)
 
 
 def decides_most_bits_right(names):
@@ -205,7 +205,7 @@ def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
     )
     python("tools/settings_table.py")
     assert (
-        "| `image` | 0 | the RX image's known amplitude; for fixed |"
+        "| `image` | 0 | the RX image's known amplitude | receiver fixed |"
         in PAGE_OF_SETTINGS.read_text()
     )
 

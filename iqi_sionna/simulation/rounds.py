@@ -62,7 +62,7 @@ def count_points(
             try:
                 with open_pool(resources, is_portable, here, use_cache) as pool:
                     for plan in left:
-                        alike, gpu_bytes = saved.get(plan.frames_key, []), pool.machine.gpu_bytes
+                        alike, gpu_bytes = saved.get(plan.draws_key, []), pool.machine.gpu_bytes
                         plan.point.batch_size = sizing.batch_size_for(
                             plan, alike, resources, gpu_bytes
                         )
@@ -98,7 +98,7 @@ def _unfinished(plans: list[PointPlan]) -> list[PointPlan]:
 def _saved_plans(
     result: Result, plans: list[PointPlan], replan: Callable[[Point], PointPlan | None]
 ) -> dict[Hashable, list[PointPlan]]:
-    """Return the plans of the points that have frames already, by their `frames_key`."""
+    """Return the plans of the points that have frames already, by their `draws_key`."""
     if not _unfinished(plans) and not any(plan.has_custom_parts for plan in plans):
         return {}
     own = {id(plan.point): plan for plan in plans}
@@ -106,7 +106,7 @@ def _saved_plans(
     for point in result.points:
         plan = (own.get(id(point)) or replan(point)) if point.frames else None
         if plan:
-            saved.setdefault(plan.frames_key, []).append(plan)
+            saved.setdefault(plan.draws_key, []).append(plan)
     return saved
 
 

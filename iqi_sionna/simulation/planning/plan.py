@@ -19,7 +19,7 @@ class PointPlan:
     make_elsewhere: Callable[[], Any] | None
     spec: LinkSpec | None
     frame: Footprint
-    # Points that agree on this and on their batch size see the same frames, and run together.
+    # Points that agree on this and on their batch size share their draw, and run together.
     frames_key: Hashable
     # Whether its link has parts that no settings describe.
     has_custom_parts: bool
@@ -28,6 +28,11 @@ class PointPlan:
     # What workers have spent on the points that run with it, compiling aside, and on what.
     seconds: float = 0.0
     timed_frames: int = 0
+
+    @property
+    def draws_key(self) -> Hashable:
+        """Points that agree on this and on their batch size meet the same bits and channel."""
+        return (self.spec.frame, self.spec.channel) if self.spec else self.frames_key
 
     @property
     def rate(self) -> float:

@@ -70,7 +70,7 @@ def batch_size_for(
         raise ValueError(f"batch_size: this result began with {kept}, and has to keep it")
     default = partial(default_batch_size, memory_gb=memory_gb, gpu_bytes=gpu_bytes)
     size = kept or stated
-    alike = [] if size else [each for each in saved if each.frames_key == plan.frames_key]
+    alike = [] if size else [each for each in saved if each.draws_key == plan.draws_key]
     if alike:
         twin = min(alike, key=lambda each: abs(each.frame.bytes - plan.frame.bytes))
         size = twin.point.batch_size
