@@ -96,7 +96,7 @@ def test_what_does_no_harm_is_not_refused():
 
 
 def test_a_built_in_link_has_no_check():
-    program = link(linewidth_hz=0, receiver="differential").pipeline.compiled
+    program = link("auto", linewidth_hz=0, receiver="differential").pipeline.compiled
     traced = program.get_concrete_function(2, tf.constant(0.1), None, next_key(), [], None)
     assert len(traced.outputs) == 2 and "IsFinite" not in operations_in(traced.graph)
 
