@@ -29,9 +29,17 @@ class _TensorGenerator(tf.random.Generator):
         return before
 
 
+def _key_at(counter: Any, key: Any) -> Tensor:
+    # A generator takes a dozen operations for this, which would slow a short batch by a tenth.
+    return tf.raw_ops.StatelessRandomUniformFullIntV2(
+        shape=[3], key=key, counter=counter, alg=config.tf_rng.algorithm, dtype=tf.int64
+    )
+
+
 def first_key(words: Any) -> Tensor:
     """Return what `next_key` gives after `seed_generators(words)`, and touch no generator."""
-    return _TensorGenerator(words).uniform_full_int([3], tf.int64)
+    unsigned = words.view("uint64")
+    return _key_at(unsigned[:2], unsigned[2:])
 
 
 def next_key() -> Tensor:
@@ -49,7 +57,7 @@ def next_key() -> Tensor:
         state = state.values[0]
     if is_replica:
         state = state + tf.cast(replicas.replica_id_in_sync_group, tf.int64) * [0, 0, 1]
-    return first_key(state)
+    return _key_at(*(tf.bitcast(part, tf.uint64) for part in tf.split(state, [2, 1])))
 
 
 @contextmanager
