@@ -84,8 +84,8 @@ def test_the_example_of_an_own_receiver_runs_on_two_workers():
     subprocess.run(["sh", "run.sh"], check=True, env={**os.environ, "PATH": path})
     with open("results/whitening/ber.csv") as file:
         bers = [float(row["ber"]) for row in csv.DictReader(file) if row["snr_db"] == "25"]
-    plain, same, half, whole = bers
-    assert whole < half / 2 < plain / 4 == same / 4
+    plain, half, whole = bers
+    assert whole < half / 2 < plain / 4
 
 
 def has_the_coherent_ber(names):
