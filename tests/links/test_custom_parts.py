@@ -251,7 +251,8 @@ def test_the_summary_shows_built_layers_with_their_shapes(make):
 
 @pytest.mark.long
 def test_training_data_has_the_links_statistics_and_its_seed():
-    link = DifferentialLink(resource_grid=GRID, warmup_blocks=2)
+    # The theory has no interference, and the channel outlasts this grid's prefix.
+    link = DifferentialLink(resource_grid=GRID, warmup_blocks=2, domain="frequency")
 
     def take(passes, **level):
         config.seed = 1
