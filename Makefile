@@ -37,7 +37,8 @@ test-long: $(VENV)/.installed-dev
 test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
 	TENSORFLOW_PYTHON=$(abspath $(BIN))/python OMP_NUM_THREADS=1 $(TORCH_VENV)/bin/pytest -q -n auto \
 		--maxprocesses 4 --dist loadfile -m '' tests/on_torch tests/layers/test_layer_contract.py \
-		tests/layers/test_manual_equations.py tests/backend/test_stream.py
+		tests/layers/test_manual_equations.py tests/backend/test_stream.py \
+		tests/channels/test_named_tdl.py tests/layers/test_ldpc.py
 
 $(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml packaging/torch/constraints.txt
 	$(PYTHON) -m venv $(TORCH_VENV)

@@ -137,7 +137,7 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     (detector,) = link.detect.chain
 
     def detect(y: Quaternion, no: Tensor) -> Tensor:
-        llrs = detector._detect(detector.layout.to_grid(y), detector.noise_variance(no, None, 1))
+        llrs = detector.run_blocks(y, (), no)
         return llrs[:, -link.spec.payload.num_counted :]
 
     # Each of the many coherent links runs too few frames to repay XLA, unless it loops over blocks.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import keras
 import numpy as np
 from keras import ops
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from support import plain_encode, plain_receive
 
 from iqi_sionna import Imbalance, layers
@@ -43,6 +44,7 @@ CASES = {
     "DifferentialAlamoutiEncoder": Case(("symbols",), (GRID,)),
     "DifferentialDetector": Case(("y", "no")),
     "GenieDetector": Case(("y", "h", "image", "no")),
+    "LDPCDecoder": Case(("llrs",), (LDPC5GEncoder(30, 72, 2),), {"num_iter": 4}),
     "LSDetector": Case(("y", "no"), kwargs={"pilot_spacing": 4, "interpolation": "nn"}),
     "PBCompensator": Case(("y",), kwargs={"startup_blocks": 5}),
     "PairDetector": Case(("y", "no")),
@@ -70,6 +72,7 @@ def make_signals():
     samples = np.concatenate([samples[..., -4:], samples], axis=-1).reshape(BATCH, 1, 2, -1)
     samples *= np.exp(0.1j * np.arange(samples.shape[-1]))
     grids = {"x": x, "y": y, "h": h, "image": image, "turning": turning}
+    grids["llrs"] = rng.normal(size=(BATCH, 2, 72))
     return {"symbols": symbols, "data": data, "no": no, "samples": samples, **grids}
 
 

@@ -23,3 +23,5 @@ MAX_LOCAL_WORKERS = 256
 MAX_INPUT_BYTES = 1_000_000
 MAX_CACHE_BYTES = 500_000_000
 MAX_RESULT_BYTES = 100_000_000
+# A CPU holds a batch's frames side by side in its vectors if their number is a multiple of this.
+LANES = 8

@@ -18,6 +18,12 @@ TENSORFLOW, TORCH = "tensorflow", "torch"
 DISTRIBUTIONS = {TENSORFLOW: "iqi-sionna", TORCH: "iqi-sionna-torch"}
 # TensorFlow opens every GPU that it sees, which fails on a full or an exclusive one.
 NO_GPU = {"CUDA_VISIBLE_DEVICES": "-1"}
+# How XLA compiles our own programs for a CPU: with the widest vectors, with a loop over the frames
+# left whole for the vectoriser, and with a loop over the blocks as one kernel.
+XLA_OPTIONS = (
+    "--xla_cpu_prefer_vector_width=512 --xla_backend_extra_options="
+    "xla_cpu_disable_loop_unrolling,xla_cpu_small_while_loop_byte_threshold=100000000000"
+)
 
 
 @cache

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-from sionna.phy.channel import ChannelModel, exp_corr_mat
-from sionna.phy.channel.tr38901 import CDL, TDL, AntennaArray
+from sionna.phy.channel import ChannelModel
+from sionna.phy.channel.tr38901 import CDL, AntennaArray
 
 from iqi_sionna._support.checks import finite, known_name, positive, whole
 from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
+from iqi_sionna.channels.named_tdl import NamedTDL
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import attach_recipe, channel_config
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
-from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile, channel_family
-from iqi_sionna.spec.domains import RAYLEIGH_TAPS, doppler_hz
+from iqi_sionna.profiles.delay_profile import CHANNEL_NAMES, DelayProfile
+from iqi_sionna.spec.domains import doppler_hz
 from iqi_sionna.spec.needs import unmet_needs
 from iqi_sionna.spec.parts import ChannelSpec, Frozen
 from iqi_sionna.spec.settings import ARGUMENT_NEEDS
@@ -45,7 +45,7 @@ def make_channel(
         bandwidth: in Hz, 5e6 by default. The taps of `rayleigh` are one sample of it apart.
         delay_spread: of TDL and CDL, in seconds; 300e-9 by default.
         antenna_correlation: of a TDL's scattered paths, between neighbours at both ends.
-        k_factor_db: gives `rayleigh` or a profile a line of sight, against all scattered power.
+        k_factor_db: a line of sight for `rayleigh`, a profile or a TDL, over all scattered power.
         precision: `single`, `double`, or `None` for Sionna's setting.
 
     Returns:
@@ -99,7 +99,6 @@ def build_channel(
     positive("delay_spread", delay_spread)
     if not isinstance(name, DelayProfile):
         name = known_name("channel", name, CHANNEL_NAMES)
-    family = channel_family(name)
     correlated = finite("antenna_correlation", antenna_correlation, 0, 0.999) or None
     values = {"channel": name, "antenna_correlation": correlated, "k_factor_db": k_factor_db}
     for key, need in unmet_needs(values, ARGUMENT_NEEDS).items():
@@ -108,44 +107,27 @@ def build_channel(
         model = NoFading(num_rx_ant, precision)
         attach_recipe(model, recipe)
         return model
-    if isinstance(name, DelayProfile) or not family:
-        profile = DelayProfile.equal_taps(RAYLEIGH_TAPS, bandwidth) if name == "rayleigh" else name
-        profile = DelayProfile.named(profile) if isinstance(profile, str) else profile
-        profile = profile if k_factor_db is None else profile.with_k_factor(k_factor_db)
+    numbers = speed_kmh, carrier_frequency, num_rx_ant, delay_spread, antenna_correlation
+    spec = ChannelSpec(name, *numbers, k_factor_db)
+    if spec.has_profile:
+        profile = spec.profile(bandwidth)
+        if spec.family:
+            return NamedTDL(spec, precision)
         return TappedDelayLine(profile, speed_kmh, carrier_frequency, num_rx_ant, 2, precision)
-
-    def correlation(size: int) -> Any:
-        return exp_corr_mat(antenna_correlation, size, precision) if antenna_correlation else None
 
     def array(size: int, wavelengths: float) -> AntennaArray:
         return AntennaArray(
             1, size, "single", "V", "omni", carrier_frequency, None, wavelengths, precision
         )
 
-    shared = {
-        "model": name[-1].upper(),
-        "delay_spread": delay_spread,
-        "carrier_frequency": carrier_frequency,
-        "min_speed": speed_kmh / 3.6,
-        "max_speed": speed_kmh / 3.6,
-        "precision": precision,
-    }
-    if family == "tdl":
-        is_rician = antenna_correlation and name in ("tdl-d", "tdl-e")
-        model = (CorrelatedRicianTDL if is_rician else TDL)(
-            num_rx_ant=num_rx_ant,
-            num_tx_ant=2,
-            rx_corr_mat=correlation(num_rx_ant),
-            tx_corr_mat=correlation(2),
-            **shared,
-        )
+    # A base station sees a narrow spread of angles, so its antennas stand far apart.
+    user, base = array(num_rx_ant, 0.5), array(2, 4.0)
+    if spec.family == "cdl":
+        speeds = {"min_speed": speed_kmh / 3.6, "max_speed": speed_kmh / 3.6}
+        letter, ends = str(name)[-1].upper(), (user, base, "downlink")
+        model = CDL(letter, delay_spread, carrier_frequency, *ends, **speeds, precision=precision)
     else:
-        # A base station sees a narrow spread of angles, so its antennas stand far apart.
-        user, base = array(num_rx_ant, 0.5), array(2, 4.0)
-        if family == "cdl":
-            model = CDL(ut_array=user, bs_array=base, direction="downlink", **shared)
-        else:
-            model = UrbanChannel(name, speed_kmh, carrier_frequency, user, base, precision)
+        model = UrbanChannel(str(name), speed_kmh, carrier_frequency, user, base, precision)
     attach_recipe(model, recipe)
     return model
 

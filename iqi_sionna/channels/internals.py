@@ -3,7 +3,6 @@
 `tests/backend/test_private_names.py` fails when one of them changes its name or its meaning.
 """
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,7 +13,7 @@ from sionna.phy.channel.tr38901 import CDL, TDL, SystemLevelChannel
 
 from iqi_sionna.backend.tensors import Tensor
 
-# The only attribute of a TDL or a CDL that changes when its `delay_spread` is set.
+# The only attribute of a CDL that changes when its `delay_spread` is set.
 DELAY_SPREAD_ATTRIBUTE = "_delay_spread"
 
 
@@ -23,13 +22,6 @@ def doppler_at_max_speed(model: TDL | CDL) -> Tensor:
     if isinstance(model, TDL):
         return ops.cast(model._max_doppler, "float64") / (2 * np.pi)
     return ops.cast(model._max_speed * model._cir_sampler._lambda_0**-1, "float64")
-
-
-def split_line_of_sight(model: TDL) -> tuple[TDL, Tensor]:
-    """A copy that draws the scattered paths alone, and the power of the line of sight."""
-    scattered = copy.copy(model)
-    scattered._los = False
-    return scattered, model._los_power
 
 
 def lacks_topology(model: ChannelModel) -> bool:

@@ -1,12 +1,12 @@
 """What a channel model was made from, and whether it has been changed since."""
 
-from dataclasses import asdict
 from typing import Any
 
 from sionna.phy.channel import ChannelModel
 
 from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna.channels.internals import DELAY_SPREAD_ATTRIBUTE
+from iqi_sionna.channels.named_tdl import NamedTDL
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 
 
@@ -17,10 +17,8 @@ def attach_recipe(model: ChannelModel, arguments: dict[str, Any]) -> None:
 
 def channel_config(model: ChannelModel) -> dict[str, Any] | None:
     """JSON values that rebuild `model` as it is now, or `None` if there are none."""
-    if type(model) is TappedDelayLine:
-        profile = {key: x for key, x in asdict(model.profile).items() if x is not None}
-        arguments = ("speed_kmh", "carrier_frequency", "num_rx_ant")
-        return {"name": profile, **{key: getattr(model, key) for key in arguments}}
+    if type(model) in (TappedDelayLine, NamedTDL):
+        return model.arguments()
     if not hasattr(model, "iqi_recipe"):
         return None
     changes = model.iqi_snapshot.changes(model)

@@ -28,9 +28,25 @@ def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
     TensorShape([4, 1, 1, 1, 2, 3, 2])
     """
     with on_device_of(a):
-        frequencies = ops.cast(ops.convert_to_tensor(frequencies), tau.dtype)
-        phase = materialize(-2 * np.pi * tau[..., None] * frequencies)
-        return _sum_paths(a, make_complex(ops.cos(phase), ops.sin(phase)))
+        return _sum_paths(a, make_complex(*_path_responses(frequencies, tau)))
+
+
+def response_parts(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
+    """Return `as_parts(frequency_response(...))` by a real product, which is faster."""
+    delays, antennas = (tau[:, 0, :, 0], "rt") if len(tau.shape) == 6 else (tau[:, 0, 0], "")
+    real, imag = _path_responses(frequencies, delays)
+    # What a path's real part, and then its imaginary part, adds to both parts of the response.
+    of_real, of_imag = ops.stack([real, imag], axis=-2), ops.stack([-imag, real], axis=-2)
+    kernel = ops.concatenate([of_real, of_imag], axis=-3)
+    by_step = ops.transpose(a[:, 0, :, 0], (4, 0, 1, 2, 3))
+    gains = ops.concatenate([ops.real(by_step), ops.imag(by_step)], axis=-1)
+    return ops.einsum(f"kbrtp,b{antennas}pcf->kbrtcf", gains, kernel)
+
+
+def _path_responses(frequencies: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    frequencies = ops.cast(ops.convert_to_tensor(frequencies), tau.dtype)
+    phase = materialize(-2 * np.pi * tau[..., None] * frequencies)
+    return ops.cos(phase), ops.sin(phase)
 
 
 def time_taps(bandwidth: float, a: Tensor, tau: Tensor, l_min: int, l_max: int) -> Tensor:
@@ -56,18 +72,17 @@ def _lagrange_weights(factor: int, start: float = 0.0, derivative: int = 0) -> N
 
 
 def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
-    """For each interval of `x`'s first axis, the sums of its nodes: `[interval, sum, rest]`."""
-    intervals = x.shape[0] - STENCIL + 1
-    flat = materialize(ops.reshape(x, [x.shape[0], 1, -1]))
+    """For each interval of `x`'s first axis, the sums of its nodes: `[interval, sum, ...]`."""
+    intervals, nodes = x.shape[0] - STENCIL + 1, materialize(x)[:, None]
     total = ops.zeros((), x.dtype)
     for i, weight in enumerate(weights):
-        total += flat[i : i + intervals] * weight[:, None]
+        total += nodes[i : i + intervals] * weight.reshape(-1, *[1] * (len(x.shape) - 1))
     return total
 
 
 def _on_fine_steps(x: Tensor, weights: NDArray[Any]) -> Tensor:
     fine = _combined(x, weights)
-    return materialize(ops.reshape(fine, [fine.shape[0] * fine.shape[1], -1, *x.shape[2:]]))
+    return ops.reshape(fine, [fine.shape[0] * fine.shape[1], -1, *x.shape[2:]])
 
 
 def upsample(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
@@ -94,8 +109,7 @@ def cubics(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
     At 16 samples for each period, a cubic differs from it by less than -100 dB.
     """
     fits = np.polyfit(positions(factor), _lagrange_weights(factor, start).T, min(factor - 1, 3))
-    powers = _combined(x, fits.T)
-    return ops.reshape(powers, [*powers.shape[:2], -1, *x.shape[2:]])
+    return _combined(x, fits.T)
 
 
 def as_parts(x: Tensor) -> Tensor:

@@ -13,18 +13,18 @@ from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.generation import generation
 from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.tensors import Tensor, is_compiling, materialize
+from iqi_sionna.backend.tensors import Tensor, is_compiling
 from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.channels.internals import without_large_scale_fading
-from iqi_sionna.channels.line_of_sight import CorrelatedRicianTDL
 from iqi_sionna.channels.monitor import GAIN_STEP_DB, ChannelMonitor
+from iqi_sionna.channels.named_tdl import NamedTDL
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
 from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
-from iqi_sionna.spec.domains import OVERSAMPLING, is_slow
+from iqi_sionna.spec.domains import LONGEST_STEP, OVERSAMPLING, is_slow
 
 NORMALIZATIONS = ("auto", "average", "frame", "none")
 # The gain of one Rayleigh path has a spread of 5.6 dB, so any more is shadowing or path loss.
@@ -32,7 +32,7 @@ PATH_LOSS_SPREAD_DB = 6.5
 # Sionna's models keep their phase in single precision, which errs by -60 dB after so many cycles.
 MAX_DOPPLER_PERIODS = 3000
 # Their delays and mean powers are fixed, and XLA compiles them.
-_STATIONARY = (TappedDelayLine, NoFading, TDL, CorrelatedRicianTDL, CDL, RayleighBlockFading)
+_STATIONARY = (TappedDelayLine, NamedTDL, NoFading, TDL, CDL, RayleighBlockFading)
 
 
 def _fine_steps(num_symbols: int, steps_per_symbol: int) -> int:
@@ -41,7 +41,11 @@ def _fine_steps(num_symbols: int, steps_per_symbol: int) -> int:
 
 
 def coarse_step(
-    doppler: float | None, num_symbols: int, symbol_rate: float, steps_per_symbol: int
+    doppler: float | None,
+    num_symbols: int,
+    symbol_rate: float,
+    steps_per_symbol: int,
+    is_profile: bool,
 ) -> int:
     """The fine steps in a coarse one. It is all that the Doppler shift does to shapes."""
     if not doppler:
@@ -49,6 +53,9 @@ def coarse_step(
     symbols = symbol_rate / (OVERSAMPLING * doppler)
     if not is_slow(doppler, symbol_rate):
         return max(1, int(symbols * steps_per_symbol))
+    if is_profile:
+        # Its draws cost little, so it takes only a few steps, each of which serves many speeds.
+        symbols = 2 ** int(math.log2(min(symbols, LONGEST_STEP)))
     # In whole symbols, so that all domains draw the channel at the same instants.
     return steps_per_symbol * max(1, min(int(symbols), num_symbols // 8))
 
@@ -109,7 +116,8 @@ class ChannelSampler:
         self.is_static = doppler == 0 or fixed == 1 or type(model) is RayleighBlockFading
         rate = symbol_rate * steps_per_symbol
         span = _fine_steps(num_symbols, steps_per_symbol)
-        self.factor = coarse_step(doppler, num_symbols, symbol_rate, steps_per_symbol)
+        is_profile = isinstance(model, TappedDelayLine)
+        self.factor = coarse_step(doppler, num_symbols, symbol_rate, steps_per_symbol, is_profile)
         self._rate = rate / self.factor
         self._start = -middle if self.factor >= steps_per_symbol else 0.0
         self._steps = span if self.factor == 1 else math.ceil(span / self.factor) + STENCIL - 1
@@ -119,7 +127,7 @@ class ChannelSampler:
         if self.is_static:
             self._steps = 1
         periods = (doppler or 0) * num_symbols / symbol_rate
-        is_rounded = precision == "single" and not isinstance(model, TappedDelayLine)
+        is_rounded = precision == "single" and not is_profile
         if is_rounded and periods > MAX_DOPPLER_PERIODS:
             warn(
                 f"a frame lasts {periods:.0f} Doppler periods, over which Sionna's single "
@@ -233,16 +241,15 @@ class ChannelSampler:
         edge = tf.gather(a, nearest, axis=-1)
         return edge + (edge - tf.gather(a, inward, axis=-1)) * np.abs(wanted - nearest)
 
-    def expand(self, x: Tensor) -> Tensor:
-        """`as_parts(x)` on the fine time grid.
+    def expand(self, parts: Tensor) -> Tensor:
+        """Return what `as_parts` gives on the fine time grid.
 
         It may run past the frame's end. A static channel keeps its single step.
         """
         is_fine = self.is_static or self.factor == 1
-        parts = as_parts(x)
-        return materialize(parts) if is_fine else upsample(parts, self.factor, self._start)
+        return parts if is_fine else upsample(parts, self.factor, self._start)
 
     def polynomials(self, x: Tensor) -> Tensor:
-        """`expand` as a polynomial for each `factor` fine steps: `[interval, power, ...]`."""
+        """Return `expand(as_parts(x))` as polynomials: `[interval, power, ...]`."""
         is_fine = self.is_static or self.factor == 1
         return as_parts(x)[:, None] if is_fine else cubics(as_parts(x), self.factor, self._start)

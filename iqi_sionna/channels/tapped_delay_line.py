@@ -1,5 +1,6 @@
 """Rayleigh paths with a Jakes Doppler spectrum, and a line of sight."""
 
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,33 @@ from sionna.phy.utils import complex_normal
 
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.backend.tensors import DTYPES, Tensor, constant, materialize, on_device_of, uniform
-from iqi_sionna.channels.line_of_sight import DOPPLER_SHARE, phasor_of_cycles, step_times
+from iqi_sionna.backend.tensors import (
+    DTYPES,
+    Tensor,
+    constant,
+    make_complex,
+    materialize,
+    on_device_of,
+    uniform,
+)
 from iqi_sionna.profiles.delay_profile import DelayProfile
 from iqi_sionna.spec.domains import doppler_hz
 
 NUM_SINUSOIDS = 32
+# 3GPP TR 38.901 has the line of sight arrive at 45 degrees to the direction of travel.
+DOPPLER_SHARE = np.cos(np.pi / 4)
+
+
+def step_times(num_time_steps: Tensor, sampling_frequency: Tensor) -> Tensor:
+    """In seconds, and in double precision."""
+    steps = ops.arange(num_time_steps, dtype="float64")
+    return steps / ops.cast(ops.convert_to_tensor(sampling_frequency), "float64")
+
+
+def phasor_of_cycles(cycles: Tensor, rdtype: Any) -> Tensor:
+    """`exp(2j pi cycles)`. Whole cycles go in double precision, or they leave phase noise."""
+    phase = materialize(ops.cast(2 * np.pi * (cycles - ops.floor(cycles)), rdtype))
+    return make_complex(ops.cos(phase), ops.sin(phase))
 
 
 class Rays(NamedTuple):
@@ -63,12 +85,28 @@ class TappedDelayLine(ChannelModel):
         num_tx_ant: int = 2,
         precision: str | None = None,
     ) -> None:
-        super().__init__(precision=precision)
+        self._set_up(speed_kmh, carrier_frequency, num_rx_ant, num_tx_ant, precision)
         self.profile = profile if isinstance(profile, DelayProfile) else DelayProfile.named(profile)
+
+    def _set_up(
+        self,
+        speed_kmh: float,
+        carrier_frequency: float,
+        num_rx_ant: int,
+        num_tx_ant: int,
+        precision: str | None,
+    ) -> None:
+        super().__init__(precision=precision)
         self.speed_kmh, self.carrier_frequency = speed_kmh, carrier_frequency
         doppler_hz(speed_kmh, carrier_frequency)
         self.num_rx_ant = whole("num_rx_ant", num_rx_ant, 1)
         self.num_tx_ant = whole("num_tx_ant", num_tx_ant, 1)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return those of `make_channel` that give this model as it is now."""
+        profile = {key: x for key, x in asdict(self.profile).items() if x is not None}
+        own = ("speed_kmh", "carrier_frequency", "num_rx_ant")
+        return {"name": profile, **{key: getattr(self, key) for key in own}}
 
     @property
     def max_doppler_hz(self) -> float:

@@ -1,6 +1,7 @@
 """Keras layers for Alamouti STBC-OFDM with I/Q imbalance."""
 
 import iqi_sionna.backend.tensors  # noqa: F401 (it chooses Keras's backend, so it comes first)
+from iqi_sionna.layers.coding.decoder import LDPCDecoder
 from iqi_sionna.layers.coherent.combiner import AlamoutiCombiner
 from iqi_sionna.layers.coherent.detector import CoherentDetector
 from iqi_sionna.layers.coherent.encoder import AlamoutiEncoder
@@ -40,6 +41,7 @@ __all__ = [
     "Estimates",
     "GenieDetector",
     "ImageCanceller",
+    "LDPCDecoder",
     "LSDetector",
     "PBCompensator",
     "PairDetector",

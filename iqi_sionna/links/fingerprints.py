@@ -30,7 +30,7 @@ def receiver(pipeline: Pipeline, batch_size: int) -> Tracers:
         return {}
     frame, antennas = pipeline.spec.frame, stage.spec.num_rx_ant
     grid, (real, complex_) = pipeline.draw.medium.layout, DTYPES[frame.precision]
-    y = Quaternion(tf.TensorSpec(FrequencyDomain(grid, antennas).noise_shape(batch_size), real))
+    y = Quaternion(tf.TensorSpec(FrequencyDomain(grid, antennas).blocks_shape(batch_size), real))
     h = [batch_size, 1, antennas, 1, 2, grid.num_ofdm_symbols, grid.fft_size]
     csi = (tf.TensorSpec(h, complex_),) * stage.num_csi_inputs
     trace = partial(fingerprint, stage.from_csi, y, tf.TensorSpec((), real), csi, with_state=True)

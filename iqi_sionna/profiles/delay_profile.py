@@ -40,7 +40,7 @@ STANDARD_PROFILES: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
     ),
 }
 
-# Every channel that has a name: ours, then Sionna's 3GPP TR 38.901 models.
+# Every channel that has a name: ours, then the models of 3GPP TR 38.901.
 CHANNEL_NAMES = (
     "rayleigh",
     "awgn",
@@ -128,6 +128,6 @@ class DelayProfile:
 
 
 def channel_family(channel: str | DelayProfile) -> str:
-    """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, and nothing for ours."""
+    """Return `tdl`, `cdl`, `umi` or `uma` for a model of TR 38.901, and nothing for another."""
     start = channel[:3] if isinstance(channel, str) and channel not in STANDARD_PROFILES else ""
     return start if start in ("tdl", "cdl", "umi", "uma") else ""

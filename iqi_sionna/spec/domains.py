@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from iqi_sionna._support.checks import finite, positive
 from iqi_sionna._support.limits import MAX_TIME_TAPS
-from iqi_sionna.profiles.delay_profile import DelayProfile
 from iqi_sionna.spec.grid import Grid
 from iqi_sionna.spec.parts import ChannelSpec
 
@@ -16,9 +15,11 @@ FREQUENCY_ICI, CONTINUOUS_TIME = "frequency-ici", "continuous-time"
 SPEED_OF_LIGHT = 299_792_458.0
 # At 16 samples for each Doppler period, interpolation errs by less than -90 dB.
 OVERSAMPLING = 16
+# A delay profile is drawn at least every so many symbols. More draw a slow channel faster; fewer
+# let more speeds share their compiled code.
+LONGEST_STEP = 8
 # In samples. A delay this close to a sample falls on it, whatever single precision has made of it.
 ROUNDING = 1e-4
-RAYLEIGH_TAPS = 8
 
 
 def doppler_hz(speed_kmh: float, carrier_frequency: float) -> float:
@@ -66,14 +67,9 @@ def cheapest_domain(
 
 def known_delays(channel: ChannelSpec, bandwidth: float) -> NDArray[np.float64] | None:
     """Return the delays in seconds, or `None` for a model that shows them only in a survey."""
-    name = channel.name
-    if isinstance(name, DelayProfile):
-        return np.array(name.delays, float)
-    if channel.family or not isinstance(name, str):
-        return None
-    if name == "rayleigh":
-        return np.arange(RAYLEIGH_TAPS) / bandwidth
-    return np.zeros(1) if name == "awgn" else np.array(DelayProfile.named(name).delays, float)
+    if channel.has_profile:
+        return np.array(channel.profile(bandwidth).delays)
+    return np.zeros(1) if channel.name == "awgn" else None
 
 
 def foreseen_domain(grid: Grid, channel: ChannelSpec, needs_samples: bool) -> str:

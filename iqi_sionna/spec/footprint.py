@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+from iqi_sionna._support.limits import LANES
 from iqi_sionna.spec.constellation import MODULATIONS, QAM
 from iqi_sionna.spec.domains import (
     AUTO,
     CONTINUOUS_TIME,
     FREQUENCY,
     FREQUENCY_ICI,
+    LONGEST_STEP,
     TIME,
+    doppler_hz,
     known_delays,
 )
 from iqi_sionna.spec.link_spec import LinkSpec
@@ -20,6 +23,11 @@ _PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 200, 30, 200
 _DOMAIN_BYTES = {FREQUENCY: 0, FREQUENCY_ICI: 40, TIME: 200, CONTINUOUS_TIME: 300}
 # The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
+# Resource elements: in a batch whose work outweighs the calls of its stages; in the largest that is
+# worth its memory; and in one OFDM symbol of a batch whose blocks stay in the cache.
+_BATCH_ELEMENTS, _MOST_ELEMENTS, _BLOCK_ELEMENTS = 310_000, 2_100_000, 2048
+# From so many resource elements in a symbol, one frame fills the vectors by itself.
+_WIDE = 1024
 
 
 class Footprint(NamedTuple):
@@ -34,10 +42,17 @@ class Footprint(NamedTuple):
 
     @property
     def cpu_batch_size(self) -> int:
-        """The fastest: it stays in the cache, yet a block's work outweighs starting a kernel."""
-        cached = 310_000
-        wide_enough = max(cached // self.elements, -(-250 // self.width))
-        return max(1, min(wide_enough, 4 * cached // self.elements, 256))
+        """Return the fastest: a block stays in the cache, and its frames fill the vector lanes."""
+        frames = _BATCH_ELEMENTS // self.elements
+        if self.width < _WIDE:
+            lanes = 2 * LANES if 2 * LANES * self.width <= _BLOCK_ELEMENTS else LANES
+            frames = min(max(frames // lanes, 1) * lanes, _MOST_ELEMENTS // self.elements)
+        return whole_vectors(max(1, min(frames, 256)))
+
+
+def whole_vectors(frames: int) -> int:
+    """Return the most of these frames that fill whole vectors, or all if they fill none."""
+    return frames // LANES * LANES or frames
 
 
 def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
@@ -67,11 +82,16 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
     size += _ray_bytes(spec)
     if _domain(spec) in (TIME, CONTINUOUS_TIME):
         # Where the Doppler shift is not known, the taps change with each symbol.
-        steps = symbols if channel.family else _channel_steps(spec)
+        steps = symbols if _is_sionnas(spec) else _channel_steps(spec)
         size += 500 * channel.num_rx_ant * _time_taps(spec) * steps
-    size += 3e6 if channel.family else 0
+    size += 3e6 if _is_sionnas(spec) else 0
     scale = 2 if frame.precision == "double" else 1
     return Footprint(symbols * width, width, scale * size, scale * _gpu_bytes(spec))
+
+
+def _is_sionnas(spec: LinkSpec) -> bool:
+    """Tell whether its channel builds every ray of every path, as Sionna's models do."""
+    return bool(spec.channel.family) and not spec.channel.has_profile
 
 
 def _domain(spec: LinkSpec) -> str:
@@ -101,21 +121,22 @@ def _gpu_bytes(spec: LinkSpec) -> float:
         work += _SMOOTHER_GPU_BYTES * antennas * grid.num_ofdm_symbols * grid.fft_size
     if spec.coderate is not None:
         work = max(work, 60 * frame.counted_blocks * frame.bits_per_block)
-    # XLA sums the rays of a TDL or CDL as it makes them. Other models run outside it.
-    is_fused = channel.family in ("tdl", "cdl")
+    # XLA sums the rays of a CDL as it makes them. Other models run outside it.
+    is_fused = channel.family == "cdl"
     return held + max(work, 5e4 * antennas if is_fused else _ray_bytes(spec))
 
 
 def _channel_steps(spec: LinkSpec) -> float:
     grid, channel = spec.frame.grid, spec.channel
     symbols = grid.num_ofdm_symbols
-    doppler = channel.speed_kmh / 3.6 * channel.carrier_frequency / 3e8
-    return 16 + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
+    doppler = doppler_hz(channel.speed_kmh, channel.carrier_frequency)
+    fewest = 16 + (symbols / LONGEST_STEP if doppler and channel.has_profile else 0)
+    return fewest + min(32 * doppler * symbols / grid.symbol_rate, symbols * (1 + grid.fft_size))
 
 
 def _ray_bytes(spec: LinkSpec) -> float:
     """Channel models build every ray at each of their own time steps."""
-    rays = 1000 * spec.channel.num_rx_ant if spec.channel.family else 32
+    rays = 1000 * spec.channel.num_rx_ant if _is_sionnas(spec) else 32
     steps = _channel_steps(spec)
     if _domain(spec) in (FREQUENCY, FREQUENCY_ICI):
         steps = min(steps, spec.frame.grid.num_ofdm_symbols + 16)
@@ -128,7 +149,7 @@ def _time_taps(spec: LinkSpec) -> int:
     delays = known_delays(channel, bandwidth)
     if delays is not None:
         return int(max(delays) * bandwidth) + 14 if _domain(spec) == TIME else len(delays)
-    if isinstance(channel.name, str) and channel.family in ("tdl", "cdl"):
+    if isinstance(channel.name, str) and channel.family == "cdl":
         delay = (21 if channel.name[-1] in "de" else 10) * channel.delay_spread
     else:
         delay = 2e-5

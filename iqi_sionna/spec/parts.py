@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 
 from iqi_sionna._support.limits import DEFAULT_DELAY_SPREAD_NS
 from iqi_sionna.profiles.delay_profile import DelayProfile, channel_family
+from iqi_sionna.profiles.tdl import tdl_profile
 from iqi_sionna.spec.imbalance import Imbalance
 from iqi_sionna.spec.receivers import Receiver
 from iqi_sionna.spec.spread import POPULATION, Spread
+
+RAYLEIGH_TAPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +62,30 @@ class ChannelSpec:
 
     @property
     def family(self) -> str:
-        """`tdl`, `cdl`, `umi` or `uma` for Sionna's channels, `custom`, or nothing for ours."""
+        """`tdl`, `cdl`, `umi` or `uma` for a model of TR 38.901, `custom`, or else nothing."""
         return "custom" if isinstance(self.name, Frozen) else channel_family(self.name)
 
     @property
     def has_profile(self) -> bool:
         """Whether it is a `TappedDelayLine`."""
-        return not self.family and self.name != "awgn"
+        return self.family in ("", "tdl") and self.name != "awgn"
+
+    @property
+    def has_independent_paths(self) -> bool:
+        """Whether it is one whose antennas fade independently too, as deep fades need."""
+        return self.has_profile and not self.antenna_correlation
+
+    def profile(self, bandwidth: float) -> DelayProfile:
+        """Return the paths of a channel that `has_profile`, on a grid of this bandwidth."""
+        if isinstance(self.name, DelayProfile):
+            profile = self.name
+        elif self.name == "rayleigh":
+            profile = DelayProfile.equal_taps(RAYLEIGH_TAPS, bandwidth)
+        elif self.family:
+            profile = tdl_profile(str(self.name), self.delay_spread)
+        else:
+            profile = DelayProfile.named(str(self.name))
+        return profile if self.k_factor_db is None else profile.with_k_factor(self.k_factor_db)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from iqi_sionna._support.checks import known_name
 # safer for errors that no fade causes; less makes it faster for the others.
 PLAIN_SHARE = 0.1
 NEEDS_GAUSSIAN = (
-    "deep-fades needs a fading channel that is linear in Gaussian amplitudes, as rayleigh and "
-    "the delay profiles are"
+    "deep-fades needs a fading channel that is linear in Gaussian amplitudes, independent on "
+    "each antenna, as rayleigh, the delay profiles and tdl-a to tdl-e are"
 )
 
 

@@ -17,7 +17,7 @@ from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMi
 from support import ROOT
 
 from iqi_sionna._support.snapshot import Snapshot
-from iqi_sionna.backend.tensorflow import devices, program, stream
+from iqi_sionna.backend.tensorflow import compiler, devices, program, stream
 from iqi_sionna.backend.tensorflow import tensors as backend
 from iqi_sionna.channels import internals, make_channel
 
@@ -66,7 +66,7 @@ def test_only_a_trace_for_xla_counts_as_compiling():
 
 
 def test_the_barrier_reaches_xla_and_passes_values_and_gradients():
-    @backend.compiled
+    @compiler.compiled
     def square_and_slope(x):
         with tf.GradientTape() as tape:
             tape.watch(x)
@@ -80,7 +80,7 @@ def test_the_barrier_reaches_xla_and_passes_values_and_gradients():
 
 
 def test_a_tape_is_noticed_and_can_be_paused():
-    x, record = tf.Variable(3.0), backend.record
+    x, record = tf.Variable(3.0), compiler.record
     with relying_on("tensorflow.python.eager.record"):
         assert not record.could_possibly_record()
         with tf.GradientTape() as tape:
@@ -110,16 +110,6 @@ def test_setting_the_delay_spread_changes_one_attribute(moving):
     moving.delay_spread = 2e-7
     with relying_on("Sionna's TDL._delay_spread or CDL._delay_spread"):
         assert before.changes(moving) == {internals.DELAY_SPREAD_ATTRIBUTE}
-
-
-def test_a_tdl_splits_into_its_scattered_paths_and_its_line_of_sight():
-    config.seed, model = 1, TDL("D", 1e-7, CARRIER)
-    # TR 38.901, table 7.7.2-4: -0.2 dB for the line of sight, -13.5 dB for the first Rayleigh path.
-    with relying_on("Sionna's TDL._los or TDL._los_power"):
-        scattered, power = internals.split_line_of_sight(model)
-        first = np.mean(np.abs(scattered(4000, 1, 1.0)[0][..., 0, 0]) ** 2)
-        assert 10 * np.log10(abs(power.numpy()) / first) == pytest.approx(13.3, abs=0.25)
-        assert model.los
 
 
 def test_a_dataset_is_read_once_and_in_order():

@@ -51,7 +51,8 @@ def options_of(name):
 def test_every_named_channel_has_unit_gain_with_every_option(name):
     config.seed = 1
     for options in options_of(name):
-        frames = 4000 // options.get("num_rx_ant", 1)
+        # Correlated antennas average less.
+        frames = 4000 // (1 if "antenna_correlation" in options else options.get("num_rx_ant", 1))
         a, tau = make_channel(name, **options)(frames, 1, 1e4)
         power = np.abs(frequency_response(np.linspace(-2.4e6, 2.4e6, 9), a, tau)) ** 2
         assert abs(10 * np.log10(power.mean())) < 0.2, options
@@ -62,10 +63,10 @@ def test_every_named_channel_has_unit_gain_with_every_option(name):
 def test_correlation_leaves_the_line_of_sight_alone():
     config.seed = 1
     model = make_channel("tdl-d", num_rx_ant=2, antenna_correlation=0.7)
-    first = model(20_000, 1, 1e4)[0].numpy()[..., 0, 0].reshape(-1, 4)
-    direct = float(model.mean_power_los)
+    first = model(20_000, 1, 1e4)[0].numpy()[..., :2, 0].sum(-1).reshape(-1, 4)
+    direct, scattered = model.profile.powers[:2]
     neighbours = np.array([[1, 0.7], [0.7, 1]])
-    expected = direct + (float(model.mean_powers[0]) - direct) * np.kron(neighbours, neighbours)
+    expected = direct + scattered * np.kron(neighbours, neighbours)
     np.testing.assert_allclose(first.T @ first.conj() / len(first), expected, atol=0.006)
 
 
@@ -219,5 +220,5 @@ def test_models_that_need_python_run_in_a_graph_and_say_what_to_use_under_xla(na
 def test_a_frame_too_long_for_sionnas_single_precision_warns():
     with pytest.warns(ModelWarning, match="Doppler periods"):
         CoherentLink(
-            channel_model=make_channel("tdl-a", 500), resource_grid=make_resource_grid(200_000)
+            channel_model=make_channel("cdl-a", 500), resource_grid=make_resource_grid(200_000)
         )

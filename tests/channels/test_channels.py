@@ -8,7 +8,7 @@ from sionna.phy.channel import cir_to_ofdm_channel, cir_to_time_channel, subcarr
 
 from iqi_sionna import DelayProfile, ModelWarning
 from iqi_sionna.channels import TappedDelayLine, frequency_response, make_channel
-from iqi_sionna.channels.response import as_sionna, time_taps
+from iqi_sionna.channels.response import as_parts, as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import Experiment, run
@@ -53,7 +53,11 @@ def test_the_links_interpolated_channel_moves_as_the_model_does(name):
     sampler = ChannelSampler(model, 200, rate, 1, "auto", "single")
     a, _ = sampler.draw(600)
     assert a.shape[-1] < 40
-    h = as_sionna(sampler.expand(np.sum(a, axis=5)[..., None])[:200]).numpy().reshape(-1, 200)
+    h = (
+        as_sionna(sampler.expand(as_parts(np.sum(a, axis=5)[..., None]))[:200])
+        .numpy()
+        .reshape(-1, 200)
+    )
     measured = [np.mean(h[:, lag:] * h[:, : 200 - lag].conj()).real for lag in range(0, 150, 10)]
     lags = np.arange(0, 150, 10) / rate
     assert measured[0] == pytest.approx(1, abs=0.06)
@@ -73,7 +77,9 @@ def test_interpolation_errs_by_less_than_90_db():
     model, rate = make_channel("itu-va", 200), 62_500.0
     sampler = ChannelSampler(model, 200, rate, 1, "auto", "single")
     config.seed = 2
-    fine = as_sionna(sampler.expand(np.sum(sampler.draw(50)[0], axis=5)[..., None])[:200])[..., 0]
+    fine = as_sionna(
+        sampler.expand(as_parts(np.sum(sampler.draw(50)[0], axis=5)[..., None]))[:200]
+    )[..., 0]
     config.seed = 2
     # The frame starts two coarse steps, of eight symbols each, into the model's own time.
     exact = np.sum(model(50, 216, rate)[0], axis=5)[..., 16:]

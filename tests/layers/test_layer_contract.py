@@ -25,6 +25,8 @@ from iqi_sionna.layers.core.recurrent import RecurrentLayer
 RECURRENT = [name for name in EXPORTED if issubclass(getattr(layers, name), RecurrentLayer)]
 # It refuses to stream.
 RECURRENT.remove("PairSmoother")
+# The others give only bits.
+SOFT = [name for name in EXPORTED if name != "LDPCDecoder"]
 DETECTORS = [name for name in EXPORTED if name.endswith(("Detector", "PairSmoother"))]
 
 
@@ -111,7 +113,7 @@ def test_zero_input_and_zero_noise_stay_finite(subject):
         assert all(np.isfinite(to_numpy(x)).all() for x in keras.tree.flatten(layer(*arguments)))
 
 
-@pytest.mark.parametrize("name", slow_if_heavy(EXPORTED))
+@pytest.mark.parametrize("name", slow_if_heavy(SOFT))
 def test_double_precision_is_kept_throughout(name):
     expected = built(name)(*inputs_of(name))
     layer, inputs = built(name, precision="double"), inputs_of(name, double=True)
@@ -135,7 +137,7 @@ def derivative(function, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_if_heavy(EXPORTED))
+@pytest.mark.parametrize("name", slow_if_heavy(SOFT))
 def test_the_gradient_matches_a_finite_difference(name):
     layer, (signal, *others) = built(name, precision="double"), inputs_of(name, double=True)
     noise = ops.convert_to_tensor(np.random.default_rng(2).normal(size=signal.shape))
@@ -162,6 +164,7 @@ def test_the_gradient_matches_a_finite_difference(name):
         "RxOnlyCompensator",
         "PairDetector",
         "PairSmoother",
+        "LDPCDecoder",
     ],
 )
 def test_the_signature_and_the_docstring_have_every_argument(name):

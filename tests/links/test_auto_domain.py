@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from random_links import examples, holds
 from sionna.phy import config
 from sionna.phy.channel import CIRDataset
+from sionna.phy.mapping import Mapper
 
 from iqi_sionna import DelayProfile
 from iqi_sionna.backend.tensors import compiled
@@ -25,7 +26,7 @@ def through(link, paths):
     def stages(paths):
         draw, transmit = link.pipeline.draw(FRAMES, paths), link.pipeline.transmit
         y = link.pipeline.received(draw, tf.zeros((), link.rdtype), [], None)
-        x = link.encoder(transmit.bits.mapper(transmit.bits.sent(draw.bits)))
+        x = link.encoder(Mapper("qam", 2, precision=link.precision)(transmit.bits.sent(draw.bits)))
         h = transmit.medium.response(draw.channel)[:, 0, :, 0]
         return x[:, 0], link.layout.to_grid(y)[:, 0], h
 

@@ -9,38 +9,14 @@ import numpy as np
 import pytest
 from sionna.phy import config
 from sionna.phy.channel import ApplyTimeChannel
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from support import complex_normal
 
 from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
-from iqi_sionna.channels.response import as_sionna, time_taps
+from iqi_sionna.channels.response import as_parts, as_sionna, time_taps
 from iqi_sionna.links import CoherentLink, make_resource_grid
-from iqi_sionna.links.coding.decoder import EarlyStoppingDecoder
 from iqi_sionna.simulation import load_result
 from iqi_sionna.simulation.workers import compile_cache
-
-
-@pytest.mark.parametrize(
-    ("k", "n", "sigma", "words"),
-    [
-        (100, 200, 0.84, 700),
-        pytest.param(496, 992, 0.86, 3000, marks=pytest.mark.long),
-        pytest.param(4000, 4500, 0.48, 300, marks=pytest.mark.long),
-        pytest.param(200, 1000, 1.5, 3000, marks=pytest.mark.long),
-    ],
-)
-def test_stopping_early_fails_on_the_same_codewords_as_sionnas_20_iterations(k, n, sigma, words):
-    rng, encoder = np.random.default_rng(0), LDPC5GEncoder(k, n)
-    sionna = LDPC5GDecoder(encoder, cn_update="boxplus")
-    bits = rng.integers(2, size=(words, k)).astype("float32")
-    heard = 2 * compiled(encoder.__call__)(bits) - 1 + sigma * rng.normal(size=(words, n))
-    ours, theirs = (
-        np.any(compiled(decoder.__call__)(2 * heard / sigma**2) != bits, axis=1)
-        for decoder in (EarlyStoppingDecoder(sionna), sionna)
-    )
-    assert 0.03 < theirs.mean() < 0.9
-    assert np.sum(ours != theirs) <= 0.02 * theirs.sum() + 1
 
 
 @pytest.mark.parametrize(
@@ -53,7 +29,9 @@ def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
     medium, config.seed = link.pipeline.transmit.medium, 1
     a, tau = medium.sampler.draw(3)
     x = complex_normal(np.random.default_rng(0), 3, 1, 2, 1440).astype("complex64")
-    taps = as_sionna(medium.sampler.expand(time_taps(1.25e6, a, tau, 0, 7))[:1447]).numpy()
+    taps = as_sionna(
+        medium.sampler.expand(as_parts(time_taps(1.25e6, a, tau, 0, 7)))[:1447]
+    ).numpy()
     taps = taps + np.zeros((1447, 1), "complex64")
     ours = compiled(lambda x: medium._faded(x, medium.realise(medium.sampler, a, tau)))(x)
     assert np.mean(np.abs(ours - ApplyTimeChannel(1440, 8)(x, taps)) ** 2) < 2e-9

@@ -15,7 +15,7 @@ from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding.frame_code import FrameCode
 from tools.gpu_branches import as_on_gpu
 
-BRANCHES = {"tensors", "encoder", "moving_filter", "decoder", "pipeline"}
+BRANCHES = {"tensors", "loops", "compiler", "encoder", "moving_filter", "decoder", "pipeline"}
 
 
 def on_both(compute):
@@ -92,8 +92,9 @@ def test_the_decoder_needs_no_scatter_and_decides_alike():
 
     (is_right, scatters), (gpu_is_right, gpu_scatters) = on_both(compile_anew)
     assert 0.5 < is_right.mean() < 0.95
-    np.testing.assert_array_equal(gpu_is_right, is_right)
-    assert (scatters, gpu_scatters) == (True, False)
+    # The two schedules fail on different codewords, about equally often.
+    assert np.mean(gpu_is_right != is_right) < 0.05
+    assert not scatters and not gpu_scatters
 
 
 @pytest.mark.slow

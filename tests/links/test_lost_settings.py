@@ -46,8 +46,8 @@ def test_a_changed_channel_is_saved_as_it_is(tmp_path, name, attribute, value):
 
 
 def test_a_channel_that_no_arguments_describe_is_not_saved(tmp_path):
-    model = make_channel("tdl-a")
-    model._mean_powers = model._mean_powers[::-1]
+    model = make_channel("cdl-a")
+    model._powers = model._powers[..., ::-1]
     with pytest.raises(ValueError, match="save_weights"):
         reloaded(CoherentLink(channel_model=model, num_blocks=2), tmp_path)
 

@@ -9,6 +9,7 @@ import tensorflow as tf
 from hypothesis import strategies as st
 from random_links import examples, holds
 from sionna.phy import config
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from iqi_sionna import Imbalance, layers, register_receiver
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -82,6 +83,9 @@ USES = {
     "AlamoutiEncoder": lambda make: within_receiver(make(GRID), symbols(140)),
     "AlamoutiCombiner": lambda make: within_receiver(
         make(GRID), tf.identity, lambda y: tf.stack([y, y], 3)[:, :, :, None], lambda y: 0.1
+    ),
+    "LDPCDecoder": lambda make: within_receiver(
+        make(LDPC5GEncoder(80, 160)), lambda y: tf.reshape(tf.math.real(y), [-1, 160])
     ),
     "Synchroniser": lambda make: within_receiver(
         make(GRID), lambda y: tf.tile(tf.reshape(y, [-1, 1, 1, 160]), [1, 1, 1, 2])

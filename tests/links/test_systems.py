@@ -128,7 +128,7 @@ def test_settings_and_their_link_agree_on_the_grid(given, size, active, prefix):
         ({"subcarriers": "many"}, "subcarriers: must be a valid integer"),
         ({"numerology": "lte-10mhz", "guard_carriers": 3}, "give guard_carriers, or else"),
         ({"numerology": "lte10mhz"}, "Did you mean 'lte-10mhz'"),
-        ({"channel": "tdl-a", "k_factor_db": 3}, "needs the channel rayleigh, or a delay profile"),
+        ({"channel": "cdl-a", "k_factor_db": 3}, "needs the channel rayleigh, or a delay profile"),
         ({"channel": "tdl-a30", "delay_spread_ns": 3}, "whose name does not fix it"),
         ({"channel": "awgn", "sampling": "deep-fades"}, "awgn is not"),
     ],

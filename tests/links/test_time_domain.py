@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna.phy import config
+from sionna.phy.mapping import Mapper
 from support import SEVERE, measure_ber
 
 from iqi_sionna import DelayProfile, theory
@@ -19,7 +20,7 @@ def noiseless(link, frames=3):
         draw = link.pipeline.draw(frames, None)
         y = link.pipeline.received(draw, no, [], None)
         transmit = link.pipeline.transmit
-        x = link.encoder(transmit.bits.mapper(transmit.bits.sent(draw.bits)))
+        x = link.encoder(Mapper("qam", 2, precision=link.precision)(transmit.bits.sent(draw.bits)))
         h = transmit.medium.response(draw.channel)[:, :, :, 0]
         return link.layout.to_grid(y), tf.reduce_sum(h * x[:, :, None], axis=3)
 

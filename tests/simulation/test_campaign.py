@@ -188,7 +188,7 @@ def test_the_batch_follows_the_memory_budget():
     def batch(blocks):
         return sizing.cpu_batch_size(footprint(Settings(snr_db=0, blocks=blocks).link()), 2)
 
-    assert batch(100) > batch(1000) > batch(10_000) == 1
+    assert [batch(100), batch(1500), batch(10_000)] == [16, 8, 1]
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GB, and the limit is 2 GB"):
         batch(500_000)
 

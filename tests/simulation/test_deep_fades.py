@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ncx2
+from sionna.phy.channel.tr38901 import TDL
 from support import SEVERE, STORED
 from sweeping import bpsk
 
@@ -68,6 +69,7 @@ def test_weighted_fades_and_peaks_are_as_likely_as_theory_says(
         pytest.param(
             {"modulation": "8psk", "rx_antennas": 2}, [14, 24, 34], marks=pytest.mark.long
         ),
+        pytest.param({"channel": "tdl-c"}, [20, 56], marks=pytest.mark.long),
         pytest.param({"domain": "time"}, [20, 56], marks=pytest.mark.long),
     ],
 )
@@ -218,14 +220,20 @@ def test_a_link_with_an_own_receiver_gives_the_same_sums_resumed_and_on_workers(
 
 
 def test_what_it_cannot_serve_is_refused_with_the_reason():
-    with pytest.raises(ValueError, match=r"linear in Gaussian amplitudes.*tdl-a is not"):
-        Experiment(link={"snr_db": 0, "channel": "tdl-a", **FADES})
+    with pytest.raises(ValueError, match=r"linear in Gaussian amplitudes.*cdl-a is not"):
+        Experiment(link={"snr_db": 0, "channel": "cdl-a", **FADES})
+    with pytest.raises(ValueError, match="tdl-a with antenna_correlation is not"):
+        Experiment(link={"snr_db": 0, "channel": "tdl-a", "antenna_correlation": 0.5, **FADES})
     with pytest.raises(ValueError, match="percentiles of plain frames"):
         Experiment(link={"snr_db": 0, "receiver": "pb", **FADES}, metric="estimates")
     with pytest.raises(ValueError, match="Did you mean 'deep-fades'"):
         Experiment(link={"snr_db": 0, "sampling": "deep-fade"})
-    with pytest.raises(ValueError, match="A TDL is not"):
-        sweep(CoherentLink(channel_model="tdl-a", num_blocks=2), snr_db=0, **FADES)
+    for model, name in (
+        (TDL("A", 1e-7, 2e9, num_tx_ant=2), "TDL"),
+        (make_channel("tdl-a", antenna_correlation=0.5), "TDL with antenna_correlation"),
+    ):
+        with pytest.raises(ValueError, match=f"A {name} is not"):
+            sweep(CoherentLink(channel_model=model, num_blocks=2), snr_db=0, **FADES)
     with pytest.raises(ValueError, match="a link of your own draws it itself"):
         sweep(bpsk, ebno_db=0, **FADES)
 

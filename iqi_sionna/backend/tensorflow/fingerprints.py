@@ -9,7 +9,7 @@ from sionna.phy import config
 
 from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, weights_digest
 from iqi_sionna.backend.tensorflow.graphs import computation_digest, operations_in
-from iqi_sionna.backend.tensorflow.tensors import Tensor, compiled
+from iqi_sionna.backend.tensorflow.tensors import Tensor
 
 # Operations whose result comes from Python, and so is not in the graph.
 _FROM_PYTHON = ("PyFunc", "EagerPyFunc", "Iterator")
@@ -22,8 +22,9 @@ def fingerprint(
 
     Unless `with_state`, a function that changes variables is known by its trainable ones alone.
     """
-    trace: Any = compiled if under_xla else partial(tf.function, autograph=False)
-    traced = trace(partial(function)).get_concrete_function(*inputs)
+    # Never tuned, so that it is the same on every machine.
+    plain = tf.function(partial(function), jit_compile=under_xla or None, autograph=False)
+    traced = plain.get_concrete_function(*inputs)
     operations = operations_in(traced.graph)
     if any(name.startswith(_FROM_PYTHON) for name in operations):
         return UNKNOWN

@@ -2,18 +2,17 @@
 
 import uuid
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import tensorflow as tf
 
 from iqi_sionna._support.generation import generation
+from iqi_sionna.backend.tensorflow.compiler import Compiled
 from iqi_sionna.backend.tensorflow.graphs import computation_digest
-from iqi_sionna.backend.tensorflow.tensors import compiled
 
 
 class Program:
-    """`compiled(function)`, which is traced again in each `generation` unless `is_described()`.
+    """`Compiled(function)`, which is traced again in each `generation` unless `is_described()`.
 
     A trace holds the Python values that were read at its time. If the new one is equal, the old
     code stays, and nothing is compiled.
@@ -21,14 +20,10 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], is_described: Callable[[], bool]) -> None:
         self._function, self._is_described = function, is_described
-        self._compiled = self._compile()
+        self._compiled = Compiled(self._function)
         self._described_in: uuid.UUID | None = None
         # By the identity of each trace.
         self._checked_in: dict[int, uuid.UUID] = {}
-
-    def _compile(self) -> Any:
-        # TensorFlow counts traces by their code, and would take five stages for five retracings.
-        return compiled(partial(self._function))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__getattribute__("_compiled"), name)
@@ -48,7 +43,7 @@ class Program:
         traced = self._compiled.get_concrete_function(*inputs, **named)
         is_old = traces == self._compiled.experimental_get_tracing_count()
         if is_old and self._checked_in.get(id(traced)) != generation() and not self._is_described():
-            fresh = self._compile()
+            fresh = Compiled(self._function)
             again = fresh.get_concrete_function(*inputs, **named)
             if _meaning(again) != _meaning(traced):
                 self._compiled, self._checked_in, traced = fresh, {}, again

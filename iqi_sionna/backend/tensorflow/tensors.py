@@ -1,25 +1,24 @@
-"""Tensors, loops and compiled functions on TensorFlow.
+"""Tensors on TensorFlow.
 
 `tests/backend/test_private_names.py` guards the private names of TensorFlow and Keras used here.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy import Block, config
-from tensorflow.compiler.tf2xla.python import xla
 from tensorflow.python.autograph.core import config as autograph
-from tensorflow.python.eager import record
+
+from iqi_sionna.backend.tensorflow import lanes
 
 Tensor: TypeAlias = Any
-State = TypeVar("State")
 
-# The steps in one pass of a loop on a GPU. More launch fewer kernels, and take longer to compile.
-GPU_UNROLL = 4
+# A sum of up to so many vectors is written out. More would take long to compile.
+_MOST_TERMS = 128
 
 # A GPU would otherwise round the factors of a matrix product to 10 bits, which errs by -69 dB. The
 # switch is read when XLA compiles, which may be long after a layer was called, so it is global.
@@ -27,59 +26,6 @@ tf.config.experimental.enable_tensor_float_32_execution(False)
 
 # A user's `tf.function` would have AutoGraph rewrite our code, which needs none of that.
 autograph.CONVERSION_RULES = (autograph.DoNotConvert("iqi_sionna"), *autograph.CONVERSION_RULES)
-
-# TensorFlow ships the barrier without a gradient; a KeyError means that it has gained one.
-with contextlib.suppress(KeyError):
-    tf.RegisterGradient("XlaOptimizationBarrier")(lambda _, gradient: materialize(gradient))
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function` under XLA, traced once for each set of input shapes."""
-    return tf.function(function, jit_compile=True, autograph=False)
-
-
-def differentiable(
-    function: Callable[..., Any], compiled: Callable[..., Any] = compiled
-) -> Callable[..., Any]:
-    """Return `compiled(function)` with gradients, for a function without side effects.
-
-    TensorFlow cannot differentiate a compiled loop from outside, so the backward pass is an XLA
-    program of its own, which runs `function` again.
-    """
-    forward: Any = compiled(function)
-
-    @compiled
-    def backward(inputs: Any, variables: list[Any], upstream: list[Tensor]) -> Any:
-        tensors = _tensors(inputs)
-        with tf.GradientTape() as tape:
-            tape.watch([x for x in tensors if not x.dtype.is_integer])
-            outputs = tf.nest.flatten(function(*inputs))
-        return tape.gradient(outputs, (tensors, variables), upstream, "zero")
-
-    def call(*inputs: Any) -> Any:
-        if is_compiling():
-            return function(*inputs)
-
-        @tf.custom_gradient
-        def with_gradient(*_: Tensor) -> Any:
-            def gradient(*upstream: Tensor, variables: Any = None) -> Any:
-                both = backward(inputs, list(variables or []), list(upstream))
-                return both if variables else both[0]
-
-            if record.could_possibly_record() or not tf.executing_eagerly():
-                # TensorFlow finds the variables by their reads, which a cached trace makes none of.
-                for variable in forward.get_concrete_function(*inputs).trainable_variables:
-                    variable.read_value()
-            with record.stop_recording():
-                return tf.nest.map_structure(tf.stop_gradient, forward(*inputs)), gradient
-
-        return with_gradient(*_tensors(inputs))
-
-    return call
-
-
-def _tensors(nest: Any) -> list[Tensor]:
-    return [x for x in tf.nest.flatten(nest) if x is not None]
 
 
 def eagerly() -> contextlib.AbstractContextManager[None]:
@@ -92,77 +38,36 @@ def is_compiling() -> bool:
     return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
-def materialize(x: Tensor) -> Tensor:
+def materialize(x: Tensor, frames: int | None = None) -> Tensor:
     """Return `x`, computed once and kept in memory.
 
     XLA's CPU backend otherwise fuses a value into each of its users and recomputes it there,
     which makes a chain of quaternion products several times slower. On a GPU each barrier would
     cost a launch, so there the choice is left to XLA.
+
+    Tuned code keeps blocks with their frames in the vector lanes. It does the same for any other
+    tensor whose axis of `frames` is given.
     """
     if not is_compiling() or is_on_gpu():
         return x
-    (kept,) = xla.optimization_barrier(x)
-    kept.set_shape(x.shape)
-    return kept
+    axis = lanes.lane_axis(x, frames)
+    if axis is None:
+        return lanes.barrier(x)
+    return lanes.from_lanes(lanes.to_lanes(x, axis), axis, x.shape)
 
 
-def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> State:
-    """Return the last `state = step(index, state)` of so many, as a loop."""
-    # XLA knows the trip count only if nothing else can end the loop. Without it, a GPU would copy
-    # the condition to the host at every step.
-    return tf.while_loop(
-        lambda *_: True,
-        lambda index, state: (index + 1, step(index, state)),
-        (0, state),
-        maximum_iterations=count,
-    )[1]
+def sum_last_axis(x: Tensor) -> Tensor:
+    """Return the sum over the last axis, which is kept."""
+    count = x.shape[-1]
+    if lanes.lane_axis(x) is None or count > _MOST_TERMS:
+        return tf.reduce_sum(x, -1, keepdims=True)
+    # XLA hands a reduction to a library, which keeps the loop around it from being one kernel.
+    return materialize(tf.add_n(tf.split(x, count, axis=len(x.shape) - 1)))
 
 
-def scan(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
-) -> tuple[State, Any]:
-    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
-
-    Returns the last state and the stacked outputs.
-
-    >>> def running_sums(x):
-    ...     return scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1]
-    >>> tf.function(running_sums, jit_compile=True)(tf.range(4.0)).numpy().tolist()
-    [0.0, 1.0, 3.0, 6.0]
-    """
-    sequences = tf.nest.flatten(inputs)
-    length = sequences[0].shape[0]
-    sources = [
-        tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x) for x in sequences
-    ]
-    # Tracing the step on its own gives the outputs' shapes. The loop reuses the trace, except
-    # for a gradient, where XLA could not see through it to the constants.
-    traced = tf.function(step, autograph=False)
-    in_loop = step if record.could_possibly_record() else traced
-
-    def read(index: Tensor) -> Any:
-        return tf.nest.pack_sequence_as(inputs, [materialize(s.read(index)) for s in sources])
-
-    outputs = traced.get_concrete_function(state, read(0)).structured_outputs[1]
-    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(outputs)]
-
-    def advance(first: Tensor, count: int, state: State, sinks: list[Any]) -> tuple[State, Any]:
-        for index in (first + i for i in range(count)):
-            new, output = in_loop(state, read(index))
-            state = tf.nest.map_structure(lambda n, o: tf.ensure_shape(n, o.shape), new, state)
-            written = zip(sinks, tf.nest.flatten(output), strict=True)
-            sinks = [sink.write(index, x) for sink, x in written]
-        return state, sinks
-
-    steps = min(GPU_UNROLL, length) if is_on_gpu() and in_loop is traced else 1
-    passes, rest = divmod(length, steps)
-    state, sinks = repeat(passes, lambda i, both: advance(i * steps, steps, *both), (state, sinks))
-    state, sinks = advance(length - rest, rest, state, sinks)
-    stacked = [
-        tf.ensure_shape(sink.stack(), [length, *x.shape])
-        for sink, x in zip(sinks, tf.nest.flatten(outputs), strict=True)
-    ]
-    return state, tf.nest.pack_sequence_as(outputs, stacked)
+def take_rows(x: Tensor, indices: Tensor) -> Tensor:
+    """Return `x[indices]` for indices that are not negative, which Keras would first test."""
+    return tf.gather(x, indices)
 
 
 def make_complex(real: Tensor, imag: Tensor) -> Tensor:

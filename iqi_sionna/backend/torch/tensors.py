@@ -17,12 +17,6 @@ Tensor: TypeAlias = Any
 keras.config.set_x64_mode("explicit_x64")
 
 
-def _unchanged(x: Any) -> Any:
-    return x
-
-
-# There is no compiler to serve, and autograd follows a Python loop.
-compiled = differentiable = materialize = _unchanged
 eagerly = contextlib.nullcontext
 fft, ifft, sinc = torch.fft.fft, torch.fft.ifft, torch.sinc
 
@@ -31,23 +25,16 @@ def is_compiling() -> bool:
     return False
 
 
-def repeat(count: int, step: Callable[[Tensor, Any], Any], state: Any) -> Any:
-    for index in range(count):
-        state = step(index, state)
-    return state
+def materialize(x: Tensor, frames: int | None = None) -> Tensor:
+    return x
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any) -> tuple[Any, Any]:
-    """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
+def sum_last_axis(x: Tensor) -> Tensor:
+    return x.sum(-1, keepdim=True)
 
-    Returns the last state and the stacked outputs.
-    """
-    outputs = []
-    for items in zip(*(x.unbind() for x in keras.tree.flatten(inputs)), strict=True):
-        state, output = step(state, keras.tree.pack_sequence_as(inputs, items))
-        outputs.append(keras.tree.flatten(output))
-    stacked = [torch.stack(each) for each in zip(*outputs, strict=True)]
-    return state, keras.tree.pack_sequence_as(output, stacked)
+
+def take_rows(x: Tensor, indices: Tensor) -> Tensor:
+    return x[indices]
 
 
 def make_complex(real: Tensor, imag: Tensor) -> Tensor:

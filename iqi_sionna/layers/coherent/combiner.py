@@ -1,11 +1,12 @@
 """The coherent Alamouti combiner."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import keras
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, each_block, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, mirror, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import GridLayer, serializable
 
@@ -24,7 +25,16 @@ def combine(
     """Equalise `Z = P U + Q bar(U)`: by matched filter, and with `Q` by LMMSE on mirror pairs."""
     no = off_zero(no)
     quietest = ops.min(no, axis=1, keepdims=True)
-    weight = quietest / no
+    equalise = partial(_equalised, quietest / no, quietest)
+    paths = [direct] if image is None else [direct, image]
+    matched, gain = each_block(equalise, blocks, *paths)
+    return Combined(matched, gain, quietest)
+
+
+def _equalised(
+    weight: Tensor, no: Tensor, blocks: Quaternion, direct: Quaternion, image: Any = None
+) -> tuple[Quaternion, Tensor]:
+    """Return `matched` and `gain`, with a `weight` for each antenna against the noise `no`."""
     matched = ((direct.H @ blocks) * weight).materialize().sum_antennas()
     gain = sum_antennas(direct.norm2() * weight)
     if image is not None:
@@ -33,10 +43,10 @@ def combine(
         cross = ((direct.H @ image) * weight).materialize().sum_antennas()
         cross = (cross + cross.bar().H).materialize()
         # An entry of U has the power 1/2, hence the 2.
-        share = materialize(1 / (mirror(gain) + 2 * quietest))
+        share = materialize(1 / (mirror(gain) + 2 * no))
         matched = (matched - (cross @ matched.materialize().bar()) * share).materialize()
         gain = ops.maximum(gain - cross.norm2() * share, 0)
-    return Combined(matched, gain + ops.zeros_like(matched.parts[..., :1, :1, :]), quietest)
+    return matched, gain + ops.zeros_like(matched.parts[..., :1, :1, :])
 
 
 @serializable

@@ -3,7 +3,7 @@
 import keras
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, each_block
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.pilots import PilotLayer, select
 from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion, off_zero
@@ -22,7 +22,7 @@ class CombiningDetector(FrameDetector):
     reference_share = 0.0
     knows_channel = False
 
-    def equalise(self, *inputs: Tensor) -> Combined:
+    def equalise(self, blocks: Quaternion, *inputs: Tensor) -> Combined:
         """The combined data blocks."""
         raise NotImplementedError
 
@@ -30,10 +30,10 @@ class CombiningDetector(FrameDetector):
         """Without the subcarriers that carry none."""
         return combined
 
-    def _detect(self, *inputs: Tensor) -> Tensor:
-        matched, gain, no = self.of_data(self.equalise(*inputs))
+    def _detect(self, blocks: Quaternion, *inputs: Tensor) -> Tensor:
+        matched, gain, no = self.of_data(self.equalise(blocks, *inputs))
         if self.hard_out:
-            return flatten_bits(self.psk.hard_bits(matched, gain))
+            return flatten_bits(each_block(self.psk.hard_bits, matched, gain))
         energy = matched.norm2() / off_zero(gain + no * 1e-6) + gain
         likelihood = BlockLikelihood(
             matched, energy, no, ops.ones_like(gain[..., :1]), self.reference_share, gain=gain
@@ -82,9 +82,9 @@ class CoherentDetector(CombiningDetector):
         self.check_channel(h.shape, y.shape)
         return self.bits_spec(y.shape[0], y.shape[3] // 2)
 
-    def equalise(self, *inputs: Tensor) -> Combined:
-        y, h, no = inputs
-        return combine(self.layout.to_blocks(y), self.layout.channel_blocks(h), no)
+    def equalise(self, blocks: Quaternion, *inputs: Tensor) -> Combined:
+        h, no = inputs
+        return combine(blocks, self.layout.channel_blocks(h), no)
 
 
 class PilotDetector(PilotLayer, CombiningDetector):

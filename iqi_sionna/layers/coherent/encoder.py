@@ -65,12 +65,12 @@ class AlamoutiEncoder(GridLayer):
 
     def call(self, inputs: Tensor) -> Tensor:
         self.compute_output_spec(inputs)
-        return self.layout.to_antennas(self.encode(ops.cast(inputs, self.cdtype)))
+        data = self.layout.symbol_blocks(ops.cast(inputs, self.cdtype), self._subcarriers)
+        return self.layout.to_antennas(self.encode(data))
 
-    def encode(self, symbols: Tensor) -> Quaternion:
-        """Return the blocks of a whole frame."""
-        blocks = self.layout.symbol_blocks(symbols, self._subcarriers)
-        return self.pilots.insert(self.pilots.with_tracking(blocks)) if self.pilots else blocks
+    def encode(self, data: Quaternion) -> Quaternion:
+        """Return the blocks of a whole frame, from its blocks of symbols."""
+        return self.pilots.insert(self.pilots.with_tracking(data)) if self.pilots else data
 
     def compute_output_spec(self, inputs: Tensor) -> keras.KerasTensor:
         if tuple(inputs.shape[1:]) != (self.num_symbols,):

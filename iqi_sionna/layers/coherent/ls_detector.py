@@ -9,6 +9,7 @@ from iqi_sionna.backend.tensors import Tensor, hold
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilots import select
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.spec.receivers import INTERPOLATION
 
@@ -57,11 +58,11 @@ class LSDetector(PilotDetector):
         averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
         self.reference_share = 1 / (1 + averaged[self.interpolation] * self.pilots.power)
 
-    def equalise(self, *inputs: Tensor) -> Combined:
-        y, no = inputs
+    def equalise(self, blocks: Quaternion, *inputs: Tensor) -> Combined:
+        y, (no,) = self.layout.to_grid(blocks), inputs
         h, _ = self._estimator(y, ops.zeros((), self.rdtype))
         h = ops.reshape(h, (-1, 1, y.shape[2], 1, 2, y.shape[3], self.layout.num_active))
         channel = self.layout.channel_blocks(self.layout.with_nulls(h))
         data = self.pilots.data_positions
         no = no / (1 - self.reference_share)
-        return combine(select(self.layout.to_blocks(y), data), select(channel, data), no)
+        return combine(select(blocks, data), select(channel, data), no)

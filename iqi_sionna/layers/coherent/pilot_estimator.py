@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor, constant, make_complex
+from iqi_sionna.backend.tensors import Tensor, constant, each_block, make_complex
 from iqi_sionna.layers.coherent import pilot_filters
-from iqi_sionna.layers.coherent.pilots import Pilots, select
+from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
 
 
@@ -66,12 +66,15 @@ class PilotEstimator:
         choice = (doppler * len(ratios) + noise_index)[:, :, 0, 0, 0]
         weights = ops.take(constant(design.weights, self.rdtype), choice, axis=0)
         weights = ops.take(weights, design.patterns.astype(np.int32), axis=2)
-        # To [window, block, batch, antenna, entry, 1, 1].
-        weights = ops.transpose(weights, (3, 2, 0, 1, 4))[..., None, None]
-        first, *others = (
-            select(at_pilots, sources) * weights[i] for i, sources in enumerate(design.sources.T)
-        )
-        return sum(others, first).materialize(), _frame_mean(ops.sum(weights * weights, axis=0))
+        # To [block, window, batch, antenna, entry, 1, 1].
+        weights = ops.transpose(weights, (2, 3, 0, 1, 4))[..., None, None]
+
+        def interpolate(weights: Tensor, sources: Tensor) -> Quaternion:
+            nearest = (ops.take(at_pilots.parts, x, axis=0) for x in ops.unstack(sources, axis=1))
+            return Quaternion(sum(x * weights[:, i] for i, x in enumerate(nearest))).materialize()
+
+        channel = each_block(interpolate, weights, constant(design.sources, "int32"))
+        return channel, _frame_mean(ops.sum(weights * weights, axis=1))
 
 
 def _frame_mean(x: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from typing import Any
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, each_block
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
 from iqi_sionna.layers.coherent.pilot_estimator import PilotEstimator
 from iqi_sionna.layers.coherent.pilots import select
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.steps import rx_image
 
@@ -47,11 +48,11 @@ class CoherentWLDetector(PilotDetector):
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self._estimator = PilotEstimator(self.pilots, (self.rdtype, self.cdtype))
 
-    def equalise(self, *inputs: Tensor) -> Combined:
-        y, no = inputs
-        blocks = self.layout.to_blocks(y)
+    def equalise(self, blocks: Quaternion, *inputs: Tensor) -> Combined:
+        (no,) = inputs
         data = select(blocks, self.pilots.data_positions)
-        gamma_r = rx_image.gamma_r(ops.sum(rx_image.block_sums(data), axis=0))
+        gamma_r = rx_image.gamma_r(ops.sum(each_block(rx_image.block_sums, data), axis=0))
         pilots = rx_image.remove_image(select(blocks, self.pilots.positions), gamma_r)
         direct, image, no = self._estimator(pilots, no)
-        return combine(rx_image.remove_image(data, gamma_r), direct, no, image)
+        cleaned = each_block(lambda z: rx_image.remove_image(z, gamma_r), data)
+        return combine(cleaned, direct, no, image)

@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.tensors import Tensor, compiled, has_value, on_device_of, to_numpy
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    blockwise,
+    compiled,
+    has_value,
+    on_device_of,
+    to_numpy,
+)
 from iqi_sionna.layers.compensators import model_fit
 from iqi_sionna.layers.compensators.rls import RLSCompensator
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -121,7 +128,11 @@ class EstimatingCompensator(RLSCompensator):
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: Any
     ) -> tuple[Quaternion, Any]:
-        state, (outputs, _) = self.adapt(blocks, index, state)
+        def compensate(state: Any, inputs: tuple[Quaternion, Tensor]) -> tuple[Any, Quaternion]:
+            state, (outputs, _) = self.adapt(*inputs, state)
+            return state, outputs
+
+        state, outputs = blockwise(compensate, state, (blocks, index))
         return outputs, state
 
     def count_inputs(self, shape: Shape, streaming: bool) -> tuple[int, int]:

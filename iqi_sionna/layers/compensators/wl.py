@@ -10,7 +10,7 @@ from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.backend.tensors import Tensor, materialize, scan
+from iqi_sionna.backend.tensors import Tensor, blockwise, materialize, scan
 from iqi_sionna.layers.compensators.rls import (
     Received,
     RLSCompensator,
@@ -20,7 +20,6 @@ from iqi_sionna.layers.compensators.rls import (
 )
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.layers.core.recurrent import last
 from iqi_sionna.layers.steps.format_1 import ReadsFormat1
 from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
 from iqi_sionna.spec.receivers import FORGETTING, REMOVE_RX_IMAGE
@@ -129,13 +128,18 @@ class WLCompensator(RLSCompensator, ReadsFormat1):
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: WLState
     ) -> tuple[Quaternion, WLState]:
-        (rls, sums), held = state, 0
+        rls = state.rls
+        rls = rls._replace(previous=rls.previous + rls.gamma @ rls.previous_bar)  # `B` of (5)
+        (rls, sums), outputs = blockwise(self._adapt, state._replace(rls=rls), (blocks, index))
+        return outputs, WLState(rls._replace(previous=rls.previous_bar.bar()), sums)
+
+    def _adapt(self, state: WLState, inputs: tuple[Quaternion, Tensor]) -> tuple[WLState, Any]:
+        (rls, sums), (blocks, index), held = state, inputs, 0
         if self.remove_rx_image:
             blocks, sums = remove_rx_image(blocks, index, sums, _IMAGE_MEMORY)  # (2) to (4)
             held = HELD_BLOCKS
-        rls = rls._replace(previous=rls.previous + rls.gamma @ rls.previous_bar)  # `B` of (5)
         rls, outputs = scan(self._step, rls, (blocks, ops.cast(index > held, self.rdtype)))
-        return outputs, WLState(rls._replace(previous=last(blocks)), sums)
+        return WLState(rls, sums), outputs
 
     def _step(self, rls: Rls, inputs: tuple[Quaternion, Tensor]) -> tuple[Rls, Quaternion]:
         z, adapts = inputs

@@ -17,6 +17,7 @@ from iqi_sionna.backend.tensors import (
     flip,
     make_complex,
     materialize,
+    sum_last_axis,
 )
 
 ENTRY, PART, SUBCARRIER = -3, -2, -1
@@ -164,7 +165,7 @@ def mirror(x: Tensor) -> Tensor:
 
 def band_sum(x: Tensor) -> Tensor:
     """Return the sum over the subcarrier axis, which is kept."""
-    return ops.sum(x, axis=-1, keepdims=True)
+    return sum_last_axis(x)
 
 
 def sum_antennas(x: Tensor) -> Tensor:

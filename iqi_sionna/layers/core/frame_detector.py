@@ -6,6 +6,7 @@ from functools import cached_property
 from keras import ops
 
 from iqi_sionna.backend.tensors import Tensor, differentiable
+from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer
 
 
@@ -17,21 +18,17 @@ class FrameDetector(BitLayer):
         """Return `_detect` compiled, which gives NaN bits for a frame that is not finite."""
         return differentiable(self._detect_with_nan)
 
-    def run_grids(self, y: Tensor, channels: Sequence[Tensor], no: Tensor) -> Tensor:
+    def run_blocks(self, blocks: Quaternion, channels: Sequence[Tensor], no: Tensor) -> Tensor:
         """Return what `call` does, without its search for NaN. Links check their own signals."""
-        grids = [ops.cast(x, self.cdtype) for x in (y, *channels)]
-        return self._unchecked(*grids, self.noise_variance(no, None, y.shape[2]))
+        no = self.noise_variance(no, None, blocks.parts.shape[2])
+        return self._detect(blocks, *(ops.cast(h, self.cdtype) for h in channels), no)
 
-    @cached_property
-    def _unchecked(self) -> Callable[..., Tensor]:
-        return differentiable(self._detect)
+    def _detect_with_nan(self, y: Tensor, *inputs: Tensor) -> Tensor:
+        *channels, no = inputs
+        output = self._detect(self.layout.to_blocks(y), *inputs)
+        return self.with_nan_of(output, [y, *channels], no) if self.hard_out else output
 
-    def _detect_with_nan(self, *inputs: Tensor) -> Tensor:
-        *grids, no = inputs
-        output = self._detect(*inputs)
-        return self.with_nan_of(output, grids, no) if self.hard_out else output
-
-    def _detect(self, *inputs: Tensor) -> Tensor:
+    def _detect(self, blocks: Quaternion, *inputs: Tensor) -> Tensor:
         raise NotImplementedError
 
     def noise_or_default(self, no: Tensor | None, y: Tensor, default: float) -> Tensor:

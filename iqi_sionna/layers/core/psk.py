@@ -105,6 +105,11 @@ class Psk:
     def constellation(self, precision: str) -> Constellation:
         return psk_constellation(self.num_bits, precision)
 
+    def symbols(self, bits: Tensor) -> Quaternion:
+        """Return the unit-norm block that carries `bits`, which are shaped as `hard_bits` gives."""
+        table = np.stack([self.points.real, self.points.imag], axis=1)[..., None] / 2**0.5
+        return Quaternion(labelled(table, [x[..., None, :] for x in ops.unstack(bits, axis=-1)]))
+
     def decide(self, metric: Quaternion, gain: Tensor = None) -> Quaternion:
         """The unit-norm block of symbols `U` that maximises `metric.dot(U)`."""
         parts = metric.parts
@@ -147,6 +152,14 @@ class Psk:
         Those are a list like that of `scores`, and may all be off by the same constant.
         """
         return ops.stack([ratio[..., 0, :] for ratio in bit_ratios(log_likelihoods)], axis=-1)
+
+
+def labelled(table: NDArray[Any], bits: list[Tensor]) -> Tensor:
+    """Return the row of `table` that these bits number. A lookup would not be vectorised."""
+    first, *others = bits
+    halves = np.split(table, 2)
+    zero, one = (labelled(x, others) if others else constant(x[0], first.dtype) for x in halves)
+    return ops.where(first > 0, one, zero)
 
 
 def bit_ratios(log_likelihoods: list[Tensor]) -> list[Tensor]:

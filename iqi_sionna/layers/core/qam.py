@@ -12,7 +12,7 @@ from sionna.phy.mapping import Constellation, pam, qam
 
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
-from iqi_sionna.layers.core.psk import Psk, bit_ratios, read_constellation, same
+from iqi_sionna.layers.core.psk import Psk, bit_ratios, labelled, read_constellation, same
 from iqi_sionna.spec.constellation import MAX_BITS, QAM, psk_points
 
 _NAMES = {bits: name for name, bits in QAM.items()}
@@ -30,6 +30,12 @@ class Qam:
 
     def constellation(self, precision: str) -> Constellation:
         return Constellation("qam", self.num_bits, precision=precision)
+
+    def symbols(self, bits: Tensor) -> Quaternion:
+        by_part = ops.reshape(bits, (*ops.shape(bits)[:-1], self.num_bits // 2, 2))
+        return Quaternion(
+            labelled(self._levels, ops.unstack(ops.swapaxes(by_part, -1, -3), axis=-2))
+        )
 
     def decide(self, metric: Quaternion, gain: Tensor) -> Quaternion:
         outermost = len(self._levels) - 1

@@ -13,7 +13,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import finite
 from iqi_sionna._support.run_time_values import key_of, value_of, values_as
-from iqi_sionna.backend.tensors import Tensor, differentiable
+from iqi_sionna.backend.tensors import Tensor, blockwise, differentiable
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero, sum_antennas
 from iqi_sionna.layers.core.base import called_so_far, serializable
 from iqi_sionna.layers.core.overfit import overfit_of
@@ -116,13 +116,19 @@ class DifferentialDetector(Detector):
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: DetectorState
     ) -> tuple[Tensor, DetectorState]:
-        previous = delayed(blocks, state.previous).materialize()
-        weight = ops.cast(index > 0, self.rdtype)
-        overfit = value_of(self, "overfit")
-        bits, track = compare_blocks(
-            self.psk, previous, blocks, no, weight, state.track, 0.0 if overfit is None else overfit
-        )
-        return bits, DetectorState(last(blocks), track)
+        given = value_of(self, "overfit")
+        overfit = 0.0 if given is None else given
+
+        def detect(state: DetectorState, inputs: Any) -> tuple[DetectorState, Tensor]:
+            blocks, index = inputs
+            previous, weight = delayed(blocks, state.previous), ops.cast(index > 0, self.rdtype)
+            bits, track = compare_blocks(
+                self.psk, previous.materialize(), blocks, no, weight, state.track, overfit
+            )
+            return DetectorState(last(blocks), track), bits
+
+        state, bits = blockwise(detect, state, (blocks, index))
+        return bits, state
 
 
 def compare_blocks(

@@ -95,9 +95,9 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
     def read(self, inputs: Tensor) -> Quaternion:
         return self.layout.symbol_blocks(inputs)  # `U_k` of (6)
 
-    def encode(self, symbols: Tensor) -> Quaternion:
-        """Return the blocks of a whole frame."""
-        return self.run_blocks(self.read(symbols).materialize())
+    def encode(self, data: Quaternion) -> Quaternion:
+        """Return the blocks of a whole frame, from its blocks of symbols."""
+        return self.run_blocks(data)
 
     def fresh_state(self, block: Quaternion) -> Quaternion:
         """Return `S_0` of (6). The state is always the latest block that was sent."""

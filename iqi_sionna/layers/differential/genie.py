@@ -3,7 +3,7 @@
 import keras
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, each_block
 from iqi_sionna.layers.core.alamouti import Quaternion, compensate
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.frame_detector import FrameDetector
@@ -50,17 +50,18 @@ class GenieDetector(FrameDetector):
         self.check_channel(image.shape, y.shape)
         return self.bits_spec(y.shape[0], y.shape[3] // 2 - 1)
 
-    def _detect(self, *inputs: Tensor) -> Tensor:
-        y, *channels, no = inputs
-        blocks = self.layout.to_blocks(y).parts
-        count = blocks.shape[0] - 1
-        p, q = (Quaternion(self.layout.channel_blocks(h).parts[-count:]) for h in channels)
-        gamma = (-(q @ p.bar().inverse().materialize())).materialize()
-        previous, current = (
-            compensate(gamma, part, part.bar()).materialize()
-            for part in map(Quaternion, (blocks[:-1], blocks[1:]))
-        )
+    def _detect(self, blocks: Quaternion, *inputs: Tensor) -> Tensor:
+        *channels, no = inputs
+        count = blocks.parts.shape[0] - 1
+        paths = [Quaternion(self.layout.channel_blocks(h).parts[-count:]) for h in channels]
+
+        def compensated(p: Quaternion, q: Quaternion, *both: Quaternion) -> list[Quaternion]:
+            gamma = (-(q @ p.bar().inverse().materialize())).materialize()
+            return [compensate(gamma, z, z.bar()).materialize() for z in both]
+
+        both = Quaternion(blocks.parts[:-1]), Quaternion(blocks.parts[1:])
+        previous, current = each_block(compensated, *paths, *both)
         weight = ops.ones((count, 1, 1, 1, 1, 1), self.rdtype)
-        track = fresh_track(Quaternion(blocks[0]))
+        track = fresh_track(Quaternion(blocks.parts[0]))
         no = None if self.hard_out else no
         return flatten_bits(compare_blocks(self.psk, previous, current, no, weight, track)[0])

@@ -3,7 +3,7 @@
 Numbers in brackets are equations of the manual's "The system model".
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -92,12 +92,14 @@ class WidelyLinearLayer(PhyLayer):
         """Return `response`, or with a spread a draw of it: `[batch, antenna, fft_size]`."""
         return self.response(fft_size)
 
-    def mix_blocks(self, blocks: Quaternion, layout: BlockLayout) -> Quaternion:
-        """Do to the blocks of each antenna what `call` does to a grid."""
-        response = self.frame_response(layout.fft_size, *ops.shape(blocks.parts)[1:3])
+    def for_blocks(
+        self, layout: BlockLayout, batch_size: Tensor, antennas: int
+    ) -> Callable[[Quaternion], Quaternion]:
+        """Return a function that does to a frame's blocks what `call` does to its grid."""
+        response = self.frame_response(layout.fft_size, batch_size, antennas)
         gains = (layout.active(gain)[..., None, None, :] for gain in response)
         alpha, beta = (Complex(ops.real(gain), ops.imag(gain)).materialize() for gain in gains)
-        return (alpha * blocks + beta * blocks.bar()).materialize()  # (2)
+        return lambda blocks: (alpha * blocks + beta * blocks.bar()).materialize()  # (2)
 
     def add_complex_weight(self, name: str, values: Sequence[complex]) -> keras.Variable:
         """Add a real weight `[antenna, 2]`, since Keras's optimisers take no complex ones."""

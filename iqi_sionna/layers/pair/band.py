@@ -13,7 +13,7 @@ from typing import NamedTuple
 from keras import ops
 
 from iqi_sionna.backend.tensors import Tensor, materialize
-from iqi_sionna.layers.core.alamouti import ENTRY, SUBCARRIER, Quaternion
+from iqi_sionna.layers.core.alamouti import ENTRY, SUBCARRIER, Quaternion, band_sum
 
 # Keeps products of two powers off zero, with room left for their gradients in float32.
 SMALL = 1e-18
@@ -78,7 +78,7 @@ def fresh_band(block: Quaternion) -> Band:
 
 def band_mean(x: Tensor) -> Tensor:
     """The mean over the subcarriers, whose axis is kept."""
-    return materialize(ops.mean(materialize(x), axis=SUBCARRIER, keepdims=True))
+    return materialize(band_sum(materialize(x)) / x.shape[SUBCARRIER])
 
 
 def band_means(*terms: Tensor) -> Tensor:

@@ -134,4 +134,6 @@ def pair_llrs(
     scale = materialize(1 / (FREEDOM * (spread + NOISY_SPREAD * share * share)))
     scores = psk.scores(metric)
     best = materialize(reduce(ops.maximum, scores))
-    return psk.llrs([materialize(-FREEDOM * ops.log1p((best - score) * scale)) for score in scores])
+    return psk.llrs(
+        [materialize(-FREEDOM * ops.log(1 + (best - score) * scale)) for score in scores]
+    )

@@ -6,7 +6,7 @@ from keras import ops
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, blockwise, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.layers.core.recurrent import Detector
@@ -15,6 +15,7 @@ from iqi_sionna.layers.pair.decisions import pair_llrs
 from iqi_sionna.layers.pair.tracker import IMAGE_SUMS_MEMORY, Tracker, follow
 from iqi_sionna.layers.steps.format_1 import ReadsFormat1
 from iqi_sionna.layers.steps.image_sums import ImageSums, remove_rx_image
+from iqi_sionna.layers.steps.rx_image import cumulative
 
 
 class PairState(NamedTuple):
@@ -96,10 +97,15 @@ class PairDetector(Detector, ReadsFormat1):
     def advance(
         self, blocks: Quaternion, index: Tensor, no: Tensor | None, state: PairState
     ) -> tuple[Tensor, PairState]:
-        blocks, metric, misfit, state = self._follow(blocks, index, state)
-        if no is None:
-            return self.psk.hard_bits(metric), state
-        return pair_llrs(self.psk, metric, misfit, blocks, no), state
+        def detect(state: PairState, inputs: Any) -> tuple[PairState, Tensor]:
+            blocks, index = inputs
+            blocks, metric, misfit, state = self._follow(blocks, index, state)
+            if no is None:
+                return state, self.psk.hard_bits(metric)
+            return state, pair_llrs(self.psk, metric, misfit, blocks, no)
+
+        state, bits = blockwise(detect, state, (blocks, index))
+        return bits, state
 
     def _follow(
         self, blocks: Quaternion, index: Tensor, state: PairState
@@ -115,4 +121,4 @@ def _first_power(blocks: Quaternion) -> Tensor:
     """Return the power of the first block that is not silent, or zero."""
     powers = band_mean(blocks.norm2())
     is_heard = ops.cast(powers > 0, powers.dtype)
-    return ops.sum(ops.where(ops.cumsum(is_heard, axis=0) < 1.5, powers, 0), axis=0)
+    return ops.sum(ops.where(cumulative(is_heard) < 1.5, powers, 0), axis=0)

@@ -26,7 +26,7 @@ _RESOLUTION = 1e-6
 _FIRST_BLOCKS = 0.3
 # Keeps the weighted sums within single precision.
 LEAST_WEIGHT = 1e-3
-# Blocks whose fading sums one matrix product takes. A loop over single blocks is slower.
+# Blocks whose fading sums one matrix product takes, where a whole frame comes at once.
 _AT_ONCE = 32
 
 
@@ -48,7 +48,7 @@ class PairSums(NamedTuple):
         real, imag, upper, lower = (x * scale for x in self)
         floor = materialize(_RESOLUTION + ops.exp(math.log(_FIRST_BLOCKS) * age))
         determinant = ops.relu(upper * lower - real * real - imag * imag) + floor
-        contrast = 1 + ops.square(upper - lower) / (4 * determinant)
+        contrast = materialize(1 + ops.square(upper - lower) / (4 * determinant))
         weight = materialize(LEAST_WEIGHT * contrast * contrast)
         terms = 2 * self.real, 2 * self.imag, self.upper + self.lower
         return ops.concatenate([band_sum(materialize(weight * x)) for x in terms], axis=-1)
@@ -83,18 +83,20 @@ def remove_rx_image(
     terms = *rx_image.products(upper, lower.conj()), upper.norm2(), lower.norm2()
     # The reference block is the same on every subcarrier, and so is improper itself.
     has_data = ops.cast(index > 0, blocks.parts.dtype)
-    added = materialize(ops.concatenate([materialize(x * has_data) for x in terms], axis=1))
-    totals = _fading_totals(added, ops.concatenate(sums.pairs, axis=0), memory)
-    pairs = PairSums(*ops.split(totals, 4, axis=1))
-    is_heard = ops.cast(band_sum(PairSums(*ops.split(added, 4, axis=1)).upper) > 0, added.dtype)
-    age = sums.age + ops.cumsum(is_heard, axis=0)
-    band = sums.band + ops.cumsum(pairs.over_band(age), axis=0)
+    added = PairSums(*(materialize(x * has_data) for x in terms))
+    pairs = _fading_totals(added, sums.pairs, memory)
+    is_heard = ops.cast(band_sum(added.upper) > 0, has_data.dtype)
+    age = sums.age + rx_image.cumulative(is_heard)
+    band = materialize(sums.band + rx_image.cumulative(pairs.over_band(age)))
     after = ImageSums(PairSums(*(x[-1] for x in pairs)), age[-1], band[-1])
     return rx_image.remove_image(blocks, rx_image.gamma_r(band)), after  # (2), (3)
 
 
-def _fading_totals(terms: Tensor, start: Tensor, memory: float) -> Tensor:
-    """`total = memory * total + term` along the first axis."""
+def _fading_totals(added: PairSums, before: PairSums, memory: float) -> PairSums:
+    """Return `total = memory * total + term` at each block."""
+    if added.real.shape[0] == 1:
+        return PairSums(*(materialize(memory * x + y) for x, y in zip(before, added, strict=True)))
+    terms, start = materialize(ops.concatenate(added, axis=1)), ops.concatenate(before, axis=0)
     count, size = terms.shape[0], min(terms.shape[0], _AT_ONCE)
     flat = ops.pad(ops.reshape(terms, (count, -1)), [(0, -count % size), (0, 0)])
     ages = np.arange(size)[:, None] - np.arange(size)
@@ -102,9 +104,10 @@ def _fading_totals(terms: Tensor, start: Tensor, memory: float) -> Tensor:
     pieces = ops.reshape(flat, (-(-count // size), size, -1))
     # Given one matrix for all pieces, XLA would transpose them there and back.
     within = materialize(materialize(ops.tile(fading, (pieces.shape[0], 1, 1))) @ pieces)
-    _, before = scan(
+    _, earlier = scan(
         lambda total, last: (memory**size * total + last, total), ops.ravel(start), within[:, -1]
     )
-    totals = within + before[:, None] * (memory * fading[:, :1])
+    totals = within + earlier[:, None] * (memory * fading[:, :1])
     totals = ops.reshape(totals, (flat.shape[0], -1))[:count]
-    return materialize(ops.reshape(totals, (count, -1, *terms.shape[2:])))
+    totals = materialize(ops.reshape(totals, (count, -1, *terms.shape[2:])))
+    return PairSums(*ops.split(totals, len(added), axis=1))

@@ -49,12 +49,17 @@ def block_sums(blocks: Quaternion) -> Tensor:
     return ops.concatenate([band_sum(materialize(x)) for x in terms], axis=-1)
 
 
+def cumulative(x: Tensor) -> Tensor:
+    """Return the sum up to and including each block."""
+    return x if x.shape[0] == 1 else ops.cumsum(x, axis=0)
+
+
 def running_sums(blocks: Quaternion, index: Tensor, sums: Tensor) -> Tensor:
     """The sums up to and including each block.
 
     The reference block is left out: it is the same on every subcarrier, and so is improper itself.
     """
-    return sums + ops.cumsum(block_sums(blocks) * ops.cast(index > 0, sums.dtype), axis=0)
+    return sums + cumulative(block_sums(blocks) * ops.cast(index > 0, sums.dtype))
 
 
 def gamma_r(sums: Tensor) -> Complex:

@@ -17,13 +17,13 @@ Numbers in brackets are equations of the manual's "How the receivers work".
 """
 
 import math
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor, materialize, scan
-from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
+from iqi_sionna.backend.tensors import Tensor, blockwise, each_block, materialize, scan
+from iqi_sionna.layers.core.alamouti import Quaternion, band_sum, off_zero
 from iqi_sionna.layers.core.psk import Psk
 from iqi_sionna.layers.core.qam import Qam
 
@@ -109,74 +109,114 @@ def calibrated_llrs(
 
     With `knows_channel`, a frame whose residuals are those of noise alone gets the exact LLRs.
     """
-    # (27)
-    unit = 1 / off_zero(likelihood.variance + FLOOR * likelihood.energy)
-    metric = (likelihood.metric * (2 * unit)).materialize()
-    energy = materialize(likelihood.energy * unit)
-    gain = (materialize(likelihood.gain * unit),) if isinstance(psk, Qam) else ()
-    best = materialize(reduce(ops.maximum, psk.scores(metric, *gain)))
-    least = materialize(ops.maximum(energy - psk.block_total(best), 0))
+    metric, energy, variance, weight, _, _, gain = likelihood
+    inputs = metric, energy, *([gain] if isinstance(psk, Qam) else [])
+
+    def mean_residual(*inputs: Any) -> Tensor:
+        fit = _Fit.of(psk, variance, *inputs)
+        return band_sum(materialize(fit.least + _posterior_gap(psk, fit.gaps(psk), 1.0))) / width
+
+    width, is_noise = energy.shape[-1], None
+    if knows_channel:
+        is_noise = _is_noise(each_block(mean_residual, *inputs), width, dimensions)
+
+    def advance(track: NoiseTrack, pieces: Any) -> tuple[NoiseTrack, Tensor]:
+        weight, *inputs = pieces
+        fit = _Fit.of(psk, variance, *inputs)
+        follow = partial(_follow, psk, likelihood, dimensions)
+        track, spread = scan(follow, track, (fit, weight))
+        precision, order, bounded, expected = spread
+        steepness, unit = materialize(precision / order), materialize(1 / expected)
+        order, bounded = materialize(order), materialize(bounded)
+
+        def log_likelihood(gap: Tensor) -> Tensor:
+            """(31)."""
+            beyond = ops.sqrt(ops.maximum((fit.least + gap) * unit, 1)) - 1
+            penalty = order * ops.log(1 + gap * steepness) + bounded * ops.square(beyond)
+            if is_noise is not None:
+                penalty = ops.where(is_noise, gap, penalty)
+            return materialize(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
+
+        return track, psk.llrs([log_likelihood(gap) for gap in fit.gaps(psk)])
+
+    track, llrs = blockwise(advance, track, (weight, *inputs))
+    return llrs, track
+
+
+class _Fit(NamedTuple):
+    """How well blocks fit their best symbols, in units of `BlockLikelihood.variance`."""
+
+    metric: Quaternion
+    energy: Tensor
+    # That of QAM, or else nothing.
+    gain: tuple[Tensor, ...]
+    # The highest score, and the residual that it leaves.
+    best: Tensor
+    least: Tensor
+
+    @classmethod
+    def of(
+        cls, psk: Psk | Qam, variance: Tensor, metric: Quaternion, energy: Tensor, *gain: Tensor
+    ) -> "_Fit":
+        """(27)."""
+        unit = materialize(1 / off_zero(variance + FLOOR * energy))
+        metric, energy = (metric * (2 * unit)).materialize(), materialize(energy * unit)
+        gain = tuple(materialize(x * unit) for x in gain)
+        best = materialize(reduce(ops.maximum, psk.scores(metric, *gain)))
+        least = materialize(ops.maximum(energy - psk.block_total(best), 0))
+        return cls(metric, energy, gain, best, least)
+
+    def gaps(self, psk: Psk | Qam) -> list[Tensor]:
+        """Return by how much each point's score falls short of the best."""
+        return [materialize(self.best - score) for score in psk.scores(self.metric, *self.gain)]
+
+
+def _follow(
+    psk: Psk | Qam, likelihood: BlockLikelihood, dimensions: int, track: NoiseTrack, inputs: Any
+) -> tuple[NoiseTrack, tuple[Tensor, ...]]:
+    """Return the track after a block, and the factors of that block's (31)."""
+    (fit, weight), least = inputs, inputs[0].least
     share = likelihood.reference_share
     excess_worth = EXCESS_WORTH * (2 / dimensions) ** EXCESS_ANTENNA_EXPONENT
 
-    def step(track: NoiseTrack, inputs: tuple[Tensor, ...]) -> tuple[NoiseTrack, Tensor]:
-        parts, best, least, energy, weight, *gain = inputs
-        # (28)
-        total = track.residual + CURRENT_WEIGHT * least
-        expected = materialize(total / (track.blocks + CURRENT_WEIGHT) + 1e-6)
-        variance = ops.maximum(expected * (BIAS / dimensions), 1)
-        # (29)
-        blocks = FORGETTING * track.blocks + weight
-        energy = FORGETTING * track.energy + weight * energy
-        noisy = 2 * share * dimensions * variance * blocks / (energy + 1e-6)
-        clean = ops.clip(1 - noisy, MIN_CLEAN_SHARE, 1)
-        excess = 1 - 1 / variance
-        freedom = CONFIDENCE / (excess * excess + EXCESS_FLOOR)
-        precision = (freedom + dimensions) / (freedom * variance + least)
-        precision = materialize(precision * clean / (1 - share + clean * share))
-        # The residual's squared mean over its variance.
-        steadiness = track.blocks / (track.scatter + 1 / dimensions)
-        bounded = BOUNDED_WEIGHT * (1 - share) ** 2 * steadiness * excess
-        # (30). Wrong decisions fit too well, so average the residual over all symbols' posterior.
-        gaps = [best - score for score in psk.scores(Quaternion(parts), *gain)]
-        residual = materialize(least + _posterior_gap(psk, gaps, precision))
-        scatter = (ops.minimum(residual / expected, MAX_RESIDUAL_RATIO) - 1) ** 2
-        new = NoiseTrack(
-            blocks,
-            FORGETTING * track.residual + weight * residual,
-            energy,
-            FORGETTING * track.scatter + weight * scatter,
-        )
-        precision = precision * ops.exp(excess * math.log(excess_worth))
-        return new, (precision, freedom + dimensions, bounded, expected)
-
-    inputs = metric.parts, best, least, energy, likelihood.weight, *gain
-    track, (precision, order, bounded, expected) = scan(step, track, inputs)
-
-    gaps = [best - score for score in psk.scores(metric, *gain)]
-    if knows_channel:
-        is_noise = _is_noise(least + _posterior_gap(psk, gaps, 1.0), dimensions)
-
-    def log_likelihood(gap: Tensor) -> Tensor:
-        """(31)."""
-        beyond = ops.sqrt(ops.maximum((least + gap) / expected, 1)) - 1
-        penalty = order * ops.log1p(gap * precision / order) + bounded * beyond * beyond
-        if knows_channel:
-            penalty = ops.where(is_noise, gap, penalty)
-        return materialize(-penalty / (1 + OVERFIT_WEIGHT * likelihood.overfit))
-
-    return psk.llrs([log_likelihood(gap) for gap in gaps]), track
+    # (28)
+    total = track.residual + CURRENT_WEIGHT * least
+    expected = materialize(total / (track.blocks + CURRENT_WEIGHT) + 1e-6)
+    variance = materialize(ops.maximum(expected * (BIAS / dimensions), 1))
+    # (29)
+    blocks = FORGETTING * track.blocks + weight
+    energy = FORGETTING * track.energy + weight * fit.energy
+    noisy = 2 * share * dimensions * variance * blocks / (energy + 1e-6)
+    clean = materialize(ops.clip(1 - noisy, MIN_CLEAN_SHARE, 1))
+    excess = materialize(1 - 1 / variance)
+    freedom = materialize(CONFIDENCE / (excess * excess + EXCESS_FLOOR))
+    precision = (freedom + dimensions) / (freedom * variance + least)
+    precision = materialize(precision * clean / (1 - share + clean * share))
+    # The residual's squared mean over its variance.
+    steadiness = track.blocks / (track.scatter + 1 / dimensions)
+    bounded = BOUNDED_WEIGHT * (1 - share) ** 2 * steadiness * excess
+    # (30). Wrong decisions fit too well, so average the residual over all symbols' posterior.
+    residual = materialize(least + _posterior_gap(psk, fit.gaps(psk), precision))
+    scatter = (ops.minimum(residual / expected, MAX_RESIDUAL_RATIO) - 1) ** 2
+    new = NoiseTrack(
+        blocks,
+        FORGETTING * track.residual + weight * residual,
+        energy,
+        FORGETTING * track.scatter + weight * scatter,
+    )
+    precision = precision * ops.exp(excess * math.log(excess_worth))
+    return new, (precision, freedom + dimensions, bounded, expected)
 
 
 def _posterior_gap(psk: Psk | Qam, gaps: list[Tensor], precision: Tensor) -> Tensor:
     """Return by how much a block's residual passes its least, as a mean over the posterior."""
-    odds = [ops.exp(-gap * precision) for gap in gaps]
+    odds = [materialize(ops.exp(-gap * precision)) for gap in gaps]
     extra = sum(gap * odd for gap, odd in zip(gaps, odds, strict=True)) / sum(odds)
     return psk.block_total(materialize(extra))
 
 
-def _is_noise(residuals: Tensor, dimensions: int) -> Tensor:
-    """Tell for each frame whether noise of unit variance explains its residuals."""
-    count = dimensions * residuals.shape[0] * residuals.shape[-1]
-    mean = ops.mean(residuals, axis=(0, 5), keepdims=True) / dimensions
+def _is_noise(means: Tensor, subcarriers: int, dimensions: int) -> Tensor:
+    """Tell for each frame whether noise of unit variance explains its blocks' mean residuals."""
+    count = dimensions * means.shape[0] * subcarriers
+    mean = ops.mean(means, axis=0, keepdims=True) / dimensions
     return materialize(mean) < 1 + STANDARD_ERRORS / math.sqrt(count)

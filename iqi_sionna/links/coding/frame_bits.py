@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
-from sionna.phy.mapping import Mapper
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, each_block
 from iqi_sionna.layers import AlamoutiEncoder, DifferentialAlamoutiEncoder
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES
@@ -25,8 +23,7 @@ class FrameBits:
         self.code = payload.code and FrameCode(
             payload.num_counted, *payload.code, payload.hard_out, precision
         )
-        constellation = psk_or_qam(None, frame.modulation).constellation(precision)
-        self.mapper = Mapper(constellation=constellation, precision=precision)
+        self._alphabet, self._blocks = psk_or_qam(None, frame.modulation), len(payload.data_blocks)
         make: Any = DifferentialAlamoutiEncoder if payload.is_differential else AlamoutiEncoder
         options: dict[str, Any] = pilots.options if pilots else {}
         if payload.is_differential:
@@ -43,17 +40,16 @@ class FrameBits:
         sent = drawn[:, -self._num_sent :]
         if not self.code:
             return sent
-        coded = self.code.encode(tf.cast(sent[:, -self._num_counted :], self._dtype))
-        return tf.concat([sent[:, : -self._num_counted], tf.cast(coded, sent.dtype)], axis=1)
+        coded = self.code.encode(sent[:, -self._num_counted :])
+        return tf.concat([sent[:, : -self._num_counted], coded], axis=1)
 
     def encode(self, sent: Tensor) -> Quaternion:
         """The blocks of the frame that carries these bits."""
-        # As `self.mapper` would, whose assertions XLA drops with a warning.
-        constellation = self.mapper.constellation
-        width = constellation.num_bits_per_symbol
-        bits = tf.reshape(tf.cast(sent, tf.int32), [-1, self.encoder.num_symbols, width])
-        labels = tf.reduce_sum(bits * 2 ** np.arange(width)[::-1], axis=-1)
-        return self.encoder.encode(materialize(tf.gather(constellation(), labels)))
+        width = self._alphabet.num_bits
+        shape = [-1, self._blocks, 1, 2, self._num_sent // (2 * self._blocks * width), width]
+        bits = tf.transpose(tf.reshape(sent, shape), (1, 0, 2, 3, 4, 5))
+        data = each_block(lambda x: self._alphabet.symbols(tf.cast(x, self._dtype)), bits)
+        return self.encoder.encode(data.materialize())
 
     def estimate(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`, from the LLRs of the counted blocks."""

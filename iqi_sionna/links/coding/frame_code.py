@@ -5,10 +5,9 @@ from sionna.phy.fec.interleaving import RandomInterleaver
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from iqi_sionna.backend.tensors import Tensor, compiled, materialize
-from iqi_sionna.links.coding.decoder import EarlyStoppingDecoder
+from iqi_sionna.layers.coding.decoder import NUM_ITERATIONS, LDPCDecoder
+from iqi_sionna.links.coding.encoder import ColumnEncoder
 from iqi_sionna.spec.payload import Codewords
-
-NUM_ITERATIONS = 20
 
 
 class FrameCode:
@@ -18,21 +17,22 @@ class FrameCode:
         self, capacity: int, coderate: float, codeword_length: int, hard_out: bool, precision: str
     ) -> None:
         self.num_codewords, self.n, self.k = Codewords.fit(capacity, coderate, codeword_length)
-        self._encoder = LDPC5GEncoder(self.k, self.n, precision=precision)
-        code = self._encoder
-        unsent = code.n_ldpc - (code.k_ldpc - code.k) - code.n - 2 * code.z
-        # Exact sum-product, like Sionna's default rule, and twice as fast on a CPU.
-        self._decoder = LDPC5GDecoder(
-            self._encoder,
-            cn_update="boxplus",
-            hard_out=hard_out,
-            num_iter=NUM_ITERATIONS,
-            # Asked to prune no bit, Sionna prunes them all.
-            prune_pcm=unsent > 0,
-            precision=precision,
-        )
+        code = LDPC5GEncoder(self.k, self.n, precision=precision)
+        self._encoder = ColumnEncoder(code)
         if hard_out:
-            self._decoder = EarlyStoppingDecoder(self._decoder)
+            self._decoder = LDPCDecoder(code, precision=precision).decode
+        else:
+            unsent = code.n_ldpc - (code.k_ldpc - code.k) - code.n - 2 * code.z
+            # Exact sum-product, like Sionna's default rule, and twice as fast on a CPU.
+            self._decoder = LDPC5GDecoder(
+                code,
+                cn_update="boxplus",
+                hard_out=False,
+                num_iter=NUM_ITERATIONS,
+                # Asked to prune no bit, Sionna prunes them all.
+                prune_pcm=unsent > 0,
+                precision=precision,
+            )
         # Sionna's own inverse sorts the positions as float32, which is wrong beyond 2^24 bits.
         interleaver = RandomInterleaver(seed=0, precision=precision)
         with tf.init_scope():
@@ -40,21 +40,24 @@ class FrameCode:
             self._inverse = tf.math.invert_permutation(self._order)
 
     def message(self, bits: Tensor) -> Tensor:
-        """The information bits `[batch, codeword, k]` among a frame's random bits."""
+        """Return the information bits `[batch, codeword, k]` among a frame's random bits."""
         used = bits[:, : self.num_codewords * self.k]
         return tf.reshape(used, [-1, self.num_codewords, self.k])
 
     def encode(self, bits: Tensor) -> Tensor:
-        """What is sent in place of `bits`; the few that no codeword needs stay as filler."""
-        length = self.num_codewords * self.n
-        codewords = tf.reshape(self._encoder(self.message(bits)), [-1, length])
-        frame = materialize(tf.concat([codewords, bits[:, length:]], axis=1))
-        return materialize(tf.gather(frame, self._order, axis=1))
+        """Return what is sent in place of `bits`; the few that no codeword needs stay as filler."""
+        length, words = self.num_codewords * self.n, self.num_codewords
+        # With the frames last, each step moves whole vectors.
+        message = tf.reshape(tf.transpose(self.message(bits), (2, 1, 0)), [self.k, -1])
+        coded = tf.reshape(self._encoder(message), [self.n, words, -1])
+        coded = tf.reshape(tf.transpose(coded, (1, 0, 2)), [length, -1])
+        frame = tf.concat([materialize(coded), tf.transpose(bits[:, length:])], axis=0)
+        return tf.transpose(materialize(tf.gather(materialize(frame), self._order)))
 
     def decode(self, llrs: Tensor) -> Tensor:
-        """The estimate of `message`."""
-        ordered = materialize(
-            tf.gather(materialize(llrs), self._inverse[: self.num_codewords * self.n], axis=1)
-        )
-        decoded = self._decoder(tf.reshape(ordered, [-1, self.n]))
-        return tf.reshape(decoded, [-1, self.num_codewords, self.k])
+        """Return the estimate of `message`."""
+        by_position = tf.transpose(materialize(llrs, frames=0))
+        ordered = tf.gather(by_position, self._inverse[: self.num_codewords * self.n])
+        words = tf.reshape(materialize(ordered), [self.num_codewords, self.n, -1])
+        decoded = self._decoder(tf.reshape(tf.transpose(words, (0, 2, 1)), [-1, self.n]))
+        return tf.transpose(tf.reshape(decoded, [self.num_codewords, -1, self.k]), (1, 0, 2))

@@ -1,21 +1,27 @@
 """What lies between encoder and receiver, with one gain for each resource element."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, materialize
-from iqi_sionna.channels.response import as_sionna, frequency_response
+from iqi_sionna.backend.tensors import Tensor, each_block, materialize
+from iqi_sionna.channels.response import as_sionna, response_parts
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom.parts import takes_blocks
 from iqi_sionna.links.media.impairment_chain import Impair, checked_call
+from iqi_sionna.links.media.random import unit_noise
+
+# What is done to each block by itself. Several are joined, so that a block passes them in one go.
+BlockStep = Callable[[Any], Quaternion]
 
 
 class FrequencyDomain:
@@ -54,13 +60,20 @@ class FrequencyDomain:
             )
         sampler.monitor.limit_delay(last, tolerance=1e-5, text=text)
 
-    def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
-        """The shape of the noise, with real and imaginary part on axis -2."""
+    def blocks_shape(self, batch_size: Tensor) -> list[Tensor]:
+        """Return the shape of the received blocks."""
         return [self.layout.num_blocks, batch_size, self._antennas, 2, 2, self.layout.num_active]
+
+    def noise(self, batch_size: Tensor, dtype: str) -> Tensor:
+        """Return noise of unit variance for the received blocks."""
+        blocks, _, *block, width = self.blocks_shape(batch_size)
+        # It is drawn with the frames last, which is how tuned code stores it.
+        noise = unit_noise([blocks, *block, width * batch_size], dtype)
+        return tf.transpose(tf.reshape(noise, [blocks, *block, width, -1]), (0, 5, 1, 2, 3, 4))
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         """The channel in the form that `transmit` takes, from `sampler.draw`."""
-        return sampler.expand(frequency_response(self.layout.frequencies, a, tau))
+        return self._by_block(sampler.expand(response_parts(self.layout.frequencies, a, tau)))
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         """What a path of gain one gives, `[path, active subcarrier]`."""
@@ -79,32 +92,35 @@ class FrequencyDomain:
         at_antenna: Impair,
     ) -> Tensor:
         """The signal at the receiver, before noise."""
-        sent = blocks.rows().materialize()
+        batch_size = ops.shape(blocks.parts)[1]
+        prepare: BlockStep = _rows
         for mixer in mixers:
-            sent = self._mixed(sent, mixer)
-        faded = self._faded(self._impaired(sent, at_tx), channel)
-        return self._impaired(faded.materialize(), at_antenna).parts
+            blocks, prepare = self._then(blocks, prepare, mixer, batch_size, 2)
+        if at_tx:
+            blocks, prepare = self._impaired(each_block(prepare, blocks), at_tx), _unchanged
+        return self._impaired(self._faded(blocks, prepare, channel), at_antenna).parts
 
-    def _faded(self, sent: Quaternion, channel: Tensor) -> Quaternion:
+    def _faded(self, blocks: Quaternion, prepare: BlockStep, channel: Tensor) -> Quaternion:
+        return each_block(lambda x, h: faded(prepare(x), h), blocks, channel)
+
+    def _by_block(self, channel: Tensor) -> Tensor:
+        """Return it as `[block or 1, symbol or 1, batch, RX antenna, TX antenna, ...]`."""
         h = channel[: self.layout.num_ofdm_symbols]
         per_block = min(h.shape[0], 2)
-        h = tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]])
-        # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
-        h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))
-        first, second = (
-            Quaternion(sent.parts[:, :, i : i + 1]).times_complex(
-                h[i, ..., :1, :], h[i, ..., 1:, :]
-            )
-            for i in (0, 1)
-        )
-        return first + second
+        return materialize(tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]]))
 
     def receive(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Quaternion:
         """The received blocks."""
         deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
-        return self._impaired(self._mixed(Quaternion(signal + noise * deviation), mixer), at_rx)
+
+        def add_noise(both: tuple[Tensor, Tensor]) -> Quaternion:
+            return Quaternion(both[0] + both[1] * deviation)
+
+        batch_size = ops.shape(signal)[1]
+        inputs, step = self._then((signal, noise), add_noise, mixer, batch_size, self._antennas)
+        return self._impaired(each_block(step, inputs), at_rx)
 
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         """One frame, as impairments get it."""
@@ -118,10 +134,14 @@ class FrequencyDomain:
         """Of an impairment's output, what the link goes on with."""
         return self.layout.active(x)
 
-    def _mixed(self, blocks: Quaternion, mixer: WidelyLinearLayer) -> Quaternion:
+    def _then(
+        self, inputs: Any, step: BlockStep, mixer: Any, batch_size: Tensor, antennas: int
+    ) -> tuple[Any, BlockStep]:
+        """Return the inputs and the step that also pass `mixer`. A user's needs the whole grid."""
         if takes_blocks(mixer):
-            return mixer.mix_blocks(blocks, self.layout)
-        return self._impaired(blocks, partial(checked_call, mixer))
+            mix = mixer.for_blocks(self.layout, batch_size, antennas)
+            return inputs, lambda x: mix(step(x))
+        return self._impaired(each_block(step, inputs), partial(checked_call, mixer)), _unchanged
 
     def _impaired(self, blocks: Quaternion, impair: Impair) -> Quaternion:
         layout = self.layout
@@ -129,6 +149,24 @@ class FrequencyDomain:
 
     def response(self, channel: Tensor) -> Tensor:
         """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
-        return materialize(
-            self.layout.with_nulls(as_sionna(channel[: self.layout.num_ofdm_symbols]))
-        )
+        h = tf.reshape(channel, [math.prod(channel.shape[:2]), -1, *channel.shape[3:]])
+        return materialize(self.layout.with_nulls(as_sionna(h)))
+
+
+def faded(sent: Quaternion, h: Tensor) -> Quaternion:
+    """Return what the RX antennas get of these rows, through the channel of their blocks."""
+    # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
+    h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))
+    first, second = (
+        Quaternion(sent.parts[:, :, i : i + 1]).times_complex(h[i, ..., :1, :], h[i, ..., 1:, :])
+        for i in (0, 1)
+    )
+    return (first + second).materialize()
+
+
+def _rows(blocks: Quaternion) -> Quaternion:
+    return blocks.rows().materialize()
+
+
+def _unchanged(blocks: Quaternion) -> Quaternion:
+    return blocks

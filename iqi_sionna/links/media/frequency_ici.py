@@ -7,11 +7,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, materialize
-from iqi_sionna.channels.response import STENCIL, as_parts, frequency_response, slopes, upsample
+from iqi_sionna.backend.tensors import Tensor, each_block, materialize
+from iqi_sionna.channels.response import STENCIL, response_parts, slopes, upsample
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
-from iqi_sionna.links.media.frequency_domain import FrequencyDomain
+from iqi_sionna.links.media.frequency_domain import BlockStep, FrequencyDomain, faded
 
 # Up to so many subcarriers, one real matrix is faster than two FFTs.
 MOST_BY_MATRIX = 100
@@ -32,10 +32,10 @@ class FrequencyIciDomain(FrequencyDomain):
         layout = self.layout
         symbols = sampler.factor // layout.symbol_length
         steps = math.ceil(layout.num_ofdm_symbols / symbols) + STENCIL - 1
-        h = as_parts(frequency_response(layout.frequencies, a[..., :steps], tau))
-        gains, changes = upsample(h, symbols), slopes(h, symbols, sampler.factor)
-        # Without the spare symbols, all speeds share the code of the later stages.
-        return gains[: layout.num_ofdm_symbols], changes[: layout.num_ofdm_symbols]
+        h = response_parts(layout.frequencies, a[..., :steps], tau)
+        return self._by_block(upsample(h, symbols)), self._by_block(
+            slopes(h, symbols, sampler.factor)
+        )
 
     def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
         return self.layout.window_middle + (2 * blocks + 0.5) * self.layout.symbol_length
@@ -43,10 +43,13 @@ class FrequencyIciDomain(FrequencyDomain):
     def response(self, channel: Tensor) -> Tensor:
         return super().response(channel[0])
 
-    def _faded(self, sent: Quaternion, channel: Tensor) -> Quaternion:
-        gains, changes = channel
-        leaked = self._ramped(super()._faded(sent, changes).materialize())
-        return super()._faded(sent, gains) + leaked
+    def _faded(self, blocks: Quaternion, prepare: BlockStep, channel: Tensor) -> Quaternion:
+        def both(blocks: Quaternion, gains: Tensor, changes: Tensor) -> tuple[Quaternion, ...]:
+            sent = prepare(blocks)
+            return faded(sent, gains), faded(sent, changes)
+
+        direct, changed = each_block(both, blocks, *channel)
+        return (direct + self._ramped(changed)).materialize()
 
     def _ramped(self, blocks: Quaternion) -> Quaternion:
         """Multiply each symbol's samples by their distance from the middle of the window."""
@@ -60,7 +63,12 @@ class FrequencyIciDomain(FrequencyDomain):
         # A subcarrier leaks into one that is `d` above it by `(j cot(pi d / size) - 1) / 2`.
         angles = np.pi * (offsets - offsets[:, None]) / size
         cotangents = np.divide(1, np.tan(angles), out=np.zeros_like(angles), where=angles != 0)
-        rows = tf.reshape(parts, [-1, layout.num_active])
-        turned = tf.reshape(rows @ tf.constant(cotangents / 2, parts.dtype), tf.shape(parts))
+        # With the frames last, whole vectors move to the product and back.
+        columns = tf.transpose(parts, (5, 0, 2, 3, 4, 1))
+        matrix = tf.constant(cotangents.T / 2, parts.dtype)
+        turned = matrix @ materialize(tf.reshape(columns, [layout.num_active, -1]))
+        turned = tf.transpose(
+            tf.reshape(materialize(turned), tf.shape(columns)), (1, 5, 2, 3, 4, 0)
+        )
         others = materialize(band_sum(parts)) - parts
         return Quaternion(turned).times_complex(0.0, 1.0) - Quaternion(others) * 0.5

@@ -1,8 +1,8 @@
 """Bits and noise from Sionna's random stream, in a form that XLA vectorises.
 
 Sionna's `BinarySource` and `AWGN` would cost more than all the rest of a link. These take a key
-from the same generator, so `sionna.phy.config.seed` still decides everything, and expand it with
-XLA's Threefry. They must run under XLA.
+from the same generator, so `sionna.phy.config.seed` still decides everything. Each number follows
+from that key and its own position, so it is the same in whatever order a device computes them.
 """
 
 import math
@@ -12,35 +12,66 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, each_block, materialize
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_KEY_PARITY = 0x1BD11BDA
 
 
-def _random_words(count: Tensor) -> Tensor:
-    key = config.tf_rng.uniform_full_int([2], tf.int32)
-    words = tf.random.stateless_uniform([count], key, None, None, tf.uint64, alg="threefry")
-    return materialize(words)
+def threefry(key: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return two random words for the counter `(x, y)`, all `uint32`.
+
+    This is Threefry-2x32 with 20 rounds, from Salmon et al., "Parallel random numbers: as easy as
+    1, 2, 3" (2011). XLA's own counts in 64 bits, which halves the numbers in a vector.
+    """
+    keys = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
+    x, y = x + keys[0], y + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ (tf.bitwise.left_shift(y, bits) | tf.bitwise.right_shift(y, 32 - bits))
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
+    return x, y
+
+
+def _new_key() -> Tensor:
+    return config.tf_rng.uniform_full_int([2], tf.uint32)
+
+
+def _positions(shape: Sequence[Tensor]) -> Tensor:
+    return tf.cast(tf.reshape(tf.range(math.prod(shape)), shape), tf.uint32)
 
 
 def random_bits(batch_size: Tensor, count: int) -> Tensor:
-    """Fair bits `[batch_size, count]`, as `int8`."""
-    per_frame = math.ceil(count / 64)
-    words = tf.reshape(tf.bitcast(_random_words(batch_size * per_frame), tf.int32), [-1, 1])
-    bits = tf.bitwise.right_shift(materialize(words), tf.range(32)) & 1
-    return materialize(tf.reshape(tf.cast(bits, tf.int8), [batch_size, 64 * per_frame])[:, :count])
+    """Return fair bits `[batch_size, count]`, as `int8`."""
+    per_frame = math.ceil(count / 32)
+    words, _ = threefry(_new_key(), _positions([batch_size, 1, 1]), _positions([per_frame, 1]))
+    words = materialize(tf.bitcast(words, tf.int32), frames=0)
+    bits = materialize(tf.cast(tf.bitwise.right_shift(words, tf.range(32)) & 1, tf.int8), frames=0)
+    return tf.reshape(bits, [batch_size, 32 * per_frame])[:, :count]
 
 
 def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:
-    """Complex Gaussian noise of unit variance. Axis -2 of `shape` is real and imaginary part."""
+    """Return complex Gaussian noise of unit variance. Axis -2 is the real and imaginary part."""
     if dtype != "float32":
         return config.tf_rng.normal(shape, stddev=0.5**0.5, dtype=dtype)
-    one_part = [*shape[:-2], 1, shape[-1]]
-    words = _random_words(math.prod(one_part))
-    high, low = tf.cast(tf.bitwise.right_shift(words, 32), tf.int32), tf.cast(words, tf.int32)
-    # Box-Muller. 31 bits of radius reach a power of 22 times the variance; the 32nd is a sign.
-    uniform = (tf.cast(high & 0x7FFFFFFF, tf.float32) + 0.5) * 2.0**-31
-    radius = tf.sqrt(tf.maximum(-tf.math.log(uniform), 0))
-    radius = tf.reshape(materialize(tf.where(high < 0, -radius, radius)), one_part)
-    angle = tf.reshape(materialize(tf.cast(low, tf.float32) * (np.pi * 2.0**-32)), one_part)
+    key = _new_key()
+
+    def of_rows(rows: Tensor) -> Tensor:
+        words = threefry(key, rows, _positions([*shape[1:-2], 1, shape[-1]]))
+        # A kernel has one output, so two words leave it as one complex number.
+        both = materialize(tf.complex(*(tf.cast(tf.bitcast(x, tf.int32), dtype) for x in words)))
+        return _box_muller(tf.math.real(both) * 2.0**-31, tf.math.imag(both) * 2.0**-31)
+
+    return each_block(of_rows, _positions([shape[0], *[1] * (len(shape) - 1)]))
+
+
+def _box_muller(first: Tensor, second: Tensor) -> Tensor:
+    """Return both parts of the noise, from two numbers that are uniform between -1 and 1."""
+    # The first has 31 bits near zero, which reach a power of 22 times the variance, and a sign.
+    radius = tf.sqrt(tf.maximum(-tf.math.log(tf.abs(first) + 2.0**-32), 0))
+    radius = materialize(tf.where(first < 0, -radius, radius))
+    angle = materialize(second * (np.pi / 2))
     # XLA's sine is not vectorised. Within a quarter turn of zero its series, and the cosine's,
     # are as exact.
     is_sine = np.array([[0], [1]], np.float32)

@@ -99,8 +99,8 @@ class TimeDomain:
             "{:.3%} of its power, and hides the interference that this would bring",
         )
 
-    def noise_shape(self, batch_size: Tensor) -> list[Tensor]:
-        return [batch_size, 1, self.sampler.survey.num_rx_ant, 2, self._length]
+    def noise(self, batch_size: Tensor, dtype: str) -> Tensor:
+        return unit_noise([batch_size, self.sampler.survey.num_rx_ant, 2, self._length], dtype)
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)
@@ -158,7 +158,7 @@ class TimeDomain:
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Tensor:
         """What the receiver records from the frame's nominal start, while `noise` lasts."""
-        noise *= tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        noise = noise[:, None] * tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
         y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
         y = checked_call(mixer, materialize(y))
         y = at_rx(materialize(y)) if at_rx else y

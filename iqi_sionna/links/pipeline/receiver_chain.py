@@ -52,10 +52,9 @@ def run_layers(
         blocks = layer.run_blocks(blocks, no)
     if isinstance(detector, Detector):
         return detector.trim(detector.write(detector.run_blocks(blocks, no)), 1)
-    y = materialize(layout.to_grid(blocks))
     if isinstance(detector, FrameDetector) and takes_blocks(detector):
-        return detector.run_grids(y, csi, no)
-    return detector(y, *csi, no)
+        return detector.run_blocks(blocks, csi, no)
+    return detector(materialize(layout.to_grid(blocks)), *csi, no)
 
 
 def direct_and_image(h: Tensor, responses: Sequence[Any]) -> tuple[Tensor, Tensor]:

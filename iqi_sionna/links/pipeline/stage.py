@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna.backend.tensorflow.graphs import is_stateful, operations_in
+from iqi_sionna.backend.tensorflow.lanes import InLanes
 from iqi_sionna.backend.tensorflow.program import Program
 from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers.core.base import DTYPES
@@ -56,7 +57,10 @@ class Stage:
         return []
 
     def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Any:
-        """Run it as an XLA program of its own. Once compiled for a shape, it runs in any thread."""
+        """Run it as an XLA program of its own. Once compiled for a shape, it runs in any thread.
+
+        Its outputs are for another compiled function; anything else needs them `unwrapped`.
+        """
         values = values_of(self._weights) if values is None else values
         outputs = self.compiled(values, *inputs, **named)
         if not self.is_custom:
@@ -68,13 +72,13 @@ class Stage:
         keys = [*map(key_of, self._weights), *(key_of(*each) for each in self.tunable)]
         with values_as(keys, values):
             if not self.is_custom:
-                return self(*inputs, **named)
+                return InLanes.where_possible(self(*inputs, **named))
             with self._checks.collecting() as failed:
                 outputs = self(*inputs, **named)
         first = tf.nest.flatten(outputs)[0]
         if tf.is_symbolic_tensor(first):
             self.is_stateful = is_stateful(operations_in(first.graph))
-        return outputs, *failed
+        return InLanes.where_possible(outputs), *failed
 
     def key(self) -> Hashable:
         """Stages of one template with equal keys differ in their `values` alone."""

@@ -15,6 +15,7 @@ import tensorflow as tf
 from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.stream import Key, Role, drawing_from
+from iqi_sionna.backend.tensorflow.lanes import unwrapped
 from iqi_sionna.backend.tensors import Tensor, compiled
 from iqi_sionna.channels.catalog import channel_model
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
@@ -35,7 +36,7 @@ from iqi_sionna.links.media.continuous_time import ContinuousTime
 from iqi_sionna.links.media.frequency_domain import FrequencyDomain
 from iqi_sionna.links.media.frequency_ici import FrequencyIciDomain
 from iqi_sionna.links.media.impairment_chain import chained
-from iqi_sionna.links.media.random import random_bits, unit_noise
+from iqi_sionna.links.media.random import random_bits
 from iqi_sionna.links.media.time_domain import TimeDomain
 from iqi_sionna.links.pipeline.receiver_chain import direct_and_image, run_layers
 from iqi_sionna.links.pipeline.stage import Stage, build_on, mixer_weights, values_of
@@ -144,7 +145,7 @@ class DrawStage(Stage):
         with drawing_from(key, Role.BITS):
             bits = random_bits(batch_size, self._frame.num_drawn)
         with drawing_from(key, Role.NOISE):
-            noise = unit_noise(self.medium.noise_shape(batch_size), self._dtype)
+            noise = self.medium.noise(batch_size, self._dtype)
         return Draw(bits, self.medium.realise(self.sampler, a, tau), noise)
 
     def outside_xla(self, batch_size: Tensor) -> ImpulseResponses:
@@ -349,4 +350,5 @@ class Tracker:
             self._track = SyncedEstimator(self._receive.sync, compensator)
 
     def __call__(self, signal: Tensor, noise: Tensor, no: Tensor, key: Key) -> Estimates:
-        return self._track(self._receive.run(signal, noise, no, key, before_sync=True), no)
+        received = self._receive.run(signal, noise, no, key, before_sync=True)
+        return self._track(unwrapped(received), no)

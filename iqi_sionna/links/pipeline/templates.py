@@ -42,7 +42,7 @@ class Templates:
             grid = spec.frame.grid
             doppler = doppler_hz(channel.speed_kmh, channel.carrier_frequency)
             steps = 1 if spec.draw.domain == FREQUENCY else grid.symbol_length
-            step = coarse_step(doppler, grid.num_ofdm_symbols, grid.symbol_rate, steps)
+            step = coarse_step(doppler, grid.num_ofdm_symbols, grid.symbol_rate, steps, True)
             still = replace(channel, speed_kmh=0.0, carrier_frequency=0.0)
             changes["channel"] = first((still, step, spec.draw.domain), channel)
         return replace(spec, **changes)

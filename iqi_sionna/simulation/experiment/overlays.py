@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from iqi_sionna import theory
-from iqi_sionna.profiles.delay_profile import DelayProfile
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.spec.imbalance import Imbalance
 from iqi_sionna.spec.impairments import impairment_settings
@@ -45,10 +44,9 @@ def evaluate(formula: str, settings: Settings, snr_db: float) -> float:
     """The BER by this formula, or `OutOfRangeError` with the reason why it does not apply."""
     spec = settings.link()
     bits, coherent = settings.num_bits_per_symbol, not spec.payload.is_differential
-    rayleigh = spec.channel.has_profile or settings.channel in ("tdl-a", "tdl-b", "tdl-c")
-    rayleigh = rayleigh and settings.k_factor_db is None
-    rayleigh = rayleigh and getattr(settings.channel, "line_of_sight", None) is None
-    _require(rayleigh and not settings.antenna_correlation, "uncorrelated Rayleigh fading")
+    channel, bandwidth = spec.channel, spec.frame.grid.bandwidth
+    is_rayleigh = channel.has_independent_paths and channel.profile(bandwidth).line_of_sight is None
+    _require(is_rayleigh, "uncorrelated Rayleigh fading")
     _require(settings.coderate is None, "an uncoded link")
     if formula == "exact":
         antennas, qam = settings.rx_antennas, settings.is_qam
@@ -86,17 +84,8 @@ def tx_floor(mixer: Imbalance, num_bits_per_symbol: int, coherent: bool) -> floa
 
 
 def _mirror_correlation(spec: LinkSpec) -> float:
-    grid, channel = spec.frame.grid, spec.channel
-    distances = 2 * grid.frequencies
-    if not channel.has_profile:
-        # An exponential profile of the same delay spread stands for Sionna's TDL.
-        return float(np.mean(1 / (1 + (2 * np.pi * distances * channel.delay_spread) ** 2)))
-    if isinstance(channel.name, DelayProfile):
-        profile = channel.name
-    elif channel.name == "rayleigh":
-        profile = DelayProfile.equal_taps(bandwidth=grid.bandwidth)
-    else:
-        profile = DelayProfile.named(str(channel.name))
+    grid = spec.frame.grid
+    distances, profile = 2 * grid.frequencies, spec.channel.profile(grid.bandwidth)
     correlation = np.exp(-2j * np.pi * np.outer(distances, profile.delays)) @ profile.powers
     return float(np.mean(np.abs(correlation) ** 2))
 

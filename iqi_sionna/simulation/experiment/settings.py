@@ -132,8 +132,9 @@ class Settings(LinkSettings, Schema):
         if (self.cyclic_prefix or 0) > self.fft_size:
             raise ValueError(f"cyclic_prefix: must be at most the FFT size, {self.fft_size}")
         spec = self.link()
-        if self.sampling and not spec.channel.has_profile:
-            raise ValueError(f"sampling: {NEEDS_GAUSSIAN}, and {self.channel} is not")
+        if self.sampling and not spec.channel.has_independent_paths:
+            correlated = " with antenna_correlation" if self.antenna_correlation else ""
+            raise ValueError(f"sampling: {NEEDS_GAUSSIAN}, and {self.channel}{correlated} is not")
         if self.kind.waveform == "pilots" and self.blocks < 3:
             raise ValueError("blocks: a link with pilots needs at least 3")
         return self

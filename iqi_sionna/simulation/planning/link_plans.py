@@ -22,8 +22,10 @@ def link_plans(built: BuiltLink, axis: str, sampling: str | None) -> list[PointP
             "sampling: deep-fades has to draw the channel, and a link of your own draws it "
             "itself. Give your parts to a DifferentialLink or a CoherentLink"
         )
-    if sampling and spec and not spec.channel.has_profile:
+    if sampling and spec and not spec.channel.has_independent_paths:
         model = type(link.channel_model).__name__
+        if spec.channel.antenna_correlation:
+            model = "TDL with antenna_correlation"
         raise ValueError(f"sampling: {NEEDS_GAUSSIAN}. A {model} is not")
     settings = {
         "link": built.digest,

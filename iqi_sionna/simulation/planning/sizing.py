@@ -8,7 +8,7 @@ from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_F
 from iqi_sionna.simulation.counting.memory import BASE_BYTES, spare_bytes
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning.plan import PointPlan
-from iqi_sionna.spec.footprint import Footprint
+from iqi_sionna.spec.footprint import Footprint, whole_vectors
 
 # Of a GPU's memory. More gives larger batches; less leaves room for gaps and the FFT's own buffers.
 GPU_SHARE = 0.8
@@ -43,7 +43,7 @@ def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
 
 def cpu_batch_size(frame: Footprint, memory_gb: float) -> int:
     """It does not depend on the machine's cores or workers, and leaves room for a second thread."""
-    return max(1, min(frame.cpu_batch_size, fitting(frame, memory_gb) // 2))
+    return whole_vectors(max(1, min(frame.cpu_batch_size, fitting(frame, memory_gb) // 2)))
 
 
 def gpu_batch_size(frame: Footprint, gpu_bytes: float) -> int:

@@ -1,7 +1,7 @@
 """What a result's table does not show."""
 
-from iqi_sionna.profiles.delay_profile import channel_family
 from iqi_sionna.simulation.results.result import Point, Result
+from iqi_sionna.spec.parts import ChannelSpec
 
 # A plain point with fewer effective frames than this is far from its precision for want of fades.
 FEW_FRAMES = 50
@@ -39,7 +39,8 @@ def sampling_advice(result: Result, how: str) -> list[str]:
 
 def _lacks_fades(point: Point) -> bool:
     channel = point.settings.get("channel", "")
-    is_served = not channel_family(channel) and channel != "awgn"
+    correlation = point.settings.get("antenna_correlation", 0)
+    is_served = ChannelSpec(channel, antenna_correlation=correlation).has_independent_paths
     is_plain = "coderate" not in point.settings and point.tally.weighted_bits is None
     is_ours = bool(point.info and point.info.system) or "link" not in point.settings
     has_few = point.effective_frames < min(FEW_FRAMES, point.frames / 4)

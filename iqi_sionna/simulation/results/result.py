@@ -17,7 +17,7 @@ from iqi_sionna.theory import OutOfRangeError
 # The layout of `run.json`. Raise it only together with a migration in `run_file.py`.
 FORMAT_VERSION = 4
 # Raise this when a change alters the counts of a seed, or the digest of a link.
-COUNTS_VERSION = 6
+COUNTS_VERSION = 7
 
 
 class LearningCurve(BaseModel):

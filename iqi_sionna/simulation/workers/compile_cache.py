@@ -13,7 +13,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from iqi_sionna._support.limits import MAX_CACHE_BYTES
-from iqi_sionna.backend import TENSORFLOW, backend_name
+from iqi_sionna.backend import TENSORFLOW, XLA_OPTIONS, backend_name
 from iqi_sionna.backend.devices import processor
 
 # Names another folder, or is `off`.
@@ -90,5 +90,5 @@ def _compiler_digest(threads: str) -> str:
     spec = find_spec("tensorflow")
     installed = spec and spec.origin and (spec.origin, os.stat(spec.origin).st_mtime_ns)
     switches = [os.environ.get(name) for name in ("XLA_FLAGS", _FLAGS, "TF_ENABLE_ONEDNN_OPTS")]
-    parts = [processor(), installed, switches, threads]
+    parts = [processor(), installed, switches, XLA_OPTIONS, threads]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

@@ -184,7 +184,7 @@ def test_a_curve_that_chooses_no_domain_is_planned_as_it_is_alone():
 @pytest.mark.parametrize(
     ("shared", "curve", "message"),
     [
-        ({"k_factor_db": 3}, {"channel": "tdl-a"}, "k_factor_db has no effect on 'b'"),
+        ({"k_factor_db": 3}, {"channel": "cdl-a"}, "k_factor_db has no effect on 'b'"),
         ({"sync": "blind"}, {"receiver": "coherent"}, "sync has no effect on 'b'"),
         ({"linewidth_hz": 9}, {"domain": "frequency"}, "linewidth_hz has no effect on 'b'"),
         ({"forgetting": 0.9}, {"receiver": "pair"}, None),

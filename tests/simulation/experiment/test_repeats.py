@@ -56,7 +56,7 @@ def test_one_rival_that_takes_the_setting_repeats_its_curve():
     [
         ({"receiver": "coherent"}, "sync", ["none", "blind"]),
         ({"channel": "awgn"}, "speed_kmh", [0, 50, 100]),
-        ({"channel": "tdl-a"}, "k_factor_db", [0, 3]),
+        ({"channel": "cdl-a"}, "k_factor_db", [0, 3]),
     ],
 )
 def test_a_curve_that_ignores_a_swept_setting_is_named(curve, key, values):
@@ -88,7 +88,7 @@ def test_coordinates_hold_the_values_of_the_keys_that_repeat_a_curve():
 
 CHOICES = {
     "receiver": ["differential", "wl", "coherent"],
-    "channel": ["awgn", "rayleigh", "tdl-a"],
+    "channel": ["awgn", "rayleigh", "tdl-a", "cdl-a"],
     "forgetting": [0.8, 0.9],
     "delay_spread_ns": [30, 100],
     "speed_kmh": [0, 50],
