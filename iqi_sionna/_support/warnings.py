@@ -32,10 +32,14 @@ def _users_level() -> int:
 
 
 @contextmanager
-def recorded(mute: bool = False) -> Iterator[list[str]]:
-    """Collect the text of each `warn` within. With `mute`, the caller will show them itself."""
+def recorded(mute: bool = False, alone: bool = False) -> Iterator[list[str]]:
+    """Collect the text of each `warn` within.
+
+    With `mute`, the caller will show them itself. With `alone`, no outer collection gets them.
+    """
     log: list[str] = []
-    logs, muted = _logs.set((*_logs.get(), log)), _muted.set(mute or _muted.get())
+    outer = () if alone else _logs.get()
+    logs, muted = _logs.set((*outer, log)), _muted.set(mute or _muted.get())
     try:
         yield log
     finally:

@@ -67,7 +67,8 @@ def pair_sums(spectra: Any, xp: Any = np, taper: Any = 1) -> list[Any]:
     `P(f) - P(-f)` and `|C|^2`. The first four are the pair's Stokes parameters. `taper` weighs `C`.
     """
     size = spectra.shape[-1]
-    up, down = spectra[..., : size // 2], xp.take(spectra, -np.arange(size // 2) % size, axis=-1)
+    up = spectra[..., : size // 2]
+    down = xp.concatenate([spectra[..., :1], xp.flip(spectra[..., size // 2 + 1 :], -1)], axis=-1)
     p, q = (xp.real(x) ** 2 + xp.imag(x) ** 2 for x in (up, down))
     p, q, c, square = (xp.sum(x, axis=-2) for x in (p, q, up * down * taper, p * q))
     if xp is np:

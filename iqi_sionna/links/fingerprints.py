@@ -14,7 +14,6 @@ from iqi_sionna.backend.tensors import DTYPES, Tensor
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom.parts import is_described
-from iqi_sionna.links.media.frequency_domain import FrequencyDomain
 from iqi_sionna.links.media.impairment_chain import checked_call
 from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.spec.parts import name_of
@@ -30,7 +29,9 @@ def receiver(pipeline: Pipeline, batch_size: int) -> Tracers:
         return {}
     frame, antennas = pipeline.spec.frame, stage.spec.num_rx_ant
     grid, (real, complex_) = pipeline.draw.medium.layout, DTYPES[frame.precision]
-    y = Quaternion(tf.TensorSpec(FrequencyDomain(grid, antennas).blocks_shape(batch_size), real))
+    y = Quaternion(
+        tf.TensorSpec([grid.num_blocks, batch_size, antennas, 2, 2, grid.num_active], real)
+    )
     h = [batch_size, 1, antennas, 1, 2, grid.num_ofdm_symbols, grid.fft_size]
     csi = (tf.TensorSpec(h, complex_),) * stage.num_csi_inputs
     trace = partial(fingerprint, stage.from_csi, y, tf.TensorSpec((), real), csi, with_state=True)

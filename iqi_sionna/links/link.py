@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import keras
@@ -390,7 +391,8 @@ def _sent_power(
     mixer: TxIQI, predistorter: PreDistorter | None, layout: BlockLayout
 ) -> Callable[[], Tensor]:
     """Return a function of the weights, so that graphs follow them and gradients reach them."""
-    graph = tf.function(lambda: mixer.power_gain(layout, predistorter), autograph=False)
+    # TensorFlow counts traces by their code, and would take five links for five retracings.
+    graph = tf.function(partial(mixer.power_gain, layout, predistorter), autograph=False)
     # The lambda hides the graph from Keras and TensorFlow, which would try to save it.
     return lambda: graph()
 

@@ -56,7 +56,7 @@ class DrawSpec:
 
 @dataclass(frozen=True)
 class MediumSpec:
-    """What lies between the ends. It has the `draw` where that sets its length or its domain."""
+    """What lies between the ends. It has the `draw` where that sets its length."""
 
     frame: Frame
     num_rx_ant: int
@@ -130,6 +130,8 @@ class LinkSpec:
     receiver_pilots: tuple[int, float, int] | None = None
     # One of `REFERENCES`, or `auto`.
     reference: str = "auto"
+    # The domain that the draw stage has found, where only the channel's survey can tell.
+    surveyed_domain: str | None = None
 
     def __post_init__(self) -> None:
         grid, kind, front_end = self.frame.grid, self.receiver.kind, self.front_end.value
@@ -202,6 +204,13 @@ class LinkSpec:
         is_distorted = self.domain != FREQUENCY and (at_tx.settings.value or at_tx.custom.value)
         return LOW_PEAK if is_distorted else IDENTITY
 
+    def surveyed_by(self, draw: Any) -> "LinkSpec":
+        """Return it with what its draw stage has found, if that has been made."""
+        if draw is None:
+            return self
+        channel = replace(self.channel, num_rx_ant=draw.sampler.survey.num_rx_ant)
+        return replace(self, channel=channel, surveyed_domain=draw.domain)
+
     def impairments(self, position: Position) -> ImpairmentsSpec:
         """Return the impairments at this position."""
         names = impairment_settings(position)
@@ -259,7 +268,7 @@ class LinkSpec:
 
     @property
     def _medium(self) -> MediumSpec:
-        domain, front_end = self.draw.domain, self.front_end.value
+        domain, front_end = self.surveyed_domain or self.draw.domain, self.front_end.value
         draw = None if domain in (FREQUENCY, FREQUENCY_ICI) else self.draw
         offsets = front_end.get("cfo_hz", 0.0), front_end.get("timing_offset", 0)
         return MediumSpec(self.frame, self.channel.num_rx_ant, domain, draw, *offsets)

@@ -71,6 +71,11 @@ class ChannelSpec:
         return self.family in ("", "tdl") and self.name != "awgn"
 
     @property
+    def is_stationary(self) -> bool:
+        """Whether it is a named model that draws each frame alike, and keeps no state."""
+        return self.family in ("", "tdl", "cdl")
+
+    @property
     def has_independent_paths(self) -> bool:
         """Whether it is one whose antennas fade independently too, as deep fades need."""
         return self.has_profile and not self.antenna_correlation

@@ -62,6 +62,11 @@ def _traced(function: Callable[..., Any], tuned: bool) -> Callable[..., Any]:
     return traced
 
 
+def is_plain_call() -> bool:
+    """Tell whether operations run at once here, and no tape records them for a gradient."""
+    return tf.executing_eagerly() and not record.could_possibly_record()
+
+
 def _can_tune() -> bool:
     is_called_now = tf.executing_eagerly() and not tf.config.functions_run_eagerly()
     return is_called_now and can_set_options() and not is_on_gpu()

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -66,8 +68,24 @@ def fft_slots() -> contextlib.AbstractContextManager[Any]:
     On a CPU, XLA's FFT holds one thread of TensorFlow's pool and waits for the others. Once all of
     them are held, the process hangs. With a pool of one it does not wait.
     """
+    threads = _pool_size()
+    return contextlib.nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
+
+
+def side_by_side(function: Callable[[int], Any], indices: range) -> list[Any]:
+    """Return `function` of each index, from as many threads as TensorFlow has for a kernel."""
+    device = context.context().device_name
+
+    def on_this_device(index: int) -> Any:
+        with tf.device(device):
+            return function(index)
+
+    with ThreadPoolExecutor(_pool_size()) as executor:
+        return list(executor.map(on_this_device, indices))
+
+
+def _pool_size() -> int:
     chosen = tf.config.threading.get_intra_op_parallelism_threads()
     # TensorFlow counts the cores that it may run on, whatever a container's quota is.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = chosen or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or cores or 1
-    return contextlib.nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
+    return chosen or int(os.environ.get("TF_NUM_INTRAOP_THREADS") or 0) or cores or 1

@@ -62,19 +62,25 @@ def lane_axis(x: Any, frames: int | None = None) -> int | None:
     return frames % len(shape) if shape[frames] and not shape[frames] % LANES else None
 
 
+def stored_shape(shape: Any, axis: int | None, leading: int = 0) -> Any:
+    """Return the shape that `to_lanes` gives."""
+    if axis is None:
+        return shape
+    # Unless a reshape follows a transposition, XLA keeps the old order and only renames the axes.
+    # An axis of size one would let it choose another order for that, and copy later.
+    others = [*shape[leading:axis], *shape[axis + 1 :]]
+    *outer, inner = [size for size in others if size > 1] or [1]
+    if not outer and inner % 2 == 0:
+        outer, inner = [2], inner // 2
+    return [*shape[:leading], *(size for size in (math.prod(outer), inner, shape[axis]) if size > 1)]
+
+
 def to_lanes(x: Any, axis: int | None, leading: int = 0) -> Any:
     """Return `x` as it is stored, with its `lane_axis` last. So many `leading` axes stay apart."""
     if axis is None:
         return x
     moved = tf.raw_ops.Transpose(x=x, perm=[*range(axis), *range(axis + 1, len(x.shape)), axis])
-    # Unless a reshape follows a transposition, XLA keeps the old order and only renames the axes.
-    # An axis of size one would let it choose another order for that, and copy later.
-    *sizes, frames = moved.shape[leading:]
-    *outer, inner = [size for size in sizes if size > 1] or [1]
-    if not outer and inner % 2 == 0:
-        outer, inner = [2], inner // 2
-    shape = [size for size in (math.prod(outer), inner, frames) if size > 1]
-    return barrier(tf.raw_ops.Reshape(tensor=moved, shape=[*moved.shape[:leading], *shape]))
+    return tf.raw_ops.Reshape(tensor=moved, shape=stored_shape(x.shape, axis, leading))
 
 
 def from_lanes(x: Any, axis: int | None, shape: Sequence[int]) -> Any:

@@ -35,6 +35,12 @@ class _Stored:
         self._like, self._leaves = like, tf.nest.flatten(like)
         self._axes = [lanes.lane_axis(x, -5) if len(x.shape) >= 5 else None for x in self._leaves]
 
+    @property
+    def specs(self) -> list[tf.TensorSpec]:
+        """Describe that list."""
+        each = zip(self._leaves, self._axes, strict=True)
+        return [tf.TensorSpec(lanes.stored_shape(x.shape, axis), x.dtype) for x, axis in each]
+
     def leaves(self, nest: Any, *length: int) -> list[Tensor]:
         """Return the list for such a nest, or for a sequence of this `length`."""
         each = zip(tf.nest.flatten(nest), self._axes_behind(length), strict=True)
@@ -77,7 +83,8 @@ def scan(step: Step[State], state: State, inputs: Any) -> tuple[State, Any]:
         tf.TensorArray(x.dtype, length, clear_after_read=False).unstack(x)
         for x in of_input.leaves(inputs, length)
     ]
-    sinks = [tf.TensorArray(x.dtype, length) for x in tf.nest.flatten(output)]
+    # Without their shapes, TensorFlow would translate the loop twice.
+    sinks = [tf.TensorArray(x.dtype, length, element_shape=x.shape) for x in of_output.specs]
 
     def advance(first: Tensor, count: int, kept: list[Tensor], sinks: list[Any]) -> tuple[Any, Any]:
         for index in (first + i for i in range(count)):

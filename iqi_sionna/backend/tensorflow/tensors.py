@@ -51,9 +51,7 @@ def materialize(x: Tensor, frames: int | None = None) -> Tensor:
     if not is_compiling() or is_on_gpu():
         return x
     axis = lanes.lane_axis(x, frames)
-    if axis is None:
-        return lanes.barrier(x)
-    return lanes.from_lanes(lanes.to_lanes(x, axis), axis, x.shape)
+    return lanes.from_lanes(lanes.barrier(lanes.to_lanes(x, axis)), axis, x.shape)
 
 
 def sum_last_axis(x: Tensor) -> Tensor:

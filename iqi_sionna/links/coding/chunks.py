@@ -10,7 +10,7 @@ from iqi_sionna._support.limits import LANES
 from iqi_sionna.backend.tensors import Tensor
 
 
-def _split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:
+def split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:
     """Return the number and the size of the equal chunks, of at most `most`, that hold a batch."""
     if most is None:
         return 1, batch_size
@@ -24,7 +24,7 @@ def in_chunks(
     run: Callable[[Tensor, Tensor], Any], batch_size: Tensor, most: int | None, like: Any
 ) -> Any:
     """`run(index, size)` for each chunk, joined. `like` gives one frame's outputs."""
-    count, size = _split(batch_size, most)
+    count, size = split(batch_size, most)
     if isinstance(count, int) and count == 1:
         return run(0, batch_size)
     stacked = tf.map_fn(

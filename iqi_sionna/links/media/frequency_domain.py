@@ -18,7 +18,7 @@ from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom.parts import takes_blocks
 from iqi_sionna.links.media.impairment_chain import Impair, checked_call
-from iqi_sionna.links.media.random import unit_noise
+from iqi_sionna.links.media.random import BlockNoise
 
 # What is done to each block by itself. Several are joined, so that a block passes them in one go.
 BlockStep = Callable[[Any], Quaternion]
@@ -33,6 +33,7 @@ class FrequencyDomain:
 
     def __init__(self, layout: BlockLayout, num_rx_ant: int) -> None:
         self.layout, self._antennas = layout, num_rx_ant
+        self.noise = BlockNoise(layout.num_blocks, num_rx_ant, layout.num_active)
 
     @property
     def has_ffts(self) -> bool:
@@ -59,17 +60,6 @@ class FrequencyDomain:
                 "dataset that is in order, or give domain='time'"
             )
         sampler.monitor.limit_delay(last, tolerance=1e-5, text=text)
-
-    def blocks_shape(self, batch_size: Tensor) -> list[Tensor]:
-        """Return the shape of the received blocks."""
-        return [self.layout.num_blocks, batch_size, self._antennas, 2, 2, self.layout.num_active]
-
-    def noise(self, batch_size: Tensor, dtype: str) -> Tensor:
-        """Return noise of unit variance for the received blocks."""
-        blocks, _, *block, width = self.blocks_shape(batch_size)
-        # It is drawn with the frames last, which is how tuned code stores it.
-        noise = unit_noise([blocks, *block, width * batch_size], dtype)
-        return tf.transpose(tf.reshape(noise, [blocks, *block, width, -1]), (0, 5, 1, 2, 3, 4))
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         """The channel in the form that `transmit` takes, from `sampler.draw`."""

@@ -7,6 +7,7 @@ from that key and its own position, so it is the same in whatever order a device
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -64,6 +65,32 @@ def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:
         return _box_muller(tf.math.real(both) * 2.0**-31, tf.math.imag(both) * 2.0**-31)
 
     return each_block(of_rows, _positions([shape[0], *[1] * (len(shape) - 1)]))
+
+
+@dataclass(frozen=True)
+class BlockNoise:
+    """`unit_noise` for received blocks."""
+
+    blocks: int
+    antennas: int
+    subcarriers: int
+
+    def __call__(self, batch_size: Tensor, dtype: str) -> Tensor:
+        # It is drawn with the frames last, which is how tuned code stores it.
+        leading = [self.blocks, self.antennas, 2, 2]
+        noise = unit_noise([*leading, self.subcarriers * batch_size], dtype)
+        return tf.transpose(tf.reshape(noise, [*leading, self.subcarriers, -1]), (0, 5, 1, 2, 3, 4))
+
+
+@dataclass(frozen=True)
+class SampleNoise:
+    """`unit_noise` for received samples, `[batch, antenna, part, sample]`."""
+
+    antennas: int
+    length: int
+
+    def __call__(self, batch_size: Tensor, dtype: str) -> Tensor:
+        return unit_noise([batch_size, self.antennas, 2, self.length], dtype)
 
 
 def _box_muller(first: Tensor, second: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.media.impairment_chain import Impair, checked_call
-from iqi_sionna.links.media.random import unit_noise
+from iqi_sionna.links.media.random import SampleNoise, unit_noise
 from iqi_sionna.spec.domains import ROUNDING, are_whole
 
 # Sionna's number of taps for the sinc pulse on each side of the paths.
@@ -65,6 +65,7 @@ class TimeDomain:
         self._early = lead + min(max((prefix - spread + 1) // 2, 0), tails)
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
         self._length = self._num_samples + taps - 1
+        self.noise = SampleNoise(sampler.survey.num_rx_ant, self._length)
         self._modulator = OFDMModulator(prefix, precision=precision)
         self._filter = MovingFilter(
             self._length, self._length if self.sampler.is_static else self.sampler.factor
@@ -98,9 +99,6 @@ class TimeDomain:
             text=f"the time domain ends the channel at {last * 1e6:.3g} us, which cuts off "
             "{:.3%} of its power, and hides the interference that this would bring",
         )
-
-    def noise(self, batch_size: Tensor, dtype: str) -> Tensor:
-        return unit_noise([batch_size, self.sampler.survey.num_rx_ant, 2, self._length], dtype)
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         taps = time_taps(self.layout.bandwidth, a, tau, *self._lags)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from iqi_sionna.backend.stream import Key
 from iqi_sionna.backend.tensors import Tensor
-from iqi_sionna.links.pipeline.stages import Draw
+from iqi_sionna.links.pipeline.draw import Draw
 
 
 class SignalPath(NamedTuple):

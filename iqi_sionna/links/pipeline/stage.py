@@ -17,6 +17,9 @@ from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom.finiteness import Checks
 from iqi_sionna.links.custom.parts import description, is_described, require_complex_input
 
+# The parts and stages by their slices.
+Built = Mapping[Any, Any]
+
 
 def mixer_weights(layers: Sequence[Any]) -> list[keras.Variable]:
     """Return the weights of the mixers among these. As inputs, they serve on any device."""
@@ -35,6 +38,8 @@ class Stage:
     layers: Sequence[Any] = ()
     # Whether it runs a part that a user gave, and whether its medium takes FFTs.
     is_custom = has_ffts = False
+    # Whether its outputs are for compiled code alone, and so may stay as they are stored.
+    feeds_a_stage = True
     # Whether its last trace has a state or a generator besides the batch's random stream.
     is_stateful = False
     # The attributes that it takes as inputs, each with its owner; see `templates.py`.
@@ -52,14 +57,14 @@ class Stage:
         """Tell whether its layers' configs and weights say all that it does."""
         return all(map(is_described, self.layers))
 
-    def values(self, spec: Any, built: Mapping[Any, Any]) -> list[Tensor]:
+    def values(self, spec: Any, built: Built) -> list[Tensor]:
         """Return its mixers' weights and its `tunable`, from another slice of its template."""
         return []
 
     def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Any:
         """Run it as an XLA program of its own. Once compiled for a shape, it runs in any thread.
 
-        Its outputs are for another compiled function; anything else needs them `unwrapped`.
+        If it `feeds_a_stage`, anything but a compiled function needs its outputs `unwrapped`.
         """
         values = values_of(self._weights) if values is None else values
         outputs = self.compiled(values, *inputs, **named)
@@ -72,13 +77,16 @@ class Stage:
         keys = [*map(key_of, self._weights), *(key_of(*each) for each in self.tunable)]
         with values_as(keys, values):
             if not self.is_custom:
-                return InLanes.where_possible(self(*inputs, **named))
+                return self._passed_on(self(*inputs, **named))
             with self._checks.collecting() as failed:
                 outputs = self(*inputs, **named)
         first = tf.nest.flatten(outputs)[0]
         if tf.is_symbolic_tensor(first):
             self.is_stateful = is_stateful(operations_in(first.graph))
-        return InLanes.where_possible(outputs), *failed
+        return self._passed_on(outputs), *failed
+
+    def _passed_on(self, outputs: Any) -> Any:
+        return InLanes.where_possible(outputs) if self.feeds_a_stage else outputs
 
     def key(self) -> Hashable:
         """Stages of one template with equal keys differ in their `values` alone."""

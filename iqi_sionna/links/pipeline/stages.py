@@ -1,12 +1,11 @@
-"""The stages of a link: draw, transmit, receive, detect and score.
+"""The stages of a link that follow its draw: transmit, receive, detect and score.
 
 Each is made from its slice of the description. `built` gives it the parts that the slice names.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
@@ -16,51 +15,38 @@ from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.stream import Key, Role, drawing_from
 from iqi_sionna.backend.tensorflow.lanes import unwrapped
-from iqi_sionna.backend.tensors import Tensor, compiled
-from iqi_sionna.channels.catalog import channel_model
-from iqi_sionna.channels.deep_fades import DeepFades, Mixture
-from iqi_sionna.channels.sampler import ChannelSampler
-from iqi_sionna.channels.survey import max_doppler_hz
+from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES, layers_called
 from iqi_sionna.layers.core.layout import BlockLayout
-from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.links.coding.error_counts import count_errors
 from iqi_sionna.links.custom import finiteness
 from iqi_sionna.links.custom.fit import check_receiver, delayed_streams
 from iqi_sionna.links.custom.parts import layers_in
 from iqi_sionna.links.custom.receiver import CustomReceiver
-from iqi_sionna.links.media.continuous_time import ContinuousTime
 from iqi_sionna.links.media.frequency_domain import FrequencyDomain
-from iqi_sionna.links.media.frequency_ici import FrequencyIciDomain
 from iqi_sionna.links.media.impairment_chain import chained
-from iqi_sionna.links.media.random import random_bits
 from iqi_sionna.links.media.time_domain import TimeDomain
+from iqi_sionna.links.pipeline.draw import ON_GRID, ON_SAMPLES
 from iqi_sionna.links.pipeline.receiver_chain import direct_and_image, run_layers
-from iqi_sionna.links.pipeline.stage import Stage, build_on, mixer_weights, values_of
+from iqi_sionna.links.pipeline.stage import Built, Stage, build_on, mixer_weights, values_of
 from iqi_sionna.links.pipeline.synchronisation import SyncedEstimator
 from iqi_sionna.links.pipeline.templates import is_tunable
-from iqi_sionna.spec import domains, link_spec
+from iqi_sionna.spec import link_spec
 from iqi_sionna.spec.parts import MixerSpec, name_of
 
-Built = Mapping[Any, Any]
-# Sionna's `a` and `tau`, where they are drawn before the rest.
-ImpulseResponses = tuple[Tensor, Tensor] | None
 _SPREAD_ROLES = {"tx_iqi": Role.TX_SPREAD, "rx_iqi": Role.RX_SPREAD}
-_ON_GRID = {domains.FREQUENCY: FrequencyDomain, domains.FREQUENCY_ICI: FrequencyIciDomain}
-_ON_SAMPLES = {domains.TIME: TimeDomain, domains.CONTINUOUS_TIME: ContinuousTime}
 
 
 def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | TimeDomain:
     """Return what lies between the encoder and the receiver."""
     layout = BlockLayout.of(spec.frame.grid)
-    domain = built[spec.draw].domain if spec.draw else spec.domain
-    if domain in _ON_GRID:
-        return _ON_GRID[domain](layout, spec.num_rx_ant)
+    if spec.domain in ON_GRID:
+        return ON_GRID[spec.domain](layout, spec.num_rx_ant)
     sampler, precision = built[spec.draw].sampler, spec.frame.precision
-    return _ON_SAMPLES[domain](layout, sampler, precision, spec.cfo_hz, spec.timing_offset)
+    return ON_SAMPLES[spec.domain](layout, sampler, precision, spec.cfo_hz, spec.timing_offset)
 
 
 def _drawing_mixers(mixer: MixerSpec, key: Key | None) -> AbstractContextManager[None]:
@@ -92,79 +78,6 @@ def _check_mixers(specs: Sequence[MixerSpec], output: Tensor) -> None:
     names = [f"{x.name} ({name_of(x.custom.value)})" for x in specs if x.custom]
     if names:
         finiteness.check(not_finite(" or ".join(names)), ~finiteness.is_finite(output))
-
-
-class Draw(NamedTuple):
-    """All that is random in a batch of frames. Links that differ in waveform can share it."""
-
-    bits: Tensor
-    channel: Tensor
-    noise: Tensor
-
-
-class DrawStage(Stage):
-    """Bits for every block, the channel, and noise of unit variance."""
-
-    def __init__(self, spec: link_spec.DrawSpec, built: Built) -> None:
-        self._frame, layout = spec.frame, BlockLayout.of(spec.frame.grid)
-        precision, by_symbol = spec.frame.precision, spec.domain == domains.FREQUENCY
-        self._dtype, self._mixtures = DTYPES[precision][0], dict[float, Mixture]()
-        self.sampler = sampler = ChannelSampler(
-            channel_model(spec.channel, layout.bandwidth, precision),
-            layout.num_ofdm_symbols,
-            layout.symbol_rate,
-            1 if by_symbol else layout.symbol_length,
-            spec.channel.normalization,
-            precision,
-            layout.frequencies,
-            middle=0.0 if by_symbol else layout.window_middle,
-        )
-        self.domain = spec.domain
-        if spec.domain == domains.AUTO:
-            doppler = 0.0 if sampler.is_static else max_doppler_hz(sampler.model)
-            delays = sampler.survey.frame_delays
-            self.domain = domains.cheapest_domain(layout, delays, doppler, spec.needs_samples)
-        self.medium = (
-            _ON_GRID[self.domain](layout, sampler.survey.num_rx_ant)
-            if self.domain in _ON_GRID
-            else _ON_SAMPLES[self.domain](layout, sampler, precision)
-        )
-        self.medium.watch_delays(sampler, is_stated=spec.domain != domains.AUTO)
-        if spec.channel.has_profile and spec.channel.speed_kmh:
-            self.tunable = [(sampler.model, "max_doppler_hz")]
-        super().__init__(spec)
-
-    def values(self, spec: link_spec.DrawSpec, built: Built) -> list[Tensor]:
-        doppler = domains.doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
-        return [tf.constant(doppler, tf.float64) for _ in self.tunable]
-
-    def __call__(self, batch_size: Tensor, paths: ImpulseResponses, key: Key | None = None) -> Draw:
-        with drawing_from(key, Role.CHANNEL):
-            a, tau = paths or self.sampler.draw(batch_size)
-        batch_size = a.shape[0] or tf.shape(a)[0]
-        with drawing_from(key, Role.BITS):
-            bits = random_bits(batch_size, self._frame.num_drawn)
-        with drawing_from(key, Role.NOISE):
-            noise = self.medium.noise(batch_size, self._dtype)
-        return Draw(bits, self.medium.realise(self.sampler, a, tau), noise)
-
-    def outside_xla(self, batch_size: Tensor) -> ImpulseResponses:
-        """Draw the paths of a channel model that XLA cannot compile, such as a dataset."""
-        return None if self.sampler.compiles else self.sampler.draw_monitored(batch_size)
-
-    def deep_fades(self, batch_size: int, no: float, key: Key) -> tuple[ImpulseResponses, Tensor]:
-        """Draw paths with a fade that suits this noise in their counted blocks, and weigh them."""
-        fades, draw = self._fades
-        if no not in self._mixtures:
-            self._mixtures[no] = fades.mixture(no, psk_or_qam(None, self._frame.modulation).points)
-        return draw(batch_size, self._mixtures[no], key)
-
-    @cached_property
-    def _fades(self) -> tuple[DeepFades, Any]:
-        counted = np.arange(1 + self._frame.warmup_blocks, self._frame.grid.num_blocks)
-        responses = self.medium.path_responses(np.array(self.sampler.model.profile.delays))
-        fades = DeepFades(self.sampler, responses, self.medium.block_middles(counted))
-        return fades, compiled(fades.draw)
 
 
 class TransmitStage(Stage):
@@ -329,13 +242,18 @@ class DetectStage(Stage):
 class ScoreStage(Stage):
     """From the drawn bits and the receiver's output to each frame's bit and block errors."""
 
+    feeds_a_stage = False
+
     def __init__(self, spec: link_spec.ScoreSpec, built: Built) -> None:
         self.bits, self._blocks = built[spec.payload], spec.payload.shape[0]
         super().__init__(spec)
 
-    def __call__(self, drawn: Tensor, llrs: Tensor) -> Tensor:
+    def __call__(self, drawn: Tensor, llrs: Tensor, counts: bool = True) -> Any:
+        """Without `counts`, return the message and its estimate instead."""
         message, estimate = self.bits.message(drawn), self.bits.estimate(llrs)
-        return count_errors(message > 0, estimate > 0, self._blocks)
+        return (
+            count_errors(message > 0, estimate > 0, self._blocks) if counts else (message, estimate)
+        )
 
 
 class Tracker:

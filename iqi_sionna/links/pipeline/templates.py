@@ -31,6 +31,9 @@ class Templates:
         changes = {x.name: self._mixer(x) for x in (spec.tx_iqi, spec.rx_iqi) if not x.custom}
         receiver, channel, front_end = spec.receiver, spec.channel, spec.front_end.value
         first: Any = self._first.setdefault
+        if channel.is_stationary:
+            # A template outlives its link, whose model may be changed later.
+            changes["channel"] = channel = replace(channel, model=None)
         if is_tunable(receiver):
             others = {k: x for k, x in receiver.options.value.items() if k != FORGETTING.name}
             changes["receiver"] = first(replace(receiver, options=Frozen(others)), receiver)

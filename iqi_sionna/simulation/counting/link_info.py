@@ -10,7 +10,7 @@ from scipy.special import j0
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.survey import Survey, max_doppler_hz
-from iqi_sionna.links.pipeline.stages import DrawStage
+from iqi_sionna.links.pipeline.draw import DrawStage
 from iqi_sionna.simulation.results.points import LinkInfo, System
 from iqi_sionna.spec.domains import doppler_hz
 from iqi_sionna.spec.grid import Grid

@@ -1,53 +1,27 @@
 """Runs ready-made links stage by stage, so that their points share frames and compiled code."""
 
 from collections.abc import Hashable
-from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna.backend.stream import Key, batch_key, next_key, start_stream
-from iqi_sionna.backend.tensorflow.devices import fft_slots
 from iqi_sionna.backend.tensors import Tensor
 from iqi_sionna.channels.batch import as_batch
-from iqi_sionna.links.pipeline.pipeline import Builder, Pipeline
+from iqi_sionna.links.pipeline.builder import Builder
+from iqi_sionna.links.pipeline.draw import Draw
+from iqi_sionna.links.pipeline.kept import TEMPLATES
+from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.links.pipeline.signal_path import SignalPath
-from iqi_sionna.links.pipeline.stages import Draw
-from iqi_sionna.links.pipeline.templates import Templates
+from iqi_sionna.links.pipeline.steps import Steps
 from iqi_sionna.simulation.counting.job import EXCLUSIVE, Batch, Job
 from iqi_sionna.simulation.counting.memory import MemoryMeter
 from iqi_sionna.simulation.results.points import LinkInfo
 from iqi_sionna.spec.link_spec import LinkSpec
-
-
-@dataclass(frozen=True)
-class Step:
-    """A stage with the values of one point. Points with equal steps share their output."""
-
-    stage: Any
-    values: list[Tensor] = field(compare=False)
-    digest: bytes
-
-    @classmethod
-    def of(cls, stage: Any, spec: Any, built: Builder) -> "Step":
-        values = stage.values(spec, built)
-        return cls(stage, values, b"".join(value.numpy().tobytes() for value in values))
-
-    def __call__(self, *inputs: Any) -> Any:
-        with fft_slots() if self.stage.has_ffts or self.stage.is_custom else nullcontext():
-            return self.stage.run(*inputs, values=self.values)
-
-
-class Steps(NamedTuple):
-    draw: Step
-    transmit: Step
-    receive: Step
-    detect: Step
-    score: Step
 
 
 @dataclass
@@ -83,11 +57,9 @@ class StagedPoint:
         return np.asarray(counts) if weights is None else np.vstack([counts, weights])
 
     def _path(self, batch: Batch) -> SignalPath:
-        return SignalPath(
+        return self.steps.path._replace(
             transmit=partial(batch.once, self.route[:2], self.steps.transmit),
             receive=partial(batch.once, self.route[:3], self.steps.receive),
-            detect=self.steps.detect,
-            is_blind=self.steps.detect.stage.is_blind,
         )
 
     def _draw(self, batch: Batch) -> tuple[Draw, Key, Tensor | None]:
@@ -108,10 +80,10 @@ class StagedPoint:
 
 
 class SharedStages:
-    """The stages of a run in one process. Each is built and compiled once."""
+    """The stages of a run in one process: those that the process keeps, and the run's own."""
 
     def __init__(self, meter: MemoryMeter) -> None:
-        self.built, self._meter, self._templates = Builder(), meter, Templates()
+        self.built, self._meter = Builder(), meter
         self._pipelines: dict[LinkSpec, Pipeline] = {}
         self._compiled: set[Hashable] = set()
         self._routes: dict[Hashable, int] = {}
@@ -124,7 +96,10 @@ class SharedStages:
 
     def template(self, spec: LinkSpec, job: Job) -> Pipeline:
         """Return the pipeline whose stages serve this description, given its values."""
-        return self.pipeline(self._templates.of(spec, job.has_deep_fades))
+        template = TEMPLATES.of(spec, job.has_deep_fades)
+        if template not in self._pipelines:
+            self._pipelines[template] = Pipeline(template, self.built, takes_kept=True)
+        return self._pipelines[template]
 
     def point(
         self, job: Job, link: Any, info: LinkInfo, spec: LinkSpec, pipeline: Pipeline
@@ -132,20 +107,22 @@ class SharedStages:
         """Return the point, with an equal stage of an earlier link in place of each of its own."""
         stages: Any = pipeline.stages
         if pipeline.built is not self.built:
-            slices = self._templates.of(spec, job.has_deep_fades).stages
+            slices = TEMPLATES.of(spec, job.has_deep_fades).stages
+            stages = pipeline.serving_stages(job.has_deep_fades)
             keys = zip(slices, (stage.key() for stage in stages), strict=True)
             stages = map(self.built.setdefault, keys, stages)
-        both = zip(stages, spec.stages, strict=True)
-        steps = Steps(*(Step.of(stage, each, pipeline.built) for stage, each in both))
+        steps = Steps.of(stages, spec, pipeline.built)
         # Deep fades suit one noise variance, so only the points that have it share them.
-        frames = steps.draw, info.no if job.has_deep_fades else None
-        legs = frames, steps.transmit, (steps.receive, info.no)
+        frames = steps.draw.key(), info.no if job.has_deep_fades else None
+        legs = frames, steps.transmit.key(), (steps.receive.key(), info.no)
         route = tuple(self._routes.setdefault(leg, len(self._routes)) for leg in legs)
         return StagedPoint(job, link, info, steps, pipeline.dtype, route)
 
     def has_room(self, spec: LinkSpec, job: Job, batch_size: int) -> bool:
         """Tell whether the code that this description still needs fits the memory budget."""
-        draw, *others = map(self.built.get, self._templates.of(spec, job.has_deep_fades).stages)
+        template = TEMPLATES.of(spec, job.has_deep_fades)
+        draw = self.built.get(template.draw)
+        others = [self.built.get(each) for each in template.surveyed_by(draw).stages[1:]]
         is_compiled = ((draw, *others), batch_size, job.has_deep_fades) in self._compiled
         return is_compiled or self._meter.has_room(only_channel=None not in others)
 
