@@ -1,12 +1,22 @@
 """From impulse responses to frequency responses and taps, and from coarse to fine time."""
 
-from typing import Any
+import operator
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, make_complex, materialize, on_device_of, sinc
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    constant,
+    make_complex,
+    materialize,
+    on_device_of,
+    sinc,
+    take_rows,
+)
 
 # Lagrange interpolation uses this many samples, the interval sought being the middle one.
 STENCIL = 6
@@ -71,31 +81,36 @@ def _lagrange_weights(factor: int, start: float = 0.0, derivative: int = 0) -> N
     return np.stack([np.polyval(np.polyder(each, derivative), position) for each in basis])
 
 
-def _combined(x: Tensor, weights: NDArray[Any]) -> Tensor:
-    """For each interval of `x`'s first axis, the sums of its nodes: `[interval, sum, ...]`."""
-    intervals, nodes = x.shape[0] - STENCIL + 1, materialize(x)[:, None]
-    total = ops.zeros((), x.dtype)
-    for i, weight in enumerate(weights):
-        total += nodes[i : i + intervals] * weight.reshape(-1, *[1] * (len(x.shape) - 1))
-    return total
+class Interpolated(NamedTuple):
+    """Real values on a coarse time grid, and how to find them on the fine one."""
 
+    # `[coarse step, ...]`.
+    nodes: Tensor
+    # `[fine step in a coarse one, kind, node of the stencil]`. The first kind gives the values.
+    weights: Tensor
 
-def _on_fine_steps(x: Tensor, weights: NDArray[Any]) -> Tensor:
-    fine = _combined(x, weights)
-    return ops.reshape(fine, [fine.shape[0] * fine.shape[1], -1, *x.shape[2:]])
+    @classmethod
+    def of(cls, nodes: Tensor, factor: int, start: float = 0.0) -> "Interpolated":
+        """Return them `factor` times as dense, from `start` fine steps after the node `LEAD`."""
+        return cls(nodes, constant(_lagrange_weights(factor, start).T[:, None], nodes.dtype))
 
+    @classmethod
+    def with_slopes(cls, nodes: Tensor, factor: int, spacing: float) -> "Interpolated":
+        """Return `of` with the derivative as a second kind, for nodes that are `spacing` apart."""
+        kinds = _lagrange_weights(factor), _lagrange_weights(factor, derivative=1) / spacing
+        return cls(nodes, constant(np.transpose(kinds, (2, 0, 1)), nodes.dtype))
 
-def upsample(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
-    """Return real `x`, `factor` times as dense along its first axis.
-
-    It begins `start` fine steps after sample `LEAD`.
-    """
-    return _on_fine_steps(x, _lagrange_weights(factor, start))
-
-
-def slopes(x: Tensor, factor: int, spacing: float) -> Tensor:
-    """Return the derivative of `upsample(x, factor)`, for samples that are `spacing` apart."""
-    return _on_fine_steps(x, _lagrange_weights(factor, derivative=1) / spacing)
+    def at(self, steps: Tensor) -> Tensor:
+        """Return `[*steps, kind, ...]` for these fine steps."""
+        factor, kinds, _ = self.weights.shape
+        shape = *steps.shape, kinds, *[1] * (len(self.nodes.shape) - 1)
+        first = materialize(ops.repeat(steps[..., None] // factor, kinds, axis=-1))
+        weights = ops.unstack(materialize(take_rows(self.weights, steps % factor)), axis=-1)
+        terms = (
+            take_rows(self.nodes, first + i) * ops.reshape(weight, shape)
+            for i, weight in enumerate(weights)
+        )
+        return materialize(reduce(operator.add, terms))
 
 
 def positions(length: int) -> NDArray[np.float64]:
@@ -104,12 +119,14 @@ def positions(length: int) -> NDArray[np.float64]:
 
 
 def cubics(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
-    """`upsample` as a polynomial for each interval, `[interval, power, ...]`, the highest first.
+    """Return `Interpolated.of` as polynomials, `[interval, power, ...]`, the highest power first.
 
     At 16 samples for each period, a cubic differs from it by less than -100 dB.
     """
     fits = np.polyfit(positions(factor), _lagrange_weights(factor, start).T, min(factor - 1, 3))
-    return _combined(x, fits.T)
+    intervals, nodes = x.shape[0] - STENCIL + 1, materialize(x)[:, None]
+    shape = -1, *[1] * (len(x.shape) - 1)
+    return sum(nodes[i : i + intervals] * fit.reshape(shape) for i, fit in enumerate(fits.T))
 
 
 def as_parts(x: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from iqi_sionna.channels.monitor import GAIN_STEP_DB, ChannelMonitor
 from iqi_sionna.channels.named_tdl import NamedTDL
 from iqi_sionna.channels.no_fading import NoFading
 from iqi_sionna.channels.recipe import channel_config
-from iqi_sionna.channels.response import LEAD, STENCIL, as_parts, cubics, upsample
+from iqi_sionna.channels.response import LEAD, STENCIL, Interpolated, as_parts, cubics
 from iqi_sionna.channels.survey import FULL_SURVEY, max_doppler_hz, survey
 from iqi_sionna.channels.tapped_delay_line import TappedDelayLine
 from iqi_sionna.channels.urban import UrbanChannel
@@ -241,13 +241,11 @@ class ChannelSampler:
         edge = tf.gather(a, nearest, axis=-1)
         return edge + (edge - tf.gather(a, inward, axis=-1)) * np.abs(wanted - nearest)
 
-    def expand(self, parts: Tensor) -> Tensor:
-        """Return what `as_parts` gives on the fine time grid.
-
-        It may run past the frame's end. A static channel keeps its single step.
-        """
-        is_fine = self.is_static or self.factor == 1
-        return parts if is_fine else upsample(parts, self.factor, self._start)
+    def expand(self, parts: Tensor) -> Interpolated:
+        """Return what `as_parts` gives, for the fine time grid. A static channel has one step."""
+        if self.is_static or self.factor == 1:
+            return Interpolated(parts, tf.ones([1, 1, 1], parts.dtype))
+        return Interpolated.of(parts, self.factor, self._start)
 
     def polynomials(self, x: Tensor) -> Tensor:
         """Return `expand(as_parts(x))` as polynomials: `[interval, power, ...]`."""

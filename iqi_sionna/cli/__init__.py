@@ -32,7 +32,7 @@ from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.experiment.stop import Stop
 from iqi_sionna.simulation.store.merging import OtherSettingsError
-from iqi_sionna.simulation.workers.starting import thread_settings
+from iqi_sionna.simulation.workers.starting import set_own_threads
 
 __all__ = ["main"]
 
@@ -82,7 +82,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failure of the machine, and 130 after Ctrl-C."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    os.environ.update(thread_settings() | {"KERAS_BACKEND": backend_name()})
+    set_own_threads()
+    os.environ["KERAS_BACKEND"] = backend_name()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An ASCII locale has no "±", which is no reason to fail.
         sys.stdout.reconfigure(errors="replace")

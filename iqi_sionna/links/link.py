@@ -158,7 +158,7 @@ class Link(keras.Model):
         at_tx = describing.custom_impairments("tx_impairments", tx_impairments)
         at_rx = describing.custom_impairments("rx_impairments", rx_impairments)
         given = {"tx_iqi": tx_iqi, "rx_iqi": rx_iqi, "predistorter": predistorter}
-        mixers = {
+        mixers: dict[str, Any] = {
             name: describing.describe_mixer(name, mixer, precision)
             for name, mixer in given.items()
             if name != "predistorter" or mixer is not None

@@ -54,7 +54,7 @@ def test_the_links_interpolated_channel_moves_as_the_model_does(name):
     a, _ = sampler.draw(600)
     assert a.shape[-1] < 40
     h = (
-        as_sionna(sampler.expand(as_parts(np.sum(a, axis=5)[..., None]))[:200])
+        as_sionna(sampler.expand(as_parts(np.sum(a, axis=5)[..., None])).at(np.arange(200))[:, 0])
         .numpy()
         .reshape(-1, 200)
     )
@@ -78,7 +78,9 @@ def test_interpolation_errs_by_less_than_90_db():
     sampler = ChannelSampler(model, 200, rate, 1, "auto", "single")
     config.seed = 2
     fine = as_sionna(
-        sampler.expand(as_parts(np.sum(sampler.draw(50)[0], axis=5)[..., None]))[:200]
+        sampler.expand(as_parts(np.sum(sampler.draw(50)[0], axis=5)[..., None])).at(np.arange(200))[
+            :, 0
+        ]
     )[..., 0]
     config.seed = 2
     # The frame starts two coarse steps, of eight symbols each, into the model's own time.

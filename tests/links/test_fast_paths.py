@@ -29,9 +29,8 @@ def test_the_moving_filter_is_sionnas_time_channel_to_90_db(speed):
     medium, config.seed = link.pipeline.transmit.medium, 1
     a, tau = medium.sampler.draw(3)
     x = complex_normal(np.random.default_rng(0), 3, 1, 2, 1440).astype("complex64")
-    taps = as_sionna(
-        medium.sampler.expand(as_parts(time_taps(1.25e6, a, tau, 0, 7)))[:1447]
-    ).numpy()
+    coarse = medium.sampler.expand(as_parts(time_taps(1.25e6, a, tau, 0, 7)))
+    taps = as_sionna(coarse.at(np.arange(1447 if speed else 1))[:, 0]).numpy()
     taps = taps + np.zeros((1447, 1), "complex64")
     ours = compiled(lambda x: medium._faded(x, medium.realise(medium.sampler, a, tau)))(x)
     assert np.mean(np.abs(ours - ApplyTimeChannel(1440, 8)(x, taps)) ** 2) < 2e-9

@@ -43,8 +43,8 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     link(3, snr_db=7)
     config.seed = 5
     np.testing.assert_array_equal(link(3, 10), first)
+    assert {x.compiled.experimental_get_tracing_count() for x in link.pipeline.stages} == {0}
     program = link.pipeline.compiled
-    assert program.experimental_get_tracing_count() == 1
     arguments = 3, tf.constant(0.1), None, next_key(), [], None
     hlo = program.experimental_get_compiler_ir(*arguments)(stage="hlo")
     assert "while" in hlo

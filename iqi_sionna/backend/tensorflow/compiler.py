@@ -6,6 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager import context, record
+from tensorflow.python.framework.ops import EagerTensor
 
 from iqi_sionna.backend.tensorflow import lanes
 from iqi_sionna.backend.tensorflow.options import can_set_options, our_options
@@ -41,8 +42,8 @@ class Compiled:
         kinds = context.context().device_name, *named, *map(_kind, leaves)
         traced = self._ready.get(kinds)
         if traced is not None:
-            tensors = [x for x in leaves if hasattr(x, "shape")]
-            if not all(isinstance(x, tf.Tensor) for x in tensors):
+            tensors = [x for x in leaves if isinstance(x, EagerTensor)]
+            if len(tensors) + len(traced.captured_inputs) != len(traced.inputs):
                 return self._tuned(*inputs, **named)
             # TensorFlow's own look at the inputs would take a tenth of a batch's time.
             return traced._call_flat(tensors, traced.captured_inputs)
@@ -74,6 +75,9 @@ def _can_tune() -> bool:
 
 def _kind(x: Any) -> Any:
     """Return what decides whether this input needs another program."""
+    if isinstance(x, EagerTensor):
+        # Its `shape` and `dtype` would take ten times as long.
+        return x._shape_tuple(), x._datatype_enum()
     return type(x), (tuple(x.shape), x.dtype) if hasattr(x, "shape") else x
 
 

@@ -50,7 +50,7 @@ def lane_axis(x: Any, frames: int | None = None) -> int | None:
     """Return the axis of `x` that goes into the lanes, counted from the front, or else `None`.
 
     It is `frames`, or for what is shaped like blocks the batch in `[..., batch, antenna, entry,
-    part, subcarrier]`. The frames must fill whole vectors.
+    part, subcarrier]`. The frames must fill whole vectors, or be only one, which costs no move.
     """
     shape = x.shape
     if not is_tuned() or not shape.is_fully_defined():
@@ -59,7 +59,8 @@ def lane_axis(x: Any, frames: int | None = None) -> int | None:
         if len(shape) < 5 or shape[-2] > 2:
             return None
         frames = -5
-    return frames % len(shape) if shape[frames] and not shape[frames] % LANES else None
+    count = shape[frames]
+    return frames % len(shape) if count == 1 or (count and count % LANES == 0) else None
 
 
 def stored_shape(shape: Any, axis: int | None, leading: int = 0) -> Any:
@@ -70,9 +71,12 @@ def stored_shape(shape: Any, axis: int | None, leading: int = 0) -> Any:
     # An axis of size one would let it choose another order for that, and copy later.
     others = [*shape[leading:axis], *shape[axis + 1 :]]
     *outer, inner = [size for size in others if size > 1] or [1]
-    if not outer and inner % 2 == 0:
+    if len(others) == 1 and inner % 2 == 0:
         outer, inner = [2], inner // 2
-    return [*shape[:leading], *(size for size in (math.prod(outer), inner, shape[axis]) if size > 1)]
+    return [
+        *shape[:leading],
+        *(size for size in (math.prod(outer), inner, shape[axis]) if size > 1),
+    ]
 
 
 def to_lanes(x: Any, axis: int | None, leading: int = 0) -> Any:

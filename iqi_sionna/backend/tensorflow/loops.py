@@ -115,10 +115,15 @@ def blockwise(advance: Step[State], state: State, inputs: Any) -> tuple[State, A
     if not lanes.is_tuned() or None in lengths or lengths == {1}:
         return advance(state, inputs)
     sequences = {i: x for i, x in enumerate(leaves) if x.shape[0] > 1}
+    # What a loop only captures would be stored in the documented order, outside the lanes.
+    shared = {i: x for i, x in enumerate(leaves) if i not in sequences}
+    of_shared = _Stored(shared)
+    kept = of_shared.leaves(shared)
 
     def step(state: State, items: dict[int, Tensor]) -> tuple[State, Any]:
-        piece = (dict(enumerate(leaves)) | _with_axis(items)).values()
-        state, outputs = advance(state, tf.nest.pack_sequence_as(inputs, [*piece]))
+        by_position = of_shared.nest(kept) | _with_axis(items)
+        piece = [by_position[i] for i in range(len(leaves))]
+        state, outputs = advance(state, tf.nest.pack_sequence_as(inputs, piece))
         return state, _without_axis(outputs)
 
     return scan(step, state, sequences)

@@ -7,6 +7,7 @@ of both libraries, which `tests/backend/test_private_names.py` guards.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import tensorflow as tf
@@ -29,17 +30,25 @@ class _TensorGenerator(tf.random.Generator):
         return before
 
 
-def _key_at(counter: Any, key: Any) -> Tensor:
+def _key_at(counter: Tensor, key: Tensor) -> Tensor:
     # A generator takes a dozen operations for this, which would slow a short batch by a tenth.
+    algorithm = config.tf_rng.algorithm
+    shape, alg = _as_tensors(algorithm) if tf.executing_eagerly() else ([3], algorithm)
     return tf.raw_ops.StatelessRandomUniformFullIntV2(
-        shape=[3], key=key, counter=counter, alg=config.tf_rng.algorithm, dtype=tf.int64
+        shape=shape, key=key, counter=counter, alg=alg, dtype=tf.int64
     )
+
+
+@cache
+def _as_tensors(algorithm: int) -> tuple[Tensor, Tensor]:
+    """With anything but tensors for inputs, the operation takes twice as long."""
+    return tf.constant([3]), tf.constant(algorithm)
 
 
 def first_key(words: Any) -> Tensor:
     """Return what `next_key` gives after `seed_generators(words)`, and touch no generator."""
     unsigned = words.view("uint64")
-    return _key_at(unsigned[:2], unsigned[2:])
+    return _key_at(tf.constant(unsigned[:2]), tf.constant(unsigned[2:]))
 
 
 def next_key() -> Tensor:

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -56,11 +57,16 @@ def materialize(x: Tensor, frames: int | None = None) -> Tensor:
 
 def sum_last_axis(x: Tensor) -> Tensor:
     """Return the sum over the last axis, which is kept."""
-    count = x.shape[-1]
-    if lanes.lane_axis(x) is None or count > _MOST_TERMS:
+    if lanes.lane_axis(x) is None:
         return tf.reduce_sum(x, -1, keepdims=True)
-    # XLA hands a reduction to a library, which keeps the loop around it from being one kernel.
-    return materialize(tf.add_n(tf.split(x, count, axis=len(x.shape) - 1)))
+    # XLA hands a reduction to a library, which keeps the loop around it from being one kernel. So
+    # the sum is written out, for a wide band in two steps.
+    count = terms = x.shape[-1]
+    if count > _MOST_TERMS:
+        terms = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    if terms == 1:
+        return tf.reduce_sum(x, -1, keepdims=True)
+    return sum_last_axis(materialize(tf.add_n(tf.split(x, terms, axis=len(x.shape) - 1))))
 
 
 def take_rows(x: Tensor, indices: Tensor) -> Tensor:

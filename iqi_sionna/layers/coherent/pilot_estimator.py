@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor, constant, each_block, make_complex
+from iqi_sionna.backend.tensors import Tensor, constant, each_block, make_complex, take_rows
 from iqi_sionna.layers.coherent import pilot_filters
 from iqi_sionna.layers.coherent.pilots import Pilots
 from iqi_sionna.layers.core.alamouti import Quaternion, off_zero
@@ -69,11 +69,12 @@ class PilotEstimator:
         # To [block, window, batch, antenna, entry, 1, 1].
         weights = ops.transpose(weights, (2, 3, 0, 1, 4))[..., None, None]
 
-        def interpolate(weights: Tensor, sources: Tensor) -> Quaternion:
-            nearest = (ops.take(at_pilots.parts, x, axis=0) for x in ops.unstack(sources, axis=1))
+        def interpolate(weights: Tensor, sources: Tensor, pilots: Tensor) -> Quaternion:
+            nearest = (take_rows(pilots[0], x) for x in ops.unstack(sources, axis=1))
             return Quaternion(sum(x * weights[:, i] for i, x in enumerate(nearest))).materialize()
 
-        channel = each_block(interpolate, weights, constant(design.sources, "int32"))
+        sources = constant(design.sources, "int32")
+        channel = each_block(interpolate, weights, sources, at_pilots.parts[None])
         return channel, _frame_mean(ops.sum(weights * weights, axis=1))
 
 

@@ -11,7 +11,7 @@ from keras import ops
 from numpy.typing import NDArray
 
 from iqi_sionna.backend.tensors import Tensor, each_block, materialize
-from iqi_sionna.channels.response import as_sionna, response_parts
+from iqi_sionna.channels.response import Interpolated, as_sionna, response_parts
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -63,7 +63,7 @@ class FrequencyDomain:
 
     def realise(self, sampler: ChannelSampler, a: Tensor, tau: Tensor) -> Tensor:
         """The channel in the form that `transmit` takes, from `sampler.draw`."""
-        return self._by_block(sampler.expand(response_parts(self.layout.frequencies, a, tau)))
+        return sampler.expand(materialize(response_parts(self.layout.frequencies, a, tau)))
 
     def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
         """What a path of gain one gives, `[path, active subcarrier]`."""
@@ -91,13 +91,23 @@ class FrequencyDomain:
         return self._impaired(self._faded(blocks, prepare, channel), at_antenna).parts
 
     def _faded(self, blocks: Quaternion, prepare: BlockStep, channel: Tensor) -> Quaternion:
-        return each_block(lambda x, h: faded(prepare(x), h), blocks, channel)
+        return self._each_kind(blocks, prepare, channel)[0]
 
-    def _by_block(self, channel: Tensor) -> Tensor:
-        """Return it as `[block or 1, symbol or 1, batch, RX antenna, TX antenna, ...]`."""
-        h = channel[: self.layout.num_ofdm_symbols]
-        per_block = min(h.shape[0], 2)
-        return materialize(tf.reshape(h, [h.shape[0] // per_block, per_block, -1, *h.shape[2:]]))
+    def _each_kind(
+        self, blocks: Quaternion, prepare: BlockStep, channel: Interpolated
+    ) -> list[Quaternion]:
+        """Return the prepared blocks through each kind of the channel's values."""
+
+        def fade(blocks: Quaternion, symbols: Tensor, nodes: Tensor) -> list[Quaternion]:
+            sent, kinds = prepare(blocks), channel._replace(nodes=nodes[0]).at(symbols)
+            return [_through(h, sent) for h in tf.unstack(kinds, axis=2)]
+
+        return each_block(fade, blocks, self._symbols(channel.nodes), channel.nodes[None])
+
+    def _symbols(self, nodes: Tensor) -> Tensor:
+        """Return the numbers of each block's symbols, or only the first for a static channel."""
+        shape = (1, 1) if nodes.shape[0] == 1 else (self.layout.num_blocks, 2)
+        return tf.reshape(tf.range(math.prod(shape)), shape)
 
     def receive(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
@@ -139,11 +149,11 @@ class FrequencyDomain:
 
     def response(self, channel: Tensor) -> Tensor:
         """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
-        h = tf.reshape(channel, [math.prod(channel.shape[:2]), -1, *channel.shape[3:]])
+        h = channel.at(tf.reshape(self._symbols(channel.nodes), [-1]))[:, 0]
         return materialize(self.layout.with_nulls(as_sionna(h)))
 
 
-def faded(sent: Quaternion, h: Tensor) -> Quaternion:
+def _through(h: Tensor, sent: Quaternion) -> Quaternion:
     """Return what the RX antennas get of these rows, through the channel of their blocks."""
     # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
     h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))

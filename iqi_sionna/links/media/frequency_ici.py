@@ -7,11 +7,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, each_block, materialize
-from iqi_sionna.channels.response import STENCIL, response_parts, slopes, upsample
+from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.channels.response import STENCIL, Interpolated, response_parts
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
-from iqi_sionna.links.media.frequency_domain import BlockStep, FrequencyDomain, faded
+from iqi_sionna.links.media.frequency_domain import BlockStep, FrequencyDomain
 
 # Up to so many subcarriers, one real matrix is faster than two FFTs.
 MOST_BY_MATRIX = 100
@@ -20,7 +20,7 @@ MOST_BY_MATRIX = 100
 class FrequencyIciDomain(FrequencyDomain):
     """Within a symbol, each subcarrier's gain moves along a straight line.
 
-    This is equation (16) of the manual's system model. The channel is a pair: the gains in the
+    This is equation (16) of the manual's system model. The channel gives the gains in the
     middle of each FFT window, and their slopes per sample.
     """
 
@@ -32,23 +32,14 @@ class FrequencyIciDomain(FrequencyDomain):
         layout = self.layout
         symbols = sampler.factor // layout.symbol_length
         steps = math.ceil(layout.num_ofdm_symbols / symbols) + STENCIL - 1
-        h = response_parts(layout.frequencies, a[..., :steps], tau)
-        return self._by_block(upsample(h, symbols)), self._by_block(
-            slopes(h, symbols, sampler.factor)
-        )
+        h = materialize(response_parts(layout.frequencies, a[..., :steps], tau))
+        return Interpolated.with_slopes(h, symbols, sampler.factor)
 
     def block_middles(self, blocks: NDArray[Any]) -> NDArray[Any]:
         return self.layout.window_middle + (2 * blocks + 0.5) * self.layout.symbol_length
 
-    def response(self, channel: Tensor) -> Tensor:
-        return super().response(channel[0])
-
     def _faded(self, blocks: Quaternion, prepare: BlockStep, channel: Tensor) -> Quaternion:
-        def both(blocks: Quaternion, gains: Tensor, changes: Tensor) -> tuple[Quaternion, ...]:
-            sent = prepare(blocks)
-            return faded(sent, gains), faded(sent, changes)
-
-        direct, changed = each_block(both, blocks, *channel)
+        direct, changed = self._each_kind(blocks, prepare, channel)
         return (direct + self._ramped(changed)).materialize()
 
     def _ramped(self, blocks: Quaternion) -> Quaternion:

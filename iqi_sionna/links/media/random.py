@@ -48,8 +48,8 @@ def random_bits(batch_size: Tensor, count: int) -> Tensor:
     per_frame = math.ceil(count / 32)
     words, _ = threefry(_new_key(), _positions([batch_size, 1, 1]), _positions([per_frame, 1]))
     words = materialize(tf.bitcast(words, tf.int32), frames=0)
-    bits = materialize(tf.cast(tf.bitwise.right_shift(words, tf.range(32)) & 1, tf.int8), frames=0)
-    return tf.reshape(bits, [batch_size, 32 * per_frame])[:, :count]
+    bits = tf.cast(tf.bitwise.right_shift(words, tf.range(32)) & 1, tf.int8)
+    return materialize(tf.reshape(bits, [batch_size, 32 * per_frame])[:, :count], frames=0)
 
 
 def unit_noise(shape: Sequence[Tensor], dtype: str) -> Tensor:

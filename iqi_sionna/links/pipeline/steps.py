@@ -1,6 +1,7 @@
 """A link's stages as programs of their own, which links share and give their own values."""
 
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from iqi_sionna.backend.tensorflow.devices import fft_slots
@@ -10,7 +11,8 @@ from iqi_sionna.links.pipeline.signal_path import SignalPath
 from iqi_sionna.spec.link_spec import LinkSpec
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True)
+class Step:
     """A stage with the values of one link."""
 
     stage: Any

@@ -49,7 +49,9 @@ def worker_budget(memory_gb: float, batch_bytes: float, workers: int) -> Budget:
             RuntimeWarning,
             stacklevel=1,
         )
-    return Budget(min(memory_gb, share_gb), batch_bytes, max(1, num_cores() // workers))
+    # One thread more than cores keeps them busy while a batch waits for Python's lock.
+    cores = num_cores() // workers
+    return Budget(min(memory_gb, share_gb), batch_bytes, cores + 1 if cores > 1 else 1)
 
 
 def container_bytes(root: Path = Path("/")) -> float:

@@ -16,15 +16,21 @@ from iqi_sionna.simulation.workers.pool import Pool
 from iqi_sionna.simulation.workers.processes import fresh_process
 from iqi_sionna.simulation.workers.tasks import forget
 
+_THREADS, _THREADS_ARE_OURS = "TF_NUM_INTRAOP_THREADS", "IQI_SIONNA_CHOSE_THREADS"
+
 
 @contextmanager
 def open_pool(
-    resources: Resources, is_portable: bool, start_here: bool, use_cache: bool = True
+    resources: Resources,
+    is_portable: bool,
+    start_here: bool,
+    use_cache: bool = True,
+    has_sync: bool = False,
 ) -> Iterator[Pool]:
     """Open the pool that `resources` ask for.
 
     Work that `is_portable` to other processes spreads over several GPUs without being asked. With
-    `start_here`, a single worker is this process.
+    `start_here`, a single worker is this process. `has_sync` tells whether any link has that.
     """
     workers, gpus, warnings = resources.workers, 0, tuple[str, ...]()
     with ExitStack() as stack:
@@ -33,7 +39,7 @@ def open_pool(
 
             yield stack.enter_context(cluster_pool(resources.scheduler, resources.device))
             return
-        start = partial(_worker_process, use_cache)
+        start = partial(_worker_process, use_cache, _kernel_threads(has_sync, workers or 1))
         if not workers or resources.device != "cpu":
             pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
             gpus, warnings = pool.machine.num_gpus, pool.machine.warnings
@@ -56,13 +62,12 @@ def open_pool(
 
 
 @contextmanager
-def _worker_process(use_cache: bool, **variables: str) -> Iterator[Executor]:
-    threads = thread_settings()
-    cache = compile_cache.environment(*threads.values()) if use_cache else {}
+def _worker_process(use_cache: bool, threads: str, **variables: str) -> Iterator[Executor]:
+    cache = compile_cache.environment(threads) if use_cache else {}
     # Also beforehand, as a run that was killed has not trimmed it.
     compile_cache.trim()
     try:
-        with fresh_process(threads | cache | variables) as process:
+        with fresh_process({_THREADS: threads} | cache | variables) as process:
             yield process
     finally:
         compile_cache.trim()
@@ -88,10 +93,22 @@ def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]
             forget(pool.run)
 
 
-def thread_settings() -> dict[str, str]:
-    """Batches run side by side, which is faster than splitting each kernel over all the cores."""
-    name = "TF_NUM_INTRAOP_THREADS"
-    return {name: os.environ.get(name, str(max(1, num_cores() // 4)))}
+def _kernel_threads(has_sync: bool, workers: int) -> str:
+    """Return the size of TensorFlow's pool of threads, unless the user has set it.
+
+    Batches run side by side, which is faster than splitting each kernel over all the cores. But XLA
+    moves nearly all of sync's many kernels to that pool, and an FFT keeps one thread free.
+    """
+    if _THREADS in os.environ and _THREADS_ARE_OURS not in os.environ:
+        return os.environ[_THREADS]
+    cores = num_cores()
+    return str(cores // workers + 1 if has_sync and cores > workers else max(1, cores // 4))
+
+
+def set_own_threads() -> None:
+    """Give this process the pool of a worker. TensorFlow reads that as it starts."""
+    if _THREADS not in os.environ:
+        os.environ.update({_THREADS: _kernel_threads(False, 1), _THREADS_ARE_OURS: "1"})
 
 
 def visible_gpus(workers: int, gpus: int) -> list[str]:

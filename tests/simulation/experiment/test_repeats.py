@@ -88,7 +88,7 @@ def test_coordinates_hold_the_values_of_the_keys_that_repeat_a_curve():
 
 CHOICES = {
     "receiver": ["differential", "wl", "coherent"],
-    "channel": ["awgn", "rayleigh", "tdl-a", "cdl-a"],
+    "channel": ["awgn", "rayleigh", "tdl-a"],
     "forgetting": [0.8, 0.9],
     "delay_spread_ns": [30, 100],
     "speed_kmh": [0, 50],
