@@ -102,7 +102,7 @@ figures: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed $(TORCH_VENV)/.installed-dev
 	$(TORCH_VENV)/bin/python benchmarks/sionna_2.py
-	for name in speed sync smoother sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in speed decoder edits sync smoother sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -13,18 +13,20 @@ import tensorflow as tf
 from plain_link import PlainLink
 from sionna.phy import config
 from sionna.phy.channel import AWGN
+from sionna.phy.channel.tr38901 import TDL
 from timing import Case, rates
 
 from iqi_sionna import Imbalance
 from iqi_sionna.backend.devices import inspect_machine
+from iqi_sionna.backend.stream import batch_key
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink, make_resource_grid
-from iqi_sionna.links.media.random import random_bits, unit_noise
 
 SEVERE = Imbalance.preset("severe")
 GRID = make_resource_grid(201)
 FRAME = 402 * 64
 NO = tf.constant(1e-3)
+SIONNAS_TDL = TDL("A", 300e-9, 2.5e9, min_speed=200 / 3.6, num_tx_ant=2)
 SLOW_PATHS: dict[str, dict[str, Any]] = {
     "coded": {"coderate": 0.5},
     "time domain": {"domain": "time"},
@@ -67,7 +69,8 @@ def compare(sizes: list[int], rounds: int) -> None:
     grids = {size: tf.zeros([size, FRAME], tf.complex64) for size in sizes}
     candidates = {"AWGN": in_both_modes(AWGN().__call__, grids)}
     for channel in ("itu-va", "tdl-a"):
-        plain = PlainLink(GRID, make_channel(channel, 200), SEVERE, warmup_blocks=100)
+        model = SIONNAS_TDL if channel == "tdl-a" else make_channel(channel, 200)
+        plain = PlainLink(GRID, model, SEVERE, warmup_blocks=100)
         candidates[f"plain {channel}"] = in_both_modes(plain.__call__, {n: n for n in sizes})
     for receiver, channel in (("wl", "itu-va"), ("wl", "tdl-a"), ("pair", "itu-va")):
         link = tuned(receiver, channel)
@@ -79,6 +82,8 @@ def compare(sizes: list[int], rounds: int) -> None:
         candidates[name] = {
             f"batch {size}": Case(partial(link, size, snr_db=15.0), size * FRAME) for size in sizes
         }
+    in_graph = partial(tuned("wl", "itu-va"), snr_db=30.0)
+    candidates["in a graph"] = in_both_modes(lambda n, _: in_graph(n), {n: n for n in sizes})
     measured = rates({name: fastest(name, each) for name, each in candidates.items()}, rounds)
     print("\nMillion resource elements a second")
     for name, values in measured.items():
@@ -89,29 +94,23 @@ def compare(sizes: list[int], rounds: int) -> None:
         ("wl itu-va", "AWGN"),
         ("wl tdl-a", "plain tdl-a"),
         ("pair itu-va", "wl itu-va"),
-        *(("wl itu-va", name) for name in SLOW_PATHS),
+        *(("wl itu-va", name) for name in [*SLOW_PATHS, "in a graph"]),
     ):
         low, median, high = np.percentile(measured[ours] / measured[other], [25, 50, 75])
         print(f"  {ours:12}/ {other:14}{median:6.2f}  ({low:.2f} to {high:.2f})")
 
 
 def profile(size: int, rounds: int) -> None:
-    """Print the time of each stage of the `wl` link, compiled on its own."""
-    link, cases = tuned("wl", "itu-va"), {}
-    (compensator, detector), pipeline = link.receiver_layers, link.pipeline
-    medium, sampler = pipeline.draw.medium, pipeline.draw.sampler
+    """Print the time of each stage of the `wl` link, as `run` and `sweep` have them."""
+    pipeline, key, cases = tuned("wl", "itu-va").pipeline, batch_key(1, 0), {}
 
-    def stage(name: str, function: Any, *inputs: Any) -> Any:
-        cases[name] = Case(partial(tf.function(function, jit_compile=True), *inputs), size * FRAME)
+    def stage(name: str, *inputs: Any) -> Any:
+        cases[name] = Case(partial(getattr(pipeline, name).run, *inputs), size * FRAME)
         return cases[name].call()
 
-    bits = stage("bits", lambda: random_bits(size, pipeline.spec.frame.num_drawn))
-    channel = stage("channel draw", lambda: medium.realise(sampler, *sampler.draw(size)))
-    noise = stage("noise", lambda: unit_noise(medium.noise_shape(size), "float32"))
-    signal = stage("mapper, encoder, TX mixer, channel", pipeline.transmit.__call__, bits, channel)
-    y = stage("adding noise, RX mixer", pipeline.receive.__call__, signal, noise, NO)
-    y = stage("WL compensator", compensator.run_blocks, y)
-    stage("detector", lambda y: detector.write(detector.run_blocks(y)), y)
+    draw = stage("draw", size, None, key)
+    y = stage("receive", stage("transmit", draw.bits, draw.channel, key), draw.noise, NO, key)
+    stage("score", draw.bits, stage("detect", y, NO))
     times = {name: 1e3 / np.median(values) for name, values in rates(cases, rounds).items()}
     print(f"\nStages at batch {size}: ns for each resource element, and share")
     for name, value in times.items():
@@ -120,7 +119,7 @@ def profile(size: int, rounds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--batch-sizes", type=int, nargs="+", default=[12, 48])
+    parser.add_argument("--batch-sizes", type=int, nargs="+", default=[16, 96])
     parser.add_argument("--rounds", type=int, default=15)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

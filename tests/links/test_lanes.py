@@ -9,6 +9,7 @@ from sionna.phy.mapping import Mapper
 from support import SEVERE
 
 from iqi_sionna.channels import make_channel
+from iqi_sionna.layers import TxIQI
 from iqi_sionna.layers.core.qam import psk_or_qam
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.links.media.random import threefry
@@ -54,6 +55,32 @@ def test_a_link_gives_the_same_frames_and_outputs_in_a_graph(kind, arguments, sp
     np.testing.assert_array_equal(bits, plain_bits)
     assert np.mean(np.abs(tuned - plain) > 0.01 * (1 + np.abs(plain))) < 1e-3
     assert np.mean((bits > 0) != (tuned > 0)) < 0.2
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_that_fills_the_lanes_is_that_of_a_graph():
+    mixer = TxIQI("severe", trainable=True)
+    link = DifferentialLink(tx_iqi=mixer, num_blocks=3, hard_out=False)
+
+    def gradient():
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(*link(8, snr_db=10.0)))
+        return tape.gradient(loss, mixer.beta)
+
+    found = []
+    for call in (gradient, tf.function(gradient)):
+        config.seed = 1
+        found.append(call())
+    assert np.abs(found[1]).max() > 1e-3
+    np.testing.assert_allclose(*found, rtol=0.01, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_tracking_takes_a_batch_that_fills_the_lanes():
+    config.seed = 1
+    link = DifferentialLink("rx-only", rx_iqi="severe", num_blocks=20)
+    expected = link.rx_iqi.imbalance.gamma_r
+    np.testing.assert_allclose(link.track(16, snr_db=40).gamma_r[:, -1], expected, atol=0.01)
 
 
 @pytest.mark.parametrize("name", MODULATIONS)

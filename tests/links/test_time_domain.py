@@ -63,4 +63,5 @@ def test_a_carrier_offset_brings_its_ici():
 def test_a_path_beyond_the_prefix_interferes():
     # Four of the window's 64 samples come from the symbol before, and four of its own are missing.
     measured = interference(channel_model=make_channel(DelayProfile([20 / 5e6], [0])))
-    assert measured == pytest.approx(2 * 4 / 64, rel=0.06)
+    # That error falls on the two empty subcarriers too, and the first of 22 symbols has only half.
+    assert measured == pytest.approx(2 * 4 / 64 * 62 / 64 * 21.5 / 22, rel=0.03)

@@ -12,6 +12,7 @@ from iqi_sionna._support.warnings import recorded
 from iqi_sionna.backend.stream import Key, next_key, piece_key
 from iqi_sionna.backend.tensorflow.compiler import is_plain_call
 from iqi_sionna.backend.tensorflow.devices import side_by_side
+from iqi_sionna.backend.tensorflow.lanes import unwrapped
 from iqi_sionna.backend.tensorflow.program import Program
 from iqi_sionna.backend.tensors import Tensor, differentiable, is_on_gpu
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -95,7 +96,8 @@ class Pipeline:
         values = self.mixer_values()
         if not self.spec.hard_out:
             # A gradient runs the link again, so the random draws have to stay outside.
-            return self._soft_outputs(self.draw.run(batch_size, paths, key), no, values, key)
+            draw = unwrapped(self.draw.run(batch_size, paths, key))
+            return self._soft_outputs(draw, no, values, key)
         bits, bits_hat, *failed = self.compiled(batch_size, no, paths, key, values, most)
         return bits, self._checks.report(failed[0], bits_hat) if self._checks else bits_hat
 
