@@ -133,7 +133,7 @@ def ends(system: str, choice: Choice) -> tuple[Any, Callable[..., Any], ...]:
     link = link_for(system, "real", **choice._asdict())
     encode, track = link.transmit.bits.encode, link.receive.sync.tracked
     if link.spec.payload.is_differential:
-        return link.spec.payload, compiled(encode), compiled(track), link.detect.run
+        return link.spec.payload, compiled(encode), compiled(track), compiled(link.detect)
     (detector,) = link.detect.chain
 
     def detect(y: Quaternion, no: Tensor) -> Tensor:

@@ -119,6 +119,7 @@ def reference_counter(link: Settings, counter: Counter) -> Counter:
     if not link.given("linewidth_hz"):
         return counter
     oracle, spec = Counter(), link.link()
+    oracle.stages.takes_kept = False
     at_antenna, medium = spec.impairments("antenna"), counter.stages.built[spec.draw].medium
     oracle.stages.built.update(
         {key: counter.stages.built[key] for key in (spec.draw, spec.receive)}

@@ -107,7 +107,7 @@ def _gpu_bytes(spec: LinkSpec) -> float:
     per_symbol = grid.symbol_length if is_time else grid.fft_size
     samples, bits = grid.num_ofdm_symbols * per_symbol, grid.num_blocks * frame.bits_per_block
     held = 24.0 * antennas * samples + 6 * bits
-    work = (16 + 8 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
+    work = (16 + 6 * is_time + (16 + 16 * spec.has_sync) * antennas) * samples
     if domain == CONTINUOUS_TIME:
         work += 96 * samples
     if domain == FREQUENCY_ICI:

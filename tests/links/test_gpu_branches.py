@@ -15,7 +15,16 @@ from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.links.coding.frame_code import FrameCode
 from tools.gpu_branches import as_on_gpu
 
-BRANCHES = {"tensors", "loops", "compiler", "encoder", "moving_filter", "decoder", "pipeline"}
+BRANCHES = {
+    "tensors",
+    "loops",
+    "compiler",
+    "encoder",
+    "moving_filter",
+    "frequency_ici",
+    "decoder",
+    "pipeline",
+}
 
 
 def on_both(compute):

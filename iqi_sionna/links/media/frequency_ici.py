@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, is_on_gpu, materialize
 from iqi_sionna.channels.response import STENCIL, Interpolated, response_parts
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
@@ -54,12 +54,16 @@ class FrequencyIciDomain(FrequencyDomain):
         # A subcarrier leaks into one that is `d` above it by `(j cot(pi d / size) - 1) / 2`.
         angles = np.pi * (offsets - offsets[:, None]) / size
         cotangents = np.divide(1, np.tan(angles), out=np.zeros_like(angles), where=angles != 0)
-        # With the frames last, whole vectors move to the product and back.
-        columns = tf.transpose(parts, (5, 0, 2, 3, 4, 1))
-        matrix = tf.constant(cotangents.T / 2, parts.dtype)
-        turned = matrix @ materialize(tf.reshape(columns, [layout.num_active, -1]))
-        turned = tf.transpose(
-            tf.reshape(materialize(turned), tf.shape(columns)), (1, 5, 2, 3, 4, 0)
-        )
+        turned = _times_matrix(parts, tf.constant(cotangents / 2, parts.dtype))
         others = materialize(band_sum(parts)) - parts
         return Quaternion(turned).times_complex(0.0, 1.0) - Quaternion(others) * 0.5
+
+
+def _times_matrix(parts: Tensor, matrix: Tensor) -> Tensor:
+    """Return `parts @ matrix`, over the subcarriers."""
+    if is_on_gpu():
+        return tf.reshape(tf.reshape(parts, [-1, matrix.shape[0]]) @ matrix, tf.shape(parts))
+    # With the frames last, whole vectors move to the product and back.
+    columns = tf.transpose(parts, (5, 0, 2, 3, 4, 1))
+    product = tf.transpose(matrix) @ materialize(tf.reshape(columns, [matrix.shape[0], -1]))
+    return tf.transpose(tf.reshape(materialize(product), tf.shape(columns)), (1, 5, 2, 3, 4, 0))

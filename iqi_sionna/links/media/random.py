@@ -25,13 +25,16 @@ def threefry(key: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     This is Threefry-2x32 with 20 rounds, from Salmon et al., "Parallel random numbers: as easy as
     1, 2, 3" (2011). XLA's own counts in 64 bits, which halves the numbers in a vector.
     """
-    keys = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
-    x, y = x + keys[0], y + keys[1]
+    keys, groups = tf.concat([key, key[:1] ^ key[1:] ^ _KEY_PARITY], 0), np.arange(6)
+    # What is added to both words at first, and after each group of four rounds.
+    added = tf.gather(keys, (groups[:, None] + [0, 1]) % 3) + np.outer(groups, [0, 1])
+    added = tf.unstack(tf.reshape(materialize(added), [-1]))
+    x, y = x + added[0], y + added[1]
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             x = x + y
             y = x ^ (tf.bitwise.left_shift(y, bits) | tf.bitwise.right_shift(y, 32 - bits))
-        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
+        x, y = x + added[2 * group], y + added[2 * group + 1]
     return x, y
 
 

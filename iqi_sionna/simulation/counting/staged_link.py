@@ -84,6 +84,8 @@ class SharedStages:
 
     def __init__(self, meter: MemoryMeter) -> None:
         self.built, self._meter = Builder(), meter
+        # Without this it builds all stages from `built`, into which a study may put its own parts.
+        self.takes_kept = True
         self._pipelines: dict[LinkSpec, Pipeline] = {}
         self._compiled: set[Hashable] = set()
         self._routes: dict[Hashable, int] = {}
@@ -98,7 +100,7 @@ class SharedStages:
         """Return the pipeline whose stages serve this description, given its values."""
         template = TEMPLATES.of(spec, job.has_deep_fades)
         if template not in self._pipelines:
-            self._pipelines[template] = Pipeline(template, self.built, takes_kept=True)
+            self._pipelines[template] = Pipeline(template, self.built, self.takes_kept)
         return self._pipelines[template]
 
     def point(
