@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from sionna.phy.mimo import lmmse_equalizer
+from sionna.phy.ofdm import LSChannelEstimator, PilotPattern
 from support import complex_normal
 
-from iqi_sionna.layers import AlamoutiCombiner
+from iqi_sionna.layers import AlamoutiCombiner, CoherentDetector, LSDetector
 from iqi_sionna.links import make_resource_grid
 from iqi_sionna.simulation import Experiment, run
 
@@ -61,3 +62,20 @@ def test_coherent_wl_has_no_floor_under_severe_imbalance():
     assert unaware > 0.02
     # Estimating both channels from five pilots costs about 1.4 dB.
     assert noisy < 1.75 * perfect
+
+
+@pytest.mark.parametrize("interpolation", ["nn", "lin", "lin_time_avg"])
+def test_the_ls_detector_decides_as_on_sionnas_estimate(interpolation):
+    options = {"constellation": "64qam", "hard_out": True, "precision": "double"}
+    grid, y = make_resource_grid(9, 8), complex_normal(np.random.default_rng(0), 3, 1, 2, 18, 8)
+    ours = LSDetector(grid, pilot_spacing=5, interpolation=interpolation, **options)
+    layout, pilots = ours.layout, ours.pilots
+    mask = np.zeros((1, 2, 9, 2, 6), bool)
+    mask[:, :, pilots.positions] = True
+    sent = np.zeros((1, 2, len(pilots.positions), 2, 6), complex)
+    sent[0, 0, :, 0], sent[0, 1, :, 1] = pilots.values, pilots.values.conj()
+    pattern = PilotPattern(mask.reshape(1, 2, 18, 6), sent.reshape(1, 2, -1), precision="double")
+    with_pilots = layout.resource_grid(pilot_pattern=pattern, precision="double")
+    h, _ = LSChannelEstimator(with_pilots, interpolation, precision="double")(y, np.zeros(1))
+    bits = np.reshape(CoherentDetector(grid, **options)(y, layout.with_nulls(h)), (3, 9, -1))
+    np.testing.assert_array_equal(ours(y), bits[:, pilots.data_positions].reshape(3, -1))

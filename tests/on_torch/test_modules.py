@@ -27,7 +27,8 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "options"), [x for x in VARIANTS if x[0] != "LSDetector"])
+# The decoder reads values to know when it is done.
+@pytest.mark.parametrize(("name", "options"), [x for x in VARIANTS if x[0] != "LDPCDecoder"])
 def test_constants_follow_the_inputs_device(name, options, monkeypatch):
     """PyTorch's device `meta` holds no values, and refuses to mix with the CPU as a GPU does."""
     # Keras's own takes any tensor there for a symbolic one.
@@ -50,7 +51,7 @@ def test_in_a_module_the_input_stays_as_it_is_and_gets_a_gradient(name, options)
     signal, *others = inputs_of(name)
     output = Wrapper().eval()(signal.requires_grad_(), *others)
     assert torch.equal(signal, inputs_of(name)[0])
-    if not options.get("hard_out"):
+    if not options.get("hard_out") and name != "LDPCDecoder":
         (output.real**2).sum().backward()
         assert torch.isfinite(signal.grad).all() and signal.grad.abs().max() > 0
 

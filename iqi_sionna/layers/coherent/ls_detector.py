@@ -1,24 +1,39 @@
-"""Coherent detection on Sionna's least-squares channel estimate."""
+"""Coherent detection on a least-squares channel estimate."""
 
 from typing import Any
 
+import numpy as np
 from keras import ops
-from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
+from numpy.typing import NDArray
+from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna.backend.tensors import Tensor, hold
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers.coherent.combiner import Combined, combine
 from iqi_sionna.layers.coherent.detector import PilotDetector
-from iqi_sionna.layers.coherent.pilots import select
+from iqi_sionna.layers.coherent.pilot_estimator import interpolated
+from iqi_sionna.layers.coherent.pilots import Pilots, select
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import serializable
 from iqi_sionna.spec.receivers import INTERPOLATION
 
 
+def _between_pilots(pilots: Pilots, is_linear: bool) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the two pilots about each data block, and their weights `[block, pilot, entry]`."""
+    after = np.searchsorted(pilots.positions, pilots.data_positions)
+    sources = np.stack([after - 1, after], axis=1)
+    # In OFDM symbols, `[block, entry, symbol]`. Each antenna has a symbol of the pilot block.
+    first, second = (2 * pilots.positions[x, None, None] + [[0], [1]] for x in sources.T)
+    way = (2 * pilots.data_positions[:, None, None] + [0, 1] - first) / (second - first)
+    share = np.mean(way if is_linear else way > 0.5, axis=-1)
+    return sources, np.stack([1 - share, share], axis=1)
+
+
 @serializable
 class LSDetector(PilotDetector):
-    """Sionna's `LSChannelEstimator`, then the Alamouti combiner. It is unaware of imbalance.
+    """The estimate of Sionna's `LSChannelEstimator`, then the Alamouti combiner.
 
-    It estimates `L = Z X^-1` at each pilot block `X`, interpolates that, and decides `L^H Z`.
+    It estimates `L = Z X^-1` at each pilot block `X`, interpolates that, and decides `L^H Z`. It
+    is unaware of imbalance.
 
     Args:
         resource_grid: a symmetric Sionna grid, as from `make_resource_grid`.
@@ -51,18 +66,18 @@ class LSDetector(PilotDetector):
         super().__init__(resource_grid, num_bits_per_symbol, **kwargs)
         self.interpolation = INTERPOLATION.check(interpolation)
         self.remember(interpolation=self.interpolation)
-        grid = self.pilots.resource_grid(self.precision)
-        estimator = LSChannelEstimator(grid, self.interpolation, precision=self.precision)
-        hold(self, "_estimator", estimator)
-        # Sionna interpolates the pilots' error variance, which ignores what averaging gains.
+        # What the estimate's error adds to the noise falls with the pilots that it averages.
         averaged = {"nn": 1, "lin": 1.5, "lin_time_avg": len(self.pilots.positions)}
         self.reference_share = 1 / (1 + averaged[self.interpolation] * self.pilots.power)
 
     def equalise(self, blocks: Quaternion, *inputs: Tensor) -> Combined:
-        y, (no,) = self.layout.to_grid(blocks), inputs
-        h, _ = self._estimator(y, ops.zeros((), self.rdtype))
-        h = ops.reshape(h, (-1, 1, y.shape[2], 1, 2, y.shape[3], self.layout.num_active))
-        channel = self.layout.channel_blocks(self.layout.with_nulls(h))
-        data = self.pilots.data_positions
-        no = no / (1 - self.reference_share)
-        return combine(select(blocks, data), select(channel, data), no)
+        (no,), pilots = inputs, self.pilots
+        observed = select(blocks, pilots.positions) @ pilots.block(self.rdtype).inverse()
+        if self.interpolation == "lin_time_avg":
+            channel = Quaternion(ops.mean(observed.parts, axis=0, keepdims=True)).materialize()
+        else:
+            sources, weights = _between_pilots(pilots, self.interpolation == "lin")
+            weights = constant(weights[:, :, None, None, :, None, None], self.rdtype)
+            channel = interpolated(observed.materialize(), sources, weights)
+        data = select(blocks, pilots.data_positions)
+        return combine(data, channel, no / (1 - self.reference_share))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
+from numpy.typing import NDArray
 
 from iqi_sionna.backend.tensors import Tensor, constant, each_block, make_complex, take_rows
 from iqi_sionna.layers.coherent import pilot_filters
@@ -68,14 +69,18 @@ class PilotEstimator:
         weights = ops.take(weights, design.patterns.astype(np.int32), axis=2)
         # To [block, window, batch, antenna, entry, 1, 1].
         weights = ops.transpose(weights, (2, 3, 0, 1, 4))[..., None, None]
-
-        def interpolate(weights: Tensor, sources: Tensor, pilots: Tensor) -> Quaternion:
-            nearest = (take_rows(pilots[0], x) for x in ops.unstack(sources, axis=1))
-            return Quaternion(sum(x * weights[:, i] for i, x in enumerate(nearest))).materialize()
-
-        sources = constant(design.sources, "int32")
-        channel = each_block(interpolate, weights, sources, at_pilots.parts[None])
+        channel = interpolated(at_pilots, design.sources, weights)
         return channel, _frame_mean(ops.sum(weights * weights, axis=1))
+
+
+def interpolated(at_pilots: Quaternion, sources: NDArray[Any], weights: Tensor) -> Quaternion:
+    """Return for each data block the weighted sum of its `sources`, `[block, window]`."""
+
+    def interpolate(weights: Tensor, sources: Tensor, pilots: Tensor) -> Quaternion:
+        nearest = (take_rows(pilots[0], x) for x in ops.unstack(sources, axis=1))
+        return Quaternion(sum(x * weights[:, i] for i, x in enumerate(nearest))).materialize()
+
+    return each_block(interpolate, weights, constant(sources, "int32"), at_pilots.parts[None])
 
 
 def _frame_mean(x: Tensor) -> Tensor:

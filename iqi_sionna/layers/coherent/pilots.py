@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from keras import ops
 from numpy.typing import NDArray
-from sionna.phy.ofdm import PilotPattern, ResourceGrid
+from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion
@@ -63,18 +63,6 @@ class Pilots(PilotBlocks):
         source = np.zeros(self.layout.num_blocks, np.int32)
         source[self.data_positions] = 1 + np.arange(len(self.data_positions))
         return select(Quaternion(ops.concatenate([pilot, data.parts])), source)
-
-    def resource_grid(self, precision: str) -> ResourceGrid:
-        """The Sionna grid that has these pilots as its `PilotPattern`."""
-        layout = self.layout
-        mask = np.zeros((1, 2, layout.num_blocks, 2, layout.num_active), bool)
-        mask[:, :, self.positions] = True
-        sent = np.zeros((1, 2, len(self.positions), 2, layout.num_active), complex)
-        sent[0, 0, :, 0], sent[0, 1, :, 1] = self.values, self.values.conj()
-        pattern = PilotPattern(
-            mask.reshape(1, 2, -1, layout.num_active), sent.reshape(1, 2, -1), precision=precision
-        )
-        return layout.resource_grid(pilot_pattern=pattern, precision=precision)
 
 
 class PilotLayer(ConstellationLayer):

@@ -1,15 +1,14 @@
 """Time samples through paths of exact delays, which have no sinc tails to pass the prefix."""
 
 import math
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from numpy.typing import NDArray
 
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.channels.response import frequency_response
 from iqi_sionna.channels.sampler import ChannelSampler
+from iqi_sionna.links.media.frequency_domain import FrequencyDomain
 from iqi_sionna.links.media.time_domain import PULSE_TAPS, TimeDomain
 from iqi_sionna.spec.domains import ROUNDING, longest_spread
 
@@ -21,6 +20,9 @@ class ContinuousTime(TimeDomain):
     frame's first path. The channel is a triple: the paths' gains as polynomials in time, their
     delays, and the whole samples by which each path's symbols follow those of the first.
     """
+
+    # Exact delays turn the subcarriers as they do there.
+    path_responses = FrequencyDomain.path_responses
 
     def _extent(self) -> tuple[int, int, int]:
         lags = self.sampler.survey.frame_delays * self.layout.bandwidth
@@ -45,9 +47,6 @@ class ContinuousTime(TimeDomain):
         """Return the delays in samples, `[batch, 1, RX antenna or 1, 1, TX antenna or 1, path]`."""
         by_antenna = tau[:, :, None, :, None] if len(tau.shape) == 4 else tau
         return tf.cast(by_antenna, tf.float64) * self.layout.bandwidth
-
-    def path_responses(self, delays: NDArray[Any]) -> NDArray[Any]:
-        return np.exp(-2j * np.pi * np.outer(delays, self.layout.frequencies))
 
     def response(self, channel: Tensor) -> Tensor:
         layout, (gains, tau, late) = self.layout, channel

@@ -34,13 +34,6 @@ def kept_stage(spec: Any) -> Stage | None:
     return _built[spec]
 
 
-def forget_stages() -> None:
-    """Have later links trace and compile anew, as after a change to this package's own code."""
-    with _lock:
-        _built.clear()
-        _warnings.clear()
-
-
 def _is_built_in(spec: Any) -> bool:
     if isinstance(spec, ChannelSpec):
         return spec.is_stationary
