@@ -1,7 +1,7 @@
 """Chooses the backend that the installed Sionna runs on, without loading it.
 
-Each backend has a folder here, with the same modules. `tensors.py` and `stream.py` give the chosen
-one's functions, and `load_backend` gives its devices.
+Each backend has a folder here, with the same modules. `tensors.py`, `stream.py` and `programs.py`
+give the chosen one's functions, and `load_backend` gives its devices.
 """
 
 import os
@@ -35,14 +35,9 @@ def backend_name() -> str:
     return TENSORFLOW
 
 
-def require_tensorflow(what: str) -> None:
-    """Refuse `what` on any other backend."""
-    if backend_name() != TENSORFLOW:
-        raise ValueError(
-            f"{what} needs TensorFlow's compiler, and this environment has Sionna 2, on PyTorch. "
-            "Here, build a link from iqi_sionna.layers and give it to sweep. For the ready-made "
-            "links, install the clone with `pip install .` in another environment"
-        )
+def batch_scale() -> int:
+    """Return a CPU's batch over that under XLA. It is larger where Python calls each step."""
+    return 1 if backend_name() == TENSORFLOW else 8
 
 
 def select_keras_backend() -> None:

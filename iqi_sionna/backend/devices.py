@@ -65,6 +65,11 @@ def sionna_precision() -> str:
     return sys.modules["sionna.phy"].config.precision if "sionna.phy" in sys.modules else "single"
 
 
+def caller_modes() -> dict[str, Any]:
+    """Return the backend's settings in this thread, without loading it."""
+    return load_backend().caller_modes() if is_loaded() else {}
+
+
 def processor() -> list[str]:
     """Return what tells this kind of CPU from another."""
     described = [platform.node(), platform.processor()]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqi_sionna.backend import TENSORFLOW, backend_name
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, constant_like
 
 # isort: split
 from keras import ops
@@ -26,7 +26,10 @@ else:
     from iqi_sionna.backend.torch import stream as _chosen
 
 Key: TypeAlias = Tensor
+GENERATOR = _chosen.GENERATOR
+as_key = _chosen.as_key
 next_key = _chosen.next_key
+random_words = _chosen.random_words
 
 
 class Role(IntEnum):
@@ -47,13 +50,15 @@ class Role(IntEnum):
 
 def drawing_from(key: Key | None, role: Role) -> AbstractContextManager[None]:
     """Return a context in which Sionna's blocks draw from this branch of `key`, if there is one."""
-    return nullcontext() if key is None else _chosen.drawing_with_key(key + np.array([0, 0, role]))
+    if key is None:
+        return nullcontext()
+    return _chosen.drawing_with_key(key + constant_like((0, 0, role.value), key))
 
 
 def piece_key(key: Key, index: Tensor) -> Key:
     """Return the key of one piece of a batch. The first piece has the batch's own."""
-    number = np.int64(index) if isinstance(index, int) else ops.cast(index, "int64")
-    return key + number * np.array([0, 1, 0])
+    number = index if isinstance(index, int) else ops.cast(index, "int64")
+    return key + number * constant_like((0, 1, 0), key)
 
 
 def _words(seed: int, number: int) -> NDArray[np.int64]:

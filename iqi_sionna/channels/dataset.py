@@ -8,12 +8,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 from sionna.phy.channel import CIRDataset
 
 from iqi_sionna._support.generation import generation
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import DTYPES, Tensor, constant, to_numpy
 from iqi_sionna.channels.batch import current_batch
 from iqi_sionna.channels.internals import dataset_frames, serving
 from iqi_sionna.channels.survey import FULL_SURVEY
@@ -47,7 +46,7 @@ class DatasetReader:
                 a, tau = (part[chosen] for part in held)
             else:
                 a, tau = self._stacked(list(itertools.islice(self._stream, batch_size)))
-            with serving(self._dataset, tf.constant(a), tf.constant(tau)):
+            with serving(self._dataset, *(constant(x, x.dtype.name) for x in (a, tau))):
                 return self._dataset(batch_size, *arguments)
 
     def digest(self) -> str:
@@ -81,11 +80,11 @@ class DatasetReader:
                 yield frame
 
     def _one_pass(self) -> Iterator[Arrays]:
-        dtypes = self._dataset.cdtype.as_numpy_dtype, self._dataset.rdtype.as_numpy_dtype
+        dtypes = DTYPES[self._dataset.precision][::-1]
         frame = None
         for frame in dataset_frames(self._dataset):
             # A generator may fill one array again and again.
-            yield tuple(map(np.array, frame, dtypes))
+            yield tuple(map(np.array, map(to_numpy, frame), dtypes))
         if frame is None:
             raise ValueError("the dataset's generator gives no frames")
 

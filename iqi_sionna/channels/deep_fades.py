@@ -10,12 +10,11 @@ over that of the whole mixture, so a weighted mean is unbiased whatever the rece
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
-from sionna.phy import config
 
 from iqi_sionna.backend.stream import Key, Role, drawing_from
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, flip, materialize, take_rows, uniform
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.channels.tapped_delay_line import Rays, TappedDelayLine
 from iqi_sionna.spec.sampling import PLAIN_SHARE
@@ -92,7 +91,8 @@ class DeepFades:
         fade_positions = len(self._instants) * len(self._scattered)
         log_scale = np.log(shares / fade_positions)[:, None] - antenna_pairs * log_mean
         shrink = -tilt @ np.linalg.inv(root + widening)
-        return Mixture(*map(tf.constant, (shares, tilts, shrink, shift, log_scale)))
+        parts = shares, tilts, shrink, shift, log_scale
+        return Mixture(*(constant(x, x.dtype.name) for x in parts))
 
     def draw(
         self, batch_size: int, mixture: Mixture, key: Key
@@ -105,37 +105,39 @@ class DeepFades:
 
     def _faded(self, rays: Rays, mixture: Mixture) -> Rays:
         frames, _, sinusoids = rays.amplitudes.shape
-        chances = tf.unstack(config.tf_rng.uniform([3, frames], dtype=tf.float64))
-        passed = chances[0][:, None] >= tf.cumsum(mixture.shares)[:-1]
-        proposal = tf.reduce_sum(tf.cast(passed, tf.int32), axis=1)
-        subcarrier = tf.cast(chances[1] * len(self._scattered), tf.int32)
-        instant = tf.gather(self._instants, tf.cast(chances[2] * len(self._instants), tf.int32))
+        chances, width = ops.unstack(uniform([3, frames], "float64")), len(self._scattered)
+        passed = chances[0][:, None] >= ops.cumsum(mixture.shares)[:-1]
+        proposal = ops.sum(ops.cast(passed, "int32"), axis=1)
+        subcarrier = ops.cast(chances[1] * width, "int32")
+        instants = constant(self._instants, "float64")
+        instant = take_rows(instants, ops.cast(chances[2] * len(self._instants), "int32"))
         shrink, shift = (
-            tf.gather_nd(x, tf.stack([proposal, subcarrier], axis=1))
+            take_rows(ops.reshape(x, (-1, *x.shape[2:])), proposal * width + subcarrier)
             for x in (mixture.shrink, mixture.shift)
         )
         # A nearly flat channel makes `shrink` large, so this part is in double precision.
-        phasors, direct = self._model.phasors(rays, instant[:, None, None], tf.float64)
-        rows = tf.gather(self._scattered, subcarrier)[..., None] * phasors[:, None, None, :, 0]
-        rows = tf.reshape(rows, [frames, 2, -1]) / sinusoids**0.5
-        g = tf.reshape(tf.cast(rays.amplitudes, tf.complex128), [frames, -1, rows.shape[-1]])
-        change = shrink @ tf.matmul(rows, g, transpose_b=True)
+        phasors, direct = self._model.phasors(rays, instant[:, None, None], "float64")
+        rows = take_rows(constant(self._scattered, "complex128"), subcarrier)
+        rows = rows[..., None] * phasors[:, None, None, :, 0]
+        rows = ops.reshape(rows, [frames, 2, -1]) / sinusoids**0.5
+        g = ops.reshape(ops.cast(rays.amplitudes, "complex128"), [frames, -1, rows.shape[-1]])
+        change = shrink @ (rows @ ops.swapaxes(g, 1, 2))
         if direct is not None:
-            change += shift * direct
-        g += tf.matmul(change, tf.math.conj(rows), transpose_a=True)
-        amplitudes = tf.cast(tf.reshape(g, rays.amplitudes.shape), rays.amplitudes.dtype)
+            change = change + shift * direct
+        g = g + ops.swapaxes(change, 1, 2) @ ops.conj(rows)
+        amplitudes = ops.cast(ops.reshape(g, rays.amplitudes.shape), rays.amplitudes.dtype)
         return rays._replace(amplitudes=materialize(amplitudes))
 
     def _weights(self, rays: Rays, mixture: Mixture) -> Tensor:
-        a = self._model.path_gains(rays, tf.constant(self._instants))[:, 0, :, 0]
-        h = materialize(tf.einsum("brtpi,pk->brtik", a, tf.constant(self._responses, a.dtype)))
-        power = materialize(tf.reduce_sum(tf.math.real(h) ** 2 + tf.math.imag(h) ** 2, axis=(1, 2)))
+        a = self._model.path_gains(rays, constant(self._instants, "float64"))[:, 0, :, 0]
+        h = materialize(ops.einsum("brtpi,pk->brtik", a, constant(self._responses, a.dtype)))
+        power = materialize(ops.sum(ops.real(h) ** 2 + ops.imag(h) ** 2, axis=(1, 2)))
         tilts, log_scale = (
-            tf.cast(x, power.dtype)[:, None, None] for x in (mixture.tilts, mixture.log_scale)
+            ops.cast(x, power.dtype)[:, None, None] for x in (mixture.tilts, mixture.log_scale)
         )
-        exponents = log_scale - tilts[..., :1] * power - tilts[..., 1:] * tf.reverse(power, [-1])
-        by_proposal = tf.reduce_logsumexp(materialize(exponents[1:]), axis=(2, 3))
-        return 1 / (PLAIN_SHARE + tf.reduce_sum(tf.exp(tf.cast(by_proposal, tf.float64)), axis=0))
+        exponents = log_scale - tilts[..., :1] * power - tilts[..., 1:] * flip(power, -1)
+        by_proposal = ops.logsumexp(materialize(exponents[1:]), axis=(2, 3))
+        return 1 / (PLAIN_SHARE + ops.sum(ops.exp(ops.cast(by_proposal, "float64")), axis=0))
 
 
 def _adjoint(matrices: NDArray[Any]) -> NDArray[Any]:

@@ -21,7 +21,9 @@ def doppler_at_max_speed(model: TDL | CDL) -> Tensor:
     """The largest Doppler shift, in Hz and in double precision."""
     if isinstance(model, TDL):
         return ops.cast(model._max_doppler, "float64") / (2 * np.pi)
-    return ops.cast(model._max_speed * model._cir_sampler._lambda_0**-1, "float64")
+    # Sionna 1 and 2 keep the wavelength in different places.
+    wavelength = getattr(model, "_cir_sampler", model)._lambda_0
+    return ops.cast(model._max_speed * wavelength**-1, "float64")
 
 
 def lacks_topology(model: ChannelModel) -> bool:

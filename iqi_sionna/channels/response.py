@@ -126,7 +126,8 @@ def cubics(x: Tensor, factor: int, start: float = 0.0) -> Tensor:
     fits = np.polyfit(positions(factor), _lagrange_weights(factor, start).T, min(factor - 1, 3))
     intervals, nodes = x.shape[0] - STENCIL + 1, materialize(x)[:, None]
     shape = -1, *[1] * (len(x.shape) - 1)
-    return sum(nodes[i : i + intervals] * fit.reshape(shape) for i, fit in enumerate(fits.T))
+    weights = (constant(fit.reshape(shape), x.dtype) for fit in fits.T)
+    return sum(nodes[i : i + intervals] * weight for i, weight in enumerate(weights))
 
 
 def as_parts(x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import CDL, TDL
@@ -13,7 +13,14 @@ from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.generation import generation
 from iqi_sionna._support.snapshot import Snapshot
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.tensors import Tensor, is_compiling
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    constant,
+    in_python,
+    is_compiling,
+    runs_at_once,
+    with_shape,
+)
 from iqi_sionna.channels.dataset import DatasetReader
 from iqi_sionna.channels.internals import without_large_scale_fading
 from iqi_sionna.channels.monitor import GAIN_STEP_DB, ChannelMonitor
@@ -176,7 +183,7 @@ class ChannelSampler:
 
     def draw_monitored(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
         """`draw` for a model that is not compiled with the link, in any mode that it allows."""
-        if tf.executing_eagerly():
+        if runs_at_once():
             a, tau = self.draw(int(batch_size))
             self.monitor.add(a[..., self._measured], tau)
             return a, tau
@@ -191,12 +198,12 @@ class ChannelSampler:
             return self.draw(batch_size)
         if not needs_python:
             a, tau = self.draw(batch_size)
-            tf.numpy_function(self.monitor.add, [a[..., self._measured], tau], [])
+            in_python(self.monitor.add, [a[..., self._measured], tau], [])
             return a, tau
         dtypes = [self.model.cdtype, self.model.rdtype]
-        a, tau = tf.py_function(lambda size: self.draw_monitored(int(size)), [batch_size], dtypes)
+        a, tau = in_python(lambda size: self.draw_monitored(int(size)), [batch_size], dtypes)
         size = batch_size if isinstance(batch_size, int) else None
-        return self._with_shape(a, size), tf.ensure_shape(tau, [size, 1, 1, None])
+        return self._with_shape(a, size), with_shape(tau, [size, 1, 1, None])
 
     def draw(self, batch_size: Tensor) -> tuple[Tensor, Tensor]:
         """Sionna's `a` and `tau` on the coarse time grid."""
@@ -214,9 +221,10 @@ class ChannelSampler:
     def normalised(self, a: Tensor) -> Tensor:
         """The model's path gains at unit gain."""
         if self.normalization == "frame":
-            energy = tf.reduce_sum(tf.abs(a[..., self._measured]) ** 2, axis=5, keepdims=True)
-            gain = tf.reduce_mean(energy, axis=range(1, 7), keepdims=True)
-            return tf.math.divide_no_nan(a, tf.cast(tf.sqrt(gain) / self.scale, a.dtype))
+            energy = ops.sum(ops.abs(a[..., self._measured]) ** 2, axis=5, keepdims=True)
+            gain = ops.mean(energy, axis=tuple(range(1, 7)), keepdims=True)
+            # A frame without a path stays without one.
+            return a * ops.cast(self.scale * ops.rsqrt(ops.where(gain > 0, gain, 1)), a.dtype)
         return a * self.scale
 
     @property
@@ -230,7 +238,7 @@ class ChannelSampler:
 
     def _with_shape(self, a: Tensor, batch_size: int | None) -> Tensor:
         """Graph mode loses some of the sizes that Sionna's models compute at run time."""
-        return tf.ensure_shape(a, [batch_size, 1, self.survey.num_rx_ant, 1, 2, None, self._steps])
+        return with_shape(a, [batch_size, 1, self.survey.num_rx_ant, 1, 2, None, self._steps])
 
     def _fit_dataset(self, a: Tensor) -> Tensor:
         """Crop a dataset to the frame, or continue it in a straight line for interpolation."""
@@ -238,13 +246,13 @@ class ChannelSampler:
         wanted = np.arange(self._steps) - lead
         nearest = np.clip(wanted, 0, a.shape[-1] - 1)
         inward = nearest - np.sign(wanted - nearest)
-        edge = tf.gather(a, nearest, axis=-1)
-        return edge + (edge - tf.gather(a, inward, axis=-1)) * np.abs(wanted - nearest)
+        edge, inner = (ops.take(a, x, axis=-1) for x in (nearest, inward))
+        return edge + (edge - inner) * constant(np.abs(wanted - nearest), a.dtype)
 
     def expand(self, parts: Tensor) -> Interpolated:
         """Return what `as_parts` gives, for the fine time grid. A static channel has one step."""
         if self.is_static or self.factor == 1:
-            return Interpolated(parts, tf.ones([1, 1, 1], parts.dtype))
+            return Interpolated(parts, ops.ones([1, 1, 1], parts.dtype))
         return Interpolated.of(parts, self.factor, self._start)
 
     def polynomials(self, x: Tensor) -> Tensor:

@@ -4,18 +4,16 @@ import itertools
 import json
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import CDL, TDL
 
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, other_random_stream, to_numpy
 from iqi_sionna.channels import internals
 from iqi_sionna.channels.catalog import channel_from_config
 from iqi_sionna.channels.recipe import channel_config
@@ -49,24 +47,14 @@ def apparent_doppler_hz(model: ChannelModel, symbol_rate: float) -> float:
     known = max_doppler_hz(model)
     if known is not None:
         return known
-    with _temporary_seed(), internals.without_large_scale_fading(model):
+    with other_random_stream(), internals.without_large_scale_fading(model):
         is_dataset = isinstance(model, CIRDataset)
         a, _ = next(_read(model)) if is_dataset else model(_DOPPLER_FRAMES, 2, symbol_rate)
-    a = np.asarray(a)
+    a = to_numpy(a)
     if a.shape[-1] == 1:
         return 0.0
     change = np.mean(np.abs(np.diff(a)) ** 2) / np.mean(np.abs(a) ** 2)
     return float(np.sqrt(change / 2) * symbol_rate / np.pi)
-
-
-@contextmanager
-def _temporary_seed() -> Iterator[None]:
-    state = config.tf_rng.state.numpy()
-    config.tf_rng.reset_from_seed(0)
-    try:
-        yield
-    finally:
-        config.tf_rng.reset(state)
 
 
 @dataclass(frozen=True)
@@ -129,8 +117,8 @@ def is_later(delays: NDArray[Any], limit: float) -> NDArray[Any]:
 
 def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each path's part of its frame's gain, and its delay: both `[frame, path]`."""
-    power = np.mean(np.abs(np.asarray(a)).astype(float) ** 2, axis=-1) / (2 * a.shape[2])
-    delay = np.asarray(tau, float)
+    power = np.mean(np.abs(to_numpy(a)).astype(float) ** 2, axis=-1) / (2 * a.shape[2])
+    delay = to_numpy(tau).astype(float)
     if delay.ndim == 4:
         power = power.sum(axis=(2, 4))
     delay = np.broadcast_to(delay, power.shape)
@@ -140,7 +128,7 @@ def path_powers(a: Tensor, tau: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
 def _band_and_paths(a: Tensor, tau: Tensor, frequencies: NDArray[Any] | None) -> NDArray[Any]:
     if frequencies is None:
         return np.empty((0, 2))
-    a, tau = np.asarray(a[..., :1], complex), np.asarray(tau, float)
+    a, tau = to_numpy(a[..., :1]).astype(complex), to_numpy(tau).astype(float)
     count = max(_BAND_TERMS // (tau[0].size * len(frequencies)), _MIN_BAND_FRAMES)
     step = max(len(a) // count, 1)
     a, tau = a[::step], tau[::step]
@@ -184,7 +172,7 @@ def _survey(
 ) -> Survey:
     is_dataset = type(model) is CIRDataset
     batches = []
-    with _temporary_seed(), internals.without_large_scale_fading(model):
+    with other_random_stream(), internals.without_large_scale_fading(model):
         for a, tau in _read(model) if is_dataset else _draw(model, rate, num_frames):
             _check_shape(a)
             batches.append((*path_powers(a, tau), _band_and_paths(a, tau, frequencies)))
@@ -214,7 +202,7 @@ def _read(dataset: CIRDataset) -> Iterator[tuple[Tensor, Tensor]]:
     frames, read, paths = internals.dataset_frames(dataset), 0, 0
     deadline = time.monotonic() + _DATASET_SECONDS
     while batch := list(itertools.islice(frames, _BATCH_SIZE)):
-        a, tau = (np.stack(part) for part in zip(*batch, strict=True))
+        a, tau = (np.stack([*map(to_numpy, part)]) for part in zip(*batch, strict=True))
         yield a, tau
         read, paths = read + len(a), paths + tau.size
         if read >= FULL_SURVEY and (paths > _DATASET_PATHS or time.monotonic() > deadline):

@@ -1,5 +1,7 @@
 """Sionna's UMi and UMa models, with a new user in each frame."""
 
+import inspect
+
 from sionna.phy.channel import ChannelModel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
 
@@ -22,7 +24,11 @@ class UrbanChannel(ChannelModel):
         super().__init__(precision=precision)
         self.max_doppler_hz = doppler_hz(speed_kmh, carrier_frequency)
         self._scenario, self._speed = scenario, speed_kmh / 3.6
-        self._model = {"umi": UMi, "uma": UMa}[scenario](
+        make = {"umi": UMi, "uma": UMa}[scenario]
+        # Sionna 1 has only this release of TR 38.901, and Sionna 2 would take a later one.
+        has_releases = "spec_version" in inspect.signature(make).parameters
+        release = {"spec_version": "16.1"} if has_releases else {}
+        self._model = make(
             carrier_frequency,
             "low",
             ut_array,
@@ -31,6 +37,7 @@ class UrbanChannel(ChannelModel):
             enable_pathloss=False,
             enable_shadow_fading=False,
             precision=precision,
+            **release,
         )
 
     def __call__(

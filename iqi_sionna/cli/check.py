@@ -6,7 +6,6 @@ import typer
 from rich import box
 from rich.table import Table
 
-from iqi_sionna.backend import require_tensorflow
 from iqi_sionna.cli import display
 from iqi_sionna.cli.flags import given
 from iqi_sionna.simulation.experiment.resources import Resources
@@ -25,7 +24,6 @@ def check_command(
 
     It takes about two minutes, and exits with 1 on a mismatch.
     """
-    require_tensorflow("check")
     resources = Resources(**given(flags, Resources))
     with display.watching() as progress:
         # The cases' IRRs are of no interest here.

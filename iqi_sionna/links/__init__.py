@@ -1,17 +1,9 @@
 """End-to-end links, as Keras models that Sionna's `sim_ber` can run."""
 
-from typing import TYPE_CHECKING
-
 import iqi_sionna.backend.tensors  # noqa: F401 (it chooses Keras's backend, so it comes first)
-from iqi_sionna.backend import TENSORFLOW, backend_name
+from iqi_sionna.links.coherent import CoherentLink
+from iqi_sionna.links.differential import DifferentialLink
 from iqi_sionna.links.grid import make_resource_grid
-
-if TYPE_CHECKING or backend_name() == TENSORFLOW:
-    from iqi_sionna.links.coherent import CoherentLink
-    from iqi_sionna.links.differential import DifferentialLink
-    from iqi_sionna.links.link import Link as Link
-else:
-    from iqi_sionna.links.unavailable import CoherentLink, DifferentialLink
-    from iqi_sionna.links.unavailable import Link as Link
+from iqi_sionna.links.link import Link as Link
 
 __all__ = ["CoherentLink", "DifferentialLink", "make_resource_grid"]

@@ -1,12 +1,11 @@
 """The differential Alamouti link."""
 
-import tensorflow as tf
-
 from iqi_sionna._support.checks import finite
 from iqi_sionna.backend.stream import next_key
+from iqi_sionna.backend.tensors import constant
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core.base import serializable
-from iqi_sionna.links.link import Link
+from iqi_sionna.links.link import Link, on_its_device
 
 
 @serializable
@@ -23,6 +22,7 @@ class DifferentialLink(Link):
 
     default_receiver = "differential"
 
+    @on_its_device
     def track(self, batch_size: int, *, snr_db: float) -> Estimates:
         """Return what `pb` or `rx-only` estimates at every block of new frames, also behind `sync`.
 
@@ -30,7 +30,7 @@ class DifferentialLink(Link):
         """
         pipeline = self.follow_channel()
         size, key = self._checked_batch_size(batch_size), next_key()
-        no = tf.constant(10 ** (-finite("snr_db", snr_db) / 10), self.rdtype)
+        no = constant(10 ** (-finite("snr_db", snr_db) / 10), self.rdtype)
         tracker = pipeline.built[pipeline.spec.track]
         path = pipeline.path._replace(transmit=pipeline.transmit.run, receive=tracker)
         return path.received(pipeline.draw.run(size, pipeline.draw.outside_xla(size), key), no, key)

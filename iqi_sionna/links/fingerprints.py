@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import tensorflow as tf
+from keras import KerasTensor
 
 from iqi_sionna._support.fingerprint import UNKNOWN, Fingerprint, repeatable
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.stream import Key, Role, drawing_from
-from iqi_sionna.backend.tensorflow.fingerprints import fingerprint
+from iqi_sionna.backend.programs import FREEZES_DRAWS, fingerprint
+from iqi_sionna.backend.stream import GENERATOR, Key, Role, batch_key, drawing_from
 from iqi_sionna.backend.tensors import DTYPES, Tensor
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
@@ -30,11 +30,11 @@ def receiver(pipeline: Pipeline, batch_size: int) -> Tracers:
     frame, antennas = pipeline.spec.frame, stage.spec.num_rx_ant
     grid, (real, complex_) = pipeline.draw.medium.layout, DTYPES[frame.precision]
     y = Quaternion(
-        tf.TensorSpec([grid.num_blocks, batch_size, antennas, 2, 2, grid.num_active], real)
+        KerasTensor([grid.num_blocks, batch_size, antennas, 2, 2, grid.num_active], real)
     )
     h = [batch_size, 1, antennas, 1, 2, grid.num_ofdm_symbols, grid.fft_size]
-    csi = (tf.TensorSpec(h, complex_),) * stage.num_csi_inputs
-    trace = partial(fingerprint, stage.from_csi, y, tf.TensorSpec((), real), csi, with_state=True)
+    csi = (KerasTensor(h, complex_),) * stage.num_csi_inputs
+    trace = partial(fingerprint, stage.from_csi, y, KerasTensor((), real), csi, with_state=True)
     return {"receiver": (stage.layers[-1], trace)}
 
 
@@ -50,9 +50,9 @@ def hardware(pipeline: Pipeline, batch_size: int) -> Tracers:
         if not is_described(part):
             is_sent = not place.lower().startswith("rx")
             shape = pipeline.draw.medium.part_shape(is_sent, spec.has_sync)
-            x = tf.TensorSpec((batch_size, *shape), DTYPES[spec.frame.precision][1])
+            x = KerasTensor((batch_size, *shape), DTYPES[spec.frame.precision][1])
             function = partial(_distorted, part, spec.frame.grid.fft_size)
-            tracers[place] = part, partial(fingerprint, function, x, tf.TensorSpec([3], tf.int64))
+            tracers[place] = part, partial(fingerprint, function, x, batch_key(0, 0))
     return tracers
 
 
@@ -66,11 +66,11 @@ def of_parts(tracers: Tracers) -> dict[str, Fingerprint]:
     """Take the fingerprints of parts that get compiled, and warn of any that this would freeze."""
     found = {place: repeatable(trace) for place, (_, trace) in tracers.items()}
     for place, (part, _) in tracers.items():
-        if found[place] == UNKNOWN:
+        if FREEZES_DRAWS and found[place] == UNKNOWN:
             warn(
                 f"the {place} ({name_of(part)}) computes something else each time that it is "
                 "traced, as when it draws from NumPy's or Python's generator. Compiling freezes "
                 "one such draw for all frames, so the BER is that draw's alone. Draw from "
-                "sionna.phy.config.tf_rng, for each frame"
+                f"{GENERATOR}, for each frame"
             )
     return found

@@ -3,13 +3,14 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any, ClassVar
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from sionna.phy.channel import ChannelModel
 from sionna.phy.mapping import Constellation
 from sionna.phy.ofdm import ResourceGrid
@@ -17,7 +18,16 @@ from sionna.phy.ofdm import ResourceGrid
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.limits import DEFAULT_CODEWORD_LENGTH, MAX_BATCH_ELEMENTS
 from iqi_sionna._support.warnings import recorded, warn
-from iqi_sionna.backend.tensors import Tensor, eagerly, has_value
+from iqi_sionna.backend.programs import as_graph, kept_apart, without_gradients
+from iqi_sionna.backend.tensors import (
+    NativeLayer,
+    Tensor,
+    constant,
+    eagerly,
+    has_value,
+    on_device_of,
+    to_numpy,
+)
 from iqi_sionna.channels.catalog import build_channel, describe_channel
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
 from iqi_sionna.layers.core.base import DTYPES, resolve_precision
@@ -49,7 +59,18 @@ from iqi_sionna.spec.settings import ARGUMENT_NEEDS
 from iqi_sionna.spec.spread import SpreadLike, read_spread
 
 
-class Link(keras.Model):
+def on_its_device(method: Callable[..., Any]) -> Any:
+    """Have a link's method make its tensors where Sionna has put the link's channel."""
+
+    @wraps(method)
+    def placed(link: Any, *args: Any, **kwargs: Any) -> Any:
+        with on_device_of(link.channel_model):
+            return method(link, *args, **kwargs)
+
+    return placed
+
+
+class Link(NativeLayer, keras.Model):
     """Source, transmitter, channel and receiver: `link(batch_size, ebno_db) -> (bits, bits_hat)`.
 
     A frame is one channel draw: a first block, `warmup_blocks` that are not counted, then
@@ -215,6 +236,7 @@ class Link(keras.Model):
         self.receiver_layers = built[spec.detect.layers]
         self.encoder = self.pipeline.transmit.bits.encoder
         self.sync_layers = self.pipeline.receive.sync_layers
+        self.show_modules([*at_tx, *self.receiver_layers, *at_rx])
         self._sent_power = _sent_power(self.tx_iqi, predistorter, self.layout)
 
         self.resource_grid = self.layout.resource_grid(precision=precision)
@@ -224,6 +246,7 @@ class Link(keras.Model):
         for message in dict.fromkeys([*grid_warnings, *link_warnings(spec)]):
             warn(message)
         self.built = True
+        self.show_weights()
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_setting = name in _SETTINGS or name in impairment_settings()
@@ -231,7 +254,11 @@ class Link(keras.Model):
             raise AttributeError(
                 f"{name} cannot be changed after this {type(self).__name__} is made: make a new one"
             )
-        super().__setattr__(name, value)
+        # Keras would wrap a channel of Sionna 2, which is a PyTorch module, in a layer.
+        if name == "channel_model" and not isinstance(value, keras.Layer):
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     @property
     def num_rx_ant(self) -> int:
@@ -249,6 +276,7 @@ class Link(keras.Model):
         found = [*self._grid_warnings, *self.pipeline.warnings]
         return list(dict.fromkeys([*found, *link_warnings(replace(spec, **now))]))
 
+    @on_its_device
     def follow_channel(self) -> Pipeline:
         """Return the pipeline, made anew if the channel model has been changed or replaced."""
         old = self.pipeline
@@ -286,6 +314,7 @@ class Link(keras.Model):
         most = max(MAX_BATCH_ELEMENTS // self.pipeline.frame_size.elements, 1)
         return whole("batch_size", batch_size, 1, most)
 
+    @on_its_device
     def ebno_to_no(self, ebno_db: Tensor) -> Tensor:
         """Return the noise variance at this Eb/N0.
 
@@ -294,10 +323,12 @@ class Link(keras.Model):
         """
         no = self.pipeline.spec.payload.no_at_0_db * 10 ** (-ebno_db / 10)
         power = self._sent_power()
-        if tf.is_tensor(no):
-            return no * tf.cast(power, no.dtype)
-        return no * (float(power) if has_value(power) else power)
+        if ops.is_tensor(no):
+            return no * ops.cast(power, no.dtype)
+        return no * (float(to_numpy(power)) if has_value(power) else power)
 
+    @kept_apart
+    @on_its_device
     def __call__(
         self, batch_size: Tensor, ebno_db: Tensor = None, *, snr_db: Tensor = None, **kwargs: Any
     ) -> tuple[Tensor, Tensor]:
@@ -310,16 +341,18 @@ class Link(keras.Model):
         if (ebno_db is None) == (snr_db is None):
             raise ValueError("give either ebno_db or snr_db")
         given = snr_db if ebno_db is None else ebno_db
-        db = tf.cast(tf.convert_to_tensor(given, dtype_hint=self.rdtype), self.rdtype)
-        if has_value(db) and not np.all(np.asarray(db) > -np.inf):
-            raise ValueError(f"the SNR must be a number of dB, got {np.asarray(db)}")
+        is_tensor = any(map(ops.is_tensor, keras.tree.flatten(given)))
+        db = ops.cast(given, self.rdtype) if is_tensor else constant(given, self.rdtype)
+        if has_value(db) and not np.all(to_numpy(db) > -np.inf):
+            raise ValueError(f"the SNR must be a number of dB, got {to_numpy(db)}")
         pipeline = self.follow_channel()
         if has_value(batch_size):
-            batch_size = self._checked_batch_size(np.asarray(batch_size).item())
+            batch_size = self._checked_batch_size(to_numpy(batch_size).item())
             self._warn_of_frozen_draws(batch_size)
         db = _one_or_one_each(db, batch_size)
         no = 10 ** (-db / 10) if ebno_db is None else self.ebno_to_no(db)
-        return pipeline.run(batch_size, no)
+        with without_gradients() if self.hard_out else nullcontext():
+            return pipeline.run(batch_size, no)
 
     def _warn_of_frozen_draws(self, batch_size: int) -> None:
         """At the first call. `run` and `sweep` look each time, and at the receiver too."""
@@ -328,10 +361,13 @@ class Link(keras.Model):
             with eagerly():
                 fingerprints.of_parts(fingerprints.hardware(self.pipeline, batch_size))
 
+    @on_its_device
     def training_data(
         self, batch_size: int, *, snr_db: Snrs | None = None, ebno_db: Snrs | None = None
     ) -> Any:
-        """Return an endless `tf.data.Dataset` of `((y, no), bits)`, to `fit` a receiver on.
+        """Return endless batches `((y, no), bits)`, to `fit` a receiver on.
+
+        They come as a `tf.data.Dataset`, or on PyTorch as a `DataLoader`.
 
         Args:
             batch_size: frames in each batch.
@@ -344,8 +380,8 @@ class Link(keras.Model):
         >>> from iqi_sionna.links import DifferentialLink
         >>> data = DifferentialLink(num_blocks=2).training_data(8, snr_db=(5, 25))
         >>> (y, no), bits = next(iter(data))
-        >>> y.shape, no.shape, bits.shape
-        (TensorShape([8, 1, 1, 6, 64]), TensorShape([8]), TensorShape([8, 496]))
+        >>> [list(x.shape) for x in (y, no, bits)]
+        [[8, 1, 1, 6, 64], [8], [8, 496]]
         """
         snrs = snr_db if ebno_db is None else ebno_db
         if snrs is None or (ebno_db is not None and snr_db is not None):
@@ -391,15 +427,14 @@ def _sent_power(
     mixer: TxIQI, predistorter: PreDistorter | None, layout: BlockLayout
 ) -> Callable[[], Tensor]:
     """Return a function of the weights, so that graphs follow them and gradients reach them."""
-    # TensorFlow counts traces by their code, and would take five links for five retracings.
-    graph = tf.function(partial(mixer.power_gain, layout, predistorter), autograph=False)
+    graph = as_graph(partial(mixer.power_gain, layout, predistorter))
     # The lambda hides the graph from Keras and TensorFlow, which would try to save it.
     return lambda: graph()
 
 
 def _one_or_one_each(db: Tensor, batch_size: Tensor) -> Tensor:
     """Return `db` if it is one value for all frames or one for each, and else refuse it."""
-    shape = db.shape.as_list()
+    shape = list(db.shape)
     if None not in shape and math.prod(shape) == 1:
         return db
     known = {shape[0], batch_size if isinstance(batch_size, int) else None} - {None}
@@ -408,4 +443,4 @@ def _one_or_one_each(db: Tensor, batch_size: Tensor) -> Tensor:
             f"give one SNR, or one for each of the batch's frames: got {shape} for a batch_size "
             f"of {batch_size}. To run several SNRs, call the link for each"
         )
-    return tf.broadcast_to(db, [batch_size, *shape[1:]])
+    return ops.broadcast_to(db, [batch_size, *shape[1:]])

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from iqi_sionna.backend import require_tensorflow
 from iqi_sionna.backend.devices import inspect_machine
 from iqi_sionna.simulation.convergence import measure_learning_curves, planned_learning_curves
 from iqi_sionna.simulation.experiment import overlays
@@ -34,7 +33,6 @@ def run(
     >>> run(study).points[0].bits
     3968
     """
-    require_tensorflow("running an experiment")
     allowed, folder = Resources(**resources), RunFolder(out)
     planned = plan_beside(experiment, folder.saved_points())
     result = Result(

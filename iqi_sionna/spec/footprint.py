@@ -23,6 +23,8 @@ _PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 200, 30, 200
 _DOMAIN_BYTES = {FREQUENCY: 0, FREQUENCY_ICI: 40, TIME: 200, CONTINUOUS_TIME: 300}
 # The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
+# Bytes on a CPU for each code bit: with our decoder, and with Sionna's for soft outputs.
+_CODED_BYTES, _SOFT_CODED_BYTES = 30, 150
 # Resource elements: in a batch whose work outweighs the calls of its stages; in the largest that is
 # worth its memory; and in one OFDM symbol of a batch whose blocks stay in the cache.
 _BATCH_ELEMENTS, _MOST_ELEMENTS, _BLOCK_ELEMENTS = 310_000, 2_100_000, 2048
@@ -40,13 +42,13 @@ class Footprint(NamedTuple):
     bytes: float
     gpu_bytes: float
 
-    @property
-    def cpu_batch_size(self) -> int:
+    def cpu_batch_size(self, scale: int = 1) -> int:
         """Return the fastest: a block stays in the cache, and its frames fill the vector lanes."""
         frames = _BATCH_ELEMENTS // self.elements
         if self.width < _WIDE:
             lanes = 2 * LANES if 2 * LANES * self.width <= _BLOCK_ELEMENTS else LANES
             frames = min(max(frames // lanes, 1) * lanes, _MOST_ELEMENTS // self.elements)
+        frames = max(frames, min(scale * frames, 2 * _MOST_ELEMENTS // self.elements))
         return whole_vectors(max(1, min(frames, 256)))
 
 
@@ -77,7 +79,11 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
     if spec.coderate is not None:
         # QAM is demapped part by part.
         candidates = 2 ** (1 + bits // 2) if frame.modulation in QAM else 2**bits
-        size += 150 * frame.counted_blocks * frame.bits_per_block
+        size += (
+            (_CODED_BYTES if spec.hard_out else _SOFT_CODED_BYTES)
+            * frame.counted_blocks
+            * frame.bits_per_block
+        )
         size += 8 * candidates * symbols * grid.fft_size
     size += _ray_bytes(spec)
     if _domain(spec) in (TIME, CONTINUOUS_TIME):

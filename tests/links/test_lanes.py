@@ -103,5 +103,5 @@ def test_the_symbols_are_those_of_sionnas_mapper(name):
     ],
 )
 def test_threefry_gives_the_published_words(key, counter, expected):
-    words = threefry(tf.constant(key, tf.uint32), *tf.constant(counter, tf.uint32))
-    assert tuple(map(int, words)) == expected
+    words = threefry(*(tf.constant(np.uint32(x).view("int32")) for x in (key, *counter)))
+    assert tuple(int(x) % 2**32 for x in words) == expected

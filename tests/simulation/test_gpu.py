@@ -162,7 +162,7 @@ def test_an_error_on_a_gpu_is_never_taken_for_a_damaged_cache(monkeypatch, text,
     monkeypatch.setattr(tasks, "_perform", fail)
     monkeypatch.setattr(tasks.compile_cache, "is_in_use", lambda: True)
     with pytest.raises(raised):
-        tasks.perform(tasks.Task("run", {}, 1, "gpu", "single", None, {}))
+        tasks.perform(tasks.Task("run", {}, 1, "gpu", "single", {}, None, {}))
 
 
 @pytest.mark.parametrize(("device", "visible"), [("cpu", "-1"), ("auto", None)])

@@ -1,6 +1,7 @@
 """Functions under XLA, and their gradients."""
 
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,13 @@ from tensorflow.python.eager import context, record
 from tensorflow.python.framework.ops import EagerTensor
 
 from iqi_sionna.backend.tensorflow import lanes
+from iqi_sionna.backend.tensorflow.graphs import count_stateful
 from iqi_sionna.backend.tensorflow.options import can_set_options, our_options
 from iqi_sionna.backend.tensorflow.tensors import Tensor, is_compiling, is_on_gpu
+
+# Within, nothing is kept for a gradient unless a user asks for it, as with a tape.
+without_gradients = nullcontext
+as_stored, unwrapped = lanes.InLanes.where_possible, lanes.unwrapped
 
 
 class Compiled:
@@ -66,6 +72,22 @@ def _traced(function: Callable[..., Any], tuned: bool) -> Callable[..., Any]:
 def is_plain_call() -> bool:
     """Tell whether operations run at once here, and no tape records them for a gradient."""
     return tf.executing_eagerly() and not record.could_possibly_record()
+
+
+def state_changes() -> int:
+    """Count the operations traced so far that set a variable or draw from a generator's state."""
+    return 0 if tf.executing_eagerly() else count_stateful(tf.compat.v1.get_default_graph())
+
+
+def as_graph(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function of many small operations as one call, which XLA does not compile."""
+    # TensorFlow counts traces by their code, and would take five links for five retracings.
+    return tf.function(partial(function), autograph=False)
+
+
+def kept_apart(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function for a user's compiler to leave alone. `tf.function` needs no such mark."""
+    return function
 
 
 def _can_tune() -> bool:

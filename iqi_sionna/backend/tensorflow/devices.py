@@ -27,6 +27,21 @@ def on_device(device: str) -> contextlib.AbstractContextManager[Any]:
     return tf.device("/CPU:0" if device == "cpu" else None)
 
 
+def current_place() -> str:
+    """Return what a stage that is made now is bound to. TensorFlow's run on any device."""
+    return ""
+
+
+def caller_modes() -> dict[str, Any]:
+    """Return the settings of this thread that change what a link computes."""
+    return {}
+
+
+def counting(modes: dict[str, Any]) -> contextlib.AbstractContextManager[Any]:
+    """Within, links run with these `caller_modes`, and keep nothing for a gradient."""
+    return contextlib.nullcontext()
+
+
 def gpu_names() -> list[str]:
     """Return the model of each GPU that links may use."""
     details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
@@ -70,6 +85,11 @@ def fft_slots() -> contextlib.AbstractContextManager[Any]:
     """
     threads = _pool_size()
     return contextlib.nullcontext() if threads == 1 else threading.BoundedSemaphore(threads - 1)
+
+
+def sharing_cores(threads: int, is_built_in: bool) -> contextlib.AbstractContextManager[int]:
+    """Give how many batches may run at once within: all, as a user's parts are compiled too."""
+    return contextlib.nullcontext(threads)
 
 
 def side_by_side(function: Callable[[int], Any], indices: range) -> list[Any]:

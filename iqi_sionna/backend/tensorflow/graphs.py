@@ -12,16 +12,16 @@ _STATEFUL = ("Random", "TruncatedNormal", "Multinomial", "RngReadAndSkip", "Assi
 _INCIDENTAL = ("config_proto", "executor_type", "seed", "seed2", "shared_name", "debug_name")
 
 
-def is_stateful(operations: Iterable[str]) -> bool:
-    """Tell whether any of these types of operation draws from a generator or sets a variable."""
-    return any(name.startswith(_STATEFUL) for name in operations)
+def count_stateful(graph: Any) -> int:
+    """Count its operations that draw from a generator or set a variable."""
+    return sum(name.startswith(_STATEFUL) for name in operations_in(graph))
 
 
-def operations_in(graph: Any) -> set[str]:
-    """Return the types of its operations, with those in its loops and its nested functions."""
+def operations_in(graph: Any) -> list[str]:
+    """Return the type of each operation, with those in its loops and its nested functions."""
     definition = graph.as_graph_def()
     bodies = [definition.node, *(each.node_def for each in definition.library.function)]
-    return {node.op for body in bodies for node in body}
+    return [node.op for body in bodies for node in body]
 
 
 def computation_digest(function: Any) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import keras
 import tensorflow as tf
 from tensorflow.python.eager import record
 
@@ -26,6 +27,33 @@ def repeat(count: int, step: Callable[[Tensor, State], State], state: State) -> 
         (0, state),
         maximum_iterations=count,
     )[1]
+
+
+def repeat_until(most: int, step: Callable[[Any], Any], state: Any) -> Any:
+    """Repeat `state = step(state)` until all of `state[0]` is true, but at most so often."""
+    return tf.while_loop(
+        lambda *state: ~tf.reduce_all(state[0]),
+        lambda *state: step(state),
+        state,
+        maximum_iterations=most,
+    )
+
+
+def in_pieces(function: Callable[[Tensor], Tensor], x: Tensor, rows: int, made: int) -> Tensor:
+    """Return `function` of each `rows` rows of a matrix, joined. It gives `made` rows for them."""
+    count, columns = (x.shape[0] or tf.shape(x)[0]) // rows, x.shape[1]
+
+    def step(index: Tensor, joined: Tensor) -> Tensor:
+        piece = function(tf.slice(x, (index * rows, 0), (rows, columns)))
+        return keras.ops.slice_update(joined, (index * made, 0), piece)
+
+    return repeat(count, step, tf.zeros((count * made, columns), x.dtype))
+
+
+def stacked(function: Callable[[Tensor], Any], count: Tensor, dtypes: Any) -> Any:
+    """Return `function` of each index below `count`, stacked. It gives a nest of these `dtypes`."""
+    types = tf.nest.map_structure(tf.as_dtype, dtypes)
+    return tf.map_fn(function, tf.range(count), fn_output_signature=types)
 
 
 class _Stored:

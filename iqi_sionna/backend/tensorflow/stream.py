@@ -15,6 +15,8 @@ from sionna.phy import config
 
 from iqi_sionna.backend.tensorflow.tensors import Tensor, eagerly, is_compiling
 
+# What a user's part should draw from.
+GENERATOR = "sionna.phy.config.tf_rng"
 # TensorFlow's generators move their counter by this much for each number.
 _COUNTER_STEP = 256
 
@@ -43,6 +45,16 @@ def _key_at(counter: Tensor, key: Tensor) -> Tensor:
 def _as_tensors(algorithm: int) -> tuple[Tensor, Tensor]:
     """With anything but tensors for inputs, the operation takes twice as long."""
     return tf.constant([3]), tf.constant(algorithm)
+
+
+def as_key(words: Any) -> Tensor:
+    """Return three random 63-bit words as a key."""
+    return tf.constant(words)
+
+
+def random_words() -> Tensor:
+    """Draw two `int32` words from Sionna's generator."""
+    return tf.bitcast(config.tf_rng.uniform_full_int([2], tf.uint32), tf.int32)
 
 
 def first_key(words: Any) -> Tensor:

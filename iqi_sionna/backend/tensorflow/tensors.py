@@ -5,7 +5,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import keras
@@ -39,6 +39,39 @@ def is_compiling() -> bool:
     return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
+def runs_at_once() -> bool:
+    """Tell whether operations give their values here and now, and not in a later run of a graph."""
+    return tf.executing_eagerly()
+
+
+def in_python(function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any) -> Any:
+    """Return `function(*inputs)`, which a graph calls in Python each time that it runs."""
+    return tf.py_function(function, inputs, dtypes)
+
+
+def require(holds: Tensor, message: str) -> None:
+    """Have a graph fail with `message` unless the scalar `holds`. XLA drops this."""
+    tf.debugging.Assert(holds, [message])
+
+
+def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
+    """Return `x` with these sizes, which a graph may have lost."""
+    return tf.ensure_shape(x, shape)
+
+
+def rotated(words: Tensor, bits: int) -> Tensor:
+    """Return `int32` words rotated to the left."""
+    x = tf.bitcast(words, tf.uint32)
+    return tf.bitcast(
+        tf.bitwise.left_shift(x, bits) | tf.bitwise.right_shift(x, 32 - bits), tf.int32
+    )
+
+
+def take_along_last(x: Tensor, indices: Tensor) -> Tensor:
+    """Return from each row of `x` the entries at its own `indices`, which are not negative."""
+    return tf.gather(x, indices, batch_dims=len(x.shape) - 1)
+
+
 def materialize(x: Tensor, frames: int | None = None) -> Tensor:
     """Return `x`, computed once and kept in memory.
 
@@ -55,6 +88,13 @@ def materialize(x: Tensor, frames: int | None = None) -> Tensor:
     return lanes.from_lanes(lanes.barrier(lanes.to_lanes(x, axis)), axis, x.shape)
 
 
+def materialize_pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return two real tensors, with the work that they share done once."""
+    # A kernel has one output, so they leave it as one complex number.
+    both = materialize(tf.complex(x, y))
+    return tf.math.real(both), tf.math.imag(both)
+
+
 def sum_last_axis(x: Tensor) -> Tensor:
     """Return the sum over the last axis, which is kept."""
     if lanes.lane_axis(x) is None:
@@ -67,6 +107,11 @@ def sum_last_axis(x: Tensor) -> Tensor:
     if terms == 1:
         return tf.reduce_sum(x, -1, keepdims=True)
     return sum_last_axis(materialize(tf.add_n(tf.split(x, terms, axis=len(x.shape) - 1))))
+
+
+def join_blocks(first: Tensor, rest: Tensor) -> Tensor:
+    """Return two sequences of blocks as one."""
+    return tf.concat([first, rest], axis=0)
 
 
 def take_rows(x: Tensor, indices: Tensor) -> Tensor:
@@ -126,6 +171,11 @@ def has_value(x: Tensor) -> bool:
     return not tf.is_symbolic_tensor(x)
 
 
+def read(weight: keras.Variable) -> Tensor:
+    """Return a weight as a tensor, on the device that is in use."""
+    return tf.convert_to_tensor(weight.value)
+
+
 def to_numpy(x: Any) -> Any:
     """Return the values of a tensor, as an array."""
     return np.asarray(x)
@@ -144,10 +194,6 @@ def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
 def hold(layer: Any, name: str, block: Any) -> None:
     """Make a Sionna block an attribute of a Keras layer, which Keras neither wraps nor saves."""
     setattr(layer, name, block)
-
-
-def show_weights(layer: Any) -> None:
-    """Let a new Keras layer's weights show to the backend's own optimisers, before any call."""
 
 
 def working_method(part: Any) -> Any:

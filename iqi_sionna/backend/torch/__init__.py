@@ -1,1 +1,1 @@
-"""The backend for Sionna 2: PyTorch, run eagerly."""
+"""The backend for Sionna 2: PyTorch, with Inductor for the code that runs long."""

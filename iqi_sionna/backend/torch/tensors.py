@@ -1,7 +1,8 @@
 """Tensors on PyTorch. TensorFlow's module of this name says what each function does."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -9,7 +10,11 @@ import keras
 import numpy as np
 import torch
 from keras import ops
-from sionna.phy import Block, config
+from keras.src.backend.torch.ops.core import get_device
+from sionna.phy import Block, Object, config
+
+from iqi_sionna.backend.torch import lanes
+from iqi_sionna.backend.torch.recording import as_one_step, current_recording, unrecorded
 
 Tensor: TypeAlias = Any
 
@@ -17,20 +22,74 @@ Tensor: TypeAlias = Any
 keras.config.set_x64_mode("explicit_x64")
 
 
-eagerly = contextlib.nullcontext
 fft, ifft, sinc = torch.fft.fft, torch.fft.ifft, torch.sinc
+_shared_constants: ContextVar[dict[Any, Tensor] | None] = ContextVar("constants", default=None)
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    # A tensor from inference mode could not be changed later, nor serve a gradient.
+    has_gradients = torch.is_grad_enabled()
+    with unrecorded(), torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+        yield
 
 
 def is_compiling() -> bool:
-    return False
+    return current_recording() is not None
 
 
-def materialize(x: Tensor, frames: int | None = None) -> Tensor:
+def runs_at_once() -> bool:
+    return True
+
+
+def in_python(function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any) -> Any:
+    return function(*inputs)
+
+
+def require(holds: Tensor, message: str) -> None:
+    torch._assert_async(holds, message)
+
+
+def with_shape(x: Tensor, shape: Sequence[int | None]) -> Tensor:
     return x
 
 
+def rotated(words: Tensor, bits: int) -> Tensor:
+    return (words << bits) | ((words >> (32 - bits)) & (2**bits - 1))
+
+
+def take_along_last(x: Tensor, indices: Tensor) -> Tensor:
+    return torch.gather(x, -1, indices.long().expand(*x.shape[:-1], -1))
+
+
+def materialize(x: Tensor, frames: int | None = None) -> Tensor:
+    if not torch.is_tensor(x) or x.is_complex() or torch.compiler.is_dynamo_compiling():
+        return x
+    axis = lanes.lane_axis(x, frames)
+    return lanes.from_lanes(as_one_step(lanes.stored, lanes.to_lanes(x, axis)), axis)
+
+
+def materialize_pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    return x, y
+
+
 def sum_last_axis(x: Tensor) -> Tensor:
-    return x.sum(-1, keepdim=True)
+    if lanes.lane_axis(x) is None:
+        return x.sum(-1, keepdim=True)
+    # Written out, it adds in one order, and so can be compiled with what is around it.
+    count, rest = x.shape[-1], 0
+    while count > 1:
+        if count % 2:
+            rest = rest + x[..., -1:]
+        count //= 2
+        x = x[..., :count] + x[..., count : 2 * count]
+        x = materialize(x) if count > 3 else x
+    return x + rest
+
+
+def join_blocks(first: Tensor, rest: Tensor) -> Tensor:
+    axis = lanes.lane_axis(rest)
+    return lanes.from_lanes(torch.cat([lanes.to_lanes(x, axis) for x in (first, rest)]), axis)
 
 
 def take_rows(x: Tensor, indices: Tensor) -> Tensor:
@@ -42,9 +101,26 @@ def make_complex(real: Tensor, imag: Tensor) -> Tensor:
     return ops.convert_to_tensor(torch.complex(real, imag))
 
 
+@contextlib.contextmanager
+def sharing_constants() -> Iterator[None]:
+    """Within, `constant` makes each tensor once. A copy to a GPU makes the host wait for that."""
+    token = _shared_constants.set({})
+    try:
+        yield
+    finally:
+        _shared_constants.reset(token)
+
+
 def constant(value: Any, dtype: Any) -> Tensor:
     # The copy has no negative strides, which PyTorch refuses.
-    return ops.convert_to_tensor(np.array(value), dtype)
+    array, shared = np.array(value), _shared_constants.get()
+    with unrecorded():
+        if shared is None:
+            return ops.convert_to_tensor(array, dtype)
+        key = array.tobytes(), array.shape, array.dtype, dtype
+        if key not in shared:
+            shared[key] = ops.convert_to_tensor(array, dtype)
+        return shared[key]
 
 
 def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
@@ -54,8 +130,7 @@ def constant_like(values: tuple[Any, ...], x: Tensor) -> Tensor:
 @cache
 def _kept_constant(values: tuple[Any, ...], dtype: Any, device: Any) -> Tensor:
     """Making these anew in each step would take 40 % of a recursion's time."""
-    # A tensor from inference mode could not serve a later gradient.
-    with torch.inference_mode(False):
+    with eagerly():
         return torch.tensor(values, dtype=dtype, device=device)
 
 
@@ -65,7 +140,7 @@ def flip(x: Tensor, *axes: int) -> Tensor:
 
 def _device() -> torch.device:
     """Return where Keras puts a new tensor now."""
-    return ops.zeros(()).device
+    return torch.device(get_device())
 
 
 def is_on_gpu() -> bool:
@@ -77,7 +152,13 @@ def sublayers(layer: Any) -> list[Any]:
 
 
 def has_value(x: Tensor) -> bool:
-    return not (getattr(x, "is_meta", False) or torch.compiler.is_compiling())
+    if not torch.is_tensor(x):
+        return True
+    return not (x.is_meta or torch.compiler.is_compiling() or current_recording())
+
+
+def read(weight: keras.Variable) -> Tensor:
+    return ops.convert_to_tensor(weight)
 
 
 def to_numpy(x: Any) -> Any:
@@ -90,7 +171,7 @@ def on_device_of(*parts: Any) -> contextlib.AbstractContextManager[Any]:
             "Keras's x64_mode has been switched off, which would round phases and double "
             "precision to 32 bits: call keras.config.set_x64_mode('explicit_x64')"
         )
-    placed = (x for x in parts if isinstance(x, torch.Tensor | torch.nn.Module))
+    placed = (x for x in parts if isinstance(x, torch.Tensor | Object))
     return next((keras.device(str(x.device)) for x in placed), contextlib.nullcontext())
 
 
@@ -99,19 +180,16 @@ def hold(layer: Any, name: str, block: Any) -> None:
     torch.nn.Module.__setattr__(layer, name, block)
 
 
-def show_weights(layer: Any) -> None:
-    # Keras makes this container when it is first asked for, or else at the first call.
-    _ = layer.torch_params
-
-
 def working_method(part: Any) -> Any:
+    # That is what `torch.compile` has wrapped.
+    part = getattr(part, "_orig_mod", part)
     if isinstance(part, keras.Layer) or getattr(type(part), "forward", None) is Block.forward:
         return part.call
     return part.forward if isinstance(part, torch.nn.Module) else part
 
 
 def _drawn(draw: Callable[..., Tensor], shape: Sequence[int], dtype: Any) -> Tensor:
-    name = str(_device())
+    name = str(ops.zeros(()).device)
     device = name if name in config.available_devices else config.device
     dtype = getattr(torch, keras.backend.standardize_dtype(dtype))
     drawn = draw(tuple(shape), generator=config.torch_rng(device), dtype=dtype, device=device)

@@ -19,10 +19,11 @@ from iqi_sionna.backend.tensors import (
     compiled,
     constant,
     eagerly,
+    in_pieces,
     is_compiling,
     is_on_gpu,
     materialize,
-    repeat,
+    repeat_until,
     take_rows,
     to_numpy,
 )
@@ -174,11 +175,7 @@ class LDPCDecoder(PhyLayer):
         pieces = ops.reshape(materialize(take_rows(llrs, filled)), (count, size, self.n))
         pieces = materialize(ops.reshape(ops.swapaxes(pieces, 1, 2), (-1, size)))
 
-        def decode_piece(index: Tensor, bits: Tensor) -> Tensor:
-            piece = ops.slice(pieces, (index * self.n, 0), (self.n, size))
-            return ops.slice_update(bits, (index * self.k, 0), self._decode_columns(piece))
-
-        bits = repeat(count, decode_piece, ops.zeros((count * self.k, size), self.rdtype))
+        bits = in_pieces(self._decode_columns, pieces, self.n, self.k)
         bits = ops.swapaxes(ops.reshape(bits, (count, self.k, size)), 1, 2)
         return take_rows(materialize(ops.reshape(bits, (-1, self.k))), ops.argsort(order))
 
@@ -197,19 +194,19 @@ class LDPCDecoder(PhyLayer):
         (groups, passes), all_checks = self._schedule(), members(self._checks)
         prior = materialize(self._priors(llrs))
 
-        def iterate(totals: Tensor, messages: Any, is_done: Tensor, bits: Tensor) -> Any:
-            after = []
+        def iterate(state: Any) -> Any:
+            (is_done, totals, messages, bits), after = state, []
             for group, to_bits in zip(groups, messages, strict=True):
                 totals, to_bits = group.update(totals, to_bits)
                 after.append(to_bits)
             signs = materialize(1 - 2 * ops.cast(totals <= 0, self.rdtype))
             is_valid = ops.min(materialize(_product(_rows(signs, all_checks))), axis=0) > 0
             bits = ops.where(is_done, bits, (1 - signs[: self.k]) / 2)
-            return totals, tuple(after), is_done | is_valid, bits
+            return is_done | is_valid, totals, tuple(after), bits
 
         silent = tuple(ops.zeros_like(_rows(prior, group.bits)) for group in groups)
-        start = prior, silent, ops.zeros_like(prior[0], "bool"), ops.zeros_like(prior[: self.k])
-        return ops.while_loop(lambda *state: ~ops.all(state[2]), iterate, start, passes)[-1]
+        start = ops.zeros_like(prior[0], "bool"), prior, silent, ops.zeros_like(prior[: self.k])
+        return repeat_until(passes, iterate, start)[-1]
 
     def _priors(self, llrs: Tensor) -> Tensor:
         """Return `log P(0) / P(1)` of all bits, and of a known zero that fills up short checks."""

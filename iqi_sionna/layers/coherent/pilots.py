@@ -10,7 +10,7 @@ from keras import ops
 from numpy.typing import NDArray
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna.backend.tensors import Tensor, constant
+from iqi_sionna.backend.tensors import Tensor, constant, join_blocks
 from iqi_sionna.layers.core.alamouti import SUBCARRIER, Quaternion
 from iqi_sionna.layers.core.base import ConstellationLayer, Shape
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -62,7 +62,7 @@ class Pilots(PilotBlocks):
         pilot = ops.zeros_like(data.parts[:1]) + self.block(data.parts.dtype).parts
         source = np.zeros(self.layout.num_blocks, np.int32)
         source[self.data_positions] = 1 + np.arange(len(self.data_positions))
-        return select(Quaternion(ops.concatenate([pilot, data.parts])), source)
+        return select(Quaternion(join_blocks(pilot, data.parts)), source)
 
 
 class PilotLayer(ConstellationLayer):

@@ -19,11 +19,12 @@ from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.tensors import DTYPES as DTYPES
 from iqi_sionna.backend.tensors import (
+    NativeLayer,
     Tensor,
     constant,
+    eagerly,
     has_value,
     on_device_of,
-    show_weights,
     to_numpy,
 )
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -100,7 +101,7 @@ def _built_in_settings(kind: type) -> set[str]:
     return {name for each in constructors for name in inspect.signature(each).parameters}
 
 
-class PhyLayer(keras.layers.Layer):
+class PhyLayer(NativeLayer, keras.layers.Layer):
     """A Keras layer on complex signals. Subclasses record their arguments with `remember`.
 
     Once a layer is made, the arguments of this package's constructors are read-only, unless a
@@ -125,7 +126,7 @@ class PhyLayer(keras.layers.Layer):
         self.precision = precision
         self.rdtype, self.cdtype = DTYPES[precision]
         self._arguments: dict[str, Any] = {"precision": precision}
-        show_weights(self)
+        self.show_weights()
 
     @property
     def compute_dtype(self) -> str:
@@ -202,13 +203,14 @@ class PhyLayer(keras.layers.Layer):
         """Add the weight `state`, in which all zeros stand for a stream that has not begun."""
         if batch_size is None:
             raise ValueError("stateful=True needs a fixed batch size: use Input(batch_shape=...)")
-        weight = self.add_weight(
-            shape=(batch_size, size),
-            initializer="zeros",
-            dtype=self.rdtype,
-            trainable=False,
-            name="state",
-        )
+        with eagerly():
+            weight = self.add_weight(
+                shape=(batch_size, size),
+                initializer="zeros",
+                dtype=self.rdtype,
+                trainable=False,
+                name="state",
+            )
         # Building a layer does not alter it.
         super().__setattr__("state", weight)
 

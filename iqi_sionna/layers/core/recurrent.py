@@ -7,7 +7,7 @@ import keras
 from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
-from iqi_sionna.backend.tensors import Tensor, constant, differentiable
+from iqi_sionna.backend.tensors import Tensor, constant, differentiable, join_blocks
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import BitLayer, ConstellationLayer, GridLayer, Shape
 from iqi_sionna.layers.core.overfit import overfit_of, set_overfit
@@ -246,7 +246,7 @@ class Detector(BitLayer, RecurrentLayer):
 
 def delayed(sequence: Quaternion, before: Quaternion) -> Quaternion:
     """Return each block's predecessor, `before` being that of the first."""
-    return Quaternion(ops.concatenate([before.parts[None], sequence.parts[:-1]], axis=0))
+    return Quaternion(join_blocks(before.parts[None], sequence.parts[:-1]))
 
 
 def last(sequence: Quaternion) -> Quaternion:

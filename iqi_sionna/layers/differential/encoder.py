@@ -11,7 +11,7 @@ from keras import ops
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna._support.checks import known_name
-from iqi_sionna.backend.tensors import Tensor, constant, has_value, is_on_gpu, scan, to_numpy
+from iqi_sionna.backend.tensors import Tensor, constant, has_value, is_on_gpu, join_blocks, scan
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import Shape, serializable
 from iqi_sionna.layers.core.recurrent import RecurrentLayer, delayed, last
@@ -84,8 +84,8 @@ class DifferentialAlamoutiEncoder(RecurrentLayer):
         self, inputs: Tensor, initial_state: Tensor | None = None, return_state: bool = False
     ) -> Tensor:
         if has_value(inputs):
-            size = np.abs(to_numpy(inputs))
-            if np.any((size > 0) & (np.abs(size - 1) > 0.01)):
+            size = ops.abs(ops.cast(inputs, self.cdtype))
+            if ops.any((size > 0) & (ops.abs(size - 1) > 0.01)):
                 raise ValueError(
                     "differential Alamouti needs PSK symbols of modulus 1, which rules out QAM: "
                     "use Mapper(constellation=psk_constellation(num_bits_per_symbol))"
@@ -139,7 +139,7 @@ def _product(earlier: Quaternion, later: Quaternion) -> Quaternion:
 
 
 def _joined(first: Quaternion, rest: Quaternion) -> Quaternion:
-    return Quaternion(ops.concatenate([first.parts, rest.parts], axis=0))
+    return Quaternion(join_blocks(first.parts, rest.parts))
 
 
 def _running_product(blocks: Quaternion) -> Quaternion:

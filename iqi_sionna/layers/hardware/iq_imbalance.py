@@ -13,7 +13,14 @@ from keras import ops
 
 from iqi_sionna._support.generation import parts_may_have_changed
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.backend.tensors import Tensor, constant, flip, make_complex, to_numpy
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    constant,
+    flip,
+    is_in_users_graph,
+    make_complex,
+    to_numpy,
+)
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import PhyLayer, Shape, serializable
 from iqi_sionna.layers.core.complex_parts import Complex
@@ -28,7 +35,7 @@ ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
 
 def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
-    value = value_of(weight)
+    value = ops.convert_to_tensor(value_of(weight))
     return value[:, 0], value[:, 1]
 
 
@@ -108,6 +115,11 @@ class WidelyLinearLayer(PhyLayer):
         )
         _assign(weight, values)
         return weight
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if is_in_users_graph() and self.built:
+            return self.call(*args, **kwargs)
+        return super().__call__(*args, **kwargs)
 
     def call(self, inputs: Tensor) -> Tensor:
         self._check(inputs.shape)

@@ -1,13 +1,13 @@
-"""Runs a large batch piece by piece inside one XLA program."""
+"""Runs a large batch piece by piece inside one compiled program."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
+from keras import ops
 
 from iqi_sionna._support.limits import LANES
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, stacked
 
 
 def split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:
@@ -17,7 +17,7 @@ def split(batch_size: Tensor, most: int | None) -> tuple[Tensor, Tensor]:
     count, step = (batch_size + most - 1) // most, math.gcd(most, LANES)
     # Several chunks are filled up to whole vectors.
     size = (batch_size + count * step - 1) // (count * step) * step
-    return count, (min if isinstance(size, int) else tf.minimum)(size, batch_size)
+    return count, (min if isinstance(size, int) else ops.minimum)(size, batch_size)
 
 
 def in_chunks(
@@ -27,11 +27,6 @@ def in_chunks(
     count, size = split(batch_size, most)
     if isinstance(count, int) and count == 1:
         return run(0, batch_size)
-    stacked = tf.map_fn(
-        lambda index: run(index, size),
-        tf.range(count),
-        fn_output_signature=tf.nest.map_structure(lambda spec: spec.dtype, like),
-    )
-    return tf.nest.map_structure(
-        lambda x, spec: tf.reshape(x, [-1, *spec.shape])[:batch_size], stacked, like
-    )
+    dtypes = tuple(x.dtype for x in like)
+    pieces = zip(stacked(lambda index: run(index, size), count, dtypes), like, strict=True)
+    return tuple(ops.reshape(x, [-1, *frame.shape])[:batch_size] for x, frame in pieces)

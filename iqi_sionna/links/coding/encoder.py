@@ -5,12 +5,12 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 from scipy import sparse
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, materialize, take_rows
 from iqi_sionna.layers.coding.graph import CORE_ROWS, PUNCTURED_COLUMNS, members, parity_checks
 
 
@@ -39,9 +39,12 @@ class ColumnEncoder:
         self._sent = np.argsort(known)[PUNCTURED_COLUMNS * z :][: encoder.n]
 
     def __call__(self, message: Tensor) -> Tensor:
-        bits = tf.cast(message, tf.int8)
+        bits = ops.cast(message, "int8")
         for terms in self._rounds:
-            with_zero = materialize(tf.pad(bits, [(0, 1), (0, 0)]))
-            found = reduce(operator.xor, tf.unstack(tf.gather(with_zero, terms)))
-            bits = tf.concat([bits, materialize(found)], axis=0)
-        return tf.cast(materialize(tf.gather(materialize(bits), self._sent)), message.dtype)
+            with_zero = materialize(ops.pad(bits, [(0, 1), (0, 0)]))
+            found = reduce(
+                operator.xor, ops.unstack(take_rows(with_zero, constant(terms, "int32")))
+            )
+            bits = ops.concatenate([bits, materialize(found)], axis=0)
+        sent = take_rows(materialize(bits), constant(self._sent, "int32"))
+        return ops.cast(materialize(sent), message.dtype)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import tensorflow as tf
+from keras import ops
 
 from iqi_sionna.backend.tensors import Tensor, each_block
 from iqi_sionna.layers import AlamoutiEncoder, DifferentialAlamoutiEncoder
@@ -32,7 +32,7 @@ class FrameBits:
 
     def message(self, drawn: Tensor) -> Tensor:
         """The counted information bits."""
-        counted = tf.cast(drawn[:, -self._num_counted :], self._dtype)
+        counted = ops.cast(drawn[:, -self._num_counted :], self._dtype)
         return self.code.message(counted) if self.code else counted
 
     def sent(self, drawn: Tensor) -> Tensor:
@@ -41,18 +41,18 @@ class FrameBits:
         if not self.code:
             return sent
         coded = self.code.encode(sent[:, -self._num_counted :])
-        return tf.concat([sent[:, : -self._num_counted], coded], axis=1)
+        return ops.concatenate([sent[:, : -self._num_counted], coded], axis=1)
 
     def encode(self, sent: Tensor) -> Quaternion:
         """The blocks of the frame that carries these bits."""
         width = self._alphabet.num_bits
         shape = [-1, self._blocks, 1, 2, self._num_sent // (2 * self._blocks * width), width]
-        bits = tf.transpose(tf.reshape(sent, shape), (1, 0, 2, 3, 4, 5))
-        data = each_block(lambda x: self._alphabet.symbols(tf.cast(x, self._dtype)), bits)
+        bits = ops.transpose(ops.reshape(sent, shape), (1, 0, 2, 3, 4, 5))
+        data = each_block(lambda x: self._alphabet.symbols(ops.cast(x, self._dtype)), bits)
         return self.encoder.encode(data.materialize())
 
     def estimate(self, llrs: Tensor) -> Tensor:
         """The estimate of `message`, from the LLRs of the counted blocks."""
         if self.code:
             return self.code.decode(llrs)
-        return tf.cast(llrs > 0, self._dtype) if self._hard_out else llrs
+        return ops.cast(llrs > 0, self._dtype) if self._hard_out else llrs

@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from iqi_sionna.backend.tensors import Tensor, sublayers, working_method
+from iqi_sionna.backend.tensors import Tensor, as_in_inference, sublayers, to_numpy, working_method
 from iqi_sionna.layers import SionnaLayer
 
 
@@ -22,7 +22,8 @@ def call_part(part: Callable[..., Tensor], *inputs: Any, **named: Any) -> Tensor
     """Layers run as in inference, since a gradient runs them again and must find the same."""
     if isinstance(part, keras.Layer):
         named["training"] = False
-    return part(*inputs, **named)
+    with as_in_inference(part):
+        return part(*inputs, **named)
 
 
 def takes_blocks(layer: Any) -> bool:
@@ -47,7 +48,7 @@ def is_described(part: Any) -> bool:
 def description(layer: Any, without: Collection[str] = ()) -> str:
     """Of a layer that `is_described`: its class, arguments and weights."""
     config = {name: x for name, x in layer.get_config().items() if name not in ("name", *without)}
-    return repr((type(layer).__name__, config, [x.numpy().tolist() for x in layer.weights]))
+    return repr((type(layer).__name__, config, [to_numpy(x.value).tolist() for x in layer.weights]))
 
 
 def layers_in(part: Any) -> list[Any]:

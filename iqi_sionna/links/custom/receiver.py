@@ -7,10 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.programs import output_shape
+from iqi_sionna.backend.tensors import Tensor, dtype_name, is_complex
 from iqi_sionna.layers.core import Detector
+from iqi_sionna.layers.core.base import Shape
 from iqi_sionna.layers.core.sequential import call_in_sequence
 from iqi_sionna.links.custom.parts import (
     call_part,
@@ -34,7 +37,8 @@ class CustomReceiver:
         if not callable(part):
             raise ValueError(f"receiver must be a name, a layer or a function, got {part!r}")
         require_complex_input(part, shape, dtype)
-        self._part, self._shape, self._dtype = part, shape, tf.as_dtype(dtype)
+        self._part, self._shape, self._dtype = part, shape, dtype
+        self._real_dtype = np.finfo(dtype).dtype.name
         signature = signature_of(part)
         self._parameters = list(signature.parameters.values()) if signature else []
         self._call = self._evident_call(signature)
@@ -42,10 +46,10 @@ class CustomReceiver:
     def __call__(self, y: Tensor, no: Tensor) -> Tensor:
         self._call = self._call or self._try_calls(y.shape[0])
         llrs = self._call(y, no)
-        if not tf.is_tensor(llrs) or llrs.dtype.is_complex:
-            got = llrs.dtype.name if tf.is_tensor(llrs) else type(llrs).__name__
+        if not ops.is_tensor(llrs) or is_complex(llrs):
+            got = dtype_name(llrs.dtype) if ops.is_tensor(llrs) else type(llrs).__name__
             raise ValueError(f"the receiver must give one real tensor of LLRs, got {got}")
-        return tf.cast(llrs, self._dtype.real_dtype)
+        return ops.cast(llrs, self._real_dtype)
 
     @property
     def overrides_call(self) -> bool:
@@ -54,14 +58,14 @@ class CustomReceiver:
             return type(self._part).call is not keras.Sequential.call
         return isinstance(self._part, Detector) and not takes_blocks(self._part)
 
-    def build(self) -> tf.TensorShape | None:
+    def build(self) -> Shape | None:
         """Give a layer its weights now, and the shape of its output.
 
         One that needs the real batch size is left to the first call, which also shows its errors.
         """
         if isinstance(self._part, keras.Layer) and not getattr(self._part, "stateful", False):
             with suppress(Exception):
-                return self._trace(self, None).structured_outputs.shape
+                return self._trace(self, None)
         return None
 
     def warnings(self, needs_llrs: bool) -> Iterator[str]:
@@ -103,12 +107,11 @@ class CustomReceiver:
         errors[self._alone].add_note(note[:600])
         raise errors[self._alone]
 
-    def _trace(self, call: Call, batch_size: int | None) -> Any:
+    def _trace(self, call: Call, batch_size: int | None) -> Shape:
         # Two frames could pass for the pair [y, no].
         size = 3 if batch_size is None else batch_size
-        y, no = tf.TensorSpec((size, *self._shape), self._dtype), self._dtype.real_dtype
-        traced = tf.function(lambda y, no: call(y, no), autograph=False)
-        return traced.get_concrete_function(y, tf.TensorSpec((), no))
+        y = keras.KerasTensor((size, *self._shape), self._dtype)
+        return output_shape(call, y, keras.KerasTensor((), self._real_dtype))
 
     def _apart(self, y: Tensor, no: Tensor) -> Tensor:
         return call_part(self._part, y, no)
@@ -142,5 +145,5 @@ def _takes_two(part: Any, signature: inspect.Signature | None) -> bool:
 
 
 def _for_each_frame(no: Tensor, y: Tensor, rank: int) -> Tensor:
-    each = tf.broadcast_to(tf.reshape(no, [-1]), tf.shape(y)[:1])
-    return tf.reshape(each, [y.shape[0] or -1] + [1] * (rank - 1))
+    each = ops.broadcast_to(ops.reshape(no, [-1]), ops.shape(y)[:1])
+    return ops.reshape(each, [y.shape[0] or -1] + [1] * (rank - 1))

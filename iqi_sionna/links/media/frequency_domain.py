@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from keras import ops
 from numpy.typing import NDArray
 
@@ -100,20 +99,20 @@ class FrequencyDomain:
 
         def fade(blocks: Quaternion, symbols: Tensor, nodes: Tensor) -> list[Quaternion]:
             sent, kinds = prepare(blocks), channel._replace(nodes=nodes[0]).at(symbols)
-            return [_through(h, sent) for h in tf.unstack(kinds, axis=2)]
+            return [_through(h, sent) for h in ops.unstack(kinds, axis=2)]
 
         return each_block(fade, blocks, self._symbols(channel.nodes), channel.nodes[None])
 
     def _symbols(self, nodes: Tensor) -> Tensor:
         """Return the numbers of each block's symbols, or only the first for a static channel."""
         shape = (1, 1) if nodes.shape[0] == 1 else (self.layout.num_blocks, 2)
-        return tf.reshape(tf.range(math.prod(shape)), shape)
+        return ops.reshape(ops.arange(math.prod(shape)), shape)
 
     def receive(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Quaternion:
         """The received blocks."""
-        deviation = tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
+        deviation = ops.reshape(ops.sqrt(no), [-1, 1, 1, 1, 1])
 
         def add_noise(both: tuple[Tensor, Tensor]) -> Quaternion:
             return Quaternion(both[0] + both[1] * deviation)
@@ -149,14 +148,14 @@ class FrequencyDomain:
 
     def response(self, channel: Tensor) -> Tensor:
         """The frequency response, `[batch, 1, num_rx_ant, 1, 2, symbols or 1, fft_size]`."""
-        h = channel.at(tf.reshape(self._symbols(channel.nodes), [-1]))[:, 0]
+        h = channel.at(ops.reshape(self._symbols(channel.nodes), [-1]))[:, 0]
         return materialize(self.layout.with_nulls(as_sionna(h)))
 
 
 def _through(h: Tensor, sent: Quaternion) -> Quaternion:
     """Return what the RX antennas get of these rows, through the channel of their blocks."""
     # To [TX antenna, block, batch, RX antenna, symbol, part, subcarrier].
-    h = tf.transpose(h, (4, 0, 2, 3, 1, 5, 6))
+    h = ops.transpose(h, (4, 0, 2, 3, 1, 5, 6))
     first, second = (
         Quaternion(sent.parts[:, :, i : i + 1]).times_complex(h[i, ..., :1, :], h[i, ..., 1:, :])
         for i in (0, 1)

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, is_on_gpu, materialize
+from iqi_sionna.backend.tensors import Tensor, constant, fft, ifft, is_on_gpu, materialize
 from iqi_sionna.channels.response import STENCIL, Interpolated, response_parts
 from iqi_sionna.channels.sampler import ChannelSampler
 from iqi_sionna.layers.core.alamouti import Quaternion, band_sum
@@ -48,13 +48,13 @@ class FrequencyIciDomain(FrequencyDomain):
         size, offsets = layout.fft_size, layout.offsets
         if self.has_ffts:
             # DC is not the first entry. That only turns the samples, which the FFT undoes.
-            samples = tf.signal.ifft(layout.with_nulls(blocks.pairs()))
-            ramp = tf.constant(np.arange(size) - (size - 1) / 2, samples.dtype)
-            return Quaternion.from_pairs(layout.active(tf.signal.fft(samples * ramp)))
+            samples = ifft(layout.with_nulls(blocks.pairs()))
+            ramp = constant(np.arange(size) - (size - 1) / 2, samples.dtype)
+            return Quaternion.from_pairs(layout.active(fft(samples * ramp)))
         # A subcarrier leaks into one that is `d` above it by `(j cot(pi d / size) - 1) / 2`.
         angles = np.pi * (offsets - offsets[:, None]) / size
         cotangents = np.divide(1, np.tan(angles), out=np.zeros_like(angles), where=angles != 0)
-        turned = _times_matrix(parts, tf.constant(cotangents / 2, parts.dtype))
+        turned = _times_matrix(parts, constant(cotangents / 2, parts.dtype))
         others = materialize(band_sum(parts)) - parts
         return Quaternion(turned).times_complex(0.0, 1.0) - Quaternion(others) * 0.5
 
@@ -62,8 +62,8 @@ class FrequencyIciDomain(FrequencyDomain):
 def _times_matrix(parts: Tensor, matrix: Tensor) -> Tensor:
     """Return `parts @ matrix`, over the subcarriers."""
     if is_on_gpu():
-        return tf.reshape(tf.reshape(parts, [-1, matrix.shape[0]]) @ matrix, tf.shape(parts))
+        return ops.reshape(ops.reshape(parts, [-1, matrix.shape[0]]) @ matrix, ops.shape(parts))
     # With the frames last, whole vectors move to the product and back.
-    columns = tf.transpose(parts, (5, 0, 2, 3, 4, 1))
-    product = tf.transpose(matrix) @ materialize(tf.reshape(columns, [matrix.shape[0], -1]))
-    return tf.transpose(tf.reshape(materialize(product), tf.shape(columns)), (1, 5, 2, 3, 4, 0))
+    columns = ops.transpose(parts, (5, 0, 2, 3, 4, 1))
+    product = ops.transpose(matrix) @ materialize(ops.reshape(columns, [matrix.shape[0], -1]))
+    return ops.transpose(ops.reshape(materialize(product), ops.shape(columns)), (1, 5, 2, 3, 4, 0))

@@ -2,14 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from typing import Any
 
-import tensorflow as tf
+from keras import ops
 
 from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend.stream import Key, Role, drawing_from
-from iqi_sionna.backend.tensorflow.graphs import is_stateful
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.programs import state_changes
+from iqi_sionna.backend.stream import GENERATOR, Key, Role, drawing_from
+from iqi_sionna.backend.tensors import Tensor, dtype_name, is_complex, materialize, with_shape
 from iqi_sionna.layers.core.base import layer_class, layers_called
 from iqi_sionna.links.custom import finiteness
 from iqi_sionna.links.custom.fit import delayed_streams
@@ -61,25 +62,34 @@ def chained(parts: Sequence[Part], position: Position, key: Key | None, used: Pa
 
 def checked_call(part: Part, x: Tensor, has_key: bool = False) -> Tensor:
     """Return `part(x)`, which has to keep the signal's shape."""
-    graph = x.graph if tf.is_symbolic_tensor(x) and has_key else None
-    before = len(graph.get_operations()) if graph else 0
+    before = state_changes() if has_key else 0
     with layers_called() as called:
         y = call_part(part, x)
     for message in delayed_streams(called) if len(x.shape) == 4 else ():
         warn(message)
-    if graph and is_stateful(op.type for op in graph.get_operations()[before:]):
+    if has_key and state_changes() > before:
         warn(
             f"the impairment {name_of(part)} keeps a state or a random generator of its own, so "
             "the seed does not decide it, and its gradients may be wrong. Draw from "
-            "sionna.phy.config.tf_rng at each call"
+            f"{GENERATOR} at each call"
         )
-    if not tf.is_tensor(y) or not y.dtype.is_complex or not y.shape.is_compatible_with(x.shape):
-        got = f"{y.dtype.name} {y.shape}" if tf.is_tensor(y) else type(y).__name__
-        is_for_grid = tf.is_tensor(y) and (len(x.shape), len(y.shape)) == (4, 5)
+    if not ops.is_tensor(y) or not is_complex(y) or not _may_be_equal(y.shape, x.shape):
+        got = _kind(y) if ops.is_tensor(y) else type(y).__name__
+        is_for_grid = ops.is_tensor(y) and (len(x.shape), len(y.shape)) == (4, 5)
         hint = (
             ". It gets time samples, and a grid only with domain='frequency'" if is_for_grid else ""
         )
-        raise ValueError(
-            f"the impairment {name_of(part)} must give {x.dtype.name} {x.shape}, got {got}{hint}"
-        )
-    return tf.ensure_shape(tf.cast(y, x.dtype), x.shape)
+        raise ValueError(f"the impairment {name_of(part)} must give {_kind(x)}, got {got}{hint}")
+    return with_shape(ops.cast(y, x.dtype), x.shape)
+
+
+def _may_be_equal(first: Any, second: Any) -> bool:
+    """Compare two shapes, of which a graph may have lost some sizes or even the rank."""
+    if getattr(first, "rank", 0) is None:
+        return True
+    sizes = zip(first, second, strict=False)
+    return len(first) == len(second) and all(a == b or None in (a, b) for a, b in sizes)
+
+
+def _kind(x: Tensor) -> str:
+    return f"{dtype_name(x.dtype)} {tuple(x.shape)}"

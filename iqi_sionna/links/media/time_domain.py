@@ -1,19 +1,24 @@
 """What lies between encoder and receiver, on time samples."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
-from sionna.phy import config
-from sionna.phy.ofdm import OFDMDemodulator, OFDMModulator
 
 from iqi_sionna._support.limits import MAX_TIME_TAPS
 from iqi_sionna._support.run_time_values import value_of
-from iqi_sionna.backend.tensors import Tensor, materialize
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    constant,
+    dtype_name,
+    fft,
+    ifft,
+    make_complex,
+    materialize,
+)
 from iqi_sionna.channels.moving_filter import MovingFilter
 from iqi_sionna.channels.response import as_sionna, time_taps
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -30,18 +35,8 @@ PULSE_TAPS = 6
 MOST_CUT = 1e-3
 
 
-@contextmanager
-def sionna_precision(precision: str) -> Iterator[None]:
-    """Sionna's modulator and demodulator take their FFTs in its global precision, not their own."""
-    before, config.precision = config.precision, precision
-    try:
-        yield
-    finally:
-        config.precision = before
-
-
 class TimeDomain:
-    """Sionna's modulator and demodulator, around its time channel's model.
+    """The model of Sionna's `OFDMModulator`, `TimeChannel` and `OFDMDemodulator`.
 
     The methods are `FrequencyDomain`'s.
     """
@@ -52,7 +47,6 @@ class TimeDomain:
         self,
         layout: BlockLayout,
         sampler: ChannelSampler,
-        precision: str,
         cfo_hz: float = 0.0,
         timing_offset: int = 0,
     ) -> None:
@@ -66,12 +60,8 @@ class TimeDomain:
         self._num_samples = layout.num_ofdm_symbols * layout.symbol_length
         self._length = self._num_samples + taps - 1
         self.noise = SampleNoise(sampler.survey.num_rx_ant, self._length)
-        self._modulator = OFDMModulator(prefix, precision=precision)
         self._filter = MovingFilter(
             self._length, self._length if self.sampler.is_static else self.sampler.factor
-        )
-        self._demodulator = OFDMDemodulator(
-            layout.fft_size, -self._early, prefix, precision=precision
         )
 
     def _extent(self) -> tuple[int, int, int]:
@@ -132,13 +122,21 @@ class TimeDomain:
         at_tx: Impair,
         at_antenna: Impair,
     ) -> Tensor:
-        with sionna_precision(self._modulator.precision):
-            x = materialize(self._modulator(self.layout.to_antennas(blocks)))
+        layout = self.layout
+        grid = ops.roll(layout.to_antennas(blocks), -(layout.fft_size // 2), -1)
+        symbols = self._with_prefix(ifft(grid) * layout.fft_size**0.5)
+        x = materialize(ops.reshape(symbols, (-1, 1, 2, self._num_samples)))
         for mixer in mixers:
             x = materialize(checked_call(mixer, x))
         y = self._faded(at_tx(x) if at_tx else x, channel)
-        y = materialize(y * value_of(self, "carrier") if self._cfo else y)
+        if self._cfo:
+            y = y * ops.convert_to_tensor(value_of(self, "carrier"), y.dtype)
+        y = materialize(y)
         return at_antenna(_padded(y, self._length + self._late)) if at_antenna else y
+
+    def _with_prefix(self, symbols: Tensor) -> Tensor:
+        start = self.layout.fft_size - self.layout.cyclic_prefix_length
+        return ops.concatenate([symbols[..., start:], symbols], axis=-1)
 
     def _faded(self, x: Tensor, channel: Tensor) -> Tensor:
         return self._filter(x, channel)
@@ -147,17 +145,19 @@ class TimeDomain:
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Quaternion:
         y = self.samples(signal, noise, no, mixer, at_rx)[..., : self._num_samples]
-        with sionna_precision(self._demodulator.precision):
-            grid = self._demodulator(y)
-        shape = [*y.shape[:3], self.layout.num_ofdm_symbols, self.layout.fft_size]
-        return self.layout.to_blocks(materialize(tf.ensure_shape(grid, shape)))
+        layout, size = self.layout, self.layout.fft_size
+        symbols = ops.reshape(y, (-1, *y.shape[1:3], layout.num_ofdm_symbols, layout.symbol_length))
+        # This undoes the turn that a window's early start gives each subcarrier.
+        turns = np.exp(2j * np.pi * self._early * np.arange(size) / size) / size**0.5
+        spectra = fft(symbols[..., layout.cyclic_prefix_length :]) * constant(turns, y.dtype)
+        return layout.to_blocks(materialize(ops.roll(spectra, size // 2, -1)))
 
     def samples(
         self, signal: Tensor, noise: Tensor, no: Tensor, mixer: WidelyLinearLayer, at_rx: Impair
     ) -> Tensor:
         """What the receiver records from the frame's nominal start, while `noise` lasts."""
-        noise = noise[:, None] * tf.reshape(tf.sqrt(no), [-1, 1, 1, 1, 1])
-        y = _padded(signal, noise.shape[-1]) + tf.complex(noise[..., 0, :], noise[..., 1, :])
+        noise = noise[:, None] * ops.reshape(ops.sqrt(no), [-1, 1, 1, 1, 1])
+        y = _padded(signal, noise.shape[-1]) + make_complex(noise[..., 0, :], noise[..., 1, :])
         y = checked_call(mixer, materialize(y))
         y = at_rx(materialize(y)) if at_rx else y
         return y[..., -self._lags[0] - self._early :]
@@ -165,11 +165,11 @@ class TimeDomain:
     def longer(self, noise: Tensor) -> Tensor:
         """`noise` for a receiver that listens two symbols longer, not knowing the timing."""
         shape = [
-            noise.shape[0] or tf.shape(noise)[0],
+            ops.shape(noise)[0],
             *noise.shape[1:-1],
             2 * self.layout.symbol_length,
         ]
-        return tf.concat([noise, unit_noise(shape, noise.dtype.name)], axis=-1)
+        return ops.concatenate([noise, unit_noise(shape, dtype_name(noise.dtype))], axis=-1)
 
     def signal_shape(self, antennas: int) -> tuple[int | None, ...]:
         return 1, antennas, None
@@ -183,7 +183,7 @@ class TimeDomain:
 
     def response(self, channel: Tensor) -> Tensor:
         taps, size = self._mean_taps(channel), self.layout.fft_size
-        return taps @ tf.constant(self._transform(np.arange(size) - size // 2), taps.dtype)
+        return taps @ constant(self._transform(np.arange(size) - size // 2), taps.dtype)
 
     def _mean_taps(self, taps: Tensor) -> Tensor:
         """Return the taps' means over each FFT window, with the carrier offset."""
@@ -205,4 +205,4 @@ def _padded(x: Tensor, length: int) -> Tensor:
     """`x` cut or filled with zeros to this length."""
     if x.shape[-1] >= length:
         return x[..., :length]
-    return tf.pad(x, [(0, 0)] * 3 + [(0, length - x.shape[-1])])
+    return ops.pad(x, [(0, 0)] * 3 + [(0, length - x.shape[-1])])

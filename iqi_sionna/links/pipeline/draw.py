@@ -5,11 +5,11 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from iqi_sionna.backend.programs import Program, as_stored
 from iqi_sionna.backend.stream import Key, Role, drawing_from
-from iqi_sionna.backend.tensorflow.lanes import InLanes
-from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.channels.catalog import channel_model
 from iqi_sionna.channels.deep_fades import DeepFades, Mixture
 from iqi_sionna.channels.sampler import ChannelSampler
@@ -64,7 +64,7 @@ class DrawStage(Stage):
         self.medium = (
             ON_GRID[self.domain](layout, sampler.survey.num_rx_ant)
             if self.domain in ON_GRID
-            else ON_SAMPLES[self.domain](layout, sampler, precision)
+            else ON_SAMPLES[self.domain](layout, sampler)
         )
         self._sizes = spec.frame.num_drawn, self.medium.noise, DTYPES[precision][0]
         self.medium.watch_delays(sampler, is_stated=spec.domain != domains.AUTO)
@@ -74,7 +74,7 @@ class DrawStage(Stage):
 
     def values(self, spec: link_spec.DrawSpec, built: Built) -> list[Tensor]:
         doppler = domains.doppler_hz(spec.channel.speed_kmh, spec.channel.carrier_frequency)
-        return [tf.constant(doppler, tf.float64) for _ in self.tunable]
+        return [constant(doppler, "float64") for _ in self.tunable]
 
     def __call__(
         self,
@@ -89,7 +89,7 @@ class DrawStage(Stage):
         channel = self.medium.realise(self.sampler, a, tau)
         if not whole:
             return channel
-        bits, noise = _bits_and_noise(*self._sizes, a.shape[0] or tf.shape(a)[0], key)
+        bits, noise = _bits_and_noise(*self._sizes, ops.shape(a)[0], key)
         return Draw(bits, channel, noise)
 
     def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Draw:
@@ -115,7 +115,7 @@ class DrawStage(Stage):
         counted = np.arange(1 + self._frame.warmup_blocks, self._frame.grid.num_blocks)
         responses = self.medium.path_responses(np.array(self.sampler.model.profile.delays))
         fades = DeepFades(self.sampler, responses, self.medium.block_middles(counted))
-        return fades, compiled(fades.draw)
+        return fades, Program(fades.draw, lambda: True)
 
 
 def _bits_and_noise(
@@ -129,4 +129,4 @@ def _bits_and_noise(
 
 @cache
 def _compiled_bits_and_noise(*sizes: Any) -> Callable[..., Any]:
-    return compiled(lambda *inputs: InLanes.where_possible(_bits_and_noise(*sizes, *inputs)))
+    return Program(lambda *inputs: as_stored(_bits_and_noise(*sizes, *inputs)), lambda: True)

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import tensorflow as tf
+from keras import KerasTensor, ops
 
 from iqi_sionna._support.generation import generation
 from iqi_sionna._support.run_time_values import key_of, values_as
 from iqi_sionna._support.warnings import recorded
+from iqi_sionna.backend import batch_scale
+from iqi_sionna.backend.programs import (
+    Program,
+    current_place,
+    is_plain_call,
+    side_by_side,
+    unwrapped,
+)
 from iqi_sionna.backend.stream import Key, next_key, piece_key
-from iqi_sionna.backend.tensorflow.compiler import is_plain_call
-from iqi_sionna.backend.tensorflow.devices import side_by_side
-from iqi_sionna.backend.tensorflow.lanes import unwrapped
-from iqi_sionna.backend.tensorflow.program import Program
 from iqi_sionna.backend.tensors import Tensor, differentiable, is_on_gpu
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.base import DTYPES
@@ -72,7 +76,12 @@ class Pipeline:
 
     def serving_stages(self, has_deep_fades: bool = False) -> list[Stage]:
         """Return its stages, with one that the process keeps in place of each that is equal."""
-        now = generation(), has_deep_fades, [stage.is_described() for stage in self.stages]
+        now = (
+            generation(),
+            has_deep_fades,
+            current_place(),
+            [stage.is_described() for stage in self.stages],
+        )
         if self._serving[0] != now:
             slices = TEMPLATES.of(self.spec, has_deep_fades).stages
             # Its own stages have given their warnings.
@@ -84,12 +93,12 @@ class Pipeline:
 
     def piece_size(self, has_paths: bool) -> int | None:
         """Return the most frames that a `Link` runs at once. A CPU is faster within its cache."""
-        return None if has_paths or is_on_gpu() else self.frame_size.cpu_batch_size
+        return None if has_paths or is_on_gpu() else self.frame_size.cpu_batch_size(batch_scale())
 
     def run(self, batch_size: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """Return the message and its estimate, for a key of Sionna's generator."""
         key, paths = next_key(), self.draw.outside_xla(batch_size)
-        is_whole = no.shape.rank or not self.spec.hard_out
+        is_whole = len(no.shape) or not self.spec.hard_out
         most = None if is_whole else self.piece_size(paths is not None)
         if is_plain_call() and not is_on_gpu():
             return self._run_in_stages(batch_size, no, paths, key, most)
@@ -130,7 +139,9 @@ class Pipeline:
             return first
         is_ours = not any(step.stage.is_custom for step in steps) and self.is_described()
         later = side_by_side(run, range(1, count)) if is_ours else map(run, range(1, count))
-        bits, bits_hat = (tf.concat(x, 0)[:batch_size] for x in zip(first, *later, strict=True))
+        bits, bits_hat = (
+            ops.concatenate(x, 0)[:batch_size] for x in zip(first, *later, strict=True)
+        )
         return bits, bits_hat
 
     def _run_batch(
@@ -148,12 +159,12 @@ class Pipeline:
                 return self._outputs(self.draw(size, paths, own_key), no, values, own_key)
             with self._checks.collecting() as failed:
                 outputs = self._outputs(self.draw(size, paths, own_key), no, values, own_key)
-            return *outputs, tf.fill([size], failed[0])
+            return *outputs, ops.broadcast_to(failed[0], [size])
 
         payload = self.spec.payload
         shape = payload.shape if payload.code else [payload.num_counted]
-        like = [tf.TensorSpec(shape, self.dtype)] * 2
-        like += [tf.TensorSpec([], tf.int32)] if self._checks else []
+        like = [KerasTensor(shape, self.dtype)] * 2
+        like += [KerasTensor([], "int32")] if self._checks else []
         return in_chunks(run, batch_size, most, tuple(like))
 
     def _outputs(

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
 from iqi_sionna.backend.tensors import Tensor, materialize
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -63,15 +63,15 @@ def direct_and_image(h: Tensor, responses: Sequence[Any]) -> tuple[Tensor, Tenso
     def then(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         (direct, image), (alpha, beta) = first, second
         return (
-            alpha * direct + beta * tf.math.conj(mirror_grid(image)),
-            alpha * image + beta * tf.math.conj(mirror_grid(direct)),
+            alpha * direct + beta * ops.conj(mirror_grid(image)),
+            alpha * image + beta * ops.conj(mirror_grid(direct)),
         )
 
     def on_axis(gain: Tensor, axis: int) -> Tensor:
         """`[batch, antenna, subcarrier]`, or without the batch, among the axes of `h`."""
         shape = [-1, 1, 1, 1, 1, 1, gain.shape[-1]]
         shape[axis] = gain.shape[-2]
-        return tf.reshape(gain, shape)
+        return ops.reshape(gain, shape)
 
     *at_tx, at_rx = responses
     direct, image = (h * on_axis(gain, 4) for gain in reduce(then, at_tx))

@@ -5,13 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from iqi_sionna._support.run_time_values import key_of, values_as
-from iqi_sionna.backend.tensorflow.graphs import is_stateful, operations_in
-from iqi_sionna.backend.tensorflow.lanes import InLanes
-from iqi_sionna.backend.tensorflow.program import Program
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.programs import Program, as_stored, state_changes
+from iqi_sionna.backend.tensors import Tensor, is_compiling, read
 from iqi_sionna.layers.core.base import DTYPES
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links.custom.finiteness import Checks
@@ -28,11 +25,11 @@ def mixer_weights(layers: Sequence[Any]) -> list[keras.Variable]:
 
 def values_of(weights: Sequence[keras.Variable]) -> list[Tensor]:
     """Return their values, as `values_as` takes them."""
-    return [tf.convert_to_tensor(weight) for weight in weights]
+    return [read(weight) for weight in weights]
 
 
 class Stage:
-    """A step of a link, made from its slice of the description. Call it within XLA, or `run` it."""
+    """A step of a link, made from its slice of the description. Call it, or else `run` it."""
 
     # In the signal's order.
     layers: Sequence[Any] = ()
@@ -62,7 +59,7 @@ class Stage:
         return []
 
     def run(self, *inputs: Any, values: list[Tensor] | None = None, **named: Any) -> Any:
-        """Run it as an XLA program of its own. Once compiled for a shape, it runs in any thread.
+        """Run it as a program of its own. Once compiled for a shape, it runs in any thread.
 
         If it `feeds_a_stage`, anything but a compiled function needs its outputs `unwrapped`.
         """
@@ -80,13 +77,12 @@ class Stage:
                 return self._passed_on(self(*inputs, **named))
             with self._checks.collecting() as failed:
                 outputs = self(*inputs, **named)
-        first = tf.nest.flatten(outputs)[0]
-        if tf.is_symbolic_tensor(first):
-            self.is_stateful = is_stateful(operations_in(first.graph))
+        if is_compiling():
+            self.is_stateful = state_changes() > 0
         return self._passed_on(outputs), *failed
 
     def _passed_on(self, outputs: Any) -> Any:
-        return InLanes.where_possible(outputs) if self.feeds_a_stage else outputs
+        return as_stored(outputs) if self.feeds_a_stage else outputs
 
     def key(self) -> Hashable:
         """Stages of one template with equal keys differ in their `values` alone."""

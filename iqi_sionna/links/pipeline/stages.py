@@ -9,13 +9,13 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
 from iqi_sionna._support.checks import not_finite
 from iqi_sionna._support.warnings import warn
+from iqi_sionna.backend.programs import unwrapped
 from iqi_sionna.backend.stream import Key, Role, drawing_from
-from iqi_sionna.backend.tensorflow.lanes import unwrapped
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, constant
 from iqi_sionna.layers import Estimates
 from iqi_sionna.layers.core import Detector
 from iqi_sionna.layers.core.alamouti import Quaternion
@@ -45,8 +45,8 @@ def make_medium(spec: link_spec.MediumSpec, built: Built) -> FrequencyDomain | T
     layout = BlockLayout.of(spec.frame.grid)
     if spec.domain in ON_GRID:
         return ON_GRID[spec.domain](layout, spec.num_rx_ant)
-    sampler, precision = built[spec.draw].sampler, spec.frame.precision
-    return ON_SAMPLES[spec.domain](layout, sampler, precision, spec.cfo_hz, spec.timing_offset)
+    sampler = built[spec.draw].sampler
+    return ON_SAMPLES[spec.domain](layout, sampler, spec.cfo_hz, spec.timing_offset)
 
 
 def _drawing_mixers(mixer: MixerSpec, key: Key | None) -> AbstractContextManager[None]:
@@ -64,7 +64,7 @@ def _mixer_values(mixers: Sequence[MixerSpec], built: Built, *chains: Any) -> li
         else:
             gains = np.array([(each.alpha, each.beta) for each in mixer.imbalances]).T
             dtype = DTYPES[mixer.precision][0]
-            values += [tf.constant(np.stack([x.real, x.imag], -1), dtype) for x in gains]
+            values += [constant(np.stack([x.real, x.imag], -1), dtype) for x in gains]
     return values + values_of(mixer_weights([part for x in chains for part in built[x]]))
 
 
@@ -99,7 +99,7 @@ class TransmitStage(Stage):
 
     def values(self, spec: link_spec.TransmitSpec, built: Built) -> list[Tensor]:
         dtype, cfo_hz = DTYPES[spec.medium.frame.precision][1], spec.medium.cfo_hz
-        carrier = [tf.constant(medium.carrier_at(cfo_hz), dtype) for medium, _ in self.tunable]
+        carrier = [constant(medium.carrier_at(cfo_hz), dtype) for medium, _ in self.tunable]
         return _mixer_values(spec.mixers, built, spec.at_tx, spec.at_antenna) + carrier
 
     def __call__(self, bits: Tensor, channel: Tensor, key: Key | None = None) -> Tensor:
@@ -194,7 +194,7 @@ class DetectStage(Stage):
 
     def values(self, spec: link_spec.DetectSpec, built: Built) -> list[Tensor]:
         pairs = zip(built[spec.layers], self.tunable, strict=False)
-        tuned = [tf.constant(getattr(layer, name), layer.rdtype) for layer, (_, name) in pairs]
+        tuned = [constant(getattr(layer, name), layer.rdtype) for layer, (_, name) in pairs]
         custom_layers = [spec.layers] if self.is_custom else []
         return _mixer_values(spec.mixers, built, *custom_layers) + tuned
 
@@ -204,7 +204,7 @@ class DetectStage(Stage):
         llrs = self.from_csi(y, no, self.csi(channel, key))
         if self.is_custom:
             name = f"the receiver {self.spec.layers.receiver.name or name_of(self.layers[-1])}"
-            finiteness.check(not_finite(name), tf.reduce_any(tf.math.is_nan(llrs)))
+            finiteness.check(not_finite(name), ops.any(ops.isnan(llrs)))
             finiteness.check(finiteness.INFINITE_LLRS, ~finiteness.is_finite(llrs))
         return llrs
 
@@ -226,7 +226,7 @@ class DetectStage(Stage):
         for spec, mixer in zip(self.spec.mixers, self._mixers, strict=True):
             antennas = self.spec.num_rx_ant if spec.name == "rx_iqi" else 2
             with _drawing_mixers(spec, key):
-                responses.append(mixer.frame_response(h.shape[-1], tf.shape(h)[0], antennas))
+                responses.append(mixer.frame_response(h.shape[-1], ops.shape(h)[0], antennas))
         return direct_and_image(h, responses) if responses else (h,)
 
     def _shape_error(self, shape: Any) -> ValueError:

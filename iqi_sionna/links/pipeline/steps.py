@@ -4,8 +4,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from iqi_sionna.backend.tensorflow.devices import fft_slots
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.programs import fft_slots
+from iqi_sionna.backend.tensors import Tensor, to_numpy
 from iqi_sionna.links.pipeline.builder import Builder
 from iqi_sionna.links.pipeline.signal_path import SignalPath
 from iqi_sionna.spec.link_spec import LinkSpec
@@ -24,7 +24,7 @@ class Step:
 
     def key(self) -> tuple[Any, bytes]:
         """Return what is equal for two steps that give the same output."""
-        return self.stage, b"".join(value.numpy().tobytes() for value in self.values)
+        return self.stage, b"".join(to_numpy(value).tobytes() for value in self.values)
 
 
 class Steps(NamedTuple):

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from iqi_sionna.backend.tensors import Tensor, compiled, make_complex, materialize
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    compiled,
+    constant,
+    make_complex,
+    materialize,
+    to_numpy,
+)
 from iqi_sionna.layers import (
     DCCanceller,
     Estimates,
@@ -96,7 +103,9 @@ class BlindSync:
         offset = synchroniser.cfo_hz(state)[:, None, None, None, None] / layout.bandwidth
         middles = np.arange(layout.num_ofdm_symbols) * layout.symbol_length + layout.fft_size / 2
         start = synchroniser.window_start(state)[:, None, None, None, None]
-        phases = 2 * np.pi * offset * (start + middles.reshape(-1, 1, 1, 2, 1, 1))
+        phases = (
+            2 * np.pi * offset * (start + constant(middles.reshape(-1, 1, 1, 2, 1, 1), start.dtype))
+        )
         return layout.to_blocks(materialize(grid)), offset, phases
 
 
@@ -110,7 +119,7 @@ class SyncedEstimator:
     def __call__(self, samples: Tensor, no: Tensor) -> Estimates:
         grid, gamma_r, is_still = self._front_end(samples, no)
         found = self._compensator.track(grid)
-        gamma_r = np.where(np.asarray(is_still), found.gamma_r, np.asarray(gamma_r))
+        gamma_r = np.where(to_numpy(is_still), found.gamma_r, to_numpy(gamma_r))
         return Estimates(gamma_r, found.gamma_t_squared)
 
     def _run(self, samples: Tensor, no: Tensor) -> tuple[Tensor, ...]:

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.backend.tensors import Tensor, compiled, constant, to_numpy
 from iqi_sionna.layers import PhaseTracker
 from iqi_sionna.layers.core.alamouti import Quaternion
 from iqi_sionna.layers.core.layout import BlockLayout
@@ -45,7 +45,7 @@ class _PieceByPiece(NamedTuple):
         return block.parts[None][:0]
 
     def metric(self, blocks: Quaternion, _: Tensor, before: Tensor) -> tuple[Quaternion, Tensor]:
-        frame = tf.concat([before, blocks.parts], axis=0)
+        frame = ops.concatenate([before, blocks.parts], axis=0)
         metric = self.smoother.frame_metric(Quaternion(frame))
         return Quaternion(metric.parts[before.shape[0] :]), frame[-SMOOTHER_OVERLAP:]
 
@@ -82,8 +82,8 @@ def decisions(
     @compiled
     def run(grid: Tensor, first: Tensor, states: list[Any]) -> tuple[Tensor, Tensor, list[Any]]:
         blocks, after = layout.to_blocks(grid), []
-        index = first + tf.reshape(
-            tf.range(grid.shape[3] // 2, dtype=tf.float32), (-1, 1, 1, 1, 1, 1)
+        index = first + ops.reshape(
+            ops.arange(grid.shape[3] // 2, dtype="float32"), (-1, 1, 1, 1, 1, 1)
         )
         for layer, state in zip(chain, states, strict=True):
             if hasattr(layer, "metric"):
@@ -94,20 +94,22 @@ def decisions(
         if custom is None:
             return chain[0].psk.hard_bits(blocks)[:, 0, 0], blocks.pairs()[:, 0, 0], after
         llrs = custom(
-            layout.to_grid(blocks), tf.constant(1 - demodulator.prefix_correlation, tf.float32)
+            layout.to_grid(blocks), constant(1 - demodulator.prefix_correlation, "float32")
         )
         if tuple(llrs.shape) != (shape := (1, (size - 1) * 4 * half * bits)):
             raise ValueError(f"the receiver must give {list(shape)}, got {llrs.shape}")
-        decided = tf.pad(tf.reshape(llrs, (size - 1, 2, 2 * half, bits)), [(1, 0), *[(0, 0)] * 3])
+        decided = ops.pad(ops.reshape(llrs, (size - 1, 2, 2 * half, bits)), [(1, 0), *[(0, 0)] * 3])
         products = (delayed(blocks, Quaternion(blocks.parts[0])).H @ blocks).sum_antennas()
         return decided, products.pairs()[:, 0, 0], after
 
-    zeros = Quaternion(tf.zeros((1, antennas, 2, 2, 2 * half)))
+    zeros = Quaternion(ops.zeros((1, antennas, 2, 2, 2 * half)))
     states = [layer.fresh_state(zeros) for layer in chain]
     for first, count in pieces(0, total, size, "Detecting", progress):
         # A smoother would carry the padding's silence back into the burst.
         padded = count if kind.is_smoother else size
         grid = np.zeros((1, 1, antennas, 2 * padded, burst.fft_size), np.complex64)
         grid[..., : 2 * count, :] = demodulator.grid(first, count)
-        decided, symbols, states = run(tf.constant(grid), tf.constant(first, tf.float32), states)
-        yield Decisions(first, decided.numpy()[:count] > 0, symbols.numpy()[:count])
+        decided, symbols, states = run(
+            constant(grid, "complex64"), constant(first, "float32"), states
+        )
+        yield Decisions(first, to_numpy(decided)[:count] > 0, to_numpy(symbols)[:count])

@@ -13,7 +13,7 @@ import numpy as np
 from iqi_sionna._support.checks import whole
 from iqi_sionna._support.files import write_atomically
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend import load_backend, require_tensorflow
+from iqi_sionna.backend import load_backend
 from iqi_sionna.estimation.mixer_estimate import LEAST_TURNS
 from iqi_sionna.plugins.registry import find_receiver, receiver_name
 from iqi_sionna.recordings.bursts.acquisition import find_start
@@ -63,7 +63,6 @@ def receive(
     >>> report["bit_errors"], report["bits"]
     (0, 4000)
     """
-    require_tensorflow("receive")
     name, options = receiver_name(receiver), dict(receiver_options or {})
     kind = _blind(name, options)
     try:

@@ -9,15 +9,16 @@ from keras import ops
 from numpy.typing import NDArray
 
 from iqi_sionna._support.checks import not_finite
+from iqi_sionna._support.exclusive import EXCLUSIVE
 from iqi_sionna._support.warnings import warn
-from iqi_sionna.backend import load_backend
+from iqi_sionna.backend.programs import fft_slots, without_gradients
 from iqi_sionna.backend.stream import start_stream
 from iqi_sionna.backend.tensors import Tensor, to_numpy
 from iqi_sionna.channels.batch import as_batch
 from iqi_sionna.links import Link
 from iqi_sionna.links.coding.error_counts import count_errors
 from iqi_sionna.links.custom.parts import is_ours, signature_of
-from iqi_sionna.simulation.counting.job import EXCLUSIVE, Batch, Job
+from iqi_sionna.simulation.counting.job import Batch, Job
 from iqi_sionna.simulation.results.points import LinkInfo
 from iqi_sionna.spec.parts import name_of
 
@@ -83,7 +84,7 @@ def arguments_of(function: Any) -> list[str]:
 
 def call_link(link: Any, batch: Batch, axis: str, db: float) -> tuple[Tensor, Tensor]:
     """Return the bits of one batch, and their hard estimates."""
-    with EXCLUSIVE, load_backend().fft_slots():
+    with EXCLUSIVE, fft_slots(), without_gradients():
         start_stream(batch.seed, batch.number)
         if isinstance(link, Link):
             with as_batch(batch.seed, batch.number):
@@ -94,7 +95,7 @@ def call_link(link: Any, batch: Batch, axis: str, db: float) -> tuple[Tensor, Te
 
 def _hard_decisions(link: Link, estimate: Tensor) -> Tensor:
     # A soft output passes NaN on, as it has gradients.
-    if np.isnan(estimate).any():
+    if np.isnan(to_numpy(estimate)).any():
         layers = (x for stage in link.pipeline.stages for x in stage.layers if not is_ours(x))
         raise ValueError(not_finite(" or ".join(map(name_of, layers)) or "the link"))
     return ops.cast(estimate > 0, estimate.dtype)

@@ -1,8 +1,7 @@
 """The one executor: it builds the link of each job, and counts its errors batch by batch."""
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +10,11 @@ from iqi_sionna.links import Link
 from iqi_sionna.simulation.counting.called_link import CalledPoint, runs_its_pipeline
 from iqi_sionna.simulation.counting.identity import identity
 from iqi_sionna.simulation.counting.job import Batch, Job
+from iqi_sionna.simulation.counting.link_info import link_info
 from iqi_sionna.simulation.counting.memory import MemoryMeter
+from iqi_sionna.simulation.counting.staged_link import SharedStages
 from iqi_sionna.simulation.results.points import LinkInfo
 from iqi_sionna.spec.link_spec import LinkSpec
-
-if TYPE_CHECKING:
-    from iqi_sionna.simulation.counting.staged_link import SharedStages
 
 # A probe adds up a batch's frames in this many groups. More tell a smaller change; fewer keep
 # `run.json` small.
@@ -27,19 +25,12 @@ class Counter:
     """It knows a run's points by their number."""
 
     def __init__(self, meter: MemoryMeter | None = None) -> None:
-        self._meter = meter or MemoryMeter(None)
+        self.stages = SharedStages(meter or MemoryMeter(None))
         self._points: dict[int, Any] = {}
         self._prepared: set[int] = set()
         self._links: dict[str, Any] = {}
         self._identities: dict[Hashable, dict[str, Any]] = {}
         self._probes: dict[Hashable, tuple[int, ...]] = {}
-
-    @cached_property
-    def stages(self) -> "SharedStages":
-        """Only TensorFlow has the ready-made links, so their code is imported when one comes."""
-        from iqi_sionna.simulation.counting.staged_link import SharedStages
-
-        return SharedStages(self._meter)
 
     def describe(self, number: int, job: Job, batch_size: int) -> None:
         """Build a point, without compiling it."""
@@ -81,6 +72,13 @@ class Counter:
         dataset = isinstance(point.link, Link) and point.link.pipeline.draw.sampler.dataset
         return point.info.model_copy(update={"snapshots": dataset.count}) if dataset else point.info
 
+    def is_built_in(self, numbers: Sequence[int]) -> bool:
+        """Tell whether these points run no code but this package's and Sionna's."""
+        points = [self._points[number] for number in numbers]
+        if any(isinstance(point, CalledPoint) for point in points):
+            return False
+        return all(step.stage.is_described() for point in points for step in point.steps)
+
     def count(self, seed: int, batch: int, batch_size: int, numbers: Sequence[int]) -> NDArray[Any]:
         """Return `[point, row, frame]`, with the rows that `ErrorCounts.plus` takes."""
         frames = Batch(seed, batch, batch_size)
@@ -107,8 +105,6 @@ class Counter:
         if job.info:
             known = self._identity(link, None, job, batch_size) | {job.axis: job.db}
             return CalledPoint(job, link, job.info.model_copy(update=known))
-        from iqi_sionna.simulation.counting.link_info import link_info
-
         if isinstance(link, LinkSpec):
             spec, pipeline = link, self.stages.template(link, job)
             no_at_0_db = spec.no_at_0_db

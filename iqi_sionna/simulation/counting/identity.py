@@ -13,10 +13,11 @@ import iqi_sionna
 from iqi_sionna._support.digest import digest
 from iqi_sionna._support.fingerprint import Fingerprint, repeatable
 from iqi_sionna.backend.devices import inspect_machine, processor
+from iqi_sionna.backend.programs import fingerprint_of_call
 from iqi_sionna.backend.stream import start_stream
-from iqi_sionna.backend.tensors import fingerprint_of_call, is_on_gpu
+from iqi_sionna.backend.tensors import is_on_gpu
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
-from iqi_sionna.links import Link
+from iqi_sionna.links import Link, fingerprints
 from iqi_sionna.links.custom.parts import description, is_described
 from iqi_sionna.simulation.counting.called_link import call_as_given, runs_its_pipeline
 from iqi_sionna.simulation.counting.job import Job
@@ -62,8 +63,6 @@ def identity(link: Any, pipeline: Any, job: Job, batch_size: int) -> dict[str, A
     start_stream(0, 0)
     parts = {}
     if pipeline:
-        from iqi_sionna.links import fingerprints
-
         parts = fingerprints.of_parts(_compiled_parts(link, pipeline, batch_size))
     # The other parts run as they are at each batch, so only a comparison needs them.
     if job.is_compared:
@@ -82,8 +81,6 @@ def traces(link: Any, axis: str, batch_size: int) -> list[Fingerprint]:
 
 
 def _compiled_parts(link: Any, pipeline: Any, batch_size: int) -> dict[str, tuple[Any, Tracer]]:
-    from iqi_sionna.links import fingerprints
-
     hardware = fingerprints.hardware(pipeline, batch_size) if isinstance(link, Link) else {}
     return fingerprints.receiver(pipeline, batch_size) | hardware
 

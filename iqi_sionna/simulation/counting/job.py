@@ -1,14 +1,10 @@
 """What a worker is given: a job for each point, and the batches to count it on."""
 
-import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from iqi_sionna.simulation.results.points import LinkInfo
-
-# Sionna has one random generator for the process, and Keras cannot trace in two threads at once.
-EXCLUSIVE = threading.RLock()
 
 
 class Job(NamedTuple):

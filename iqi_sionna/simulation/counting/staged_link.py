@@ -6,11 +6,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
+from iqi_sionna._support.exclusive import EXCLUSIVE
 from iqi_sionna.backend.stream import Key, batch_key, next_key, start_stream
-from iqi_sionna.backend.tensors import Tensor
+from iqi_sionna.backend.tensors import Tensor, constant, to_numpy
 from iqi_sionna.channels.batch import as_batch
 from iqi_sionna.links.pipeline.builder import Builder
 from iqi_sionna.links.pipeline.draw import Draw
@@ -18,7 +18,7 @@ from iqi_sionna.links.pipeline.kept import TEMPLATES
 from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.links.pipeline.signal_path import SignalPath
 from iqi_sionna.links.pipeline.steps import Steps
-from iqi_sionna.simulation.counting.job import EXCLUSIVE, Batch, Job
+from iqi_sionna.simulation.counting.job import Batch, Job
 from iqi_sionna.simulation.counting.memory import MemoryMeter
 from iqi_sionna.simulation.results.points import LinkInfo
 from iqi_sionna.spec.link_spec import LinkSpec
@@ -54,7 +54,7 @@ class StagedPoint:
     def _counts(self, batch: Batch) -> NDArray[Any]:
         draw, key, weights = batch.once(self.route[:1], self._draw, batch)
         counts = self.steps.score(draw.bits, self._path(batch).detected(draw, self._no, key))
-        return np.asarray(counts) if weights is None else np.vstack([counts, weights])
+        return np.vstack([to_numpy(x) for x in (counts, weights) if x is not None])
 
     def _path(self, batch: Batch) -> SignalPath:
         return self.steps.path._replace(
@@ -76,7 +76,7 @@ class StagedPoint:
 
     @cached_property
     def _no(self) -> Tensor:
-        return tf.constant(self.info.no, self.dtype)
+        return constant(self.info.no, self.dtype)
 
 
 class SharedStages:

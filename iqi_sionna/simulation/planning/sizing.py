@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS
+from iqi_sionna.backend import batch_scale
 from iqi_sionna.simulation.counting.memory import BASE_BYTES, spare_bytes
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning.plan import PointPlan
@@ -43,7 +44,8 @@ def fitting(frame: Footprint, memory_gb: float, wanted: int = 1) -> int:
 
 def cpu_batch_size(frame: Footprint, memory_gb: float) -> int:
     """It does not depend on the machine's cores or workers, and leaves room for a second thread."""
-    return whole_vectors(max(1, min(frame.cpu_batch_size, fitting(frame, memory_gb) // 2)))
+    fastest = frame.cpu_batch_size(batch_scale())
+    return whole_vectors(max(1, min(fastest, fitting(frame, memory_gb) // 2)))
 
 
 def gpu_batch_size(frame: Footprint, gpu_bytes: float) -> int:

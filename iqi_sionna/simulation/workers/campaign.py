@@ -13,7 +13,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from iqi_sionna.backend.devices import sionna_precision
+from iqi_sionna.backend.devices import caller_modes, sionna_precision
 from iqi_sionna.plugins.serialisation import Packed
 from iqi_sionna.simulation.counting.job import Job
 from iqi_sionna.simulation.counting.memory import Budget
@@ -107,8 +107,8 @@ class Campaign:
     ) -> None:
         self._result, self._pool, self._is_saved = result, pool, is_saved
         packed = {} if pool.is_this_process else receivers or {}
-        device, precision = pool.machine.device, sionna_precision()
-        self._template = Task(pool.run, packed, result.seed, device, precision, budget, {})
+        device, caller = pool.machine.device, (sionna_precision(), caller_modes())
+        self._template = Task(pool.run, packed, result.seed, device, *caller, budget, {})
 
     def _task(self, plans: Sequence[PointPlan], probed: Callable[[PointPlan], bool]) -> Task:
         is_elsewhere = not self._pool.is_this_process

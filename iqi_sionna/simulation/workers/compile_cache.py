@@ -1,14 +1,16 @@
-"""XLA's cache of compiled code on disk, for the processes that a run starts.
+"""The compiler's cache of code on disk, for the processes that a run starts.
 
-TensorFlow writes each entry under another name and then renames it, so a kill or a second run does
-no harm. It neither bounds the cache nor knows which processor an entry was made for.
+XLA and Inductor write each entry under another name and then rename it, so a kill or a second run
+does no harm. Neither bounds its cache, and XLA does not know which processor an entry was made for.
 """
 
 import hashlib
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from platformdirs import user_cache_path
 
@@ -22,7 +24,8 @@ _FLAGS, _FOLDER_FLAG = "TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory"
 # Tells a worker that its flags are ours.
 _IN_USE = "IQI_SIONNA_CACHE_IN_USE"
 # Nothing else in the folder is ever deleted.
-_ENTRIES = "xla-*/xla_compile_cache__*"
+_ENTRIES = "xla-*/xla_compile_cache__*", "inductor-*/**/*"
+_INDUCTORS = "TORCHINDUCTOR_CACHE_DIR"
 
 
 class CacheFaultError(Exception):
@@ -32,7 +35,11 @@ class CacheFaultError(Exception):
 def environment(threads: str) -> dict[str, str]:
     """Return what switches the cache on in a new process with so many threads for a kernel."""
     root, flags = _root(), os.environ.get(_FLAGS, "")
-    if root is None or _FOLDER_FLAG in flags or backend_name() != TENSORFLOW:
+    if root and backend_name() != TENSORFLOW:
+        folder = root / f"inductor-{_compiler_digest('')}"
+        is_ours = _INDUCTORS not in os.environ and _is_private(folder)
+        return {_INDUCTORS: str(folder)} if is_ours else {}
+    if root is None or _FOLDER_FLAG in flags:
         return {}
     folder = root / f"xla-{_compiler_digest(threads)}"
     if not _is_private(folder):
@@ -44,6 +51,20 @@ def environment(threads: str) -> dict[str, str]:
     return {_FLAGS: f"{flags} {ours}".strip(), _IN_USE: "1"}
 
 
+@contextmanager
+def for_a_process(threads: str, use_cache: bool) -> Iterator[dict[str, str]]:
+    """Give a new process its `environment`, and trim the cache before and after it."""
+    # Also beforehand, as a run that was killed has not trimmed it.
+    trim()
+    with ExitStack() as stack:
+        stack.callback(trim)
+        variables = environment(threads) if use_cache else {}
+        if not variables and backend_name() != TENSORFLOW and _INDUCTORS not in os.environ:
+            # Inductor cannot do without a folder.
+            variables = {_INDUCTORS: stack.enter_context(TemporaryDirectory())}
+        yield variables
+
+
 def is_in_use() -> bool:
     """Tell whether this process was started with `environment`."""
     return _IN_USE in os.environ
@@ -52,7 +73,8 @@ def is_in_use() -> bool:
 def trim(most_bytes: int = MAX_CACHE_BYTES) -> None:
     """Delete the entries that have been unused the longest, until the rest fit."""
     root, entries = _root(), []
-    for path in root.glob(_ENTRIES) if root else ():
+    paths = (path for pattern in _ENTRIES for path in root.glob(pattern)) if root else ()
+    for path in filter(Path.is_file, paths):
         with suppress(OSError):
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
@@ -87,7 +109,7 @@ def _is_private(folder: Path) -> bool:
 def _compiler_digest(threads: str) -> str:
     """Return a digest of all that shapes the code but the program, as machines may share it."""
     # Whatever name it was installed under, a new release or build rewrites this file.
-    spec = find_spec("tensorflow")
+    spec = find_spec(backend_name())
     installed = spec and spec.origin and (spec.origin, os.stat(spec.origin).st_mtime_ns)
     switches = [os.environ.get(name) for name in ("XLA_FLAGS", _FLAGS, "TF_ENABLE_ONEDNN_OPTS")]
     parts = [processor(), installed, switches, XLA_OPTIONS, threads]

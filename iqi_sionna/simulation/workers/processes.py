@@ -17,6 +17,7 @@ from typing import Any
 
 import psutil
 
+from iqi_sionna.backend import TORCH, backend_name
 from iqi_sionna.simulation.workers.interrupts import deferring_ctrl_c
 
 # loky would take compiled code for a leak, and restart the process after every task.
@@ -61,6 +62,9 @@ def _kill(executor: Any) -> None:
 def _reusing_memory() -> dict[str, str]:
     """glibc would give each batch's arrays back to the system, and fault them in for the next."""
     sizes = {"MMAP_THRESHOLD": 2**25, "TRIM_THRESHOLD": 2**27, "TOP_PAD": 2**26}
+    if backend_name() == TORCH:
+        # Its batches have arrays beyond the largest threshold that glibc takes.
+        sizes |= {"MMAP_MAX": 0, "TRIM_THRESHOLD": 2**30}
     wanted = {f"MALLOC_{name}_": str(size) for name, size in sizes.items()}
     # With a heap for each thread, each would keep a batch's arrays, and all together pass the
     # memory budget. One heap makes threads wait for each other, but a batch allocates seldom.

@@ -63,14 +63,11 @@ def open_pool(
 
 @contextmanager
 def _worker_process(use_cache: bool, threads: str, **variables: str) -> Iterator[Executor]:
-    cache = compile_cache.environment(threads) if use_cache else {}
-    # Also beforehand, as a run that was killed has not trimmed it.
-    compile_cache.trim()
-    try:
-        with fresh_process({_THREADS: threads} | cache | variables) as process:
-            yield process
-    finally:
-        compile_cache.trim()
+    with (
+        compile_cache.for_a_process(threads, use_cache) as cache,
+        fresh_process({_THREADS: threads} | cache | variables) as process,
+    ):
+        yield process
 
 
 @contextmanager

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from iqi_sionna._support.exclusive import EXCLUSIVE
 from iqi_sionna._support.warnings import recorded
 from iqi_sionna.backend import load_backend
 from iqi_sionna.backend.devices import inspect_machine, on_device
 from iqi_sionna.plugins.serialisation import Packed, unpack
-from iqi_sionna.simulation.counting.job import EXCLUSIVE, Job
+from iqi_sionna.simulation.counting.job import Job
 from iqi_sionna.simulation.counting.memory import Budget, MemoryMeter
 from iqi_sionna.simulation.results.points import LinkInfo
 from iqi_sionna.simulation.results.result import COUNTS_VERSION
@@ -25,6 +26,8 @@ class Task(NamedTuple):
     device: str
     # Sionna's, in the program that started the run.
     precision: str
+    # Those of its thread, such as PyTorch's autocast.
+    modes: dict[str, Any]
     # `None` on a cluster, whose workers are not ours to size or restart.
     budget: Budget | None
     # By the number of their point.
@@ -115,19 +118,26 @@ def _prepare(counter: Any, task: Task, number: int) -> bool:
 
 
 def _perform(task: Task) -> Outcome:
-    with EXCLUSIVE, on_device(task.device), recorded(mute=True) as log:
+    backend = load_backend()
+    with (
+        EXCLUSIVE,
+        on_device(task.device),
+        backend.counting(task.modes),
+        recorded(mute=True) as log,
+    ):
         run, size = _run_of(task), task.batch_size
         numbers = [number for number in task.jobs if _prepare(run.counter, task, number)]
     run.warnings += log
 
     def count(batch: int) -> NDArray[Any]:
-        with on_device(task.device), recorded(mute=True) as log:
+        with on_device(task.device), backend.counting(task.modes), recorded(mute=True) as log:
             counts = run.counter.count(task.seed, batch, size, numbers)
         run.warnings += log
         return counts
 
-    start, threads = time.perf_counter(), 1 if task.device == "gpu" else run.meter.threads()
-    with ThreadPoolExecutor(threads) as executor:
+    start, most = time.perf_counter(), 1 if task.device == "gpu" else run.meter.threads()
+    sharing = backend.sharing_cores(most, run.counter.is_built_in(numbers))
+    with sharing as threads, ThreadPoolExecutor(threads) as executor:
         counts = list(executor.map(count, task.batches)) if numbers else []
     infos = {number: run.counter.info(number) for number in numbers}
     run.warnings = list(dict.fromkeys(run.warnings))
