@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna.backend.stream import batch_key
-from iqi_sionna.backend.tensors import Tensor, compiled
+from iqi_sionna.backend.tensors import Tensor, compiled, constant
 from iqi_sionna.links.pipeline.pipeline import Pipeline
 from iqi_sionna.simulation.experiment.settings import Settings
+
+# isort: split
+from keras import ops
 
 LINK = {"tx_iqi": "severe", "rx_iqi": "severe", "channel": "itu-va", "speed_kmh": 200}
 LINK |= {"cfo_hz": -1e5, "dc_offset_db": -15, "timing_offset": 77, "sync": "blind"}
@@ -32,7 +34,7 @@ def missed(receiver: str, snrs_db: Sequence[float], batches: range, seed: int) -
         start = frame.phases[0, :, :, :1] / (2 * np.pi * frame.offset) - grid.fft_size / 2
         # The window belongs within the first symbol's prefix.
         early = LINK["timing_offset"] + grid.cyclic_prefix_length - start
-        return (tf.abs(error) > 0.1) | (early < -0.5) | (early > grid.cyclic_prefix_length)
+        return (ops.abs(error) > 0.1) | (early < -0.5) | (early > grid.cyclic_prefix_length)
 
     counts = np.zeros(len(snrs_db), int)
     for batch in batches:
@@ -40,7 +42,7 @@ def missed(receiver: str, snrs_db: Sequence[float], batches: range, seed: int) -
         draw = link.draw.run(BATCH_SIZE, None, stream)
         signal = link.transmit.run(draw.bits, draw.channel, stream)
         for index, snr_db in enumerate(snrs_db):
-            no = tf.constant(10 ** (-snr_db / 10), tf.float32)
+            no = constant(10 ** (-snr_db / 10), "float32")
             samples = link.receive.run(signal, draw.noise, no, stream, before_sync=True)
             counts[index] += np.sum(is_missed(samples))
     return counts

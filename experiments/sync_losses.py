@@ -13,12 +13,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
 from iqi_sionna.simulation.counting.counter import Counter
 from iqi_sionna.simulation.experiment.settings import Settings
 from iqi_sionna.simulation.planning.experiment_plans import plan_point
+
+# isort: split
+from keras import ops
 
 SEVERE = {"tx_iqi": "severe", "rx_iqi": "severe"}
 FAST = {"pilot_spacing": 8, "snr_db": 25, "channel": "itu-va", "speed_kmh": 200}
@@ -104,12 +106,13 @@ def without_common_phase(phase_noise: Any, medium: Any) -> Callable[[Any], Any]:
     symbols = np.clip((np.arange(count * length + 1000) - first) // length, 0, count - 1)
 
     def impair(x: Any) -> Any:
-        carrier = phase_noise(tf.ones_like(x[:, :, :1]))
-        windows = tf.reshape(
+        carrier = phase_noise(ops.ones_like(x[:, :, :1]))
+        windows = ops.reshape(
             carrier[..., first : first + count * length], (-1, 1, 1, count, length)
         )
-        common = tf.math.sign(tf.reduce_sum(windows[..., prefix:], axis=-1))
-        return x * carrier * tf.math.conj(tf.gather(common, symbols[: x.shape[-1]], axis=-1))
+        total = ops.sum(windows[..., prefix:], axis=-1)
+        common = total / ops.cast(ops.abs(total), total.dtype)
+        return x * carrier * ops.conj(ops.take(common, symbols[: x.shape[-1]], axis=-1))
 
     return impair
 
@@ -160,7 +163,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    tf.get_logger().setLevel("ERROR")
     shared = Counter()
     for title, each in CASES.items():
         if any(word in title for word in arguments.cases):

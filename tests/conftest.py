@@ -6,6 +6,7 @@ from unittest.mock import patch
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -15,8 +16,13 @@ from iqi_sionna.simulation.workers import compile_cache
 from iqi_sionna.simulation.workers.compile_cache import VARIABLE
 
 select_keras_backend()
-# `make test-torch` runs these in an environment of their own.
-collect_ignore = [] if backend_name() == TORCH else ["on_torch"]
+# These are about one backend itself. All other tests run on both.
+_ON_TENSORFLOW = [
+    "backend/test_options.py",
+    "backend/test_private_names.py",
+    "simulation/test_gpu.py",
+]
+collect_ignore = _ON_TENSORFLOW if backend_name() == TORCH else ["on_torch"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -33,6 +39,26 @@ def pytest_configure(config):
             compile_cache.trim()
             flags = compile_cache.environment("tests").get("TF_XLA_FLAGS")
         os.environ.update({"TF_XLA_FLAGS": flags} if flags else {})
+
+
+def _taking_tensors(reduction):
+    def reduce(x, *args, **kwargs):
+        is_in_test = sys._getframe(1).f_code.co_filename.startswith(os.path.dirname(__file__))
+        return reduction(np.asarray(x) if is_in_test else x, *args, **kwargs)
+
+    return reduce
+
+
+if backend_name() == TORCH:
+    # NumPy would call a tensor's own method, with arguments that PyTorch refuses. Only the tests
+    # get this help, so that the package and the manual's code cannot rely on it.
+    for name in ("all", "any", "max", "mean", "min", "std", "sum", "var"):
+        setattr(np, name, _taking_tensors(getattr(np, name)))
+
+
+def pytest_runtest_setup(item):
+    if backend_name() == TORCH and item.get_closest_marker("tensorflow"):
+        pytest.skip("it is about TensorFlow itself")
 
 
 def pytest_runtest_teardown():

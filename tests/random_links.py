@@ -2,13 +2,14 @@
 
 import keras
 import pytest
-import tensorflow as tf
+from backends import variable
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
-from sionna.phy import config
+from keras import ops
 from support import RIPPLED
 
 from iqi_sionna import Imbalance
+from iqi_sionna.backend.tensors import uniform
 from iqi_sionna.channels import TappedDelayLine, make_channel
 from iqi_sionna.layers import DifferentialDetector, RxIQI
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
@@ -127,15 +128,15 @@ def _closure(x):
     share = [x]
 
     def blockage(y):
-        passes = config.tf_rng.uniform([tf.shape(y)[0], 1, 1, 1]) > share[0] / 10
-        return y * tf.cast(passes, y.dtype)
+        passes = uniform([ops.shape(y)[0], 1, 1, 1], "float32") > share[0] / 10
+        return y * ops.cast(passes, y.dtype)
 
     return {"rx_impairments": [blockage]}, lambda x: share.__setitem__(0, x)
 
 
 def _variable(x):
-    offset = tf.Variable(x)
-    parts = [lambda y: y + tf.cast(offset, y.dtype)]
+    offset = variable(x)
+    parts = [lambda y: y + ops.cast(offset, y.dtype)]
     return {"rx_impairments": parts, "domain": "frequency"}, offset.assign
 
 

@@ -1,7 +1,7 @@
 """A seed keeps its counts, and a link its digest, for as long as `COUNTS_VERSION` stays.
 
 A folder of this version is extended, so other counts would mix with its own. After raising the
-version, renew `counts.json` with `python tests/test_counts.py`.
+version, renew both backends' files with `python tests/test_counts.py`.
 """
 
 import json
@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from iqi_sionna.backend import backend_name
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import Experiment, run, sweep
 from iqi_sionna.simulation.results.result import COUNTS_VERSION
 
-FILE = Path(__file__).with_name("counts.json")
+FILE = Path(__file__).with_name(f"counts-{backend_name()}.json")
 FRAME = {"blocks": 12, "warmup_blocks": 12, "fft_size": 16, "cyclic_prefix": 8, "snr_db": 9}
 MOVING = {"channel": "itu-pa", "speed_kmh": 120, "tx_iqi": "severe", "rx_spread": "0.5,2"}
 RECEIVERS = "differential", "wl", "rx-only", "pair", "pair-smoother", "genie", "coherent"

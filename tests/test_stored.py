@@ -9,7 +9,7 @@ import h5py
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from keras import ops
 from support import STORED
 
 from iqi_sionna import Imbalance, register_receiver
@@ -28,7 +28,7 @@ RETIRED = {"format_version", "probe", "overrides_call"}
 @serializable
 class StoredLimiter(Impairment):
     def distort(self, x):
-        return x / tf.cast(tf.maximum(tf.abs(x), 1.0), x.dtype)
+        return x / ops.cast(ops.maximum(ops.abs(x), 1.0), x.dtype)
 
 
 def assert_within(stored, now):

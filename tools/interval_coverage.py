@@ -12,10 +12,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from scipy.special import erfc
 from sionna.phy import config
 
+from iqi_sionna.backend.tensors import constant
 from iqi_sionna.channels.survey import max_doppler_hz
 from iqi_sionna.links.coding.error_counts import count_errors
 from iqi_sionna.links.pipeline.pipeline import Pipeline
@@ -108,7 +108,7 @@ def computed_errors(link: Pipeline, rng: np.random.Generator, frames: int = 16_0
 
 def simulated_errors(link: Pipeline, snr_db: float, frames: int) -> np.ndarray:
     """Bit errors and block errors, `[2, frame]`."""
-    no = tf.constant(10 ** (-snr_db / 10), tf.float32)
+    no = constant(10 ** (-snr_db / 10), "float32")
     batches = (link.run(50, no) for _ in range(frames // 50))
     return np.concatenate([count_errors(*x, link.spec.payload.shape[0]) for x in batches], axis=1)
 

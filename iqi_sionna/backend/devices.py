@@ -20,6 +20,8 @@ class Machine(NamedTuple):
     # The memory of the first GPU.
     gpu_bytes: int = 0
     warnings: tuple[str, ...] = ()
+    # The GPU that Sionna has been given, where it takes one.
+    chosen_gpu: int | None = None
 
 
 def on_device(device: str) -> Any:
@@ -48,7 +50,8 @@ def inspect_machine(device: str) -> Machine:
         if device == "gpu":
             raise ValueError(f"device: {cause}. Choose 'cpu'")
         return cpu._replace(warnings=(f"{cause}. The CPU runs them",))
-    return Machine("gpu", f"GPU ({gpus[0]})", len(gpus), versions, backend.device_bytes("GPU"))
+    machine = Machine("gpu", f"GPU ({gpus[0]})", len(gpus), versions, backend.device_bytes("GPU"))
+    return machine._replace(chosen_gpu=backend.chosen_gpu())
 
 
 def may_have_gpu(device: str, is_remote: bool) -> bool:

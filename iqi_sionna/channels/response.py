@@ -34,8 +34,8 @@ def frequency_response(frequencies: Tensor, a: Tensor, tau: Tensor) -> Tensor:
     Output: `[batch, rx, rx_ant, tx, tx_ant, step, num_frequencies]`.
 
     >>> from iqi_sionna.channels import make_channel
-    >>> frequency_response(ops.array([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape
-    TensorShape([4, 1, 1, 1, 2, 3, 2])
+    >>> list(frequency_response(ops.array([0.0, 1e6]), *make_channel("epa")(4, 3, 1e3)).shape)
+    [4, 1, 1, 1, 2, 3, 2]
     """
     with on_device_of(a):
         return _sum_paths(a, make_complex(*_path_responses(frequencies, tau)))

@@ -13,8 +13,8 @@ class CoherentLink(Link):
     The default receiver knows the channel. `Link` lists the arguments.
 
     >>> bits, bits_hat = CoherentLink(num_blocks=10)(4, ebno_db=10)
-    >>> bits_hat.shape
-    TensorShape([4, 2480])
+    >>> list(bits_hat.shape)
+    [4, 2480]
     """
 
     default_receiver = "coherent"

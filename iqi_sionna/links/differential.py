@@ -16,8 +16,8 @@ class DifferentialLink(Link):
 
     >>> link = DifferentialLink("wl", rx_iqi="severe", num_blocks=10)
     >>> bits, bits_hat = link(4, snr_db=20)
-    >>> bits_hat.shape
-    TensorShape([4, 2480])
+    >>> list(bits_hat.shape)
+    [4, 2480]
     """
 
     default_receiver = "differential"

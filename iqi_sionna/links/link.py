@@ -254,8 +254,8 @@ class Link(NativeLayer, keras.Model):
             raise AttributeError(
                 f"{name} cannot be changed after this {type(self).__name__} is made: make a new one"
             )
-        # Keras would wrap a channel of Sionna 2, which is a PyTorch module, in a layer.
-        if name == "channel_model" and not isinstance(value, keras.Layer):
+        # Keras would wrap these of Sionna 2, which are PyTorch modules, in layers and save them.
+        if name in ("channel_model", "resource_grid") and not isinstance(value, keras.Layer):
             vars(self)[name] = value
         else:
             super().__setattr__(name, value)

@@ -19,7 +19,7 @@ from iqi_sionna.spec.link_spec import LinkSpec
 # Bytes on a CPU for each resource element: of any link, and more for each bit in a symbol.
 _PLAIN_BYTES, _BYTES_PER_BIT = 90, 10
 # What these add to that: channel estimates, a frame's weighted rays, sync's copies, the domain.
-_PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 200, 30, 200
+_PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 60, 30, 200
 _DOMAIN_BYTES = {FREQUENCY: 0, FREQUENCY_ICI: 40, TIME: 200, CONTINUOUS_TIME: 300}
 # The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
@@ -84,7 +84,7 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
             * frame.counted_blocks
             * frame.bits_per_block
         )
-        size += 8 * candidates * symbols * grid.fft_size
+        size += 2 * candidates * symbols * grid.fft_size
     size += _ray_bytes(spec)
     if _domain(spec) in (TIME, CONTINUOUS_TIME):
         # Where the Doppler shift is not known, the taps change with each symbol.

@@ -20,9 +20,10 @@ class SharedMetadata(MetadataHookInterface):
         metadata["readme"] = {"text": readme, "content-type": "text/markdown"}
         common = [x for x in shared["dependencies"] if not re.match(r"(sionna|tensorflow)\b", x)]
         metadata["dependencies"] = [*self.config["backend"], *common]
+        cluster = shared["optional-dependencies"]["cluster"]
         metadata["optional-dependencies"] = {
-            "cluster": shared["optional-dependencies"]["cluster"],
-            "dev": ["hypothesis", "pytest", "pytest-xdist"],
+            "cluster": cluster,
+            "dev": [*cluster, "hypothesis", "pytest", "pytest-xdist"],
         }
 
 

@@ -5,7 +5,8 @@ import warnings
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
+from keras import ops
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, CIRDataset, cir_to_ofdm_channel
 from sionna.phy.utils import sim_ber
@@ -118,7 +119,9 @@ def sounded(frames=600, loss_db=0.0):
 def gain_db_on_the_subcarriers(link, frames=600):
     a, tau = link.pipeline.draw.outside_xla(frames)
     frequencies = np.r_[-link.layout.half : 0, 1 : link.layout.half + 1] * 78125.0
-    return 10 * np.log10(np.mean(np.abs(cir_to_ofdm_channel(frequencies.astype("f"), a, tau)) ** 2))
+    return 10 * np.log10(
+        np.mean(np.abs(cir_to_ofdm_channel(tensor(frequencies, "float32"), a, tau)) ** 2)
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,8 +161,8 @@ class Receding(ChannelModel):
     amplitude = 1.0
 
     def __call__(self, batch_size, num_time_steps, sampling_frequency):
-        a = tf.ones([batch_size, 1, 1, 1, 2, 1, num_time_steps], tf.complex64)
-        return a * self.amplitude, tf.zeros([batch_size, 1, 1, 1])
+        a = ops.ones([batch_size, 1, 1, 1, 2, 1, num_time_steps], "complex64")
+        return a * self.amplitude, ops.zeros([batch_size, 1, 1, 1])
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tf
 from scipy import stats
 from scipy.special import erfc, j0
 from sionna.phy import config
@@ -87,7 +87,7 @@ def test_interpolation_errs_by_less_than_90_db():
     exact = np.sum(model(50, 216, rate)[0], axis=5)[..., 16:]
     assert np.mean(np.abs(fine - exact) ** 2) < 1e-9
     # A GPU would otherwise round the matrix products on the way to -69 dB.
-    assert not tf.config.experimental.tensor_float_32_execution_enabled()
+    assert not tf or not tf.config.experimental.tensor_float_32_execution_enabled()
 
 
 def test_a_line_of_sight_keeps_its_modulus_and_turns_at_its_doppler_shift():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
+from keras import ops
 from scipy.special import erfc
 from sionna.phy import config
 from sionna.phy.channel import CIRDataset, gen_single_sector_topology
@@ -23,11 +24,11 @@ def check_snr(link, frames, batch_size):
 
     def stages(paths):
         pipeline = link.pipeline
-        draw, no = pipeline.draw(batch_size, paths), tf.constant(0.2)
+        draw, no = pipeline.draw(batch_size, paths), tensor(0.2)
         (h,) = pipeline.detect.csi(draw.channel)
         bits_hat = pipeline.detect(pipeline.received(draw, no, [], None), no, draw.channel)
-        wrong = tf.abs(bits_hat - pipeline.score.bits.message(draw.bits))
-        return tf.reduce_mean(wrong), tf.reduce_sum(tf.abs(link.layout.active(h)) ** 2, axis=(2, 4))
+        wrong = ops.abs(bits_hat - pipeline.score.bits.message(draw.bits))
+        return ops.mean(wrong), ops.sum(ops.abs(link.layout.active(h)) ** 2, axis=(2, 4))
 
     config.seed, run = 1, compiled(stages)
     batches = [run(link.pipeline.draw.outside_xla(batch_size)) for _ in range(frames // batch_size)]

@@ -13,6 +13,7 @@ import pytest
 from commands import cli as run_command
 from support import STORED
 
+from iqi_sionna.backend import DISTRIBUTIONS, backend_name, load_backend
 from iqi_sionna.cli import main
 from iqi_sionna.simulation import load_result, plot
 
@@ -63,7 +64,7 @@ def test_a_sweep_prints_and_saves_its_results(cli):
         assert float(row["ber_low"]) < float(row["ber"]) < float(row["ber_high"])
     saved = json.loads(Path("out/run.json").read_text())
     assert (saved["format_version"], saved["seed"]) == (4, 1)
-    assert {"sionna", "tensorflow", "iqi-sionna"} <= saved["versions"].keys()
+    assert {"sionna", backend_name(), DISTRIBUTIONS[backend_name()]} <= saved["versions"].keys()
     assert Path("out/ber.png").read_bytes().startswith(b"\x89PNG")
 
     code, text = cli(*SMALL, *flags, "--modulation", "8psk", "--out", "out")
@@ -114,13 +115,11 @@ def test_bad_input_exits_with_2_and_leaves_nothing(cli, arguments, message):
 
 
 def test_a_missing_gpu_is_an_error(cli):
-    import tensorflow as tf
-
-    if tf.config.list_physical_devices("GPU"):
+    if load_backend().gpu_names():
         pytest.skip("there is a GPU")
     code, text = cli(*SMALL, "--device", "gpu", "--out", "out")
     assert code == 2
-    assert "finds no GPU" in text
+    assert "'gpu' was asked for" in text
     assert not Path("out/run.json").exists()
 
 

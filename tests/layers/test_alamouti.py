@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 from hypothesis import given
 from hypothesis import strategies as st
 from sionna.phy.mapping import Constellation, Demapper, Mapper
@@ -25,7 +25,7 @@ def matrix(q):
 @given(seeds)
 def test_the_algebra_is_that_of_2x2_matrices(seed):
     pairs = complex_normal(np.random.default_rng(seed), 2, 2, 6)
-    p, q = (Quaternion.from_pairs(tf.constant(each)) for each in pairs)
+    p, q = (Quaternion.from_pairs(tensor(each)) for each in pairs)
     np.testing.assert_allclose(matrix(p @ q), matrix(p) @ matrix(q), atol=1e-12)
     np.testing.assert_allclose(matrix(p.H), matrix(p).conj().swapaxes(1, 2))
     np.testing.assert_allclose(matrix(p.inverse()), np.linalg.inv(matrix(p)), atol=1e-9)
@@ -45,14 +45,14 @@ def test_neighbouring_points_differ_in_one_bit(bits):
 @given(seeds, widths)
 def test_decisions_and_llrs_are_those_of_sionnas_demapper(seed, bits):
     y = complex_normal(np.random.default_rng(seed), 2, 5)
-    psk, metric = Psk(bits), Quaternion.from_pairs(tf.constant(y))
+    psk, metric = Psk(bits), Quaternion.from_pairs(tensor(y))
     nearest = np.argmin(np.abs(y[..., None] - psk.points), axis=-1)
     np.testing.assert_allclose(psk.decide(metric).pairs() * 2**0.5, psk.points[nearest], 1e-12)
     labels = psk.hard_bits(metric).numpy() @ 2 ** np.arange(bits)[::-1]
     np.testing.assert_array_equal(labels, nearest)
     demapper = Demapper("app", constellation=psk_constellation(bits, "double"), precision="double")
     llrs = psk.llrs(psk.scores(metric * 8**0.5)).numpy().reshape(2, -1)
-    np.testing.assert_allclose(llrs, demapper(y, tf.constant(1.0, tf.float64)), atol=1e-9)
+    np.testing.assert_allclose(llrs, demapper(y, tensor(1.0, "float64")), atol=1e-9)
 
 
 @pytest.mark.parametrize(("bits", "size"), [(1, 15), (3, 16), (4, 16)])

@@ -11,6 +11,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from iqi_sionna.backend.tensors import compiled, to_numpy
 from iqi_sionna.layers import LDPCDecoder
 from iqi_sionna.layers.coding.graph import parity_checks
+from iqi_sionna.links.coding.encoder import ColumnEncoder
 
 
 def tensor(x, dtype="float32"):
@@ -97,11 +98,8 @@ def test_what_is_no_5g_encoder_is_refused():
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(st.integers(64, 3000), st.floats(0.21, 0.92))
 def test_our_encoder_gives_sionnas_codewords(n, rate):
-    tf = pytest.importorskip("tensorflow")
-    from iqi_sionna.links.coding.encoder import ColumnEncoder
-
     encoder = LDPC5GEncoder(int(rate * n), n)
-    bits = tf.constant(np.random.default_rng(n).integers(2, size=(3, encoder.k)), tf.float32)
-    ours = tf.transpose(ColumnEncoder(encoder)(tf.transpose(bits)))
+    bits = tensor(np.random.default_rng(n).integers(2, size=(3, encoder.k)))
+    ours = ops.transpose(ColumnEncoder(encoder)(ops.transpose(bits)))
     np.testing.assert_array_equal(ours, encoder(bits))
     assert np.diff(parity_checks(encoder).shape) == encoder.k

@@ -3,9 +3,10 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import in_graph, tf
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes
+from keras import ops
 
 from iqi_sionna import Imbalance
 from iqi_sionna.layers import PreDistorter, RxIQI, TxIQI
@@ -44,13 +45,14 @@ def test_rank_5_is_a_grid_whose_image_lands_on_the_mirror():
     assert_same(TxIQI(MIXER)(x), ALPHA * x + BETA * x[..., ::-1].conj())
 
 
+@pytest.mark.tensorflow
 def test_plain_symbols_of_unknown_shape_pass_a_saved_model_under_xla(tmp_path):
     symbols = keras.Input([None], dtype="complex64")
     y, state = TxIQI(MIXER)(PreDistorter(GAMMA)(symbols), return_state=True)
     assert (y.shape, state.shape) == ((None, None), (None, 0))
     keras.Model(symbols, RxIQI(MIXER)(y, initial_state=state)).save(tmp_path / "model.keras")
     model, x = keras.saving.load_model(tmp_path / "model.keras"), samples(8, 100)
-    signature = [tf.TensorSpec([None, None], tf.complex64)]
+    signature = [tf.TensorSpec([None, None], "complex64")]
     compiled = tf.function(lambda x: model(x), input_signature=signature, jit_compile=True)
     assert_same(compiled(x), mixed(mixed(predistorted(x))))
 
@@ -59,9 +61,9 @@ def test_plain_symbols_of_unknown_shape_pass_a_saved_model_under_xla(tmp_path):
 def test_plain_samples_stream_in_pieces_of_any_length(shape):
     x, layer, stateful = samples(*shape), RxIQI(MIXER), RxIQI(MIXER, stateful=True)
     first, state = layer(x[..., :4], return_state=True)
-    assert_same(tf.concat([first, layer(x[..., 4:], initial_state=state)], -1), mixed(x))
-    pieces = stateful(x[..., :4]), tf.function(stateful, jit_compile=True)(x[..., 4:])
-    assert_same(tf.concat(pieces, -1), mixed(x))
+    assert_same(ops.concatenate([first, layer(x[..., 4:], initial_state=state)], -1), mixed(x))
+    pieces = stateful(x[..., :4]), in_graph(stateful, jit_compile=True)(x[..., 4:])
+    assert_same(ops.concatenate(pieces, -1), mixed(x))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 from support import ROOT, complex_normal, measure_ber, plain_encode, with_imbalance
 
 from iqi_sionna import Imbalance
@@ -119,7 +119,7 @@ def test_the_posterior_equals_a_sum_over_all_points(num_bits):
     scores = (metric[..., None] * points.conj()).real
     odds = np.exp(scores - scores.max(-1, keepdims=True))
     expected = odds @ points / odds.sum(-1)
-    mean, variance = posterior(Psk(num_bits), Quaternion.from_pairs(tf.constant(metric)))
+    mean, variance = posterior(Psk(num_bits), Quaternion.from_pairs(tensor(metric)))
     np.testing.assert_allclose(mean.pairs(), expected, atol=1e-12)
     np.testing.assert_allclose(variance[0, 0], 1 - np.sum(np.abs(expected) ** 2, 0), atol=1e-12)
 

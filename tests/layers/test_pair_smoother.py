@@ -5,9 +5,10 @@ import functools
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from keras import ops
 from support import complex_normal, plain_encode, plain_receive, with_imbalance
 
 from iqi_sionna import Imbalance
@@ -48,7 +49,7 @@ def errors(y, bits, no=0.0):
 
 def quaternion(pairs):
     """From `[entry, subcarrier]`, for one frame and one antenna."""
-    return Quaternion.from_pairs(tf.constant(pairs[None, None]))
+    return Quaternion.from_pairs(tensor(pairs[None, None]))
 
 
 @pytest.mark.parametrize("argument", ["stateful", "return_state"])
@@ -140,7 +141,7 @@ def test_the_fit_at_the_reference_mends_flat_mixers_and_leaves_others(seed, is_f
     error *= (variance / 2) ** 0.5
     paths = fresh_paths(quaternion(direct - error))._replace(
         image=quaternion(image + error),
-        image_variance=tf.fill((1, 1, 1, 1, 62), np.array(variance)),
+        image_variance=ops.full((1, 1, 1, 1, 62), np.array(variance)),
     )
     found = fit_reference(paths)
     left = norm2(found.image.pairs().numpy()[0, 0] - image).mean() / norm2(error).mean()

@@ -1,7 +1,7 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -46,8 +46,8 @@ def test_decisions_are_the_nearest_of_sionnas_points(bits, gain, seed):
     x, qam = 1.3 * complex_normal(np.random.default_rng(seed), 2, 9), Qam(bits)
     points = Constellation("qam", bits, precision="double")().numpy()
     labels = np.abs(x[..., None] - points).argmin(-1)
-    metric = Quaternion.from_pairs(tf.constant(gain * x / 2**0.5))
-    gains = tf.constant([[[gain]]], tf.float64)
+    metric = Quaternion.from_pairs(tensor(gain * x / 2**0.5))
+    gains = tensor([[[gain]]], "float64")
     np.testing.assert_allclose(qam.decide(metric, gains).pairs() * 2**0.5, points[labels])
     np.testing.assert_array_equal(
         qam.hard_bits(metric, gains), labels[..., None] >> np.arange(bits)[::-1] & 1

@@ -5,9 +5,10 @@ import warnings
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import in_graph, tensor
 from hypothesis import given
 from hypothesis import strategies as st
+from keras import ops
 from sionna.phy import config
 from support import SEVERE, complex_normal, mirrored, plain_encode, plain_receive
 
@@ -72,14 +73,13 @@ def test_impairments_continue_over_a_cut(delay, cut, cfo_hz):
 def test_a_link_has_its_offsets_where_the_settings_say():
     link = DifferentialLink(num_blocks=20, sync="blind", dc_offset_db=-10, timing_offset=57)
 
-    @tf.function(jit_compile=True)
     def record():
         draw = link.pipeline.draw(400, None)
         signal = link.pipeline.transmit(draw.bits, draw.channel)
-        return link.pipeline.receive(signal, draw.noise, 1e-6, before_sync=True)
+        return link.pipeline.receive(signal, draw.noise, tensor(1e-6), before_sync=True)
 
     config.seed = 1
-    y = record().numpy()[:, 0, 0]
+    y = in_graph(record, jit_compile=True)().numpy()[:, 0, 0]
     dc, power = y[:, :57].mean(), np.mean(np.abs(y - y[:, :57].mean()) ** 2, axis=0)
     assert abs(dc) ** 2 / power[300:3000].mean() == pytest.approx(0.1, rel=0.05)
     assert np.flatnonzero(power > 1e-4)[[0, -1]].tolist() == [57, 57 + 42 * 80 + 6]
@@ -117,7 +117,7 @@ def test_a_stream_in_pieces_is_received(late):
         for layer in chain:
             piece = layer(piece)
         grids.append(piece)
-    decided = DifferentialDetector(GRID, hard_out=True)(tf.concat(grids, axis=3)).numpy()[0]
+    decided = DifferentialDetector(GRID, hard_out=True)(ops.concatenate(grids, axis=3)).numpy()[0]
     assert np.mean(decided != bits) < 2e-4
     assert chain[1].gamma_r(chain[1].state).numpy()[0, 0] == pytest.approx(MIXER.gamma_r, abs=0.01)
 

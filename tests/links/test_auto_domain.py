@@ -3,8 +3,9 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import gradients, identity, tensor
 from hypothesis import strategies as st
+from keras import ops
 from random_links import examples, holds
 from sionna.phy import config
 from sionna.phy.channel import CIRDataset
@@ -25,7 +26,7 @@ def through(link, paths):
 
     def stages(paths):
         draw, transmit = link.pipeline.draw(FRAMES, paths), link.pipeline.transmit
-        y = link.pipeline.received(draw, tf.zeros((), link.rdtype), [], None)
+        y = link.pipeline.received(draw, ops.zeros((), link.rdtype), [], None)
         x = link.encoder(Mapper("qam", 2, precision=link.precision)(transmit.bits.sent(draw.bits)))
         h = transmit.medium.response(draw.channel)[:, 0, :, 0]
         return x[:, 0], link.layout.to_grid(y)[:, 0], h
@@ -74,7 +75,7 @@ def check_profile(grid, lags, cycles, has_part=False, antennas=1, precision="sin
     link = CoherentLink(
         channel_model=model,
         resource_grid=resource_grid,
-        tx_impairments=[tf.identity] if has_part else None,
+        tx_impairments=[identity] if has_part else None,
         precision=precision,
     )
     config.seed, draw, layout = 1, link.pipeline.draw, link.layout
@@ -143,8 +144,8 @@ def test_a_dataset_has_the_delays_of_each_frame_and_antenna(spread, domain):
     # Each frame has a time of flight of its own, and the first one a negative delay.
     lags = spread * rng.random(a.shape) + np.linspace(-5, 40, FRAMES)[:, None, None, None]
     paths = (
-        tf.constant(a[:, None, :, None, ..., None], "complex64"),
-        tf.constant(lags[:, None, :, None] / bandwidth, "float32"),
+        tensor(a[:, None, :, None, ..., None], "complex64"),
+        tensor(lags[:, None, :, None] / bandwidth, "float32"),
     )
 
     class Measured:
@@ -188,7 +189,7 @@ def test_all_domains_draw_the_channel_at_the_same_instants():
 @pytest.mark.slow
 def test_samples_bring_no_floor_to_static_vehicular_a():
     def leak(domain):
-        parts = {"rx_impairments": [tf.identity], "domain": domain}
+        parts = {"rx_impairments": [identity], "domain": domain}
         x, y, h = through(CoherentLink(channel_model="itu-va", num_blocks=4, **parts), None)
         return power(y - np.sum(h * x[:, None], axis=2))
 
@@ -235,13 +236,10 @@ def test_gradients_pass_the_interference(name):
 
     def loss():
         config.seed = 1
-        return tf.reduce_mean(link(2, snr_db=10.0)[1] ** 2)
+        return ops.mean(link(2, snr_db=10.0)[1] ** 2)
 
     weight.trainable = True
-    with tf.GradientTape() as tape:
-        tape.watch(weight.value)
-        value = loss()
-    gradient = tape.gradient(value, weight.value).numpy().sum()
+    value, gradient = loss(), gradients(loss, [weight])[0].sum()
     weight.assign(start + 1e-6)
     assert gradient == pytest.approx(float(loss() - value) / 1e-6, rel=1e-3)
 

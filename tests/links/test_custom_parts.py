@@ -3,13 +3,15 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import cross_entropy, gradients, tensor
+from keras import ops
 from sionna.phy import Block, config
 from sionna.phy.channel import AWGN
 from sionna.phy.mapping import Mapper
 from support import measure_ber
 
 from iqi_sionna import Imbalance, ModelWarning, theory
+from iqi_sionna.backend.tensors import normal
 from iqi_sionna.layers import (
     DifferentialDetector,
     LSDetector,
@@ -51,7 +53,7 @@ class Gain(Impairment):
         self.gain = self.add_weight((), keras.initializers.Constant(value), dtype=self.rdtype)
 
     def distort(self, x):
-        return x * tf.cast(self.gain.value, x.dtype)
+        return x * ops.cast(self.gain.value, x.dtype)
 
 
 class Doubler(Block):
@@ -92,10 +94,10 @@ def test_random_impairments_are_independent_and_leave_the_frames_as_they_are():
 @pytest.mark.slow
 def test_each_call_each_chunk_and_each_end_has_numbers_of_its_own():
     def replaced(x):
-        return tf.cast(config.tf_rng.normal(tf.shape(x)), x.dtype)
+        return ops.cast(normal(ops.shape(x), "float32"), x.dtype)
 
     def samples(y):
-        return tf.math.real(tf.reshape(y[..., 1:8], [-1, 70]))[:, :1] * tf.ones(BITS)
+        return ops.real(ops.reshape(y[..., 1:8], [-1, 70]))[:, :1] * ops.ones(BITS)
 
     link = DifferentialLink(
         samples, resource_grid=GRID, rx_impairments=[replaced], domain="frequency"
@@ -115,18 +117,19 @@ def test_the_gradient_through_a_random_chain_matches_a_finite_difference():
     def loss():
         config.seed = 1
         bits, llrs = link(2, snr_db=10.0)
-        return tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(bits, llrs))
+        return cross_entropy(bits, llrs)
 
-    with tf.GradientTape() as tape:
-        before = loss()
-    (slope,) = tape.gradient(before, link.trainable_variables)
+    before, (slope,) = loss(), gradients(loss, link.trainable_variables)
     gain.gain.assign_add(1e-7)
     assert float(slope) == pytest.approx(float(loss() - before) / 1e-7, rel=1e-3)
 
 
 @pytest.mark.slow
 def test_a_generator_of_its_own_gets_a_warning():
-    link = soft_link(rx_impairments=[lambda y: y + tf.cast(tf.random.normal(()), y.dtype)])
+    own = keras.random.SeedGenerator(1)
+    link = soft_link(
+        rx_impairments=[lambda y: y + ops.cast(keras.random.normal((), seed=own), y.dtype)]
+    )
     with pytest.warns(ModelWarning, match="seed does not decide"):
         link(1, 10.0)
 
@@ -136,13 +139,13 @@ def test_a_generator_of_its_own_gets_a_warning():
     [
         ({"tx_impairments": [lambda x: x[..., :4]]}, r"must give complex64 \(2, 1, 2, 200\)"),
         ({"rx_impairments": [lambda y: y[None]]}, "a grid only with domain='frequency'"),
-        ({"rx_impairments": [tf.abs]}, "abs must give complex64 .* got float32"),
+        ({"rx_impairments": [ops.abs]}, "abs must give complex64 .* got float32"),
         ({"rx_impairments": ["rapp"]}, "rx_impairments takes a list of layers"),
         ({"rx_impairments": [Gain]}, "rx_impairments takes a list of layers"),
         ({"tx_impairments": [Gain()], "domain": "frequency"}, "Gain needs time samples"),
-        ({"receiver": lambda y: tf.abs(y)}, rf"must give \[batch, {BITS}\], got \[2, 1, 1, 10"),
+        ({"receiver": lambda y: ops.abs(y)}, rf"must give \[batch, {BITS}\], got \[2, 1, 1, 10"),
         ({"receiver": lambda y, no: y}, "real tensor of LLRs, got complex64"),
-        ({"receiver": keras.layers.Lambda(tf.abs)}, rf"must give \[batch, {BITS}\], got \[batch"),
+        ({"receiver": keras.layers.Lambda(ops.abs)}, rf"must give \[batch, {BITS}\], got \[batch"),
         ({"receiver": keras.Sequential([keras.Input(SHAPE), keras.layers.Flatten()])}, "imaginary"),
     ],
 )
@@ -216,9 +219,8 @@ def test_a_models_weights_are_the_links_for_training_and_saving(tmp_path):
     model = keras.Model([y, no], keras.layers.Dense(BITS)(DifferentialDetector(GRID)(y, no)))
     link = soft_link(model)
     assert [id(x) for x in link.trainable_weights] == [id(x) for x in model.weights]
-    with tf.GradientTape() as tape:
-        loss = tf.reduce_mean(link(2, snr_db=10.0)[1] ** 2)
-    assert all(np.any(x) for x in tape.gradient(loss, link.trainable_weights))
+    found = gradients(lambda: ops.mean(link(2, snr_db=10.0)[1] ** 2), link.trainable_weights)
+    assert all(map(np.any, found))
     link.save(tmp_path / "link.keras")
     loaded = keras.saving.load_model(tmp_path / "link.keras")
     np.testing.assert_array_equal(outputs(loaded), outputs(link))
@@ -290,14 +292,15 @@ def test_fit_learns_the_rx_image_from_the_data_of_a_coded_link():
 def test_sionna_blocks_compose_in_a_model_that_saves(tmp_path):
     mapper, bits = Mapper(constellation=psk_constellation(2)), keras.Input([8])
     config.seed = 1
-    before = config.tf_rng.state.numpy()
+    first = normal([3], "float32")
+    config.seed = 1
     noisy = SionnaLayer(AWGN(), name="noise")(SionnaLayer(mapper, name="mapper")(bits), 1e-12)
     assert (noisy.shape, noisy.dtype) == ((None, 4), "complex64")
-    np.testing.assert_array_equal(config.tf_rng.state, before)
+    np.testing.assert_array_equal(normal([3], "float32"), first)
     with pytest.warns(ModelWarning, match="custom_objects"):
         keras.Model(bits, noisy).save(tmp_path / "model.keras")
     model = keras.saving.load_model(tmp_path / "model.keras")
-    sent = tf.constant(np.random.default_rng(0).integers(2, size=(5, 8)), tf.float32)
+    sent = tensor(np.random.default_rng(0).integers(2, size=(5, 8)), "float32")
     np.testing.assert_allclose(model.predict(sent, verbose=0), mapper(sent), atol=1e-4)
 
 

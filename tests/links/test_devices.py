@@ -8,6 +8,7 @@ import pytest
 
 
 @pytest.mark.long
+@pytest.mark.tensorflow
 def test_links_run_on_two_logical_devices_and_under_mirrored_strategy():
     subprocess.run([sys.executable, Path(__file__).with_name("on_two_devices.py")], check=True)
 
@@ -19,5 +20,6 @@ def test_importing_the_package_keeps_tensorflow_from_taking_all_of_a_gpu(monkeyp
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_receiver_runs_on_the_cpu_though_its_weights_are_on_another_device():
     subprocess.run([sys.executable, Path(__file__).with_name("weights_elsewhere.py")], check=True)

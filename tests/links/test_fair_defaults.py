@@ -3,9 +3,10 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import gradients, in_graph, tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from keras import ops
 from random_links import SMALL
 from sionna.phy import config
 from sionna.phy.channel import AWGN, CIRDataset
@@ -110,7 +111,7 @@ def test_the_ideal_link_has_the_coded_bler_of_sionnas_own_blocks():
     _, n, k = link.pipeline.spec.payload.codewords
     encoder, bits, no = LDPC5GEncoder(k, n), BinarySource()([3000, k]), 10**-0.125
     llrs = Demapper("app", "qam", 2)(AWGN()(Mapper("qam", 2)(encoder(bits)), no), no)
-    decoded = tf.function(LDPC5GDecoder(encoder), jit_compile=True)(llrs)
+    decoded = in_graph(LDPC5GDecoder(encoder), jit_compile=True)(llrs)
     assert point.bler.value == pytest.approx(np.any(decoded != bits, axis=1).mean(), abs=0.03)
 
 
@@ -156,14 +157,13 @@ def test_an_experiment_charges_what_a_link_does(gain_db, skew, spread):
 
 def test_graphs_and_gradients_follow_weights_that_are_set_later():
     link = DifferentialLink(resource_grid=SMALL, tx_iqi=layers.TxIQI(trainable=True))
-    in_graph = tf.function(link.ebno_to_no, jit_compile=True)
-    before = in_graph(tf.constant(3.0))
+    compiled = in_graph(link.ebno_to_no, jit_compile=True)
+    before = compiled(tensor(3.0))
     link.tx_iqi.imbalance = Imbalance(2, 0.5)
     assert charged(link) == pytest.approx(4.25)
-    assert float(in_graph(tf.constant(3.0)) / before) == pytest.approx(4.25)
-    with tf.GradientTape() as tape:
-        power = link.ebno_to_no(tf.constant(3.0)) / before
-    np.testing.assert_allclose(tape.gradient(power, link.tx_iqi.alpha), [[4, 0]], atol=1e-5)
+    assert float(compiled(tensor(3.0)) / before) == pytest.approx(4.25)
+    (slope,) = gradients(lambda: link.ebno_to_no(tensor(3.0)) / float(before), [link.tx_iqi.alpha])
+    np.testing.assert_allclose(slope, [[4, 0]], atol=1e-5)
 
 
 @pytest.mark.slow
@@ -180,7 +180,7 @@ def test_a_mixer_that_only_amplifies_gains_nothing_at_one_ebno():
 def test_overfit_reaches_the_detector_however_the_layers_are_chained():
     rng, grid = np.random.default_rng(0), make_resource_grid(6, 8)
     sent = plain_encode(rng.choice(psk_points(2), (2, 60)), grid)
-    y, no = tf.constant(plain_receive(rng, sent, STRONG, 0.1)[0], tf.complex64), tf.constant(0.1)
+    y, no = tensor(plain_receive(rng, sent, STRONG, 0.1)[0], "complex64"), tensor(0.1)
     wl, detector = layers.WLCompensator(grid), layers.DifferentialDetector(grid)
     stated, none = (layers.DifferentialDetector(grid, overfit=x) for x in (wl.overfit, 0))
     unmarked = wl(y).numpy()
@@ -190,9 +190,9 @@ def test_overfit_reaches_the_detector_however_the_layers_are_chained():
     ways = [
         lambda: detector(wl(y), no),
         lambda: detector(inputs=wl(y, return_state=True)[0], no=no),
-        tf.function(lambda: detector(wl(y), no)),
+        in_graph(lambda: detector(wl(y), no)),
         lambda: keras.Sequential([wl, between, detector])(y, no=no),
-        lambda: keras.Model([grid_in, no_in], detector(wl(grid_in), no_in))([y, tf.fill([2], no)]),
+        lambda: keras.Model([grid_in, no_in], detector(wl(grid_in), no_in))([y, ops.full([2], no)]),
     ]
     for way in ways:
         np.testing.assert_allclose(way(), expected, rtol=1e-4, atol=1e-4)

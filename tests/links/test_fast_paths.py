@@ -49,6 +49,7 @@ def cache(tmp_path, monkeypatch):
     return folder
 
 
+@pytest.mark.tensorflow
 def test_the_cache_is_the_users_alone_and_knows_the_compiler(cache, monkeypatch):
     first = compile_cache.environment("1")
     (folder,) = cache.iterdir()

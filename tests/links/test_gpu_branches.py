@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
+from keras import ops
 from sionna.phy import config
 from support import ROOT, SEVERE, complex_normal, plain_encode
 
@@ -41,8 +42,9 @@ def test_every_file_with_such_a_branch_is_known_here():
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_gpu_gets_no_barriers_and_the_same_output():
-    y = tf.constant(complex_normal(np.random.default_rng(0), 1, 1, 1, 12, 8), tf.complex64)
+    y = tensor(complex_normal(np.random.default_rng(0), 1, 1, 1, 12, 8), "complex64")
 
     def compile_anew():
         function = compiled(WLCompensator(make_resource_grid(6, 8)).__call__)
@@ -55,8 +57,9 @@ def test_a_gpu_gets_no_barriers_and_the_same_output():
 
 
 @pytest.mark.parametrize(("length", "passes"), [(1, None), (3, None), (12, 3), (23, 5)])
+@pytest.mark.tensorflow
 def test_a_scan_takes_every_step_once_and_xla_knows_its_trip_count(length, passes):
-    x = tf.range(1.0, 1 + length)
+    x = ops.arange(1.0, 1 + length)
 
     def compile_anew():
         function = compiled(lambda x: scan(lambda s, each: (s / 2 + each, s), x[0], x))
@@ -91,7 +94,7 @@ def test_the_encoder_needs_no_loop_and_streams(blocks):
 @pytest.mark.slow
 def test_the_decoder_needs_no_scatter_and_decides_alike():
     code, rng = FrameCode(600, 0.5, 200, True, "single"), np.random.default_rng(0)
-    bits = tf.constant(rng.integers(2, size=(40, 600)), tf.float32)
+    bits = tensor(rng.integers(2, size=(40, 600)), "float32")
     llrs = 2 / 0.8**2 * (2 * compiled(code.encode)(bits) - 1 + 0.8 * rng.normal(size=bits.shape))
 
     def compile_anew():

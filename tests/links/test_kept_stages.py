@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import in_graph, tf
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
 
 from iqi_sionna import Imbalance, ModelWarning
-from iqi_sionna.backend.tensorflow.compiler import Compiled
+from iqi_sionna.backend.programs import Program
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.links import DifferentialLink, make_resource_grid
@@ -37,14 +37,17 @@ def wrong(call):
 @pytest.fixture
 def programs(monkeypatch):
     """The compiled functions that meet a new kind of input from here on."""
-    found, call = [], Compiled.__call__
+    found, call = [], Program.__call__
+
+    def count(program):
+        return len(vars(program)["_replays"] if tf is None else program._compiled._ready)
 
     def noting(self, *inputs, **named):
-        before, outputs = len(self._ready), call(self, *inputs, **named)
-        found.extend([self] * (len(self._ready) - before))
+        before, outputs = count(self), call(self, *inputs, **named)
+        found.extend([self] * (count(self) - before))
         return outputs
 
-    monkeypatch.setattr(Compiled, "__call__", noting)
+    monkeypatch.setattr(Program, "__call__", noting)
     return found
 
 
@@ -64,11 +67,12 @@ def test_an_edit_of_a_number_compiles_nothing_and_counts(programs):
 def test_an_edited_link_gives_what_its_own_program_gives():
     edit = EDITS[0] | EDITS[2] | EDITS[3]
     wrong(link())
-    shared, own = wrong(link(**edit)), wrong(tf.function(link(**edit)))
+    shared, own = wrong(link(**edit)), wrong(in_graph(link(**edit)))
     assert own.sum() > 50 and np.sum(shared != own) <= 2
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_custom_part_compiles_only_its_own_stage(programs):
     wrong(link())
     for part in (
@@ -86,7 +90,7 @@ def test_a_custom_part_compiles_only_its_own_stage(programs):
 
 @pytest.mark.slow
 def test_what_is_done_to_an_earlier_link_does_not_reach_a_later_one():
-    earlier, expected = link(speed_kmh=151), wrong(tf.function(link(speed_kmh=151)))
+    earlier, expected = link(speed_kmh=151), wrong(in_graph(link(speed_kmh=151)))
     before = wrong(earlier)
     earlier.channel_model.profile = make_channel("etu").profile
     earlier.tx_iqi.imbalance = Imbalance.preset("severe").with_filters(skew=0.4)

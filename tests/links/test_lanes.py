@@ -1,8 +1,10 @@
 """Tuned code, with the frames in the vector lanes, against the plain code of a user's graph."""
 
+import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import cross_entropy, in_graph, tensor, tf
+from keras import ops
 from layer_cases import EXPORTED, assert_same, build, inputs_of
 from sionna.phy import config
 from sionna.phy.mapping import Mapper
@@ -26,9 +28,9 @@ def tier(name):
 @pytest.mark.parametrize("name", [pytest.param(name, marks=tier(name)) for name in EXPORTED])
 def test_a_batch_that_fills_the_lanes_gives_what_its_frames_give_in_a_smaller_one(name):
     layer, inputs, frames = build(name), inputs_of(name), [0, 1, 2, 2, 1, 0, 0, 2]
-    expected = tf.function(lambda *x: layer(*x))(*inputs)
-    in_lanes = layer(*(tf.gather(x, frames) for x in inputs))
-    assert_same(in_lanes, tf.nest.map_structure(lambda x: tf.gather(x, frames), expected))
+    expected = in_graph(lambda *x: layer(*x))(*inputs)
+    in_lanes = layer(*(ops.take(x, frames, 0) for x in inputs))
+    assert_same(in_lanes, keras.tree.map_structure(lambda x: ops.take(x, frames, 0), expected))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +50,7 @@ def test_a_link_gives_the_same_frames_and_outputs_in_a_graph(kind, arguments, sp
         **{"hard_out": False, "warmup_blocks": 2, "rx_spread": (0.2, 2), **SEVERE, **arguments},
     )
     outputs = []
-    for call in (link, tf.function(link)):
+    for call in (link, in_graph(link)):
         config.seed = 1
         outputs.append(call(16, snr_db=14.0))
     (bits, tuned), (plain_bits, plain) = outputs
@@ -58,17 +60,18 @@ def test_a_link_gives_the_same_frames_and_outputs_in_a_graph(kind, arguments, sp
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_gradient_of_a_batch_that_fills_the_lanes_is_that_of_a_graph():
     mixer = TxIQI("severe", trainable=True)
     link = DifferentialLink(tx_iqi=mixer, num_blocks=3, hard_out=False)
 
     def gradient():
         with tf.GradientTape() as tape:
-            loss = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(*link(8, snr_db=10.0)))
+            loss = cross_entropy(*link(8, snr_db=10.0))
         return tape.gradient(loss, mixer.beta)
 
     found = []
-    for call in (gradient, tf.function(gradient)):
+    for call in (gradient, in_graph(gradient)):
         config.seed = 1
         found.append(call())
     assert np.abs(found[1]).max() > 1e-3
@@ -89,7 +92,7 @@ def test_the_symbols_are_those_of_sionnas_mapper(name):
     bits = np.random.default_rng(0).integers(2, size=(2, 900, alphabet.num_bits)).astype("float32")
     expected = Mapper(constellation=alphabet.constellation("single"))(bits.reshape(2, -1))
     np.testing.assert_allclose(
-        alphabet.symbols(tf.constant(bits)).pairs() * 2**0.5, expected, 1e-5, 1e-6
+        alphabet.symbols(tensor(bits)).pairs() * 2**0.5, expected, 1e-5, 1e-6
     )
 
 
@@ -103,5 +106,5 @@ def test_the_symbols_are_those_of_sionnas_mapper(name):
     ],
 )
 def test_threefry_gives_the_published_words(key, counter, expected):
-    words = threefry(*(tf.constant(np.uint32(x).view("int32")) for x in (key, *counter)))
+    words = threefry(*(tensor(np.uint32(x).view("int32")) for x in (key, *counter)))
     assert tuple(int(x) % 2**32 for x in words) == expected

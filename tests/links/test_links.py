@@ -1,7 +1,8 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import cross_entropy, gradients, operations_in, tensor, tf, variable
+from keras import ops
 from scipy import stats
 from sionna.phy import config
 from sionna.phy.channel import ApplyOFDMChannel
@@ -11,7 +12,6 @@ from support import SEVERE, STORED
 
 from iqi_sionna import Imbalance, ModelWarning, theory
 from iqi_sionna.backend.stream import next_key
-from iqi_sionna.backend.tensorflow.graphs import operations_in
 from iqi_sionna.backend.tensors import compiled
 from iqi_sionna.channels import make_channel
 from iqi_sionna.layers import PreDistorter, TxIQI, psk_constellation
@@ -39,13 +39,13 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     link = DifferentialLink(num_blocks=2)
     config.seed = 5
     first = link(3, 10.0)
-    assert not np.array_equal(link(batch_size=3, ebno_db=tf.constant(3.0))[0], first[0])
+    assert not np.array_equal(link(batch_size=3, ebno_db=tensor(3.0))[0], first[0])
     link(3, snr_db=7)
     config.seed = 5
     np.testing.assert_array_equal(link(3, 10), first)
     assert {x.compiled.experimental_get_tracing_count() for x in link.pipeline.stages} == {0}
     program = link.pipeline.compiled
-    arguments = 3, tf.constant(0.1), None, next_key(), [], None
+    arguments = 3, tensor(0.1), None, next_key(), [], None
     hlo = program.experimental_get_compiler_ir(*arguments)(stage="hlo")
     assert "while" in hlo
     assert not any(word in hlo for word in ("outfeed", "infeed", "host_compute", "py_func"))
@@ -71,7 +71,7 @@ def test_the_links_own_path_equals_its_layers_and_sionnas_channel_on_grids():
     def stages():
         pipeline = link.pipeline
         draw = pipeline.draw(3, None)
-        y = pipeline.received(draw, tf.constant(0.0), [], None)
+        y = pipeline.received(draw, tensor(0.0), [], None)
         return (
             pipeline.score.bits.message(draw.bits),
             pipeline.draw.medium.response(draw.channel),
@@ -132,7 +132,7 @@ def test_a_link_survives_saving(tmp_path):
     for each in (link, keras.saving.load_model(tmp_path / "link.keras")):
         config.seed = 3
         outputs.append(each(4, 15.0))
-    assert outputs[0][1].dtype == tf.float64
+    assert outputs[0][1].dtype == "float64"
     assert 0 < np.mean(outputs[0][0] != outputs[0][1]) < 0.3
     np.testing.assert_array_equal(*outputs)
 
@@ -161,14 +161,12 @@ def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
 
     def loss():
         config.seed = 4
-        with tf.GradientTape() as tape:
-            value = tf.reduce_mean(tf.nn.sigmoid_cross_entropy_with_logits(*link(4, snr_db=8.0)))
-        return value, tape.gradient(value, mixer.beta)
+        return cross_entropy(*link(4, snr_db=8.0))
 
     assert len(link.trainable_weights) == 2
-    before, gradient = loss()
+    before, (gradient,) = loss(), gradients(loss, [mixer.beta])
     mixer.beta.assign_add(np.array([[1e-7, 0]]))
-    after, second_gradient = loss()
+    after, (second_gradient,) = loss(), gradients(loss, [mixer.beta])
     assert float(gradient[0, 0]) == pytest.approx(float(after - before) / 1e-7, rel=1e-3)
     assert abs(float(gradient[0, 0])) > 1e-3
     np.testing.assert_allclose(second_gradient, gradient, rtol=1e-3)
@@ -176,21 +174,23 @@ def test_gradients_reach_the_imbalance_and_match_finite_differences(receiver):
 
 @pytest.mark.slow
 def test_every_eager_step_has_the_gradients_of_the_link_and_of_a_users_variable():
-    scale, grid = tf.Variable(0.5), make_resource_grid(2, 8)
+    scale, grid = variable(0.5), make_resource_grid(2, 8)
     link = DifferentialLink(
-        lambda y, no: scale * tf.tile(tf.math.real(y[:, 0, 0, 2, 1:2]), [1, 24]),
+        lambda y, no: scale * ops.tile(ops.real(y[:, 0, 0, 2, 1:2]), [1, 24]),
         predistorter=PreDistorter(0.1, trainable=True),
         resource_grid=grid,
         channel_model="epa",
         hard_out=False,
     )
+
+    def total():
+        config.seed = 1
+        return ops.sum(link(2, snr_db=15.0)[1])
+
     steps = []
     for _ in range(3):
-        config.seed = 1
-        with tf.GradientTape() as tape:
-            total = tf.reduce_sum(link(2, snr_db=15.0)[1])
-        steps.append(tape.gradient(total, [scale, link.predistorter.gamma]))
-        assert float(steps[-1][0]) == pytest.approx(float(total) / 0.5, rel=1e-4)
+        steps.append(gradients(total, [scale, link.predistorter.gamma]))
+        assert float(steps[-1][0]) == pytest.approx(float(total()) / 0.5, rel=1e-4)
         np.testing.assert_array_equal(steps[-1][1], steps[0][1])
     assert np.all(steps[0][1] != 0)
 
@@ -229,6 +229,7 @@ def test_bad_input(make, message):
 
 
 @pytest.mark.parametrize("kind", [DifferentialLink, CoherentLink])
+@pytest.mark.tensorflow
 def test_a_link_has_no_assertion_for_xla_to_warn_of(kind):
     link = kind(channel_model=make_channel("itu-va", 200), tx_iqi="severe", num_blocks=2)
     graph = tf.function(lambda: link(2, snr_db=10.0)).get_concrete_function().graph

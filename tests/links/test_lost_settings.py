@@ -3,7 +3,7 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from keras import ops
 from sionna.phy import config
 
 from iqi_sionna import DelayProfile, ModelWarning, layers
@@ -16,7 +16,7 @@ GRID = make_resource_grid(3, 8)
 
 
 def guess(y, no):
-    return tf.math.real(tf.tile(y[:, 0, 0, 0, 1:2], [1, 2 * 2 * 62 * 2]))
+    return ops.real(ops.tile(y[:, 0, 0, 0, 1:2], [1, 2 * 2 * 62 * 2]))
 
 
 def reloaded(link, folder):
@@ -28,7 +28,8 @@ def reloaded(link, folder):
     ("name", "attribute", "value"),
     [
         ("tdl-a", "delay_spread", 30e-9),
-        ("cdl-b", "delay_spread", 30e-9),
+        # Sionna 2 has no such attribute.
+        pytest.param("cdl-b", "delay_spread", 30e-9, marks=pytest.mark.tensorflow),
         ("epa", "speed_kmh", 90),
         ("epa", "max_doppler_hz", 100),
         ("epa", "profile", DelayProfile([0, 1e-7], [0, -9], line_of_sight=0)),
@@ -47,7 +48,7 @@ def test_a_changed_channel_is_saved_as_it_is(tmp_path, name, attribute, value):
 
 def test_a_channel_that_no_arguments_describe_is_not_saved(tmp_path):
     model = make_channel("cdl-a")
-    model._powers = model._powers[..., ::-1]
+    model._powers = ops.flip(model._powers, -1)
     with pytest.raises(ValueError, match="save_weights"):
         reloaded(CoherentLink(channel_model=model, num_blocks=2), tmp_path)
 

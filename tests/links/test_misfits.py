@@ -3,14 +3,15 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import operations_in, tensor, tf
+from keras import ops
 from random_links import SMALL
 from sionna.phy import config
 from sionna.phy.mapping import Constellation, qam
 
 from iqi_sionna import Imbalance, ModelWarning
 from iqi_sionna.backend.stream import next_key
-from iqi_sionna.backend.tensorflow.graphs import operations_in
+from iqi_sionna.backend.tensors import uniform
 from iqi_sionna.layers import (
     DifferentialDetector,
     LSDetector,
@@ -32,28 +33,28 @@ def link(domain="frequency", **arguments):
 
 
 def polar(x):
-    size = tf.abs(x)
-    return x * tf.cast(tf.minimum(size, 100.0) / size, x.dtype)
+    size = ops.abs(x)
+    return x * ops.cast(ops.minimum(size, 100.0) / size, x.dtype)
 
 
 def hole(x):
-    return x * tf.cast(tf.range(x.shape[-1]) != 5, x.dtype)
+    return x * ops.cast(ops.arange(x.shape[-1]) != 5, x.dtype)
 
 
 def overflowing(y):
-    return y * tf.cast(tf.exp(1e3 * tf.abs(y)), y.dtype)
+    return y * ops.cast(ops.exp(1e3 * ops.abs(y)), y.dtype)
 
 
 class Broken(TxIQI):
     def call(self, x):
-        return x / tf.zeros_like(x)
+        return x / ops.zeros_like(x)
 
 
 NOT_FINITE = {
     "the impairment polar": {"tx_impairments": [hole, polar, hole], "domain": "time"},
     "the impairment overflowing": {"rx_impairments": [overflowing]},
     r"tx_iqi \(Broken\)": {"tx_iqi": Broken, "tx_impairments": [hole]},
-    "the receiver <lambda>": {"receiver": lambda y: tf.sqrt(DETECTOR(y) - 0.5)},
+    "the receiver <lambda>": {"receiver": lambda y: ops.sqrt(DETECTOR(y) - 0.5)},
 }
 
 
@@ -68,8 +69,8 @@ def test_nan_and_infinity_are_an_error_that_names_their_source(name):
 @pytest.mark.slow
 def test_a_rare_nan_is_found_in_stages_in_pieces_in_graphs_and_in_llrs():
     def rarely(y):
-        is_kept = config.tf_rng.uniform([tf.shape(y)[0], 1, 1, 1, 1]) > 0.01
-        return y / tf.cast(is_kept, y.dtype)
+        is_kept = uniform([ops.shape(y)[0], 1, 1, 1, 1], "float32") > 0.01
+        return y / ops.cast(is_kept, y.dtype)
 
     hard, soft = (link(rx_impairments=[rarely], hard_out=x) for x in (True, False))
     config.seed = 1
@@ -80,6 +81,8 @@ def test_a_rare_nan_is_found_in_stages_in_pieces_in_graphs_and_in_llrs():
     ):
         with pytest.raises(ValueError, match="rarely gives NaN"):
             compute()
+    if not tf:
+        return
     with pytest.raises(tf.errors.InvalidArgumentError, match="rarely gives NaN"):
         tf.function(lambda: hard(1000, 9.0))()
     assert np.isnan(tf.function(lambda: hard(1000, 9.0), jit_compile=True)()[1]).all()
@@ -95,9 +98,10 @@ def test_what_does_no_harm_is_not_refused():
     assert plain.tally == on_grid.tally == certain.points[0].tally
 
 
+@pytest.mark.tensorflow
 def test_a_built_in_link_has_no_check():
     program = link("auto", linewidth_hz=0, receiver="differential").pipeline.compiled
-    traced = program.get_concrete_function(2, tf.constant(0.1), None, next_key(), [], None)
+    traced = program.get_concrete_function(2, tensor(0.1), None, next_key(), [], None)
     assert len(traced.outputs) == 2 and "IsFinite" not in operations_in(traced.graph)
 
 
@@ -152,7 +156,7 @@ def test_setting_a_mixers_imbalance_takes_effect_and_is_saved():
 def test_new_points_of_a_constellation_get_a_warning():
     points = Constellation("custom", 4, points=qam(4))
     made = CoherentLink(constellation=points, resource_grid=SMALL)
-    points.points = tf.ones(16, tf.complex64)
+    points.points = ops.ones(16, "complex64")
     with pytest.warns(ModelWarning, match="keeps the old ones"):
         made.follow_channel()
 
@@ -160,7 +164,9 @@ def test_new_points_of_a_constellation_get_a_warning():
 def test_pb_says_when_a_frame_ends_within_its_start_up():
     y = keras.ops.ones((1, 1, 1, 6, 12), "complex64")
     with pytest.warns(ModelWarning, match="startup_blocks=650, and so for all 2 data blocks"):
-        tf.function(PBCompensator(SMALL)).get_concrete_function(y)
+        tf.function(PBCompensator(SMALL)).get_concrete_function(y) if tf else PBCompensator(SMALL)(
+            y
+        )
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from keras import ops
 from support import SEVERE
 
 from iqi_sionna import ModelWarning
@@ -13,8 +13,8 @@ from iqi_sionna.simulation import sweep
 
 
 def amplifier(x):
-    drive = tf.math.real(x * tf.math.conj(x)) / (0.5 * 10**0.7)
-    return x * tf.cast((1 + drive**2) ** -0.25, x.dtype)
+    drive = ops.real(x * ops.conj(x)) / (0.5 * 10**0.7)
+    return x * ops.cast((1 + drive**2) ** -0.25, x.dtype)
 
 
 def peak_db(grid, reference):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 from hypothesis import strategies as st
 from random_links import LINKS, examples, holds, python_link, some_of
 from sionna.phy.mapping import Constellation
@@ -67,7 +67,7 @@ def calibrated(receiver="pb", **options):
 ODD = {
     "complex options": lambda: calibrated(gamma_r=SEVERE.gamma_r, gamma_t=np.complex64(0.1j)),
     "an array": lambda: calibrated("rx-only", gamma_r=np.array([0.1j]), forgetting=np.float32(0.5)),
-    "a tensor": lambda: calibrated("rx-only", gamma_r=tf.constant([0.1j])),
+    "a tensor": lambda: calibrated("rx-only", gamma_r=tensor([0.1j])),
     "a tuple": lambda: calibrated("rx-only", gamma_r=(0.1j,)),
     "a custom receiver's options": with_own_options,
     "NumPy numbers": lambda: CoherentLink(

@@ -3,9 +3,10 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import identity, in_graph, tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from keras import ops
 from sionna.phy import config
 from support import complex_normal
 
@@ -22,8 +23,8 @@ FILTERED = Imbalance.preset("severe").with_filters([1, 0.3, -0.1], [0.9, -0.2])
 def test_a_frame_beyond_2_to_the_24_bits_is_deinterleaved():
     code = FrameCode(2**24 + 2**16, 0.5, 1024, True, "single")
     # With the code itself taken out, what is left must give back the positions of the bits.
-    code.k, code._encoder, code._decoder = code.n, tf.identity, tf.identity
-    positions = tf.range(2**24 + 2**16)[None]
+    code.k, code._encoder, code._decoder = code.n, identity, identity
+    positions = ops.arange(2**24 + 2**16)[None]
     sent = code.encode(positions)
     assert np.mean(sent == positions) < 1e-5
     np.testing.assert_array_equal(np.ravel(code.decode(sent)), positions[0])
@@ -34,7 +35,7 @@ def test_a_frame_beyond_2_to_the_24_bits_is_deinterleaved():
 )
 def test_the_highest_rate_of_5g_decodes(capacity, rate, capsys):
     code = FrameCode(capacity, rate, 1024, True, "single")
-    bits = tf.constant(np.random.default_rng(0).integers(2, size=(2, capacity)), tf.float32)
+    bits = tensor(np.random.default_rng(0).integers(2, size=(2, capacity)), "float32")
     decoded = code.decode(20 * code.encode(bits) - 10)
     np.testing.assert_array_equal(decoded, code.message(bits))
     assert 948 / 1024 - 1 / capacity < code.k / code.n <= 948 / 1024
@@ -44,7 +45,7 @@ def test_the_highest_rate_of_5g_decodes(capacity, rate, capsys):
 @pytest.mark.parametrize(("frames", "shape"), [(1, [3]), (2, [3]), (2, [1, 1, 2]), (3, [3, 2])])
 def test_levels_that_are_not_one_for_each_frame_are_refused(frames, shape):
     with pytest.raises(ValueError, match="one for each of the batch's frames"):
-        DifferentialLink(num_blocks=2)(frames, tf.zeros(shape))
+        DifferentialLink(num_blocks=2)(frames, ops.zeros(shape))
 
 
 def test_each_frame_can_have_a_level_of_its_own():
@@ -105,10 +106,12 @@ def test_a_skewed_stream_is_the_exact_response_a_fixed_delay_late():
 def test_a_stateful_mixer_carries_its_stream_under_xla_and_through_saving(mixer, tmp_path):
     x, layer = samples(), layers.RxIQI(mixer, stateful=True)
     model = keras.Sequential([keras.Input(batch_shape=(2, 1, 2, 300), dtype="complex64"), layer])
-    first = tf.function(model, jit_compile=True)(x[..., :300])
+    first = in_graph(model, jit_compile=True)(x[..., :300])
     model.save(tmp_path / "mixer.keras")
     second = keras.saving.load_model(tmp_path / "mixer.keras")(x[..., 300:])
-    np.testing.assert_allclose(tf.concat([first, second], -1), layers.RxIQI(mixer)(x), atol=1e-5)
+    np.testing.assert_allclose(
+        ops.concatenate([first, second], -1), layers.RxIQI(mixer)(x), atol=1e-5
+    )
     layer.reset_state()
     np.testing.assert_allclose(layer(x[..., :300]), first, atol=1e-5)
 
@@ -116,7 +119,7 @@ def test_a_stateful_mixer_carries_its_stream_under_xla_and_through_saving(mixer,
 @pytest.mark.parametrize("hard_out", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_codeword_that_sends_all_its_parity_bits_decodes(hard_out):
     code = FrameCode(3600, 0.2, 3600, hard_out, "single")
-    bits = tf.constant(np.random.default_rng(0).integers(2, size=(2, 3600)), tf.float32)
+    bits = tensor(np.random.default_rng(0).integers(2, size=(2, 3600)), "float32")
     llrs = 2 * (2 * code.encode(bits) - 1) + np.random.default_rng(1).normal(0, 2, (2, 3600))
     np.testing.assert_array_equal(code.decode(llrs) > 0, code.message(bits))
 
@@ -127,8 +130,9 @@ def test_an_unknown_number_of_symbols_is_named_as_the_cause():
         layers.DifferentialDetector(GRID, hard_out=True)(y)
 
 
+@pytest.mark.tensorflow
 def test_many_stages_do_not_pass_for_one_that_is_traced_again(caplog):
     with caplog.at_level("WARNING", "tensorflow"):
         for number in range(6):
-            type("Twice", (Stage,), {"__call__": lambda _, x: 2 * x})(number).run(tf.ones(1))
+            type("Twice", (Stage,), {"__call__": lambda _, x: 2 * x})(number).run(ops.ones(1))
     assert "retracing" not in caplog.text

@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_links import SMALL
@@ -11,6 +10,7 @@ from sionna.phy import config
 from sweeping import tallies
 
 from iqi_sionna import Imbalance
+from iqi_sionna.backend.tensors import normal
 from iqi_sionna.layers import RxIQI, TxIQI
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import Experiment, rows, run, sweep
@@ -39,7 +39,7 @@ def test_the_mean_image_follows_the_formula_for_small_errors():
 def test_the_errors_add_in_db_and_degrees_in_either_convention(amplitude, phase, convention):
     mixer = Imbalance.from_db(amplitude, phase, convention)
     config.seed = 1
-    errors = config.tf_rng.normal([2, 3, 1, 2], dtype=tf.float64).numpy().reshape(2, -1).T
+    errors = normal([2, 3, 1, 2], dtype="float64").numpy().reshape(2, -1).T
     config.seed = 1
     drawn = np.reshape(
         gains(RxIQI(mixer, spread=(0.2, 2, convention), precision="double"), 3), (2, -1)

@@ -5,8 +5,9 @@ import functools
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import identity, tf, variable
 from hypothesis import strategies as st
+from keras import ops
 from random_links import examples, holds
 from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GEncoder
@@ -44,14 +45,14 @@ def within_receiver(layer, *inputs):
     """A receiver that calls a layer which has no place of its own in a link."""
 
     def receiver(y, no):
-        total = tf.reduce_sum(tf.abs(tf.nest.flatten(layer(*(x(y) for x in inputs)))[0]))
-        return tf.fill([tf.shape(y)[0], 224], total)
+        total = ops.sum(ops.abs(keras.tree.flatten(layer(*(x(y) for x in inputs)))[0]))
+        return ops.full([ops.shape(y)[0], 224], total)
 
     return as_receiver(DifferentialLink, receiver)
 
 
 def symbols(count):
-    return lambda y: tf.ones([tf.shape(y)[0], count], y.dtype)
+    return lambda y: ops.ones([ops.shape(y)[0], count], y.dtype)
 
 
 # For each public layer, from its subclass to the kind of link and the arguments that hold it.
@@ -72,7 +73,7 @@ USES = {
     "PhaseTracker": lambda make: before_detector(make(GRID)),
     "PilotPhaseTracker": lambda make: before_pilot_detector(make(GRID, **PILOTS)),
     "PilotPhaseSmoother": lambda make: before_pilot_detector(make(GRID, **PILOTS)),
-    "SionnaLayer": lambda make: as_impairment(make(tf.identity)),
+    "SionnaLayer": lambda make: as_impairment(make(identity)),
     "CarrierOffset": lambda make: as_impairment(make(10, 1e6)),
     "PhaseNoise": lambda make: as_impairment(make(10, 1e6)),
     "DCOffset": lambda make: as_impairment(make(-20)),
@@ -82,13 +83,13 @@ USES = {
     "DifferentialAlamoutiEncoder": lambda make: within_receiver(make(GRID), symbols(112)),
     "AlamoutiEncoder": lambda make: within_receiver(make(GRID), symbols(140)),
     "AlamoutiCombiner": lambda make: within_receiver(
-        make(GRID), tf.identity, lambda y: tf.stack([y, y], 3)[:, :, :, None], lambda y: 0.1
+        make(GRID), identity, lambda y: ops.stack([y, y], 3)[:, :, :, None], lambda y: 0.1
     ),
     "LDPCDecoder": lambda make: within_receiver(
-        make(LDPC5GEncoder(80, 160)), lambda y: tf.reshape(tf.math.real(y), [-1, 160])
+        make(LDPC5GEncoder(80, 160)), lambda y: ops.reshape(ops.real(y), [-1, 160])
     ),
     "Synchroniser": lambda make: within_receiver(
-        make(GRID), lambda y: tf.tile(tf.reshape(y, [-1, 1, 1, 160]), [1, 1, 1, 2])
+        make(GRID), lambda y: ops.tile(ops.reshape(y, [-1, 1, 1, 160]), [1, 1, 1, 2])
     ),
 }
 ON_SAMPLES = [
@@ -113,7 +114,7 @@ def scaled(base, gain):
         @functools.wraps(base.call)
         def call(self, *inputs, **named):
             output = super().call(*inputs, **named)
-            return tf.cast(gain, output.dtype) * output
+            return ops.cast(gain, output.dtype) * output
 
     return Scaled
 
@@ -135,7 +136,7 @@ def test_every_public_layer_has_a_use():
 
 
 def zeros_for(spec, batch_size):
-    return tf.zeros([batch_size, *spec.shape[1:]], spec.dtype)
+    return ops.zeros([batch_size, *spec.shape[1:]], spec.dtype)
 
 
 def cases():
@@ -158,7 +159,7 @@ def test_the_call_of_a_subclass_is_reached(name, domain):
                 raise Reached
             # A link tries its parts when it is made. Zeros spare it the trace of the real work.
             specs = self.compute_output_spec(*inputs, **named)
-            return keras.tree.map_structure(lambda x: zeros_for(x, tf.shape(inputs[0])[0]), specs)
+            return keras.tree.map_structure(lambda x: zeros_for(x, ops.shape(inputs[0])[0]), specs)
 
     link = link_with(name, Subclass, domain)
     is_armed.append(True)
@@ -171,7 +172,7 @@ def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
     @holds(count, st.sampled_from(ON_BLOCKS), st.sampled_from(["frequency", "time"]))
     def check(name, domain):
         # As the gain is a variable, one program serves both of its values.
-        base, gain = getattr(layers, name), tf.Variable(1.0)
+        base, gain = getattr(layers, name), variable(1.0)
         plain = llrs(link_with(name, base, domain))
         link = link_with(name, scaled(base, gain), domain)
         np.testing.assert_allclose(llrs(link), plain, rtol=5e-3, atol=5e-3)
@@ -180,6 +181,7 @@ def test_what_a_subclass_gives_is_what_the_link_goes_on_with(count):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_layers_that_leave_call_alone_keep_the_way_that_needs_no_grid(monkeypatch):
     class Mixer(layers.RxIQI):
         pass

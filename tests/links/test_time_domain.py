@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
+from keras import ops
 from sionna.phy import config
 from sionna.phy.mapping import Mapper
 from support import SEVERE, measure_ber
@@ -22,10 +23,10 @@ def noiseless(link, frames=3):
         transmit = link.pipeline.transmit
         x = link.encoder(Mapper("qam", 2, precision=link.precision)(transmit.bits.sent(draw.bits)))
         h = transmit.medium.response(draw.channel)[:, :, :, 0]
-        return link.layout.to_grid(y), tf.reduce_sum(h * x[:, :, None], axis=3)
+        return link.layout.to_grid(y), ops.sum(h * x[:, :, None], axis=3)
 
     config.seed = 1
-    return (x.numpy() for x in compiled(stages)(tf.constant(0.0)))
+    return (x.numpy() for x in compiled(stages)(tensor(0.0)))
 
 
 def interference(**settings):

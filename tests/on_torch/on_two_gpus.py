@@ -81,7 +81,8 @@ def test_a_folder_goes_on_with_the_same_frames_on_another_card(tmp_path):
         return result.device, result.points[0].bit_errors
 
     swept("cuda:0", 8, tmp_path)
-    assert swept("cuda:1", 16, tmp_path) == ("GPU (Card 1)", swept("cuda:0", 16, None)[1])
+    both = "GPU (Card 0), then GPU (Card 1)"
+    assert swept("cuda:1", 16, tmp_path) == (both, swept("cuda:0", 16, None)[1])
 
 
 def test_pytorchs_own_cache_counts_as_free_memory(monkeypatch):

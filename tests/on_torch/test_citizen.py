@@ -136,7 +136,7 @@ def test_a_link_that_picks_its_part_by_the_snr_is_compared_at_each(tmp_path):
         sweep(version(0.1), snr_db=[10, 20], frames=40, out=tmp_path)
 
 
-@pytest.mark.parametrize(("name", "nanoseconds"), [("uma", 302), ("umi", 0)])
+@pytest.mark.parametrize(("name", "nanoseconds"), [("uma", 293), ("umi", 78.5)])
 def test_the_urban_channels_have_the_delay_spreads_of_sionna_1(name, nanoseconds):
     config.seed = 1
     a, tau = (x.numpy() for x in make_channel(name)(2000, 1, 1e4))

@@ -75,7 +75,7 @@ def test_a_step_that_cannot_be_replayed_runs_as_it_is_written(name):
 def test_a_gradient_reaches_what_a_step_captures():
     gain, x = torch.tensor(0.5, requires_grad=True), torch.randn(12, 2)
     ours, plain = (f(leaky(gain), x[0], x)[1].sum() for f in (scan, by_hand))
-    assert torch.autograd.grad(ours, gain) == pytest.approx(torch.autograd.grad(plain, gain))
+    torch.testing.assert_close(*(torch.autograd.grad(y, gain) for y in (ours, plain)))
 
 
 def test_a_users_recursion_is_compiled_once_and_then_loaded(compilations, monkeypatch):
@@ -93,7 +93,7 @@ def test_a_users_recursion_is_compiled_once_and_then_loaded(compilations, monkey
 
 def test_without_a_cpp_compiler_it_says_so_once(compilations, monkeypatch):
     monkeypatch.setenv(kernels.VARIABLE, "always")
-    monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
+    monkeypatch.setattr(kernels.shutil, "which", lambda name: None)
     monkeypatch.setattr(kernels, "_has_compiler", kernels.cache(kernels._has_compiler.__wrapped__))
     x = torch.randn(9, 2)
     with pytest.warns(RuntimeWarning, match=r"no C\+\+ compiler") as log:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import tensor
 
 from iqi_sionna import ModelWarning, register_receiver
 from iqi_sionna.layers import DifferentialDetector
@@ -47,7 +47,7 @@ SOURCES = {
         lambda x: Path("bias").write_text(str(x)),
     ),
     "a tensor": (
-        lambda: tf.constant(np.full(112, ARGUMENTS.bias, "float32")),
+        lambda: tensor(np.full(112, ARGUMENTS.bias, "float32")),
         lambda x: setattr(ARGUMENTS, "bias", x),
     ),
     "the environment": (

@@ -7,8 +7,9 @@ import keras
 import numpy as np
 import pytest
 import sigmf
-import tensorflow as tf
+from backends import gradients, in_graph, tensor
 from commands import cli, written
+from keras import ops
 from support import STORED, complex_normal
 
 from iqi_sionna import Imbalance, ModelWarning
@@ -186,7 +187,7 @@ def test_the_wideband_layer_streams_compiles_and_is_saved():
     layer = ImageCanceller(wideband=True, stateful=True)
     pieces = np.split(BATCH.astype("complex64"), 8, axis=-1)
     layer.build(pieces[0].shape)
-    compiled = tf.function(layer, jit_compile=True)
+    compiled = in_graph(layer, jit_compile=True)
     y = np.concatenate([compiled(piece) for piece in pieces], axis=-1)[..., layer.stream_delay :]
     whole = ImageCanceller(wideband=True)
     expected = whole(BATCH).numpy()
@@ -205,12 +206,11 @@ def test_the_wideband_layers_gradient_matches_a_finite_difference():
     direction = complex_normal(np.random.default_rng(0), *z.shape) * (z != 0)
 
     def loss(step):
-        y = layer(z + tf.cast(step, tf.complex128) * direction)
-        return tf.reduce_sum(tf.tanh(tf.math.real(y) / 5))
+        y = layer(tensor(z) + ops.cast(step, "complex128") * tensor(direction))
+        return ops.sum(ops.tanh(ops.real(y) / 5))
 
-    step = tf.constant(0.0, tf.float64)
-    with tf.GradientTape() as tape:
-        tape.watch(step)
-        value = loss(step)
-    slope = (loss(step + 1e-7) - value) / 1e-7
-    assert float(tape.gradient(value, step)) == pytest.approx(float(slope), rel=1e-4)
+    step = keras.Variable(0.0, dtype="float64")
+    slope = (loss(step + 1e-7) - loss(step + 0)) / 1e-7
+    assert float(gradients(lambda: loss(step + 0), [step])[0]) == pytest.approx(
+        float(slope), rel=1e-4
+    )

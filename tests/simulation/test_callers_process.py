@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from backends import in_graph
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from keras import ops
 from random_links import SMALL
 from sionna.phy import config
 from sweeping import bpsk, measure, tallies
 
 from iqi_sionna import Imbalance, layers
+from iqi_sionna.backend.tensors import normal, uniform
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import sweep
@@ -19,12 +21,12 @@ GAIN = 1.0
 
 
 def flipping(share, batch_size):
-    wrong = tf.cast(config.tf_rng.uniform([batch_size, 100]) < share, tf.float32)
-    return tf.zeros_like(wrong), wrong
+    wrong = ops.cast(uniform([batch_size, 100], "float32") < share, "float32")
+    return ops.zeros_like(wrong), wrong
 
 
 def next_draws():
-    return float(config.tf_rng.normal([])), config.np_rng.random(), config.py_rng.random()
+    return float(normal([], "float32")), config.np_rng.random(), config.py_rng.random()
 
 
 def reseeding():
@@ -84,7 +86,7 @@ def sharing(kind):
             ),
             "graph": lambda: lambda size, ebno_db: flipping(value[0], size),
             "NumPy": lambda: lambda size, ebno_db: bpsk(size, ebno_db, value[0]),
-            "compiled": lambda: tf.function(lambda size, ebno_db: flipping(value[0], size)),
+            "compiled": lambda: in_graph(lambda size, ebno_db: flipping(value[0], size)),
         }[kind]()
 
     return build
@@ -112,12 +114,11 @@ SCRIPT = """
 def build():
     share = 0.1 if config.precision == "double" else 0.4
 
-    @tf.function(jit_compile=True)
     def link(batch_size, ebno_db):
-        wrong = config.tf_rng.uniform([batch_size, 100]) < share
-        return tf.zeros([batch_size, 100]), tf.cast(wrong, tf.float32)
+        wrong = uniform([batch_size, 100], "float32") < share
+        return ops.zeros([batch_size, 100]), ops.cast(wrong, "float32")
 
-    return link
+    return in_graph(link, jit_compile=True)
 """
 
 
@@ -129,7 +130,13 @@ def with_the_modules_gain():
 @pytest.mark.slow
 def test_a_worker_has_the_callers_precision_and_variables_and_its_own_generator(monkeypatch):
     # A script's function travels with the globals that it names, and a module's without them.
-    script = {"tf": tf, "config": config, "__name__": "__main__"}
+    script = {
+        "ops": ops,
+        "uniform": uniform,
+        "in_graph": in_graph,
+        "config": config,
+        "__name__": "__main__",
+    }
     exec(SCRIPT, script)
     monkeypatch.setattr(config, "precision", "double")
     monkeypatch.setitem(globals(), "GAIN", 0.3)

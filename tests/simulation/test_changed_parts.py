@@ -5,13 +5,14 @@ import tempfile
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import strategies as st
+from keras import ops
 from random_links import CUSTOM_PARTS, SMALL, holds
 from sionna.phy import config
 from sweeping import bpsk, tallies
 
 from iqi_sionna import Imbalance, ModelWarning, register_receiver
+from iqi_sionna.backend.tensors import uniform
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import load_result, sweep
@@ -73,11 +74,11 @@ def test_links_that_differ_in_rare_frames_or_by_a_hair_are_told_apart(tmp_path):
     assert result.curve("often")[0].ber.value == pytest.approx(0.025, rel=0.25)
 
 
-def test_a_function_in_tensorflow_is_known_by_its_trace(tmp_path):
+def test_a_function_of_tensors_is_known_by_its_trace(tmp_path):
     def flipping(share):
         def function(batch_size, ebno_db):
-            flips = config.tf_rng.uniform([batch_size, 10]) < share
-            return tf.zeros([batch_size, 10]), tf.cast(flips, tf.float32)
+            flips = uniform([batch_size, 10], "float32") < share
+            return ops.zeros([batch_size, 10]), ops.cast(flips, "float32")
 
         return function
 

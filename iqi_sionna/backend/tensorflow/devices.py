@@ -42,6 +42,11 @@ def counting(modes: dict[str, Any]) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def chosen_gpu() -> int | None:
+    """Return the index of the GPU that Sionna has been given. Sionna 1 has no such setting."""
+    return None
+
+
 def gpu_names() -> list[str]:
     """Return the model of each GPU that links may use."""
     details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))

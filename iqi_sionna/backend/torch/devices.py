@@ -43,10 +43,14 @@ def counting(modes: dict[str, Any]) -> Iterator[None]:
         yield
 
 
+def chosen_gpu() -> int | None:
+    return torch.device(config.device).index
+
+
 def gpu_names() -> list[str]:
     if config.device == "cpu":
         return []
-    chosen = torch.device(config.device).index
+    chosen = chosen_gpu()
     others = (index for index in range(torch.cuda.device_count()) if index != chosen)
     return [torch.cuda.get_device_name(index) for index in (chosen, *others)]
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import keras
@@ -17,13 +18,13 @@ class NativeLayer:
     variables: list[Any]
 
     def _track_variables(self) -> None:
-        seen, parameters = Counter[str](), {}
+        seen, by_name = Counter[str](), {}
         for variable in self.variables:
             name = variable.name.replace(".", "_")
-            parameters[f"{name}_{seen[name]}" if seen[name] else name] = variable.value
+            by_name[f"{name}_{seen[name]}" if seen[name] else name] = variable
             seen[name] += 1
-        self._torch_params = torch.nn.ParameterDict(parameters)
-        self._torch_params.register_load_state_dict_post_hook(_Rebinding(self.variables))
+        self._torch_params = torch.nn.ParameterDict({k: x.value for k, x in by_name.items()})
+        self._torch_params.register_load_state_dict_post_hook(partial(_rebind, by_name))
 
     def _post_track_variable(self, variable: Any) -> None:
         self._track_variables()
@@ -40,17 +41,12 @@ class NativeLayer:
         self._track_variables()
 
 
-class _Rebinding:
+def _rebind(variables: dict[str, Any], parameters: Any, _: Any) -> None:
     """With `assign=True`, a checkpoint replaces the parameters behind Keras's back."""
-
-    def __init__(self, variables: list[Any]) -> None:
-        self._variables = variables
-
-    def __call__(self, parameters: Any, _: Any) -> None:
-        for variable, name in zip(self._variables, parameters.keys(), strict=True):
-            if parameters[name] is not variable.value:
-                variable.assign(parameters[name].detach())
-                parameters[name] = variable.value
+    for name, variable in variables.items():
+        if parameters[name] is not variable.value:
+            variable.assign(parameters[name].detach())
+            parameters[name] = variable.value
 
 
 is_in_users_graph = torch.compiler.is_dynamo_compiling

@@ -31,8 +31,8 @@ class AlamoutiEncoder(GridLayer):
 
     >>> from iqi_sionna.links import make_resource_grid
     >>> encoder = AlamoutiEncoder(make_resource_grid(num_blocks=21), pilot_spacing=10)
-    >>> encoder(ops.ones((4, encoder.num_symbols), "complex64")).shape
-    TensorShape([4, 1, 2, 42, 64])
+    >>> list(encoder(ops.ones((4, encoder.num_symbols), "complex64")).shape)
+    [4, 1, 2, 42, 64]
     """
 
     def __init__(

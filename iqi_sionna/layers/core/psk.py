@@ -28,8 +28,8 @@ def psk_constellation(num_bits_per_symbol: int, precision: str | None = None) ->
         num_bits_per_symbol: 1 to 4.
         precision: `single`, `double`, or `None` for Sionna's setting.
 
-    >>> psk_constellation(3).points.shape
-    TensorShape([8])
+    >>> list(psk_constellation(3).points.shape)
+    [8]
     """
     points = psk_points(num_bits_per_symbol)
     return Constellation("custom", num_bits_per_symbol, points=points, precision=precision)

@@ -180,8 +180,8 @@ class Compensator(ConstellationLayer, RecurrentLayer):
     ...         return ()
     ...     def advance(self, blocks, index, no, state):
     ...         return blocks - blocks.bar() * 0.1, state
-    >>> KnownImage(make_resource_grid(2))(ops.ones((3, 1, 1, 4, 64), "complex64")).shape
-    TensorShape([3, 1, 1, 4, 64])
+    >>> list(KnownImage(make_resource_grid(2))(ops.ones((3, 1, 1, 4, 64), "complex64")).shape)
+    [3, 1, 1, 4, 64]
     """
 
     # The `DifferentialDetector` behind it divides its log-likelihoods by `1 + 2 overfit`, since a
@@ -217,8 +217,9 @@ class Detector(BitLayer, RecurrentLayer):
     ...         return ()
     ...     def advance(self, blocks, index, no, state):
     ...         return self.psk.hard_bits(blocks.sum_antennas()), state
-    >>> Slicer(make_resource_grid(2), hard_out=True)(ops.ones((3, 1, 1, 4, 64), "complex64")).shape
-    TensorShape([3, 248])
+    >>> slicer = Slicer(make_resource_grid(2), hard_out=True)
+    >>> list(slicer(ops.ones((3, 1, 1, 4, 64), "complex64")).shape)
+    [3, 248]
     """
 
     @property

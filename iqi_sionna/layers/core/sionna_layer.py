@@ -25,8 +25,8 @@ class SionnaLayer(PhyLayer):
     >>> from sionna.phy.mapping import Mapper
     >>> bits = keras.Input([8])
     >>> y = SionnaLayer(AWGN())(SionnaLayer(Mapper("qam", 2))(bits), 0.1)
-    >>> keras.Model(bits, y)(ops.zeros((3, 8))).shape
-    TensorShape([3, 4])
+    >>> list(keras.Model(bits, y)(ops.zeros((3, 8))).shape)
+    [3, 4]
     """
 
     def __init__(self, block: Callable[..., Any], **kwargs: Any) -> None:

@@ -35,7 +35,7 @@ ImbalanceLike = Imbalance | str | Sequence[Imbalance | str] | None
 
 
 def _parts(weight: keras.Variable) -> tuple[Tensor, Tensor]:
-    value = ops.convert_to_tensor(value_of(weight))
+    value = ops.convert_to_tensor(weight if is_in_users_graph() else value_of(weight))
     return value[:, 0], value[:, 1]
 
 

@@ -29,10 +29,11 @@ def open_pool(
 ) -> Iterator[Pool]:
     """Open the pool that `resources` ask for.
 
-    Work that `is_portable` to other processes spreads over several GPUs without being asked. With
-    `start_here`, a single worker is this process. `has_sync` tells whether any link has that.
+    Work that `is_portable` to other processes spreads over several GPUs without being asked,
+    unless this process has given Sionna one of them. With `start_here`, a single worker is this
+    process. `has_sync` tells whether any link has that.
     """
-    workers, gpus, warnings = resources.workers, 0, tuple[str, ...]()
+    workers, gpus, first, warnings = resources.workers, 0, 0, tuple[str, ...]()
     with ExitStack() as stack:
         if resources.scheduler:
             from iqi_sionna.simulation.workers.cluster import cluster_pool
@@ -43,7 +44,9 @@ def open_pool(
         if not workers or resources.device != "cpu":
             pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
             gpus, warnings = pool.machine.num_gpus, pool.machine.warnings
-            if not workers and (gpus <= 1 or not is_portable):
+            first = pool.machine.chosen_gpu or 0
+            has_chosen = start_here and pool.machine.chosen_gpu is not None
+            if not workers and (gpus <= 1 or has_chosen or not is_portable):
                 yield pool
                 return
             # It has only served to count the GPUs.
@@ -53,7 +56,7 @@ def open_pool(
         threads = os.environ.get("OMP_NUM_THREADS", str(share))
         executors = [
             stack.enter_context(start(CUDA_VISIBLE_DEVICES=gpu, OMP_NUM_THREADS=threads))
-            for gpu in visible_gpus(workers or gpus, gpus)
+            for gpu in visible_gpus(workers or gpus, gpus, first)
         ]
         device = "gpu" if gpus else "cpu"
         with deferring_ctrl_c():
@@ -108,7 +111,7 @@ def set_own_threads() -> None:
         os.environ.update({_THREADS: _kernel_threads(False, 1), _THREADS_ARE_OURS: "1"})
 
 
-def visible_gpus(workers: int, gpus: int) -> list[str]:
+def visible_gpus(workers: int, gpus: int, first: int = 0) -> list[str]:
     """Return `CUDA_VISIBLE_DEVICES` for each worker: one of the GPUs that this process may use."""
     if not gpus:
         return [*NO_GPU.values()] * workers
@@ -118,4 +121,5 @@ def visible_gpus(workers: int, gpus: int) -> list[str]:
             "device 'cpu'"
         )
     allowed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return (allowed.split(",") if allowed else [str(gpu) for gpu in range(gpus)])[:workers]
+    names = allowed.split(",") if allowed else [str(gpu) for gpu in range(gpus)]
+    return (names[first:] + names[:first])[:workers]
