@@ -30,15 +30,19 @@ test-slow: $(VENV)/.installed-dev
 	$(call test_in_parts,'slow and not long')
 	$(PYTEST) -m 'statistical and not long'
 
-test-long: $(VENV)/.installed-dev
+test-long: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
 	$(call test_in_parts,long)
+	$(ON_TORCH) -m 'not gnuradio'
 
-# The layers on Sionna 2. Some tests start the other environment, to compare the two backends.
+# On Sionna 2. Some tests start the other environment, to compare the two backends.
+ON_TORCH = TENSORFLOW_PYTHON=$(abspath $(BIN))/python OMP_NUM_THREADS=1 $(TORCH_VENV)/bin/pytest -q \
+	-n auto --maxprocesses 4 --dist loadfile
+
+# A part of the tests, with the reference BERs and one compiled link.
 test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
-	TENSORFLOW_PYTHON=$(abspath $(BIN))/python OMP_NUM_THREADS=1 $(TORCH_VENV)/bin/pytest -q -n auto \
-		--maxprocesses 4 --dist loadfile -m '' tests/on_torch tests/layers/test_layer_contract.py \
-		tests/layers/test_manual_equations.py tests/backend/test_stream.py \
-		tests/channels/test_named_tdl.py tests/layers/test_ldpc.py
+	$(ON_TORCH) -m 'not long' tests/on_torch tests/links tests/backend tests/test_counts.py \
+		tests/test_reference_link.py tests/test_stored.py tests/layers/test_layer_contract.py \
+		tests/layers/test_manual_equations.py tests/channels/test_named_tdl.py tests/layers/test_ldpc.py
 
 $(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml packaging/torch/constraints.txt
 	$(PYTHON) -m venv $(TORCH_VENV)
@@ -101,7 +105,8 @@ figures: $(VENV)/.installed
 	$(BIN)/python experiments/paper_claims.py results/paper
 
 benchmarks: $(VENV)/.installed $(TORCH_VENV)/.installed-dev
-	$(TORCH_VENV)/bin/python benchmarks/sionna_2.py
+	for name in speed sionna_2 memory; do $(TORCH_VENV)/bin/python benchmarks/$$name.py || exit 1; done
+	$(BIN)/python benchmarks/release.py --python $(TORCH_VENV)/bin/python --cases wl pair coded
 	for name in speed decoder edits sync smoother sweep axes command_line release slow_paths deep_fades memory recordings correction; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:

@@ -1,5 +1,7 @@
 """The `wl` link written the plain way, as the baseline: Sionna's blocks and 2x2 matrices."""
 
+from functools import partial
+
 import numpy as np
 import tensorflow as tf
 from sionna.phy.channel import ChannelModel, OFDMChannel
@@ -7,6 +9,9 @@ from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.ofdm import ResourceGrid
 
 from iqi_sionna import Imbalance
+
+# The ways to run it.
+MODES = {"graph": tf.function, "XLA": partial(tf.function, jit_compile=True)}
 
 
 def alamouti(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:

@@ -1,6 +1,8 @@
 """This checkout against an earlier commit, in turns: on the command line, and in `sweep`.
 
 Each run is a fresh process without the cache of compiled code. It needs a clone, for `git archive`.
+With `--python`, this checkout runs in another environment, such as PyTorch's. That keeps its cache,
+which a first run fills, as compiling would otherwise fall within the time that is measured.
 """
 
 import argparse
@@ -10,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,15 +69,15 @@ class Timing(NamedTuple):
         return cls(first - start, (frames - early) / (last - first))
 
 
-def in_sweep(settings: dict[str, Any]) -> Timing:
-    start, call = time.time(), [sys.executable, "-c", SWEEP, json.dumps(settings)]
+def in_sweep(python: str, settings: dict[str, Any]) -> Timing:
+    start, call = time.time(), [python, "-c", SWEEP, json.dumps(settings)]
     return Timing.of(start, json.loads(subprocess.check_output(call, stderr=subprocess.DEVNULL)))
 
 
-def on_command_line(settings: dict[str, Any]) -> Timing:
+def on_command_line(python: str, settings: dict[str, Any]) -> Timing:
     with tempfile.TemporaryDirectory() as out:
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
-        call = [sys.executable, "-m", "iqi_sionna", "ber", *flags, "--out", out]
+        call = [python, "-m", "iqi_sionna", "ber", *flags, "--out", out]
         start, quiet, saved = time.time(), subprocess.DEVNULL, Path(out, "run.json")
 
         def counted() -> tuple[float, int]:
@@ -89,6 +92,12 @@ def on_command_line(settings: dict[str, Any]) -> Timing:
         return Timing.of(start, [first, counted()])
 
 
+def timed(run: Any, source: str, python: str | None, when: str = "auto") -> Timing:
+    cache = {"IQI_SIONNA_CACHE": "" if python else "off", "IQI_SIONNA_COMPILE": when}
+    os.environ.update(PYTHONPATH=source, **cache)
+    return run(python or sys.executable)
+
+
 def spread(ratios: Any) -> str:
     return f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
 
@@ -101,6 +110,8 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
+    parser.add_argument("--python", type=os.path.abspath)
+    parser.add_argument("--frames", type=int)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as earlier, tempfile.TemporaryDirectory() as empty:
         archive = subprocess.check_output(["git", "archive", arguments.against], cwd=ROOT)
@@ -112,10 +123,11 @@ if __name__ == "__main__":
             (point,) = Experiment(link=settings).plan()
             elements = footprint(point.settings.link()).elements
             for way in arguments.ways:
-                timings = []
-                for source in (earlier, str(ROOT)) * arguments.rounds:
-                    os.environ.update(PYTHONPATH=source, IQI_SIONNA_CACHE="off")
-                    timings.append(WAYS[way](settings | {"frames": frames}))
+                run = partial(WAYS[way], settings=settings | {"frames": arguments.frames or frames})
+                sides = (earlier, None), (str(ROOT), arguments.python)
+                if arguments.python:
+                    timed(run, *sides[1], when="always")
+                timings = [timed(run, *side) for side in sides * arguments.rounds]
                 (first_then, then), (first, now) = (np.transpose(timings[i::2]) for i in (0, 1))
                 print(
                     f"{name}, {way}: {np.median(now) * elements / 1e6:.0f} million resource "

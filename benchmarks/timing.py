@@ -24,7 +24,8 @@ def rates(cases: dict[str, Case], rounds: int, seconds: float = 0.25) -> dict[st
         case.call()
         load_backend().wait_for_devices()
 
-    for case in cases.values():
+    # PyTorch compiles at the second call.
+    for case in [*cases.values()] * 2:
         run(case)
     measured: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(rounds):

@@ -256,7 +256,7 @@ class Link(NativeLayer, keras.Model):
             )
         # Keras would wrap these of Sionna 2, which are PyTorch modules, in layers and save them.
         if name in ("channel_model", "resource_grid") and not isinstance(value, keras.Layer):
-            vars(self)[name] = value
+            self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
 

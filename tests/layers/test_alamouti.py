@@ -82,7 +82,7 @@ def grid(symbols=4, guards=(1, 0)):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: DifferentialDetector(grid(guards=(9, 1))), "no active subcarriers with a mirror"),
+        (lambda: DifferentialDetector(grid(guards=(9, 1))), "with a mirror|include the DC"),
         (lambda: DifferentialDetector(grid(symbols=1)), "must be at least 2"),
         (lambda: DifferentialDetector(grid(), constellation=Constellation("qam", 4)), "QAM"),
         (lambda: DifferentialDetector(grid(), 5), "BPSK to 16PSK"),

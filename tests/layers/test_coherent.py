@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from backends import tensor
 from sionna.phy.mimo import lmmse_equalizer
 from sionna.phy.ofdm import LSChannelEstimator, PilotPattern
 from support import complex_normal
@@ -20,9 +21,9 @@ def test_the_combiner_agrees_with_sionnas_lmmse_equalizer():
     z1, z2 = (y[:, 0, :, i][..., active].swapaxes(1, 2) for i in (0, 1))
     rows = np.stack([h1, -h2], -1), np.stack([h2.conj(), h1.conj()], -1)
     expected, variance = lmmse_equalizer(
-        np.concatenate([z1, z2.conj()], -1),
-        np.concatenate(rows, -2) / np.sqrt(2),
-        np.diag(np.tile(no, 2)).astype(complex),
+        tensor(np.concatenate([z1, z2.conj()], -1)),
+        tensor(np.concatenate(rows, -2) / np.sqrt(2)),
+        tensor(np.diag(np.tile(no, 2)).astype(complex)),
         precision="double",
     )
     expected = np.concatenate([expected[..., 0], np.conj(expected[..., 1])], axis=1)

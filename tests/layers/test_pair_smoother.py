@@ -111,7 +111,9 @@ def test_without_an_overlap_the_meeting_gives_the_exact_likelihood(seed):
     paths, variances = complex_normal(rng, 4, 2, 6), rng.uniform(0.1, 1, (4, 6))
     own, opposite = (
         Message(
-            *map(quaternion, paths[i : i + 2]), *variances[i : i + 2, None, None, None, None], 0.0
+            *map(quaternion, paths[i : i + 2]),
+            *tensor(variances)[i : i + 2, None, None, None, None],
+            0.0,
         )
         for i in (0, 2)
     )

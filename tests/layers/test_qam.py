@@ -64,7 +64,7 @@ def test_llrs_hold_as_much_as_those_of_sionnas_exact_demapper(bits, no):
     y = (y + no**0.5 * complex_normal(rng, *y.shape)).astype("complex64")
     ours = CoherentDetector(grid, constellation=Constellation("qam", bits))(y, h, no)
     exact = Demapper("app", "qam", bits)(*AlamoutiCombiner(grid)(y, h, no))
-    loss, least = (np.logaddexp(0, (1 - 2 * sent) * x).mean() for x in (ours, exact))
+    loss, least = (np.logaddexp(0, (1 - 2 * sent) * x.numpy()).mean() for x in (ours, exact))
     assert least > 0.1 and loss == pytest.approx(least, rel=1e-3)
 
 

@@ -11,7 +11,7 @@ from sionna.phy.mapping import Mapper
 from support import measure_ber
 
 from iqi_sionna import Imbalance, ModelWarning, theory
-from iqi_sionna.backend.tensors import normal
+from iqi_sionna.backend.tensors import normal, to_numpy
 from iqi_sionna.layers import (
     DifferentialDetector,
     LSDetector,
@@ -34,7 +34,7 @@ DETECTOR = DifferentialDetector(GRID)
 
 def outputs(link, snr_db=10.0, batch_size=2):
     config.seed = 3
-    return [x.numpy() for x in link(batch_size, snr_db=snr_db)]
+    return [to_numpy(x) for x in link(batch_size, snr_db=snr_db)]
 
 
 def soft_link(receiver=None, **arguments):

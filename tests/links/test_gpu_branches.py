@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from backends import tensor
+from backends import tensor, tf
 from keras import ops
 from sionna.phy import config
 from support import ROOT, SEVERE, complex_normal, plain_encode
@@ -26,6 +26,10 @@ BRANCHES = {
     "decoder",
     "pipeline",
 }
+
+
+def hlo(function, x):
+    return function.experimental_get_compiler_ir(x)("hlo") if tf else ""
 
 
 def on_both(compute):
@@ -86,8 +90,7 @@ def test_the_encoder_needs_no_loop_and_streams(blocks):
         encoder = DifferentialAlamoutiEncoder(grid)
         first, state = encoder(symbols[:, :-4], return_state=True)
         sent = np.concatenate([first, encoder(symbols[:, -4:], initial_state=state)], axis=3)
-        program = compiled(encoder.__call__).experimental_get_compiler_ir(symbols[:, :-4])("hlo")
-    assert "while(" not in program
+        assert "while(" not in hlo(compiled(encoder.__call__), symbols[:, :-4])
     np.testing.assert_allclose(sent, plain_encode(symbols, grid), atol=3e-5)
 
 
@@ -95,12 +98,13 @@ def test_the_encoder_needs_no_loop_and_streams(blocks):
 def test_the_decoder_needs_no_scatter_and_decides_alike():
     code, rng = FrameCode(600, 0.5, 200, True, "single"), np.random.default_rng(0)
     bits = tensor(rng.integers(2, size=(40, 600)), "float32")
-    llrs = 2 / 0.8**2 * (2 * compiled(code.encode)(bits) - 1 + 0.8 * rng.normal(size=bits.shape))
+    noise = tensor(rng.normal(size=bits.shape), "float32")
+    llrs = 2 / 0.8**2 * (2 * compiled(code.encode)(bits) - 1 + 0.8 * noise)
 
     def compile_anew():
         decode = compiled(lambda llrs: code.decode(llrs))
         is_right = np.all(decode(llrs) == code.message(bits), axis=-1)
-        return is_right, "scatter(" in decode.experimental_get_compiler_ir(llrs)("hlo")
+        return is_right, "scatter(" in hlo(decode, llrs)
 
     (is_right, scatters), (gpu_is_right, gpu_scatters) = on_both(compile_anew)
     assert 0.5 < is_right.mean() < 0.95

@@ -25,10 +25,11 @@ def link():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", [None, "graph", "xla"])
+@pytest.mark.parametrize("mode", [None, "graph", "xla"] if tf else [None, "default"])
 def test_sim_ber_gives_the_exact_ber_in_every_graph_mode(link, mode):
     config.seed = 1
-    ber, _ = sim_ber(link, [8.0, 12.0], 500, 6, graph_mode=mode, verbose=False)
+    how = {"graph_mode" if tf else "compile_mode": mode}
+    ber, _ = sim_ber(link, [8.0, 12.0], 500, 6, verbose=False, **how)
     # Two bits on each resource element; prefix and reference block cost 80/64 and 10/9.
     snr_db = np.array([8, 12]) + 10 * np.log10(2 / (80 / 64 * 10 / 9))
     np.testing.assert_allclose(ber, theory.exact_ber(snr_db, 2), rtol=0.05)
@@ -43,6 +44,8 @@ def test_a_new_snr_does_not_recompile_and_the_seed_decides_the_frames():
     link(3, snr_db=7)
     config.seed = 5
     np.testing.assert_array_equal(link(3, 10), first)
+    if not tf:
+        return
     assert {x.compiled.experimental_get_tracing_count() for x in link.pipeline.stages} == {0}
     program = link.pipeline.compiled
     arguments = 3, tensor(0.1), None, next_key(), [], None

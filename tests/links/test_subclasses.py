@@ -13,6 +13,7 @@ from sionna.phy import config
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 from iqi_sionna import Imbalance, layers, register_receiver
+from iqi_sionna.backend.tensors import to_numpy
 from iqi_sionna.layers.core.layout import BlockLayout
 from iqi_sionna.links import CoherentLink, DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import Experiment, run, sweep
@@ -126,7 +127,7 @@ def link_with(name, subclass, domain):
 
 def llrs(link):
     config.seed = 1
-    return link(3, snr_db=15.0)[1].numpy()
+    return to_numpy(link(3, snr_db=15.0)[1])
 
 
 def test_every_public_layer_has_a_use():

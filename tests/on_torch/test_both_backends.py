@@ -8,9 +8,10 @@ import keras
 import numpy as np
 import pytest
 from layer_cases import EXPORTED, GRID, assert_same, build, built, functional_model, inputs_of
-from support import ROOT
+from support import ROOT, measure_ber
 
 from iqi_sionna.layers import RxIQI, WLCompensator
+from iqi_sionna.links import DifferentialLink
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +29,9 @@ def stream():
 def folder(tmp_path_factory, stream):
     folder = tmp_path_factory.mktemp("models")
     stream.save(folder / "stream.keras")
+    link = DifferentialLink("wl", channel_model="itu-va", num_blocks=4, warmup_blocks=4)
+    link.tx_iqi.beta.assign([[0.3, 0]])
+    link.save(folder / "link-torch.keras")
     for name in EXPORTED:
         functional_model(build(name), inputs_of(name)).save(folder / f"{name}-torch.keras")
     variables = {
@@ -50,3 +54,10 @@ def test_the_output_is_tensorflows_from_a_layer_and_from_its_file(folder, name):
 
 def test_weights_and_a_running_stream_cross_over(folder, stream):
     assert_same(stream(*inputs_of("WLCompensator")), np.load(folder / "stream.npy"))
+
+
+def test_a_saved_link_crosses_over_and_back_and_has_one_ber(folder):
+    link = keras.saving.load_model(folder / "link-tensorflow.keras")
+    assert (link.receiver_name, link.tx_iqi.imbalance.beta) == ("wl", pytest.approx(0.3))
+    ber = measure_ber(link, 9, frames=1024, batch_size=256)
+    assert ber == pytest.approx(np.load(folder / "ber.npy"), rel=0.06)

@@ -153,3 +153,24 @@ def test_on_a_stand_in_for_two_gpus():
     environment.pop("PYTEST_XDIST_WORKER", None)
     done = subprocess.run(call, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
+
+
+def test_a_module_as_a_receiver_is_the_links_and_runs_as_in_inference():
+    grid = make_resource_grid(3)
+
+    class Receiver(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.detector, self.dropout = layers.DifferentialDetector(grid), torch.nn.Dropout(0.9)
+            self.gain = torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, y, no):
+            return self.gain * self.dropout(self.detector(y, no))
+
+    receiver = Receiver()
+    link = DifferentialLink(receiver, resource_grid=grid, channel_model="awgn", hard_out=False)
+    bits, llrs = link(4, snr_db=30.0)
+    assert torch.equal(bits > 0, llrs > 0) and receiver.dropout.training
+    (weight,) = (x for x in link.parameters() if x.requires_grad)
+    llrs.abs().sum().backward()
+    assert weight is receiver.gain and weight.grad.item() == pytest.approx(llrs.abs().sum().item())

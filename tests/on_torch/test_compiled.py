@@ -1,5 +1,8 @@
 """Recording, replaying and compiling on PyTorch, none of which may change a value."""
 
+import gc
+from collections import deque
+
 import numpy as np
 import pytest
 import torch
@@ -164,3 +167,15 @@ def test_the_written_out_functions_are_numpys_to_four_last_bits(name):
         expected = getattr(np, name)(x.astype(float)).astype(np.float32)
     found = getattr(elementary, name)(torch.tensor(x))
     np.testing.assert_allclose(found, expected, rtol=4 * 2.0**-23, atol=1e-37)
+
+
+def test_the_replays_of_steps_that_nothing_uses_do_not_pile_up(monkeypatch):
+    link = LINKS["wl"]()
+    expected = outputs_of(link, 1)
+    monkeypatch.setattr(kernels, "_latest", deque(maxlen=2))
+    x, before = torch.randn(9, 2), set(kernels._replays)
+    for number in range(6):
+        scan(leaky(0.71 + number), x[0], x)
+    gc.collect()
+    assert len(set(kernels._replays) - before) == 2
+    torch.testing.assert_close(outputs_of(link, 1), expected, rtol=0, atol=0)

@@ -98,6 +98,7 @@ def test_a_function_that_sets_a_shared_part_is_refused(kind):
         sweep(sharing(kind), over={"x": [1, 2]}, ebno_db=5, frames=4)
 
 
+@pytest.mark.tensorflow
 def test_a_compiled_link_keeps_the_shared_value_that_it_was_built_with():
     result = sweep(sharing("compiled"), over={"x": [1, 2]}, ebno_db=5, frames=200)
     assert [point.ber.value for point in result.points] == pytest.approx([0.1, 0.2], rel=0.06)

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from backends import tf
 from scipy.special import erfc
 from support import STORED
 from sweeping import bpsk, measure, tallies
@@ -188,7 +189,7 @@ def test_the_batch_follows_the_memory_budget():
     def batch(blocks):
         return sizing.cpu_batch_size(footprint(Settings(snr_db=0, blocks=blocks).link()), 2)
 
-    assert [batch(100), batch(1500), batch(10_000)] == [16, 8, 1]
+    assert [batch(100), batch(1500), batch(10_000)] == ([16, 8, 1] if tf else [128, 16, 3])
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GB, and the limit is 2 GB"):
         batch(500_000)
 
@@ -240,4 +241,4 @@ def test_learning_curves_compile_their_receiver_once():
         counter.track(1, 0, 2, number)
         compensators.append(counter.stages.built[plan.spec.detect.layers][0])
     assert all(each is compensators[0] for each in compensators)
-    assert compensators[0]._history.experimental_get_tracing_count() == 1
+    assert not tf or compensators[0]._history.experimental_get_tracing_count() == 1

@@ -95,6 +95,7 @@ def test_a_function_that_cannot_be_traced_says_so_once_and_only_for_a_folder(tmp
     assert len(log) == 1
 
 
+@pytest.mark.tensorflow
 def test_a_generator_that_compiling_freezes_is_named():
     def shadowing(x):
         return x * complex(config.np_rng.lognormal())

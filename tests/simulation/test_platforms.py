@@ -39,6 +39,7 @@ def test_the_command_minds_neither_a_signal_py_nor_kerass_backend_nor_a_backslas
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_program_with_keras_on_another_backend_is_told_what_to_set():
     program = (
         "import keras.backend; keras.backend.backend = lambda: 'jax'; import iqi_sionna.layers"

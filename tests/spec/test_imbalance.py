@@ -94,7 +94,7 @@ def test_the_predistorter_cancels_the_image_and_the_wrong_sign_doubles_it():
     tone[..., 5] = 1
 
     def image(gamma_t):
-        y = np.abs(TxIQI(SEVERE)(PreDistorter(gamma_t)(tone))).ravel()
+        y = np.abs(TxIQI(SEVERE)(PreDistorter(gamma_t)(tone)).numpy()).ravel()
         return y[3] / y[5]
 
     assert image(SEVERE.gamma_t) < 1e-6

@@ -74,7 +74,7 @@ class Program:
             return self._replays[kinds](*filter(torch.is_tensor, leaves))  # type: ignore[misc]
 
 
-def _kind(x: Any) -> Hashable:
+def _kind(x: Any) -> Any:
     if not torch.is_tensor(x):
         return type(x), x
     return x.shape, x.dtype, x.requires_grad and torch.is_grad_enabled()

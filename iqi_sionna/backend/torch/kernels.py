@@ -13,11 +13,13 @@ import os
 import shutil
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+from weakref import WeakValueDictionary
 
 import torch
 from torch import fx
@@ -54,21 +56,26 @@ _CALL_WITHOUT_LOCK = """{{
     }} unlocked;
     kernel({});
 }} Py_RETURN_NONE;"""
-_replays: dict[str, Callable[..., Sequence[Any]]] = {}
+_replays: WeakValueDictionary[str, Any] = WeakValueDictionary()
+# Beyond these, a replay lasts as long as its user. Each new number in a step makes another one.
+_latest: deque[Any] = deque(maxlen=256)
 
 
-def replay(digest: str) -> Callable[..., Sequence[Any]]:
+def replay(digest: str) -> Callable[..., list[Any]]:
     """Return the function that `keep` has made of the recording with this digest."""
-    return _replays[digest]
+    return _replays[digest].forward
 
 
-def keep(recording: Recording, is_step: bool = False) -> Callable[..., Sequence[Any]]:
+def keep(recording: Recording, is_step: bool = False) -> Callable[..., list[Any]]:
     """Return a function of the recording's inputs and captured tensors, which equal ones share."""
-    if recording.digest not in _replays:
+    module = _replays.get(recording.digest)
+    if module is None:
         if is_step:
             elementary.write_out(recording.graph)
-        _replays[recording.digest] = _in_stretches(recording.graph)
-    return _replays[recording.digest]
+        module = _replays[recording.digest] = _in_stretches(recording.graph)
+        module.steps = recording.steps
+    _latest.append(module)
+    return module.forward
 
 
 def _has_effect(node: fx.Node) -> bool:
@@ -108,7 +115,7 @@ def _stretch_numbers(graph: fx.Graph) -> dict[fx.Node, int]:
     return {x: numbers[x.args[0] if x.target is operator.getitem else x] for x in numbers}
 
 
-def _in_stretches(graph: fx.Graph) -> Callable[..., Sequence[Any]]:
+def _in_stretches(graph: fx.Graph) -> fx.GraphModule:
     graph.eliminate_dead_code(_has_effect)
     numbers, output = _stretch_numbers(graph), graph.output_node()
     for node in sorted(reversed(numbers), key=numbers.__getitem__, reverse=True):
@@ -118,7 +125,7 @@ def _in_stretches(graph: fx.Graph) -> Callable[..., Sequence[Any]]:
     for name, part in whole.named_children():
         is_even = int(name.rpartition("_")[2]) % 2 == 0
         vars(whole)[name] = Kernel(part) if is_even else part.forward
-    return whole.forward
+    return whole
 
 
 class Kernel:

@@ -23,7 +23,7 @@ from iqi_sionna.backend.torch.tensors import Tensor, is_on_gpu, materialize, sha
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 # From the tensors of the state and of an input, to those of the next state and of an output.
-FlatStep = Callable[..., Sequence[Tensor]]
+FlatStep = Callable[..., list[Tensor]]
 # Fewer steps take less time than recording one of them.
 _FEWEST_STEPS = 8
 # A block of fewer numbers is not worth a call of its own.
@@ -46,7 +46,12 @@ def repeat_until(most: int, step: Callable[[Any], Any], state: Any) -> Any:
 def scan(step: Step, state: Any, inputs: Any) -> tuple[Any, Any]:
     """Run `state, output = step(state, input)` along the first axis of the nest `inputs`.
 
-    Returns the last state and the stacked outputs.
+    Returns the last state and the stacked outputs. The step is recorded once, so it must not
+    depend on anything that Python changes between the steps.
+
+    >>> x = torch.arange(4.0)
+    >>> scan(lambda total, each: (total + each, total + each), 0 * x[0], x)[1].tolist()
+    [0.0, 1.0, 3.0, 6.0]
     """
     kept, sequences = [*map(ops.convert_to_tensor, tree.flatten(state))], tree.flatten(inputs)
     like = None
@@ -124,7 +129,8 @@ def _loop(loop: Any, step: FlatStep, count: int, state: Any, sequences: Any) -> 
         with sharing_constants():
             return loop(step, count, state, sequences)
     # The loop keeps its tensors as they are stored, which spares each step their views.
-    axes, after = [*map(_lane_axis, state), *(_lane_axis(x[0]) for x in sequences)], []
+    axes = [*map(_lane_axis, state), *(_lane_axis(x[0]) for x in sequences)]
+    after: list[int | None] = []
 
     def stored_step(*leaves: Tensor) -> list[Tensor]:
         outputs = step(*map(lanes.from_lanes, leaves, axes))
@@ -153,7 +159,9 @@ def _recorded_loop(loop: Any, step: FlatStep, count: int, state: Any, sequences:
         call = loop.__name__, inner.digest, count, state, sequences, inner.captured
         is_steady = all(x.shape == y.shape for x, y in zip(state, first, strict=False))
         if inner.can_replay and is_steady:
-            kernels.keep(inner, is_step=True)
+            replay = kernels.keep(inner, is_step=True)
+            if outer:
+                outer.steps.append(replay)
             outputs = _replayed(*call)
         else:
             # The first step may have had an effect, so it does not run again.

@@ -84,6 +84,8 @@ class Recording(TorchDispatchMode):
         # How often it has changed a captured tensor, or drawn numbers that no key decides.
         self.state_changes = 0
         self.can_replay = True
+        # The replays of its loops' steps, which its own replay has to keep alive.
+        self.steps: list[Any] = []
         self._last_input: fx.Node | None = None
 
     def run(self, function: Callable[..., list[Any]], inputs: Sequence[Any]) -> list[Any]:

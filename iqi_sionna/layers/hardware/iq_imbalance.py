@@ -117,7 +117,7 @@ class WidelyLinearLayer(PhyLayer):
         return weight
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if is_in_users_graph() and self.built:
+        if is_in_users_graph() and not getattr(self, "stateful", False):
             return self.call(*args, **kwargs)
         return super().__call__(*args, **kwargs)
 

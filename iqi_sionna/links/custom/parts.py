@@ -48,7 +48,12 @@ def is_described(part: Any) -> bool:
 def description(layer: Any, without: Collection[str] = ()) -> str:
     """Of a layer that `is_described`: its class, arguments and weights."""
     config = {name: x for name, x in layer.get_config().items() if name not in ("name", *without)}
-    return repr((type(layer).__name__, config, [to_numpy(x.value).tolist() for x in layer.weights]))
+    return repr((type(layer).__name__, config, [x.tolist() for x in weight_values(layer)]))
+
+
+def weight_values(layer: Any) -> list[Any]:
+    """Return what `get_weights` does, which on PyTorch would bring a warning of NumPy's."""
+    return [to_numpy(x.value).copy() for x in layer.weights]
 
 
 def layers_in(part: Any) -> list[Any]:

@@ -18,7 +18,7 @@ from iqi_sionna.backend.stream import start_stream
 from iqi_sionna.backend.tensors import is_on_gpu
 from iqi_sionna.layers.hardware.iq_imbalance import WidelyLinearLayer
 from iqi_sionna.links import Link, fingerprints
-from iqi_sionna.links.custom.parts import description, is_described
+from iqi_sionna.links.custom.parts import description, is_described, weight_values
 from iqi_sionna.simulation.counting.called_link import call_as_given, runs_its_pipeline
 from iqi_sionna.simulation.counting.job import Job
 
@@ -49,7 +49,7 @@ def _description(pipeline: Any) -> Any:
             return None
         # A mixer's config has its sample rate too, which changes no count.
         if isinstance(layer, WidelyLinearLayer) and hasattr(layer, "imbalances"):
-            return layer.imbalances, layer.spread, layer.get_weights()
+            return layer.imbalances, layer.spread, weight_values(layer)
         return description(layer, without=["trainable"])
 
     spec = pipeline.spec

@@ -15,7 +15,7 @@ from iqi_sionna._support.generation import parts_may_have_changed
 from iqi_sionna.backend.stream import start_stream
 from iqi_sionna.channels.recipe import channel_config
 from iqi_sionna.links import CoherentLink, DifferentialLink, Link
-from iqi_sionna.links.custom.parts import is_described
+from iqi_sionna.links.custom.parts import is_described, weight_values
 from iqi_sionna.plugins.serialisation import Portable
 from iqi_sionna.simulation.counting.called_link import call_link, frame_sizes
 from iqi_sionna.simulation.counting.identity import link_digest, traces
@@ -108,7 +108,7 @@ def _build(wanted: LinkToBuild, axis: str, seed: int, resources: Resources) -> B
     if link is not source:
         make_elsewhere = Portable(build, source)
     elif _can_be_rebuilt(link):
-        make_elsewhere = partial(_rebuilt, type(link), link.get_config(), link.get_weights())
+        make_elsewhere = partial(_rebuilt, type(link), link.get_config(), weight_values(link))
     name = link_digest(link, wanted.label)
     if isinstance(link, Link):
         return BuiltLink(wanted, link, make_elsewhere, name, link.pipeline.spec, None)

@@ -70,7 +70,8 @@ def test_one_more_level_is_all_that_is_computed_on_the_same_frames(tmp_path, lev
     calls.clear()
     added = sweep({"bpsk": link}, ebno_db=levels, frames=70, out=tmp_path)
     # The probes come first: at the saved levels and at 0 dB, then at the new level.
-    assert calls == [0.0, 0.0, 4.0] + [6.0] * 11
+    # On PyTorch, a fingerprint takes real calls at 10 dB.
+    assert [db for db in calls if db != 10] == [0.0, 0.0, 4.0] + [6.0] * 11
     whole = measure(ebno_db=[0, 4, 6], frames=70, batch_size=7)
     assert [point.tally for point in added.curve("bpsk")] == tallies(whole)
     assert len(load_result(tmp_path).points) == 3
