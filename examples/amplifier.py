@@ -2,11 +2,13 @@
 
 from typing import Any
 
-import tensorflow as tf
-
 from iqi_sionna.layers.core import Impairment
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import rows, sweep
+
+# isort: split
+# Keras comes after our layers or links, which choose its backend.
+from keras import ops
 
 
 class RappAmplifier(Impairment):
@@ -18,10 +20,10 @@ class RappAmplifier(Impairment):
         self.saturation, self.smoothness = 0.5 * 10 ** (backoff_db / 10), smoothness
         self.remember(backoff_db=backoff_db, smoothness=smoothness)
 
-    def distort(self, x: tf.Tensor) -> tf.Tensor:
-        drive = tf.math.real(x * tf.math.conj(x)) / self.saturation
+    def distort(self, x: Any) -> Any:
+        drive = ops.real(x * ops.conj(x)) / self.saturation
         gain = (1 + drive**self.smoothness) ** (-0.5 / self.smoothness)
-        return x * tf.cast(gain, x.dtype)
+        return x * ops.cast(gain, x.dtype)
 
 
 shared = {"num_bits_per_symbol": 3, "num_blocks": 20}

@@ -1,6 +1,5 @@
 """Build a link as one Functional model, from our layers and Sionna's blocks."""
 
-import keras
 import numpy as np
 from sionna.phy import config
 from sionna.phy.channel import OFDMChannel
@@ -18,6 +17,10 @@ from iqi_sionna.layers import (
     psk_constellation,
 )
 from iqi_sionna.links import make_resource_grid
+
+# isort: split
+# Keras comes after our layers or links, which choose its backend.
+import keras
 
 config.seed = 1
 grid = make_resource_grid(num_blocks=201)
@@ -37,7 +40,7 @@ keras.Model([y, no], llrs).save("receiver.keras")
 sent = BinarySource()([16, 2 * encoder.num_symbols])
 outputs = link([sent, keras.ops.full([16], 10 ** (-20 / 10))])
 plain, compensated = (np.mean((x.numpy() > 0) != sent.numpy()) for x in outputs)
-predicted = np.mean(keras.ops.sigmoid(-abs(outputs[1])))
+predicted = np.mean(keras.ops.sigmoid(-abs(outputs[1])).numpy())
 
 print(f"BER {plain:.1e} without compensation and {compensated:.1e} with it")
 print(f"The LLRs predict {predicted:.1e}")

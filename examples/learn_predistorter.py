@@ -1,4 +1,8 @@
-"""Learn a pre-distorter with a Keras optimiser, from the gradient of the LLRs."""
+"""Learn a pre-distorter with a Keras optimiser, from the gradient of the LLRs.
+
+This loop is TensorFlow's. On PyTorch, call `loss.backward()` and step a `torch.optim` optimiser of
+`link.parameters()`.
+"""
 
 import keras
 import tensorflow as tf

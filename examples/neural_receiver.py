@@ -4,13 +4,18 @@ It sees two blocks of a mirror pair, and is trained for this very imbalance. Tha
 the plain detector, but at high SNR it loses to the blind receivers, which track the channel.
 """
 
-import keras
+from typing import Any
+
 import numpy as np
-import tensorflow as tf
 from sionna.phy import config
 
 from iqi_sionna.links import DifferentialLink
 from iqi_sionna.simulation import rows, sweep
+
+# isort: split
+# Keras comes after our layers or links, which choose its backend.
+import keras
+from keras import ops
 
 config.seed = 1
 keras.utils.set_random_seed(1)
@@ -22,20 +27,20 @@ active = np.asarray(short.resource_grid.effective_subcarrier_ind)
 class PairFeatures(keras.layers.Layer):
     """Each `X_(k-1)^H Y_k` of a subcarrier and its image: `[batch, block, subcarrier, 18]`."""
 
-    def call(self, y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        own = tf.gather(y[:, 0, 0], active, axis=-1)
-        both = [(x[:, 0::2], x[:, 1::2]) for x in (own, tf.math.conj(own[..., ::-1]))]
+    def call(self, y: Any, no: Any) -> Any:
+        own = ops.take(y[:, 0, 0], active, axis=-1)
+        both = [(x[:, 0::2], x[:, 1::2]) for x in (own, ops.conj(ops.flip(own, -1)))]
         products = []
         for a, b in both:
             for c, d in both:
-                a_h, b_old, c_new, d_new = tf.math.conj(a[:, :-1]), b[:, :-1], c[:, 1:], d[:, 1:]
-                products.append(a_h * c_new + b_old * tf.math.conj(d_new))
-                products.append(a_h * d_new - b_old * tf.math.conj(c_new))
-        powers = tf.stack([abs(a[:, 1:]) ** 2 + abs(b[:, 1:]) ** 2 for a, b in both], -1)
-        total = tf.reduce_sum(powers, -1, keepdims=True) + no[:, None, None, None]
-        scaled = tf.stack(products, -1) / tf.cast(tf.sqrt(total * powers[..., :1]), y.dtype)
-        snr = tf.math.log1p(powers / no[:, None, None, None]) / 5
-        return tf.concat([tf.math.real(scaled), tf.math.imag(scaled), snr], -1)
+                a_h, b_old, c_new, d_new = ops.conj(a[:, :-1]), b[:, :-1], c[:, 1:], d[:, 1:]
+                products.append(a_h * c_new + b_old * ops.conj(d_new))
+                products.append(a_h * d_new - b_old * ops.conj(c_new))
+        powers = ops.stack([abs(a[:, 1:]) ** 2 + abs(b[:, 1:]) ** 2 for a, b in both], -1)
+        total = ops.sum(powers, -1, keepdims=True) + no[:, None, None, None]
+        scaled = ops.stack(products, -1) / ops.cast(ops.sqrt(total * powers[..., :1]), y.dtype)
+        snr = ops.log1p(powers / no[:, None, None, None]) / 5
+        return ops.concatenate([ops.real(scaled), ops.imag(scaled), snr], -1)
 
 
 y, no = keras.Input([1, 1, None, 64], dtype="complex64"), keras.Input([])

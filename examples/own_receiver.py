@@ -1,20 +1,24 @@
 """Plug in a receiver of your own, and sweep it beside a built-in one."""
 
-import tensorflow as tf
+from typing import Any
 
 from iqi_sionna.layers import DifferentialDetector
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import rows, sweep
 
+# isort: split
+# Keras comes after our layers or links, which choose its backend.
+from keras import ops
+
 grid = make_resource_grid(num_blocks=41)
 detector = DifferentialDetector(grid, num_bits_per_symbol=2, hard_out=True)
 
 
-def whitening_receiver(y: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+def whitening_receiver(y: Any, no: Any) -> Any:
     """Cancels the RX image by making each frame uncorrelated with its own mirror."""
-    image = tf.math.conj(tf.roll(tf.reverse(y, [-1]), 1, axis=-1))
-    correlation = tf.reduce_mean(y * tf.math.conj(image), axis=(3, 4), keepdims=True)
-    power = tf.reduce_mean(y * tf.math.conj(y), axis=(3, 4), keepdims=True)
+    image = ops.conj(ops.roll(ops.flip(y, -1), 1, axis=-1))
+    correlation = ops.mean(y * ops.conj(image), axis=(3, 4), keepdims=True)
+    power = ops.mean(y * ops.conj(y), axis=(3, 4), keepdims=True)
     return detector(y - correlation / (2 * power) * image)
 
 

@@ -20,4 +20,4 @@ plot(save_fig=True, path="sionna_sim_ber.png")
 plt.close("all")
 
 print(f"BER at 10 dB: differential {differential[2]:.1e}, coherent {coherent[2]:.1e}")
-assert np.all(coherent < differential)
+assert all(coherent < differential)

@@ -7,6 +7,7 @@ from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LMMSEEqualizer, LSChannelEstimator, ResourceGrid, ResourceGridMapper
+from sionna.phy.utils import compute_ber
 
 from iqi_sionna import Imbalance
 from iqi_sionna.layers import RxIQI, TxIQI
@@ -24,7 +25,7 @@ def ber(imbalance: Imbalance, no: float = 1e-3) -> float:
     x = ResourceGridMapper(grid)(Mapper("qam", 4)(bits))
     y = RxIQI(imbalance)(channel(TxIQI(imbalance)(x), no))  # the only line that is not stock
     x_hat, no_eff = equalizer(y, *estimator(y, no), no)
-    return float(np.mean(bits != Demapper("maxlog", "qam", 4, hard_out=True)(x_hat, no_eff)))
+    return float(compute_ber(bits, Demapper("maxlog", "qam", 4, hard_out=True)(x_hat, no_eff)))
 
 
 bers = {irr_db: ber(Imbalance.from_irr(irr_db)) for irr_db in (np.inf, 30, 25, 20)}
