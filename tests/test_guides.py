@@ -29,7 +29,9 @@ def bers(result, label):
 
 
 def test_every_guide_has_a_test():
-    assert all(f"test_{page.stem.replace('-', '_')}" in globals() for page in GUIDES)
+    # That of the guide to Sionna 2 is in `on_torch`.
+    names = [page.stem.replace("-", "_") for page in GUIDES if page.stem != "sionna-2"]
+    assert all(f"test_{name}" in globals() for name in names)
 
 
 @pytest.mark.statistical
@@ -125,7 +127,8 @@ def test_detector():
     assert gap.value == pytest.approx(0.6, abs=0.1)
     assert np.all(bers(result, "decision feedback") > bers(result, "coherent, known channel"))
     config.seed = 1
-    bits, llrs = DifferentialLink(detector, hard_out=False, **names["frame"])(100, snr_db=14)
+    link = DifferentialLink(detector, hard_out=False, **names["frame"])
+    bits, llrs = (x.numpy() for x in link(100, snr_db=14))
     stated = np.mean(expit(-abs(llrs)))
     assert np.mean((llrs > 0) != (bits > 0)) / stated == pytest.approx(1.5, abs=0.15)
 

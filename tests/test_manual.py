@@ -18,10 +18,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sionna.phy import config
-from sionna.phy.utils import ebnodb2no
+from sionna.phy.utils import compute_ber, ebnodb2no
 from symbols import symbols_in
 
 from iqi_sionna import theory
+from iqi_sionna.backend import TENSORFLOW, TORCH, backend_name
 from iqi_sionna.cli import main
 from iqi_sionna.links import DifferentialLink, make_resource_grid
 from iqi_sionna.simulation import Experiment, load_experiment, load_result, sweep
@@ -29,7 +30,8 @@ from tools import run_pages, settings_table
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS = sorted((ROOT / "experiments").rglob("*.toml"))
-SOURCES = list((ROOT / "iqi_sionna").rglob("*.py"))
+OTHER_BACKEND = ROOT / "iqi_sionna/backend" / (TENSORFLOW if backend_name() == TORCH else TORCH)
+SOURCES = [x for x in (ROOT / "iqi_sionna").rglob("*.py") if OTHER_BACKEND not in x.parents]
 DOCS = sorted([*(ROOT / "docs").glob("*.md"), *(ROOT / "docs").glob("[!_]*/*.md")])
 GUIDES = [page for page in DOCS if page.parent.name == "guides"]
 PAGES = [
@@ -42,6 +44,7 @@ PAGES = [
 THEORY = [page for page in DOCS if page.parent.name == "theory" or page.stem in ("sync", "mixers")]
 
 LONG_EXAMPLES = ("neural", "learn", "amplifier", "sionna_sim_ber")
+TENSORFLOW_EXAMPLES = ("learn_predistorter",)
 README = ROOT / "README.md"
 RECIPES = ROOT / "docs" / "architecture.md"
 OWN_PARTS = ROOT / "docs" / "using" / "own-parts.md"
@@ -61,14 +64,15 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def with_marks(example):
+    marks = [pytest.mark.long] * example.stem.startswith(LONG_EXAMPLES)
+    marks += [pytest.mark.tensorflow] * (example.stem in TENSORFLOW_EXAMPLES)
+    return pytest.param(example, marks=marks)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(path, marks=[pytest.mark.long] * path.stem.startswith(LONG_EXAMPLES))
-        for path in sorted((ROOT / "examples").glob("*.py"))
-    ],
-    ids=by_name,
+    "script", [with_marks(path) for path in sorted((ROOT / "examples").glob("*.py"))], ids=by_name
 )
 def test_example(script, capsys):
     """Each example ends by asserting what it shows."""
@@ -116,7 +120,7 @@ def gives_the_figures_of_its_comments(names):
 
 
 def decides_most_bits_right(names):
-    assert np.mean(names["bits"] != names["bits_hat"]) < 0.02
+    assert float(compute_ber(names["bits"], names["bits_hat"])) < 0.02
 
 
 # What each page's code has to show. The other pages with code have tests of their own below.
@@ -171,7 +175,7 @@ def test_the_readmes_code_shows_what_it_says():
     names = run_pages.run_page(README)
     y, bits, detector = names["y"], names["bits"], names["detector"]
     plain, *compensated = (
-        np.mean(detector(z) != bits) for z in (y, names["wl"](y), names["pb"](y))
+        float(compute_ber(bits, detector(z))) for z in (y, names["wl"](y), names["pb"](y))
     )
     assert plain == pytest.approx(0.04, abs=0.015) and max(compensated) < 1e-3
     assert load_result("results/example").labels == ["wl", "coherent"]
@@ -193,7 +197,7 @@ def test_the_recipes_for_a_new_impairment_and_a_new_receiver_work():
         return done.stdout.decode()
 
     Path("tests/test_link.py").write_text(
-        "import keras\nfrom iqi_sionna.links import DifferentialLink\n\n"
+        "from iqi_sionna.links import DifferentialLink\nimport keras\n\n"
         "def test_the_setting_is_an_argument_and_is_saved():\n"
         "    DifferentialLink('fixed', backoff_db=3, num_blocks=2).save('link.keras')\n"
         "    (amplifier,) = keras.saving.load_model('link.keras').impairments['tx']\n"

@@ -18,7 +18,7 @@ from iqi_sionna.backend import TORCH, backend_name
 ROOT = Path(__file__).resolve().parents[1]
 _ALL_GUIDES = sorted((ROOT / "docs" / "guides").glob("*.md"))
 # Those that this environment can run.
-GUIDES = [page for page in _ALL_GUIDES if (page.stem == "sionna-2") == (backend_name() == TORCH)]
+GUIDES = [page for page in _ALL_GUIDES if page.stem != "sionna-2" or backend_name() == TORCH]
 
 
 def blocks(page: Path, *languages: str) -> list[tuple[str, str]]:

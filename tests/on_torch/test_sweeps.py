@@ -1,4 +1,4 @@
-"""`sweep` of links built by hand on Sionna 2, the guide, and what needs TensorFlow."""
+"""`sweep` of links built by hand on Sionna 2, its guide, and the commands."""
 
 import csv
 import json
@@ -16,11 +16,10 @@ from sionna.phy.channel import AWGN
 from sionna.phy.mapping import BinarySource
 from support import ROOT
 
-from iqi_sionna import ModelWarning, layers
+from iqi_sionna import ModelWarning, layers, theory
 from iqi_sionna.cli import main
-from iqi_sionna.links import CoherentLink, DifferentialLink
-from iqi_sionna.simulation import Experiment, load_result, run, sweep
-from tools.run_pages import GUIDES, blocks, pictures, run_page
+from iqi_sionna.simulation import load_result, sweep
+from tools.run_pages import blocks, pictures, run_page
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -104,7 +103,7 @@ def test_the_readmes_six_layers_run_here_too(capsys):
 
 
 def test_the_guides_links_have_the_reference_bers():
-    (page,) = GUIDES
+    page = ROOT / "docs" / "guides" / "sionna-2.md"
     names = run_page(page)
     assert all(Path(picture.name).exists() for picture in pictures(page))
     perfect, poor = (point.ber.value for point in names["uplink"].points)
@@ -115,23 +114,12 @@ def test_the_guides_links_have_the_reference_bers():
             x for x in csv.DictReader(file) if (x["channel"], x["modulation"]) == ("itu-va", "qpsk")
         ]
     reference = {row["receiver"]: float(row["ber"]) for row in rows}
-    assert names["paper"].curve("wl")[-1].ber.value == pytest.approx(reference["wl"], rel=0.12)
-    link, options = names["links"]["perfect mixers"], {"batch_size": 32, "memory_gb": 8}
+    for point in (names["result"].curve("wl")[-1], *names["paper"].points):
+        assert point.ber.value == pytest.approx(reference["wl"], rel=0.12)
+    link = names["PaperLink"](names["make_resource_grid"](num_blocks=301), None)
+    link.wl, options = torch.nn.Identity(), {"batch_size": 32, "memory_gb": 8}
     (point,) = sweep(link, snr_db=30, frames=1024, **options).points
     assert point.ber.value == pytest.approx(reference["differential"], rel=0.1)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        DifferentialLink,
-        lambda: CoherentLink("coherent-ls"),
-        lambda: run(Experiment(link={"snr_db": 0})),
-    ],
-)
-def test_the_ready_made_links_say_what_they_need(make):
-    with pytest.raises(ValueError, match=r"needs TensorFlow's compiler.*pip install \."):
-        make()
 
 
 def command(capsys, line):
@@ -140,7 +128,7 @@ def command(capsys, line):
     return stop.value.code, " ".join("".join(capsys.readouterr()).split())
 
 
-def test_the_commands_work_or_say_what_they_need(capsys):
+def test_the_commands_that_need_no_link_work(capsys):
     sweep(Bpsk(), snr_db=[0, 4], frames=20, out="out")
     working = ["--version", "transmit --out tx --blocks 200", "measure tx.sigmf-meta", "theory"]
     for line in [
@@ -149,11 +137,25 @@ def test_the_commands_work_or_say_what_they_need(capsys):
         "plot out --out out.png",
     ]:
         assert command(capsys, line)[0] == 0, line
-    experiment = ROOT / "experiments" / "pair.toml"
-    for line in ["ber", f"run {experiment}", "check", "receive tx.sigmf-meta --sent tx.sigmf-meta"]:
+
+
+def test_the_commands_that_run_a_link_work(capsys):
+    Path("tiny.toml").write_text(
+        "[link]\nblocks = 4\nwarmup_blocks = 0\nsnr_db = 10\n[stop]\nframes = 400\n"
+    )
+    for line in [
+        "ber --receiver differential --blocks 4 --warmup-blocks 0 --snr-db 10 --frames 400 --out a",
+        "run tiny.toml --out b",
+        "transmit --out tx --blocks 200",
+        "receive tx.sigmf-meta --sent tx.sigmf-meta --out air",
+    ]:
         code, text = command(capsys, line)
-        assert code == 2 and "needs TensorFlow's compiler" in text, line
-    assert not Path("results").exists()
+        assert code == 0, text
+    for folder in "ab":
+        (point,) = load_result(folder).points
+        assert point.ber.value == pytest.approx(theory.exact_ber(10, 2), rel=0.15)
+    (point,) = load_result("air").points
+    assert point.bits > 0 and point.bit_errors == 0
 
 
 @pytest.mark.parametrize(
