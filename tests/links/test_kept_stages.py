@@ -85,7 +85,7 @@ def test_a_custom_part_compiles_only_its_own_stage(programs):
         wrong(again)
         (only,) = programs
         stage = again.pipeline.detect if "receiver" in part else again.pipeline.draw
-        assert only is stage.compiled._compiled
+        assert only is stage.compiled
 
 
 @pytest.mark.slow

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from sionna.phy import config
 from support import SEVERE
 
+from iqi_sionna import ModelWarning
 from iqi_sionna.backend.tensors import constant, scan
-from iqi_sionna.backend.torch import elementary, kernels
+from iqi_sionna.backend.torch import elementary, kernels, replays
 from iqi_sionna.channels import make_channel
 from iqi_sionna.links import CoherentLink, DifferentialLink
 from iqi_sionna.simulation import sweep
@@ -89,7 +90,7 @@ def test_a_users_recursion_is_compiled_once_and_then_loaded(compilations, monkey
     monkeypatch.setenv(kernels.VARIABLE, "always")
     for _ in range(2):
         # A new process would not have these.
-        monkeypatch.setattr(kernels, "_replays", {})
+        monkeypatch.setattr(replays, "_replays", {})
         torch.testing.assert_close(scan(leaky(0.123), x[0], x), expected, rtol=0, atol=0)
     assert compilations[0] is False and compilations[-1] is True
 
@@ -99,7 +100,7 @@ def test_without_a_cpp_compiler_it_says_so_once(compilations, monkeypatch):
     monkeypatch.setattr(kernels.shutil, "which", lambda name: None)
     monkeypatch.setattr(kernels, "_has_compiler", kernels.cache(kernels._has_compiler.__wrapped__))
     x = torch.randn(9, 2)
-    with pytest.warns(RuntimeWarning, match=r"no C\+\+ compiler") as log:
+    with pytest.warns(ModelWarning, match=r"no C\+\+ compiler") as log:
         outputs = [scan(leaky(gain), x[0], x)[1] for gain in (0.31, 0.32)]
     assert len(log) == 1 and not compilations
     assert torch.equal(outputs[1], by_hand(leaky(0.32), x[0], x)[1])
@@ -109,7 +110,7 @@ def test_code_that_gives_other_values_is_not_used(compilations, monkeypatch):
     monkeypatch.setenv(kernels.VARIABLE, "always")
     monkeypatch.setattr(kernels, "_load_or_compile", lambda *_: lambda *x: [x[0] + 1, x[0] + 1])
     x = torch.randn(9, 2)
-    with pytest.warns(RuntimeWarning, match="stays uncompiled"):
+    with pytest.warns(ModelWarning, match="stays uncompiled"):
         torch.testing.assert_close(scan(leaky(0.41), x[0], x), by_hand(leaky(0.41), x[0], x))
 
 
@@ -137,7 +138,7 @@ def test_a_replay_gives_what_the_links_own_code_gives_on_new_frames(name, monkey
     assert not torch.equal(first[0], replayed[0])
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("error:.*Inductor")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[] if name == "wl" else pytest.mark.long) for name in LINKS]
 )
@@ -172,10 +173,10 @@ def test_the_written_out_functions_are_numpys_to_four_last_bits(name):
 def test_the_replays_of_steps_that_nothing_uses_do_not_pile_up(monkeypatch):
     link = LINKS["wl"]()
     expected = outputs_of(link, 1)
-    monkeypatch.setattr(kernels, "_latest", deque(maxlen=2))
-    x, before = torch.randn(9, 2), set(kernels._replays)
+    monkeypatch.setattr(replays, "_latest", deque(maxlen=2))
+    x, before = torch.randn(9, 2), set(replays._replays)
     for number in range(6):
         scan(leaky(0.71 + number), x[0], x)
     gc.collect()
-    assert len(set(kernels._replays) - before) == 2
+    assert len(set(replays._replays) - before) == 2
     torch.testing.assert_close(outputs_of(link, 1), expected, rtol=0, atol=0)

@@ -7,7 +7,7 @@ import torch
 from keras import tree
 
 from iqi_sionna._support.generation import generation
-from iqi_sionna.backend.torch import kernels
+from iqi_sionna.backend.torch import replays
 from iqi_sionna.backend.torch.recording import Recording, current_recording, is_traced_by_others
 from iqi_sionna.backend.torch.tensors import Tensor, is_on_gpu
 
@@ -101,6 +101,6 @@ def recorded(function: Callable[..., Any], *inputs: Any, **named: Any) -> tuple[
 
 
 def _replay(recording: Recording, outputs: Any) -> Callable[..., Any]:
-    run, captured = kernels.keep(recording), recording.captured
+    run, captured = replays.keep(recording), recording.captured
     like = tree.map_structure(lambda x: ... if torch.is_tensor(x) else x, outputs)
     return lambda *tensors: _with_tensors(like, lambda x: x is ..., run(*tensors, *captured))

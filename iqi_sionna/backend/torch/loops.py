@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from keras import ops, tree
 
-from iqi_sionna.backend.torch import kernels, lanes
+from iqi_sionna.backend.torch import lanes, replays
 from iqi_sionna.backend.torch.recording import (
     Recording,
     as_one_step,
@@ -118,7 +118,7 @@ def _replayed(
     loop: str, digest: str, count: int, state: Any, sequences: Any, captured: Any
 ) -> list[Tensor]:
     """Run a loop whose step is the recording with this digest."""
-    replay = kernels.replay(digest)
+    replay = replays.replay(digest)
     return _LOOPS[loop](lambda *leaves: replay(*leaves, *captured), count, state, sequences)
 
 
@@ -159,7 +159,7 @@ def _recorded_loop(loop: Any, step: FlatStep, count: int, state: Any, sequences:
         call = loop.__name__, inner.digest, count, state, sequences, inner.captured
         is_steady = all(x.shape == y.shape for x, y in zip(state, first, strict=False))
         if inner.can_replay and is_steady:
-            replay = kernels.keep(inner, is_step=True)
+            replay = replays.keep(inner, is_step=True)
             if outer:
                 outer.steps.append(replay)
             outputs = _replayed(*call)
