@@ -154,8 +154,8 @@ def test_the_commands_that_run_a_link_work(capsys):
     for folder in "ab":
         (point,) = load_result(folder).points
         assert point.ber.value == pytest.approx(theory.exact_ber(10, 2), rel=0.15)
-    (point,) = load_result("air").points
-    assert point.bits > 0 and point.bit_errors == 0
+    report = json.loads(Path("air/report.json").read_text())
+    assert (report["bits"], report["bit_errors"]) == (20_000, 0)
 
 
 @pytest.mark.parametrize(
