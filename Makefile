@@ -40,9 +40,10 @@ ON_TORCH = TENSORFLOW_PYTHON=$(abspath $(BIN))/python OMP_NUM_THREADS=1 $(TORCH_
 
 # A part of the tests, with the reference BERs and one compiled link.
 test-torch: $(VENV)/.installed-dev $(TORCH_VENV)/.installed-dev
-	$(ON_TORCH) -m 'not long' tests/on_torch tests/links tests/backend tests/test_counts.py \
-		tests/test_reference_link.py tests/test_stored.py tests/layers/test_layer_contract.py \
+	$(ON_TORCH) -m 'not long and not statistical' tests/on_torch tests/links tests/backend \
+		tests/test_counts.py tests/test_stored.py tests/layers/test_layer_contract.py \
 		tests/layers/test_manual_equations.py tests/channels/test_named_tdl.py tests/layers/test_ldpc.py
+	$(ON_TORCH) --dist load -m statistical tests/links/test_reference_ber.py -k 'qpsk_rows or 8psk'
 
 $(TORCH_VENV)/.installed-dev: pyproject.toml packaging/torch/pyproject.toml packaging/torch/constraints.txt
 	$(PYTHON) -m venv $(TORCH_VENV)

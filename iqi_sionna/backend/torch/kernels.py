@@ -22,6 +22,7 @@ from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.exclusive import EXCLUSIVE
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.torch import lanes
+from iqi_sionna.backend.torch.recording import tensors_in
 
 # When to compile: `auto`, `always` or `never`.
 VARIABLE = "IQI_SIONNA_COMPILE"
@@ -111,13 +112,18 @@ def _compiled(module: fx.GraphModule, inputs: Any, expected: Any, file: Path) ->
         with EXCLUSIVE, unlocked, warnings.catch_warnings(action="ignore"), torch.no_grad():
             code = _load_or_compile(module, inputs, file)
             function = (lambda *x: code(*x)[0]) if torch.is_tensor(expected) else code
-            torch.testing.assert_close(function(*inputs), expected, rtol=0, atol=0, equal_nan=True)
+            if not all(map(_is_same, *map(tensors_in, (function(*inputs), expected)))):
+                raise ArithmeticError("its code gives other values")
     except Exception as error:
         file.unlink(missing_ok=True)
         cause = str(error).strip().partition("\n")[0][:200]
         warn(f"Inductor has failed on a part of the link, which stays uncompiled: {cause}")
         return module.forward
     return function
+
+
+def _is_same(x: Any, y: Any) -> bool:
+    return x.shape == y.shape and bool(((x == y) | (x.isnan() & y.isnan())).all())
 
 
 class _ForInductor(fx.Interpreter):
