@@ -126,7 +126,7 @@ if __name__ == "__main__":
                 run = partial(WAYS[way], settings=settings | {"frames": arguments.frames or frames})
                 sides = (earlier, None), (str(ROOT), arguments.python)
                 if arguments.python:
-                    timed(run, *sides[1], when="always")
+                    timed(partial(run, settings=settings | {"frames": 640}), *sides[1], "always")
                 timings = [timed(run, *side) for side in sides * arguments.rounds]
                 (first_then, then), (first, now) = (np.transpose(timings[i::2]) for i in (0, 1))
                 print(
