@@ -97,7 +97,11 @@ def _file(module: fx.GraphModule, inputs: Sequence[Any]) -> Path:
     """Return where its compiled code is kept, among Inductor's own files."""
     from torch._inductor.runtime.cache_dir_utils import cache_dir
 
-    kinds = [(x.shape, x.stride(), x.dtype) for x in inputs]
+    # The stride of an axis of size one means nothing, and compiled code gives it another value.
+    strides = [
+        [step * (size > 1) for size, step in zip(x.shape, x.stride(), strict=True)] for x in inputs
+    ]
+    kinds = strides, [(x.shape, x.dtype) for x in inputs]
     machine = torch.__version__, torch.backends.cpu.get_cpu_capability()
     digest = hashlib.sha256(repr([module.code, kinds, machine, _OPTIONS]).encode()).hexdigest()
     return Path(cache_dir(), "iqi_sionna", digest[:32])
