@@ -59,9 +59,10 @@ def count_points(
         while unconfirmed or _unfinished(plans):
             left, frames_before = _unfinished(plans), sum(point.frames for point in result.points)
             here = start_here or not is_portable
-            has_sync = any(plan.spec and plan.spec.has_sync for plan in left)
+            specs = (plan.spec for plan in left if plan.spec)
+            needs_pool = any(spec.has_sync or spec.coderate for spec in specs)
             try:
-                with open_pool(resources, is_portable, here, use_cache, has_sync) as pool:
+                with open_pool(resources, is_portable, here, use_cache, needs_pool) as pool:
                     for plan in left:
                         alike, gpu_bytes = saved.get(plan.draws_key, []), pool.machine.gpu_bytes
                         plan.point.batch_size = sizing.batch_size_for(

@@ -25,13 +25,13 @@ def open_pool(
     is_portable: bool,
     start_here: bool,
     use_cache: bool = True,
-    has_sync: bool = False,
+    needs_pool: bool = False,
 ) -> Iterator[Pool]:
     """Open the pool that `resources` ask for.
 
     Work that `is_portable` to other processes spreads over several GPUs without being asked,
     unless this process has given Sionna one of them. With `start_here`, a single worker is this
-    process. `has_sync` tells whether any link has that.
+    process. `needs_pool` tells whether any link has sync or a code; see `_kernel_threads`.
     """
     workers, gpus, first, warnings = resources.workers, 0, 0, tuple[str, ...]()
     with ExitStack() as stack:
@@ -40,7 +40,7 @@ def open_pool(
 
             yield stack.enter_context(cluster_pool(resources.scheduler, resources.device))
             return
-        start = partial(_worker_process, use_cache, _kernel_threads(has_sync, workers or 1))
+        start = partial(_worker_process, use_cache, _kernel_threads(needs_pool, workers or 1))
         if not workers or resources.device != "cpu":
             pool = stack.enter_context(_one_worker(resources.device, None if start_here else start))
             gpus, warnings = pool.machine.num_gpus, pool.machine.warnings
@@ -93,16 +93,17 @@ def _one_worker(device: str, start: Callable[..., Any] | None) -> Iterator[Pool]
             forget(pool.run)
 
 
-def _kernel_threads(has_sync: bool, workers: int) -> str:
+def _kernel_threads(needs_pool: bool, workers: int) -> str:
     """Return the size of TensorFlow's pool of threads, unless the user has set it.
 
     Batches run side by side, which is faster than splitting each kernel over all the cores. But XLA
-    moves nearly all of sync's many kernels to that pool, and an FFT keeps one thread free.
+    moves nearly all the many kernels of sync and of the decoder to that pool, and an FFT keeps one
+    thread free.
     """
     if _THREADS in os.environ and _THREADS_ARE_OURS not in os.environ:
         return os.environ[_THREADS]
     cores = num_cores()
-    return str(cores // workers + 1 if has_sync and cores > workers else max(1, cores // 4))
+    return str(cores // workers + 1 if needs_pool and cores > workers else max(1, cores // 4))
 
 
 def set_own_threads() -> None:
