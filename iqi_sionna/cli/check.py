@@ -22,7 +22,7 @@ def check_command(
 ) -> None:
     """Check this machine: every receiver's BER against a reference, and that a seed repeats.
 
-    It takes about two minutes, and exits with 1 on a mismatch.
+    It takes some minutes, and exits with 1 on a mismatch.
     """
     resources = Resources(**given(flags, Resources))
     with display.watching() as progress:
