@@ -100,7 +100,8 @@ class DeepFades:
         """The paths, as `sampler.draw` gives them, and each frame's weight."""
         with drawing_from(key, Role.DEEP_FADES):
             rays = self._faded(self._model.draw_rays(batch_size), mixture)
-        a = self._sampler.normalised(self._model.path_gains(rays, self._sampler.times))
+        times = constant(self._sampler.times, "float64")
+        a = self._sampler.normalised(self._model.path_gains(rays, times))
         return (a, self._model.path_delays(batch_size)), self._weights(rays, mixture)
 
     def _faded(self, rays: Rays, mixture: Mixture) -> Rays:

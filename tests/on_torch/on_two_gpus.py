@@ -99,3 +99,16 @@ def test_pytorchs_own_cache_counts_as_free_memory(monkeypatch):
     assert batch_size() == first // 4
     monkeypatch.setitem(two_gpus.memory, "kept", 3e7)
     assert batch_size() == first
+
+
+@pytest.mark.filterwarnings("ignore::iqi_sionna.ModelWarning")
+def test_training_data_estimates_and_a_known_channel_work_on_the_second_card():
+    config.device = "cuda:1"
+    frame = {"num_blocks": 9, "warmup_blocks": 0, "rx_iqi": "severe"}
+    moving = {"channel_model": make_channel("tdl-d", 50, antenna_correlation=0.3)}
+    link = DifferentialLink("rx-only", **frame, **moving)
+    (y, _), bits = next(iter(link.training_data(2, ebno_db=(5, 9))))
+    assert str(y.device) == str(bits.device) == "cuda:1"
+    assert abs(link.track(2, snr_db=30).gamma_r[:, -1]) == pytest.approx(0.26, abs=0.05)
+    bits, bits_hat = CoherentLink(num_blocks=2, cfo_hz=100, **moving)(2, snr_db=40.0)
+    assert torch.equal(bits, bits_hat)
