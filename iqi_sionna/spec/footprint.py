@@ -23,6 +23,8 @@ _PILOT_BYTES, _MOVING_FADE_BYTES, _SYNC_BYTES = 60, 30, 200
 _DOMAIN_BYTES = {FREQUENCY: 0, FREQUENCY_ICI: 40, TIME: 200, CONTINUOUS_TIME: 300}
 # The same for what a smoother keeps between its passes, on a CPU and on a GPU.
 _SMOOTHER_BYTES, _SMOOTHER_GPU_BYTES = 100, 50
+# What a known channel's grids, or a smoother's passes, add where operations are not fused.
+_UNFUSED_BYTES = 400
 # Bytes on a CPU for each code bit: with our decoder, and with Sionna's for soft outputs.
 _CODED_BYTES, _SOFT_CODED_BYTES = 30, 150
 # Resource elements: in a batch whose work outweighs the calls of its stages; in the largest that is
@@ -57,10 +59,11 @@ def whole_vectors(frames: int) -> int:
     return frames // LANES * LANES or frames
 
 
-def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
+def footprint(spec: LinkSpec, has_deep_fades: bool = False, is_fused: bool = True) -> Footprint:
     """An upper estimate, from the peaks that `benchmarks/memory.py` measures.
 
-    Where memory limits a default batch, this shapes the random stream too.
+    Where memory limits a default batch, this shapes the random stream too. Unless `is_fused`,
+    each operation on a complex grid stores its result.
     """
     frame, grid, channel = spec.frame, spec.frame.grid, spec.channel
     symbols, bits = grid.num_ofdm_symbols, MODULATIONS[frame.modulation]
@@ -70,6 +73,8 @@ def footprint(spec: LinkSpec, has_deep_fades: bool = False) -> Footprint:
         per_element += _PILOT_BYTES
     if spec.receiver.kind.is_smoother:
         per_element += _SMOOTHER_BYTES
+    if not is_fused and (spec.receiver.kind.csi != "none" or spec.receiver.kind.is_smoother):
+        per_element += _UNFUSED_BYTES
     if has_deep_fades and channel.speed_kmh:
         per_element += _MOVING_FADE_BYTES
     per_element += _DOMAIN_BYTES[_domain(spec)]
@@ -128,8 +133,8 @@ def _gpu_bytes(spec: LinkSpec) -> float:
     if spec.coderate is not None:
         work = max(work, 60 * frame.counted_blocks * frame.bits_per_block)
     # XLA sums the rays of a CDL as it makes them. Other models run outside it.
-    is_fused = channel.family == "cdl"
-    return held + max(work, 5e4 * antennas if is_fused else _ray_bytes(spec))
+    are_rays_fused = channel.family == "cdl"
+    return held + max(work, 5e4 * antennas if are_rays_fused else _ray_bytes(spec))
 
 
 def _channel_steps(spec: LinkSpec) -> float:

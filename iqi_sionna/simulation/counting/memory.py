@@ -24,6 +24,8 @@ FRESH_BYTES = 0.75e9
 # restarts less often, and risks passing the budget. The difference lets a worker that is full
 # still run its links on further channels.
 LINK_BYTES, CHANNEL_BYTES = 0.35e9, 0.2e9
+# The heap may keep freed memory up to this share of the budget. Less makes each batch fault it in.
+KEPT_SHARE = 0.85
 
 
 class Budget(NamedTuple):
@@ -89,6 +91,12 @@ class MemoryMeter:
     def note_compilation(self) -> None:
         """Measure again."""
         self._held = _resident_bytes() - self._earlier
+
+    def give_back(self) -> None:
+        """Near the budget, free what the heap keeps of earlier batches, which had other sizes."""
+        held = psutil.Process().memory_info().rss - self._earlier
+        if self._budget and held > KEPT_SHARE * self._budget.memory_gb * 1e9:
+            _resident_bytes()
 
     def threads(self) -> int:
         """Return how many batches can run side by side."""

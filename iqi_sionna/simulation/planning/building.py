@@ -24,7 +24,7 @@ from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning import sizing
 from iqi_sionna.simulation.planning.link_axes import LinkToBuild
 from iqi_sionna.simulation.results.points import SNR_AXES, LinkInfo
-from iqi_sionna.spec.footprint import Footprint, footprint
+from iqi_sionna.spec.footprint import Footprint
 from iqi_sionna.spec.link_spec import LinkSpec
 
 # The bytes that are allowed for each bit of a link built by hand.
@@ -44,7 +44,7 @@ class BuiltLink:
     def frame(self, has_deep_fades: bool) -> Footprint:
         """Return the size of one of its frames."""
         if self.spec:
-            return footprint(self.spec, has_deep_fades)
+            return sizing.frame_size(self.spec, has_deep_fades)
         assert self.info
         bits = self.info.bits_per_frame
         return Footprint(bits, bits, BIT_BYTES * bits, BIT_BYTES * bits)

@@ -11,8 +11,8 @@ from iqi_sionna.simulation.experiment.experiment import DEFAULT_WARMUP, Experime
 from iqi_sionna.simulation.experiment.settings import Settings, system_values
 from iqi_sionna.simulation.experiment.values import irrs_db
 from iqi_sionna.simulation.planning.plan import PointPlan, mixer_figures
+from iqi_sionna.simulation.planning.sizing import frame_size
 from iqi_sionna.simulation.results.points import Point
-from iqi_sionna.spec.footprint import footprint
 
 
 def plan_beside(experiment: Experiment, saved: Sequence[Point]) -> list[Planned]:
@@ -43,7 +43,7 @@ def plan_point(settings: Settings, label: str = "", x: float = 0.0, **fields: An
     )
     axis, has_fades = "snr_db" if settings.ebno_db is None else "ebno_db", bool(settings.sampling)
     job = Job(settings.link, axis, getattr(settings, axis), has_fades)
-    frame, is_custom = footprint(spec, has_fades), bool(spec.receiver.custom)
+    frame, is_custom = frame_size(spec, has_fades), bool(spec.receiver.custom)
     # A payload that cannot be is refused before TensorFlow loads.
     _ = spec.payload.shape
     return PointPlan(point, job, settings.link, spec, frame, (spec.draw, has_fades), is_custom)

@@ -5,17 +5,23 @@ from collections.abc import Sequence
 from functools import partial
 
 from iqi_sionna._support.limits import MAX_BATCH_ELEMENTS, MAX_BATCH_SIZE, MAX_FRAME_ELEMENTS
-from iqi_sionna.backend import batch_scale
+from iqi_sionna.backend import TENSORFLOW, backend_name, batch_scale
 from iqi_sionna.simulation.counting.memory import BASE_BYTES, spare_bytes
 from iqi_sionna.simulation.experiment.resources import Resources
 from iqi_sionna.simulation.planning.plan import PointPlan
-from iqi_sionna.spec.footprint import Footprint, whole_vectors
+from iqi_sionna.spec.footprint import Footprint, footprint, whole_vectors
+from iqi_sionna.spec.link_spec import LinkSpec
 
 # Of a GPU's memory. More gives larger batches; less leaves room for gaps and the FFT's own buffers.
 GPU_SHARE = 0.8
 # A default batch allows at least this for each resource element. More lets heavier links keep the
 # frames of the lighter ones beside them; less gives the light ones larger batches.
 COMMON_GPU_BYTES = 200
+
+
+def frame_size(spec: LinkSpec, has_deep_fades: bool) -> Footprint:
+    """Return the size of a link's frame on the backend in use."""
+    return footprint(spec, has_deep_fades, is_fused=backend_name() == TENSORFLOW)
 
 
 def check_limits(frame: Footprint, wanted: int) -> None:

@@ -133,6 +133,7 @@ def _perform(task: Task) -> Outcome:
         with on_device(task.device), backend.counting(task.modes), recorded(mute=True) as log:
             counts = run.counter.count(task.seed, batch, size, numbers)
         run.warnings += log
+        run.meter.give_back()
         return counts
 
     start, most = time.perf_counter(), 1 if task.device == "gpu" else run.meter.threads()
