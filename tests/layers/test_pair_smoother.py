@@ -8,7 +8,6 @@ import pytest
 from backends import tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from keras import ops
 from support import complex_normal, plain_encode, plain_receive, with_imbalance
 
 from iqi_sionna import Imbalance
@@ -143,7 +142,7 @@ def test_the_fit_at_the_reference_mends_flat_mixers_and_leaves_others(seed, is_f
     error *= (variance / 2) ** 0.5
     paths = fresh_paths(quaternion(direct - error))._replace(
         image=quaternion(image + error),
-        image_variance=ops.full((1, 1, 1, 1, 62), np.array(variance)),
+        image_variance=tensor(np.full((1, 1, 1, 1, 62), variance)),
     )
     found = fit_reference(paths)
     left = norm2(found.image.pairs().numpy()[0, 0] - image).mean() / norm2(error).mean()
