@@ -10,6 +10,7 @@ import shutil
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from torch import fx
 
 from iqi_sionna._support.checks import known_name
 from iqi_sionna._support.exclusive import EXCLUSIVE
+from iqi_sionna._support.heap import trim_heap
 from iqi_sionna._support.warnings import warn
 from iqi_sionna.backend.torch import lanes
 from iqi_sionna.backend.torch.recording import tensors_in
@@ -28,6 +30,8 @@ from iqi_sionna.backend.torch.recording import tensors_in
 VARIABLE = "IQI_SIONNA_COMPILE"
 # What Inductor takes for a stretch and for each operation in it, and what loading its code takes.
 _COMPILE_SECONDS, _SECONDS_PER_OPERATION, _LOAD_SECONDS = 2.0, 0.01, 0.1
+# An input beyond this holds whole frames, and not one block.
+_LARGE_BYTES = 2**22
 _OPTIONS = {"size_asserts": False, "compile_threads": 1}
 # Batches run side by side, which is quicker than threads that share each small loop.
 _OPTIONS |= {"cpp.threads": 1}
@@ -55,9 +59,12 @@ class Kernel:
         strides = tuple(x.stride() for x in inputs)
         if strides in self._compiled:
             return self._compiled[strides](*inputs)
-        start = time.perf_counter()
-        outputs = self._module.forward(*inputs)
-        self._seconds += time.perf_counter() - start
+        # Uncompiled, each operation stores its result. Two batches at once would pass the budget.
+        is_large = any(x.nbytes > _LARGE_BYTES for x in inputs)
+        with EXCLUSIVE if is_large else nullcontext():
+            start = time.perf_counter()
+            outputs = self._module.forward(*inputs)
+            self._seconds += time.perf_counter() - start
         if self._is_due(strides, inputs):
             self._compiled[strides] = _compiled(self._module, inputs, outputs, self._files[strides])
             return self(*inputs)
@@ -109,6 +116,8 @@ def _file(module: fx.GraphModule, inputs: Sequence[Any]) -> Path:
 
 def _compiled(module: fx.GraphModule, inputs: Any, expected: Any, file: Path) -> Any:
     """Return Inductor's code if it gives the very bits `expected`, or else the plain stretch."""
+    # The compiler's own memory comes on top of that of the batches.
+    trim_heap()
     from torch._inductor.codecache import CppPythonBindingsCodeCache
 
     unlocked = patch.object(CppPythonBindingsCodeCache, "call_entry_function", _CALL_WITHOUT_LOCK)

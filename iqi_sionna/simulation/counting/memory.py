@@ -4,9 +4,7 @@ TensorFlow never frees compiled code. A worker that is full takes no more links,
 left run in a fresh process when it has finished its own.
 """
 
-import ctypes
 import math
-import platform
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +12,7 @@ from typing import NamedTuple
 
 import psutil
 
+from iqi_sionna._support.heap import trim_heap
 from iqi_sionna.backend.devices import num_cores
 
 # Python, TensorFlow and the compiler's working memory.
@@ -96,7 +95,7 @@ class MemoryMeter:
         """Near the budget, free what the heap keeps of earlier batches, which had other sizes."""
         held = psutil.Process().memory_info().rss - self._earlier
         if self._budget and held > KEPT_SHARE * self._budget.memory_gb * 1e9:
-            _resident_bytes()
+            trim_heap()
 
     def threads(self) -> int:
         """Return how many batches can run side by side."""
@@ -111,7 +110,5 @@ class MemoryMeter:
 
 
 def _resident_bytes() -> int:
-    # glibc would keep what the compiler has freed, once for each thread.
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+    trim_heap()
     return psutil.Process().memory_info().rss
