@@ -24,6 +24,7 @@ from iqi_sionna.backend.tensors import (
     constant,
     eagerly,
     has_value,
+    is_complex,
     on_device_of,
     to_numpy,
 )
@@ -193,7 +194,7 @@ class PhyLayer(NativeLayer, keras.layers.Layer):
         named = dict(zip(inspect.signature(self.call).parameters, args, strict=False)) | kwargs
         for name, x in named.items():
             is_signal = keras.backend.is_keras_tensor(x) and name not in ("no", "initial_state")
-            if is_signal and "complex" not in x.dtype:
+            if is_signal and not is_complex(x):
                 warn(
                     f"{type(self).__name__} gets {name} as {x.dtype}, so a complex signal would "
                     f"lose its imaginary part: use keras.Input(..., dtype={self.cdtype!r})"

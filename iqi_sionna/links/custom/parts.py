@@ -6,7 +6,14 @@ from typing import Any
 
 import keras
 
-from iqi_sionna.backend.tensors import Tensor, as_in_inference, sublayers, to_numpy, working_method
+from iqi_sionna.backend.tensors import (
+    Tensor,
+    as_in_inference,
+    is_complex,
+    sublayers,
+    to_numpy,
+    working_method,
+)
 from iqi_sionna.layers import SionnaLayer
 
 
@@ -75,7 +82,7 @@ def require_complex_input(part: Any, shape: tuple[int | None, ...], dtype: str) 
         for layer in (keras.Input(shape, dtype=dtype), *layers):
             part.add(layer)
     inputs = model_inputs(part)
-    if inputs and "complex" not in max(inputs, key=lambda x: len(x.shape)).dtype:
+    if inputs and not is_complex(max(inputs, key=lambda x: len(x.shape))):
         raise ValueError(
             f"the model {part.name!r} has a real input, so the signal would lose its imaginary "
             f"part: start it with keras.Input({list(shape)}, dtype={dtype!r})"
