@@ -65,13 +65,14 @@ class Program:
         kinds = *named, *map(_kind, leaves)
         # Half precision would raise the floor of every link.
         with torch.autocast(device, enabled=False):
-            if device != "cpu" or self._replays.get(kinds, True) is None:
-                return self._function(*inputs, **named)
-            if kinds not in self._replays:
+            if device == "cpu" and kinds not in self._replays:
                 outputs, recording = recorded(self._function, *inputs, **named)
                 self._replays[kinds] = _replay(recording, outputs) if recording.can_replay else None
                 return outputs
-            return self._replays[kinds](*filter(torch.is_tensor, leaves))  # type: ignore[misc]
+            replay = self._replays[kinds] if device == "cpu" else None
+            if replay is None:
+                return self._function(*inputs, **named)
+            return replay(*filter(torch.is_tensor, leaves))
 
 
 def _kind(x: Any) -> Any:
